@@ -1,0 +1,120 @@
+"""What an executor's kernels must do. `Array` is a contiguous array in the executor's own memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+Array = Any
+Product = Callable[[Array, Array, float, bool], None]
+"""product(x, y, alpha, add): y = alpha A x, added to the old y if `add`."""
+
+
+@dataclass(frozen=True)
+class BlockSide:
+    """The rows or the columns of a batch. Block b has the entries starts[b]:starts[b + 1]."""
+
+    starts: np.ndarray
+    index: np.ndarray  # int32: place in the vector
+    scale: np.ndarray  # float32: factor on this row or column
+
+
+@dataclass(frozen=True)
+class BlockBatch:
+    """A sum of small dense blocks. Identical blocks have the same start in `data`."""
+
+    shape: tuple[int, int]
+    symmetric: bool
+    data: Array
+    starts: np.ndarray
+    rows: BlockSide
+    columns: BlockSide
+
+    @property
+    def bytes_read(self) -> int:
+        """The matrix entries, and an index and a scale for each row and column (once if they coincide)."""
+        return self.data.nbytes + 8 * (len(self.rows.index) + (0 if self.symmetric else len(self.columns.index)))
+
+
+class Kernels(Protocol):
+    description: str
+    on_host: bool
+    xp: Any  # numpy or cupy, for the dense algebra of the set-up
+
+    def to_device(self, array: np.ndarray) -> Array: ...
+
+    def to_host(self, array: Array) -> np.ndarray: ...
+
+    def synchronize(self) -> None: ...
+
+    def mpi_buffer(self, array: Array) -> Array:
+        """The memory through which MPI sends or receives `array`."""
+
+    def before_send(self, array: Array, buffer: Array) -> None: ...
+
+    def after_receive(self, buffer: Array, array: Array) -> None: ...
+
+    def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
+        """y = alpha x + beta y. With beta = 0 the old y is not used."""
+
+    def multiply(self, scale: Array, x: Array, y: Array) -> None:
+        """y = scale * x, entry by entry."""
+
+    def gather(self, x: Array, index: Array, y: Array) -> None:
+        """y = x[index]."""
+
+    def scatter(self, x: Array, index: Array, y: Array) -> None:
+        """y[index] = x, for distinct indices."""
+
+    def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
+        """out[k] = basis[k] . x over the entries whose `owned` (uint8) is 1."""
+
+    def combine(self, basis: Array, weights: Array, y: Array) -> None:
+        """y += sum over k of weights[k] basis[k]."""
+
+    def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
+        """out = r.z, z.w, z.s, r.r, r.w, r.s, w.w, w.s, s.s."""
+
+    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        """p = z + beta p; s = w + beta s; x += alpha p; r -= alpha s."""
+
+    def max_distance(self, x: Array, y: Array, out: Array) -> None:
+        """out[0] = max |x - y|."""
+
+    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
+        """Update the rows of `maps` (last v, first v, peak, time up, time down) with v at time + step.
+
+        Up is the first crossing of `level`; down is the first fall after it by the share `recovery` of the rise.
+        """
+
+    def sparse_product(self, matrix: sp.csr_array) -> Product: ...
+
+    def pack_blocks(
+        self, dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any
+    ) -> tuple[Array, np.ndarray]:
+        """Pack dense[b, :rows[b], :columns[b]] for all b into one flat array; also give where each starts."""
+
+    def block_product(self, batch: BlockBatch) -> Product: ...
+
+    def triangular_solver(
+        self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
+    ) -> Callable[[Array], None]:
+        """Solve with strict + diag(diagonal) in place. The diagonal blocks that begin at `starts` are independent."""
+
+    def element_matrices(
+        self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array
+    ) -> Array:
+        """The integrals of grad(a) . tensor grad(b) + density a b, as (elements, k, k).
+
+        corners: (elements, k, 3). At q quadrature points, values: (q, k); gradients: (q, k, dimension); weights: (q,).
+        """
+
+    def assemble(
+        self, local: Array, nodes: Array, order: Array, starts: Array, indptr: Array, indices: Array, data: Array
+    ) -> None:
+        """Add element matrices into CSR data. `order` sorts nodes.ravel(), and `starts` marks each new row in it."""
+
+    def compile_program(self, source: Any) -> Callable[[Array, Array, float, float, int], None]:
+        """Compile a `gpu_bddc.ionic.program.Program` to run(data, table, step, time, repeats)."""

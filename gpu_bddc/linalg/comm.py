@@ -1,0 +1,136 @@
+"""Ranks and their collective operations. One rank needs no MPI library."""
+
+import os
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, NumericalError
+
+_LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+class Communicator:
+    """Wraps an mpi4py communicator; without one, it is a single rank."""
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.rank, self.size = (0, 1) if mpi is None else (mpi.rank, mpi.size)
+        self.node_rank, self.node_size = 0, 1
+        if self.size > 1:
+            from mpi4py import MPI
+            from mpi4py.util import pkl5
+
+            self.mpi, self._alarm = mpi.Dup(), mpi.Dup()
+            self._objects = pkl5.Intracomm(self.mpi)  # no limit of 2 GB on a message
+            node = mpi.Split_type(MPI.COMM_TYPE_SHARED)
+            self.node_rank, self.node_size = node.rank, node.size
+            node.Free()
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def allgather(self, value: Any) -> list[Any]:
+        return [value] if self.size == 1 else self.mpi.allgather(value)
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every rank's value on the root, and an empty list elsewhere."""
+        return [value] if self.size == 1 else self._objects.gather(value) or []
+
+    def broadcast(self, value: Any) -> Any:
+        return value if self.size == 1 else self._objects.bcast(value)
+
+    def alltoall(self, values: Sequence[Any]) -> list[Any]:
+        return list(values) if self.size == 1 else self.mpi.alltoall(values)
+
+    def deal(self, values: Iterator[Any]) -> Any:
+        """The root makes one value for each rank in turn, so that it never holds them all."""
+        if not self.is_root:
+            return self._objects.recv(source=0)
+        own = next(values)
+        for rank, value in enumerate(values, 1):
+            self._objects.send(value, dest=rank)
+        return own
+
+    def sum(self, value: Any) -> Any:
+        return sum(self.allgather(value))
+
+    def max(self, value: Any) -> Any:
+        return max(self.allgather(value))
+
+    def offset(self, count: int) -> int:
+        """The sum of `count` over the lower ranks."""
+        return sum(self.allgather(count)[: self.rank])
+
+    def sum_array(self, values: np.ndarray) -> np.ndarray:
+        """One global reduction."""
+        if self.size == 1:
+            return values
+        total = np.empty_like(values)
+        self.mpi.Allreduce(values, total)
+        return total
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """If the block fails on any rank, it fails on all, with one message. It must hold no collective call."""
+        failure: Exception | None = None
+        try:
+            yield
+        except (InputError, NumericalError, OSError) as error:
+            failure = error
+        failures = [error for error in self.allgather(failure) if error is not None]
+        if failures:
+            raise failure if failure is not None and self.size == 1 else failures[0]
+
+    def all_arrive(self, seconds: float) -> bool:
+        """Whether every rank makes this call in time: tells a failure of all from a failure of one."""
+        if self.size == 1:
+            return True
+        request, deadline = self._alarm.Ibarrier(), time.monotonic() + seconds
+        while not request.Test():
+            if time.monotonic() > deadline:
+                return False
+            time.sleep(0.01)
+        return True
+
+
+SERIAL = Communicator()
+
+
+@cache
+def world() -> Communicator:
+    """All the ranks that the launcher started."""
+    try:
+        from mpi4py import MPI
+
+        comm, cause = Communicator(MPI.COMM_WORLD), "the launcher belongs to another MPI than the one mpi4py loaded"
+    except (ImportError, RuntimeError):
+        comm, cause = SERIAL, "no MPI library was found (the mpich extra brings one)"
+    launched = next((os.environ[name] for name in _LAUNCHER_SIZES if name in os.environ), "1")
+    if comm.size == 1 and launched.isdigit() and int(launched) > 1:
+        raise InputError(f"{launched} processes were launched, but each is alone: {cause}")
+    return comm
+
+
+class Route:
+    """Sends row k of an array to rank destination[k], and brings answers back."""
+
+    def __init__(self, comm: Communicator, destination: np.ndarray) -> None:
+        self._comm, self._order = comm, np.argsort(destination, kind="stable")
+        counts = np.bincount(destination, minlength=comm.size)
+        arriving = comm.alltoall(counts.tolist())
+        self._cuts, self._return_cuts = np.cumsum(counts)[:-1], np.cumsum(arriving)[:-1]
+        self.source = np.repeat(np.arange(comm.size), arriving)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._comm.alltoall(np.split(rows[self._order], self._cuts)))
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        returned = np.concatenate(self._comm.alltoall(np.split(answers, self._return_cuts)))
+        result = np.empty_like(returned)
+        result[self._order] = returned
+        return result

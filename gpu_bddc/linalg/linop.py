@@ -1,0 +1,121 @@
+"""Matrices, preconditioners and solvers are all linear operators; a factory holds choices and does the set-up."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .backend import Array, Product
+from .executor import Executor
+from .space import Space
+
+
+class LinOp(ABC):
+    """A linear map into the vectors of `space`. `nullspace` has one host row for each null vector."""
+
+    def __init__(self, space: Space, nullspace: np.ndarray | None = None) -> None:
+        self.space, self.executor, self.kernels = space, space.executor, space.executor.kernels
+        self.nullspace = np.zeros((0, space.size)) if nullspace is None else nullspace
+
+    @abstractmethod
+    def apply(self, b: Array, x: Array) -> None:
+        """x = this operator applied to b."""
+
+    @classmethod
+    def factory(cls, executor: Executor, **options: Any) -> "Factory":
+        return Factory(cls, executor, options)
+
+
+@dataclass(frozen=True)
+class Factory:
+    product: Callable[..., Any]
+    executor: Executor
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def generate(self, matrix: LinOp) -> Any:
+        if matrix.executor is not self.executor:
+            raise ValueError("the matrix and the factory have different executors")
+        return self.product(matrix, **self.options)
+
+
+class Reducing(LinOp):
+    """A preconditioner that can also replace the system by a smaller, equivalent one, and precondition that."""
+
+    reduced_matrix: LinOp
+    reduced_preconditioner: LinOp
+    residual_norm: Callable[[Array], float] | None = None
+    """The norm of the original residual, from the reduced one, if the two differ."""
+
+    @abstractmethod
+    def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:
+        """The reduced right-hand side, and a vector for the reduced solution with what is of use in the guess x."""
+
+    @abstractmethod
+    def expand(self, b: Array, reduced_x: Array, x: Array) -> None:
+        """The solution x from the reduced one."""
+
+    def apply(self, b: Array, x: Array) -> None:
+        reduced_b, reduced_x = self.reduce(b, None)
+        self.reduced_preconditioner.apply(reduced_b, reduced_x)
+        self.expand(b, reduced_x, x)
+
+
+def sparse_product(executor: Executor, matrix: Any) -> Product:
+    """The product with a SciPy matrix on this rank alone. Stored zeros are left out."""
+    matrix = sp.csr_array(matrix)
+    if not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.eliminate_zeros()
+    return executor.kernels.sparse_product(matrix)
+
+
+class Csr(LinOp):
+    """The sum over the ranks of their sparse matrices. Shared rows are sent while the others are computed."""
+
+    def __init__(self, space: Space, local: Any, nullspace: np.ndarray | None = None) -> None:
+        super().__init__(space, nullspace)
+        self._shared_rows = None
+        if space.shared:
+            self._shared_rows = sparse_product(self.executor, sp.diags_array(space.is_shared * 1.0) @ local)
+            local = sp.diags_array(~space.is_shared * 1.0) @ local
+        self._other_rows = sparse_product(self.executor, local)
+
+    def apply(self, b: Array, x: Array) -> None:
+        self.multiply(b, x, 1.0, False)
+
+    def multiply(self, b: Array, x: Array, alpha: float, add: bool) -> None:
+        """x = alpha A b. With `add`, x holds this rank's partial sums of another vector, which is added."""
+        if self._shared_rows is None:
+            self._other_rows(b, x, alpha, add)
+            return
+        self._shared_rows(b, x, alpha, add)
+        self.space.start_completing(x)
+        self._other_rows(b, x, alpha, True)
+        self.space.finish_completing(x)
+
+
+class Diagonal(LinOp):
+    def __init__(self, space: Space, diagonal: np.ndarray) -> None:
+        super().__init__(space)
+        self._diagonal = self.executor.array(diagonal)
+
+    def apply(self, b: Array, x: Array) -> None:
+        self.kernels.multiply(self._diagonal, b, x)
+
+
+class Projector:
+    """x -> x - sum of directions[k] (tests[k] . x), scaled so that the result is orthogonal to all the tests."""
+
+    def __init__(self, space: Space, directions: np.ndarray, tests: np.ndarray) -> None:
+        self._space, executor = space, space.executor
+        self._inverse = np.linalg.inv(space.comm.sum_array((tests * space.owned) @ directions.T))
+        self._directions = executor.array(directions)
+        self._tests = self._directions if tests is directions else executor.array(tests)
+
+    def project(self, x: Array) -> None:
+        if len(self._inverse):
+            executor, weights = self._space.executor, -self._inverse @ self._space.dots(self._tests, x)
+            executor.kernels.combine(self._directions, executor.array(weights), x)

@@ -1,0 +1,62 @@
+"""What a solver reports."""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+
+@dataclass
+class Convergence:
+    """One solve. `residuals` holds the norm before the first iteration and after each."""
+
+    rhs_norm: float
+    target: float
+    limit: int
+    residuals: list[float] = field(default_factory=list)
+    cg_coefficients: list[tuple[float, float]] = field(default_factory=list)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.residuals) - 1
+
+    @property
+    def converged(self) -> bool:
+        return self.residuals[-1] <= self.target
+
+    @property
+    def finished(self) -> bool:
+        return self.converged or self.iterations >= self.limit or not np.isfinite(self.residuals[-1])
+
+    def eigenvalues(self) -> np.ndarray:
+        """Ritz values of the preconditioned operator, from the Lanczos matrix that CG's coefficients define."""
+        alpha, beta = np.array(self.cg_coefficients).T
+        diagonal = 1 / alpha + np.concatenate([[0], beta[1:] / alpha[:-1]])
+        return eigvalsh_tridiagonal(diagonal, np.sqrt(np.abs(beta[1:])) / alpha[:-1])
+
+    @property
+    def condition(self) -> float | None:
+        """The Lanczos estimate, or None without a CG iteration."""
+        if not self.cg_coefficients:
+            return None
+        ritz = self.eigenvalues()
+        return float(ritz[-1] / ritz[0])
+
+
+class Logger(Protocol):
+    def on_solve(self, result: Convergence) -> None: ...
+
+
+class ConvergenceLogger:
+    """Counts solves and iterations, and keeps the last solve."""
+
+    last: Convergence
+
+    def __init__(self) -> None:
+        self.solves = self.iterations = 0
+
+    def on_solve(self, result: Convergence) -> None:
+        self.last = result
+        self.solves += 1
+        self.iterations += result.iterations

@@ -1,0 +1,27 @@
+"""Stopping criteria. A solver stops at the first one that is met."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class RelativeResidual:
+    """Converged when |b - A x| <= tolerance |b|."""
+
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class AbsoluteResidual:
+    """Converged when |b - A x| <= tolerance."""
+
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Iterations:
+    """Give up after this many iterations."""
+
+    limit: int
+
+
+Criterion = RelativeResidual | AbsoluteResidual | Iterations

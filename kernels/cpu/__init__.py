@@ -1,0 +1,82 @@
+"""CPU kernels: numba with explicit vectors, and LLVM code for generated programs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..host import HostMemory
+from ..layout import Array, Product
+from . import blocks, elements, sparse, vectors
+from .program import CompiledProgram
+from .threads import Team
+
+
+class Kernels(HostMemory):
+    pack_blocks = staticmethod(blocks.pack)
+
+    def __init__(self, threads: int) -> None:
+        self._team = Team(threads)
+        self._run = self._team.run
+        self.description = f"cpu ({threads} thread{'s' if threads > 1 else ''})"
+
+    def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
+        self._run(vectors.axpby, len(y), 3 * y.nbytes, float(alpha), x, float(beta), y)
+
+    def multiply(self, scale: Array, x: Array, y: Array) -> None:
+        self._run(vectors.multiply, len(y), 3 * y.nbytes, scale, x, y)
+
+    def gather(self, x: Array, index: Array, y: Array) -> None:
+        self._run(vectors.gather, len(y), 3 * y.nbytes, x, index, y)
+
+    def scatter(self, x: Array, index: Array, y: Array) -> None:
+        self._run(vectors.scatter, len(x), 3 * x.nbytes, x, index, y)
+
+    def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
+        out[: len(basis)] = sum(self._run(vectors.dots, len(x), basis.nbytes, basis, x, owned))
+
+    def combine(self, basis: Array, weights: Array, y: Array) -> None:
+        self._run(vectors.combine, len(y), basis.nbytes, basis, weights, y)
+
+    def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
+        out[:9] = sum(self._run(vectors.cg_dots, len(r), 4 * r.nbytes, r, z, w, s, owned))
+
+    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        self._run(vectors.cg_update, len(r), 10 * r.nbytes, float(alpha), float(beta), z, w, p, s, x, r)
+
+    def max_distance(self, x: Array, y: Array, out: Array) -> None:
+        out[0] = max(self._run(vectors.max_distance, len(x), 2 * x.nbytes, x, y))
+
+    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
+        self._run(vectors.track_crossings, len(v), maps.nbytes, v, *map(float, (time, step, level, recovery)), maps)
+
+    def sparse_product(self, matrix: sp.csr_array) -> Product:
+        return sparse.SlicedMatrix(self._team, matrix)
+
+    def block_product(self, batch: Any) -> Product:
+        return blocks.BlockProduct(self._team, batch)
+
+    def triangular_solver(
+        self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
+    ) -> Callable[[Array], None]:
+        arrays = starts, strict.indptr.astype(np.int64), strict.indices.astype(np.int32), strict.data, diagonal
+        return partial(self._run, sparse.solve_triangular, len(starts) - 1, 12 * strict.nnz, *arrays, lower)  # type: ignore[return-value]
+
+    def element_matrices(
+        self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array
+    ) -> Array:
+        count, k, _ = corners.shape
+        out = np.zeros((count, k, k))
+        arguments = corners, tensors, density, values, gradients, weights, out
+        self._run(elements.element_matrices, count, len(weights) * out.nbytes, *arguments)
+        return out
+
+    def assemble(
+        self, local: Array, nodes: Array, order: Array, starts: Array, indptr: Array, indices: Array, data: Array
+    ) -> None:
+        self._run(elements.assemble, len(starts) - 1, local.nbytes, local, nodes, order, starts, indptr, indices, data)
+
+    def compile_program(self, source: Any) -> Callable[..., None]:
+        return CompiledProgram(self._team, source)

@@ -1,0 +1,72 @@
+"""Compile a pointwise program for this processor, and keep the machine code on disk."""
+
+import contextlib
+import ctypes
+import hashlib
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import platformdirs
+
+from ..layout import Array
+from .threads import Team
+from .vector_code import WIDTH, write_module
+
+_INTEGER, _REAL, _ADDRESS = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
+_SIGNATURE = ctypes.CFUNCTYPE(None, _INTEGER, _INTEGER, _ADDRESS, _INTEGER, _ADDRESS, _REAL, _REAL, _INTEGER)
+
+
+def _processor() -> dict[str, str]:
+    return {"cpu": llvm.get_host_cpu_name(), "features": llvm.get_host_cpu_features().flatten()}
+
+
+def _machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_default_triple().create_target_machine(**_processor(), opt=3, jit=True)
+
+
+def _optimised(text: str, machine: Any) -> Any:
+    module = llvm.parse_assembly(text)
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
+    passes.getModulePassManager().run(module, passes)
+    return module
+
+
+def _object_code(text: str) -> bytes:
+    key = hashlib.sha256(f"{text}{_processor()}{llvm.llvm_version_info}".encode()).hexdigest()
+    path = Path(os.environ.get("GPU_BDDC_CACHE") or platformdirs.user_cache_dir("gpu-bddc")) / f"{key}.o"
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
+            return stored[32:]
+    machine = _machine()
+    code = machine.emit_object(_optimised(text, machine))
+    with contextlib.suppress(OSError):  # without a writable cache, each run compiles
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+        Path(file.name).replace(path)
+    return code
+
+
+class CompiledProgram:
+    def __init__(self, team: Team, source: Any) -> None:
+        self._team, self._text = team, write_module(source)
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(self._text)))
+        self._engine.finalize_object()
+        self._function = _SIGNATURE(self._engine.get_function_address("run"))
+
+    def __call__(self, data: Array, table: Array, step: float, time: float, repeats: int) -> None:
+        cells = data.shape[1]
+        arguments = data.ctypes.data, cells, table.ctypes.data, step, time, repeats
+        self._team.run(self._function, cells // WIDTH, 4 * data.nbytes * repeats, *arguments)
+
+    def assembly(self) -> str:
+        machine = _machine()
+        return machine.emit_assembly(_optimised(self._text, machine))

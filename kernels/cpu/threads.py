@@ -1,0 +1,30 @@
+"""Kernels are serial functions of a range that release the GIL; a team of threads shares the range out."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+reduction = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+
+_BYTES_PER_THREAD = 2_000_000  # waking a thread costs about as much as streaming half of this
+
+
+class Team:
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._pool = ThreadPoolExecutor(size)
+
+    def members_for(self, traffic: float) -> int:
+        return max(1, min(self.size, int(traffic // _BYTES_PER_THREAD)))
+
+    def run(self, function: Callable[..., Any], count: int, traffic: float, *arguments: Any) -> list[Any]:
+        """Call function(begin, end, *arguments) on pieces of range(count), given the bytes that it moves in all."""
+        members = self.members_for(traffic) if self.size > 1 else 1
+        if members == 1:
+            return [function(0, count, *arguments)]
+        cuts = [count * k // members for k in range(members + 1)]
+        others = [self._pool.submit(function, *piece, *arguments) for piece in zip(cuts[1:], cuts[2:])]
+        return [function(0, cuts[1], *arguments), *(other.result() for other in others)]

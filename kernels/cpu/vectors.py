@@ -1,0 +1,115 @@
+"""Vector updates and reductions. Loops run over slices from zero, which spares numba its negative-index checks."""
+
+import numpy as np
+
+from ..layout import Array
+from .threads import kernel, reduction
+
+_TILE = 1024  # entries of a vector that stay in the first-level cache while a basis streams past
+
+
+@kernel
+def axpby(begin: int, end: int, alpha: float, x: Array, beta: float, y: Array) -> None:
+    x, y = x[begin:end], y[begin:end]
+    for i in range(len(y)):
+        y[i] = alpha * x[i] + (beta * y[i] if beta != 0 else 0.0)
+
+
+@kernel
+def multiply(begin: int, end: int, scale: Array, x: Array, y: Array) -> None:
+    scale, x, y = scale[begin:end], x[begin:end], y[begin:end]
+    for i in range(len(y)):
+        y[i] = scale[i] * x[i]
+
+
+@kernel
+def gather(begin: int, end: int, x: Array, index: Array, y: Array) -> None:
+    index, y = index[begin:end], y[begin:end]
+    for i in range(len(index)):
+        y[i] = x[np.uint32(index[i])]
+
+
+@kernel
+def scatter(begin: int, end: int, x: Array, index: Array, y: Array) -> None:
+    index, x = index[begin:end], x[begin:end]
+    for i in range(len(index)):
+        y[np.uint32(index[i])] = x[i]
+
+
+@reduction
+def dots(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
+    result = np.zeros(len(basis))
+    for start in range(begin, end, _TILE):
+        stop = min(start + _TILE, end)
+        piece, counted = x[start:stop], owned[start:stop]
+        for k in range(len(basis)):
+            row, total = basis[k, start:stop], 0.0
+            for i in range(len(row)):
+                total += row[i] * piece[i] if counted[i] else 0.0
+            result[k] += total
+    return result
+
+
+@kernel
+def combine(begin: int, end: int, basis: Array, weights: Array, y: Array) -> None:
+    for start in range(begin, end, _TILE):
+        stop = min(start + _TILE, end)
+        piece = y[start:stop]
+        for k in range(len(basis)):
+            row, weight = basis[k, start:stop], weights[k]
+            for i in range(len(row)):
+                piece[i] += weight * row[i]
+
+
+@reduction
+def cg_dots(begin: int, end: int, r: Array, z: Array, w: Array, s: Array, owned: Array) -> Array:
+    r, z, w, s, owned = r[begin:end], z[begin:end], w[begin:end], s[begin:end], owned[begin:end]
+    rz = zw = zs = rr = rw = rs = ww = ws = ss = 0.0
+    for i in range(len(r)):
+        ri, wi, si = owned[i] * r[i], owned[i] * w[i], owned[i] * s[i]
+        rz += ri * z[i]
+        zw += z[i] * wi
+        zs += z[i] * si
+        rr += ri * ri
+        rw += ri * wi
+        rs += ri * si
+        ww += wi * wi
+        ws += wi * si
+        ss += si * si
+    return np.array([rz, zw, zs, rr, rw, rs, ww, ws, ss])
+
+
+@kernel
+def cg_update(
+    begin: int, end: int, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array
+) -> None:
+    for new, direction, target, length in ((z, p, x, alpha), (w, s, r, -alpha)):
+        a, b, c = new[begin:end], direction[begin:end], target[begin:end]
+        for i in range(len(a)):
+            b[i] = a[i] + beta * b[i]
+            c[i] += length * b[i]
+
+
+@kernel
+def max_distance(begin: int, end: int, x: Array, y: Array) -> float:
+    largest = 0.0
+    for i in range(begin, end):
+        largest = max(largest, abs(x[i] - y[i]))
+    return largest
+
+
+@kernel
+def track_crossings(
+    begin: int, end: int, v: Array, time: float, step: float, level: float, recovery: float, maps: Array
+) -> None:
+    before, rest, peak, activation, repolarisation = maps[0], maps[1], maps[2], maps[3], maps[4]
+    for i in range(begin, end):
+        old, new = before[i], v[i]
+        before[i] = new
+        if old < level <= new and np.isnan(activation[i]):
+            activation[i] = time + step * (level - old) / (new - old)
+        if new > peak[i]:
+            peak[i] = new
+        low = peak[i] - recovery * (peak[i] - rest[i])
+        if old > low >= new and not np.isnan(activation[i]) and np.isnan(repolarisation[i]):
+            repolarisation[i] = time + step * (low - old) / (new - old)

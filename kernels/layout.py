@@ -1,0 +1,30 @@
+"""How a ragged batch of dense blocks lies in memory, on every executor.
+
+A block is cut into panels of `LANES` rows, and a panel is stored column after column, so that one column is one
+vector load. The short panel comes first, padded with zeros above. A symmetric block keeps the columns of each panel
+up to the end of its diagonal tile.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+LANES = 16
+
+Array = Any
+Product = Callable[[Array, Array, float, bool], None]
+
+
+def block_starts(rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> np.ndarray:
+    """Where each packed block starts; the last entry is the total length."""
+    panels = -(-rows.astype(np.int64) // LANES)
+    stored_columns = LANES * panels * (panels + 1) // 2 - panels * (-rows % LANES) if symmetric else panels * columns
+    return np.concatenate([[0], np.cumsum(LANES * stored_columns)])
+
+
+def summation(blocks: Any) -> sp.csr_array:
+    """The matrix that adds the rows of all blocks into the result, always in the same order."""
+    count = len(blocks.rows.index)
+    return sp.csr_array((np.ones(count), (blocks.rows.index, np.arange(count))), shape=(blocks.shape[0], count))

@@ -1,0 +1,104 @@
+"""Plain NumPy kernels: the truth that the other executors are tested against."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve_triangular
+
+from ..host import HostMemory
+from ..layout import Array, Product
+from . import blocks, program
+
+
+class Kernels(HostMemory):
+    description = "reference (NumPy)"
+    pack_blocks = staticmethod(blocks.pack)
+
+    def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
+        y[:] = alpha * x + beta * y if beta else alpha * x
+
+    def multiply(self, scale: Array, x: Array, y: Array) -> None:
+        y[:] = scale * x
+
+    def gather(self, x: Array, index: Array, y: Array) -> None:
+        y[:] = x[index]
+
+    def scatter(self, x: Array, index: Array, y: Array) -> None:
+        y[index] = x
+
+    def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
+        out[: len(basis)] = basis @ (owned * x)
+
+    def combine(self, basis: Array, weights: Array, y: Array) -> None:
+        y += weights[: len(basis)] @ basis
+
+    def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
+        pairs = (r, z), (z, w), (z, s), (r, r), (r, w), (r, s), (w, w), (w, s), (s, s)
+        out[:9] = [(owned * a) @ b for a, b in pairs]
+
+    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        p[:] = z + beta * p
+        s[:] = w + beta * s
+        x += alpha * p
+        r -= alpha * s
+
+    def max_distance(self, x: Array, y: Array, out: Array) -> None:
+        out[0] = np.abs(x - y).max(initial=0.0)
+
+    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
+        before, rest, peak, activation, repolarisation = maps
+        up = np.isnan(activation) & (before < level) & (v >= level)
+        activation[up] = time + step * (level - before[up]) / (v - before)[up]
+        np.maximum(peak, v, out=peak)
+        low = peak - recovery * (peak - rest)
+        down = ~np.isnan(activation) & np.isnan(repolarisation) & (before > low) & (v <= low)
+        repolarisation[down] = time + step * (low - before)[down] / (v - before)[down]
+        before[:] = v
+
+    def sparse_product(self, matrix: sp.csr_array) -> Product:
+        def product(x: Array, y: Array, alpha: float, add: bool) -> None:
+            self.axpby(alpha, matrix @ x, float(add), y)
+
+        return product
+
+    def block_product(self, batch: Any) -> Product:
+        return self.sparse_product(blocks.to_sparse(batch))
+
+    def triangular_solver(
+        self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
+    ) -> Callable[[Array], None]:
+        matrix = sp.csr_array(strict + sp.diags_array(diagonal))
+
+        def solve(x: Array) -> None:
+            x[:] = spsolve_triangular(matrix, x, lower=lower)
+
+        return solve
+
+    def element_matrices(
+        self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array
+    ) -> Array:
+        jacobian = np.einsum("eax,qad->eqxd", corners, gradients)
+        metric = jacobian.swapaxes(2, 3) @ jacobian
+        measure = weights * np.sqrt(np.linalg.det(metric))
+        grad = gradients @ np.linalg.inv(metric) @ jacobian.swapaxes(2, 3)
+        stiffness = np.einsum("eq,eqab->eab", measure, grad @ tensors[:, None] @ grad.swapaxes(2, 3))
+        return stiffness + np.einsum("eq,qa,qb->eab", density[:, None] * measure, values, values)
+
+    def assemble(
+        self, local: Array, nodes: Array, order: Array, starts: Array, indptr: Array, indices: Array, data: Array
+    ) -> None:
+        if not len(nodes):
+            return
+        size, k = len(indptr) - 1, nodes.shape[1]
+        pattern = np.repeat(np.arange(size), np.diff(indptr)) * size + indices
+        entries = np.repeat(nodes.astype(np.int64), k, axis=1) * size + np.tile(nodes, k)
+        np.add.at(data, np.searchsorted(pattern, entries.ravel()), local.ravel())
+
+    def compile_program(self, source: Any) -> Callable[..., None]:
+        def run(data: Array, table: Array, step: float, time: float, repeats: int) -> None:
+            for repeat in range(repeats):
+                program.evaluate(source.exact, data, step, time + repeat * step)
+
+        return run
