@@ -1,0 +1,1 @@
+"""Finite elements: assembly, subdomain by subdomain."""

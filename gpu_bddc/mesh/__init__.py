@@ -1,0 +1,1 @@
+"""Meshes: generators, files, refinement and partitions."""

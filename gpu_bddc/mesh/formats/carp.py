@@ -1,0 +1,126 @@
+"""openCARP's meshes, as text and in binary, and its vertex lists."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ...text import read_bytes, sibling
+from ..fibres import attach_directions
+from ..mesh import Block, Mesh
+from ..shapes import SHAPES, signed_measures
+from .tables import Rows
+
+_KINDS = {"ln": "line", "tr": "triangle", "qd": "quad", "tt": "tetra", "py": "pyramid", "pr": "wedge", "hx": "hexahedron"}
+_BINARY_KINDS = {0: "tetra", 1: "hexahedron"}  # the other codes differ between versions
+
+
+def read(path: Path) -> Mesh:
+    def part(name: str) -> Path | None:
+        return sibling(path, *(f".{name}", f".b{name}")[:: -1 if _is_binary(path) else 1])
+
+    points_file, elements_file = part("pts"), part("elem")
+    if points_file is None or elements_file is None:
+        raise InputError(f"{path.with_suffix('.elem' if points_file else '.pts')} is missing")
+    points = _read_points(points_file)
+    mesh = Mesh(points, (_binary_elements if _is_binary(elements_file) else _text_elements)(elements_file))
+    for block in mesh.blocks:
+        if block.kind in ("hexahedron", "wedge") and block.nodes.min() >= 0 and block.nodes.max() < len(points):
+            block.nodes = _untwisted(points, block)
+    if fibres_file := part("lon"):
+        attach_fibre_file(mesh, fibres_file)
+    return mesh
+
+
+def attach_fibre_file(mesh: Mesh, path: Path) -> None:
+    """Fibres, and perhaps sheets, from .lon, .blon, Chaste's .axi and .ortho, or any text of such rows."""
+    if _is_binary(path):
+        (vectors, count), order, payload = _binary(path, 2)
+        table = _floats(path, payload, order, count, 3 * vectors)
+    else:
+        rows = Rows(path)
+        table = rows.numbers(range(len(rows.lines[0].split()) == 1, len(rows.lines)), range(2, 10))
+    width = 2 if table.shape[1] in (2, 4) else 3
+    if table.shape[1] % width:
+        raise InputError(f"{path} has {table.shape[1]} numbers in a row, which are no whole vectors")
+    for role, start in zip(("fibre", "sheet"), range(0, table.shape[1], width)):
+        attach_directions(mesh, role, table[:, start : start + width], str(path))
+
+
+def read_vertices(path: Path) -> np.ndarray:
+    rows = Rows(path)
+    skip = 2 if rows.lines[1:] and rows.lines[1].lower() in ("intra", "extra") else 1
+    return rows.integers(rows.body(rows.header()[0], "nodes", skip), range(1, 2))[:, 0]
+
+
+def _is_binary(path: Path) -> bool:
+    return path.suffix.lower() in (".bpts", ".belem", ".blon")
+
+
+def _binary(path: Path, counts: int) -> tuple[list[int], str, bytes]:
+    raw = read_bytes(path)
+    words = raw[:1024].partition(b"\0")[0].split()
+    if len(raw) < 1024 or len(words) < counts + 1 or not all(word.isdigit() for word in words):
+        raise InputError(f"{path} lacks the header of openCARP's binary files")
+    return [int(word) for word in words[:counts]], ">" if int(words[counts]) else "<", raw[1024:]
+
+
+def _floats(path: Path, payload: bytes, order: str, count: int, width: int) -> np.ndarray:
+    if len(payload) != 4 * count * width:
+        raise InputError(f"{path} claims {count} rows of {width} numbers but holds {len(payload) // 4} numbers")
+    return np.frombuffer(payload, f"{order}f4").reshape(count, width).astype(float)
+
+
+def _read_points(path: Path) -> np.ndarray:
+    if _is_binary(path):
+        (count,), order, payload = _binary(path, 1)
+        return _floats(path, payload, order, count, 3)
+    rows = Rows(path)
+    return rows.numbers(rows.body(rows.header()[0], "nodes"), range(3, 4))
+
+
+def _block(kind: str, table: np.ndarray, numbers: np.ndarray) -> Block:
+    size = SHAPES[kind].size
+    tags = table[:, size] if table.shape[1] > size else np.zeros(len(table), int)
+    return Block(kind, table[:, :size], {"tag": tags, "number": numbers})
+
+
+def _text_elements(path: Path) -> list[Block]:
+    rows = Rows(path)
+    alike: dict[tuple[str, int], list[int]] = {}
+    for row in rows.body(rows.header()[0], "elements"):
+        words = rows.lines[row].split()
+        alike.setdefault((words[0].lower(), len(words)), []).append(row)
+    blocks = []
+    for (code, _), found in alike.items():
+        if code not in _KINDS:
+            raise rows.error(found[0], "expected one of Ln, Tr, Qd, Tt, Py, Pr and Hx")
+        size = SHAPES[_KINDS[code]].size
+        blocks.append(_block(_KINDS[code], rows.integers(found, range(size, size + 2), True), np.array(found) - 1))
+    return blocks
+
+
+def _binary_elements(path: Path) -> list[Block]:
+    (count,), order, payload = _binary(path, 1)
+    words, starts, at = np.frombuffer(payload[: len(payload) // 4 * 4], f"{order}i4"), [], 0
+    while at < len(words):
+        if (kind := _BINARY_KINDS.get(int(words[at]))) is None:
+            raise InputError(f"{path}: type code {words[at]} differs between openCARP's versions; use the text format")
+        starts.append(at)
+        at += SHAPES[kind].size + 2
+    if len(starts) != count or at != len(words):
+        raise InputError(f"{path} claims {count} elements but holds {len(starts) - (at != len(words))}")
+    blocks = []
+    for code, kind in _BINARY_KINDS.items():
+        if len(numbers := np.flatnonzero(words[starts] == code)):
+            blocks.append(_block(kind, words[np.array(starts)[numbers, None] + 1 + np.arange(SHAPES[kind].size + 1)], numbers))
+    return blocks
+
+
+def _untwisted(points: np.ndarray, block: Block) -> np.ndarray:
+    """Turn or mirror the top faces into VTK's order: any other order twists the elements and loses volume."""
+    bottom = np.arange(block.nodes.shape[1] // 2)
+    orders = [[*bottom, *(len(bottom) + np.roll(bottom[::way], turn))] for way in (1, -1) for turn in bottom]
+    sample = points[block.nodes[:1000]]
+    volumes = [np.abs(signed_measures(block.kind, sample[:, order]).sum(axis=1)).sum() for order in orders]
+    return block.nodes[:, orders[int(np.argmax(volumes))]]

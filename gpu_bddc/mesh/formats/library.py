@@ -1,0 +1,53 @@
+"""Gmsh, VTU and the other formats that meshio reads."""
+
+import contextlib
+import io
+import re
+import tempfile
+from pathlib import Path
+
+import meshio
+
+from ...errors import InputError
+from ...text import decode, read_bytes
+from ..mesh import Block, Mesh
+
+
+def read(path: Path) -> Mesh:
+    suffix = path.suffix.lower()
+    if suffix not in meshio.extension_to_filetypes:
+        raise InputError(f"{path}: the suffix {suffix!r} names no known mesh format")
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(io.StringIO()))  # meshio prints its complaints
+        stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        if suffix in (".msh", ".vtu"):
+            clean = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "mesh"
+            clean.write_bytes(_clean_gmsh(path) if suffix == ".msh" else _clean_xml(path))
+            found = (meshio.gmsh if suffix == ".msh" else meshio.vtu).read(clean)
+        else:
+            found = meshio.read(path)
+    arrays = {name: values for name, values in found.cell_data.items() if name != "gmsh:geometrical"}
+    blocks = [Block(c.type, c.data, {name: values[k] for name, values in arrays.items()}) for k, c in enumerate(found.cells)]
+    names = {name: int(value[0]) for name, value in found.field_data.items()} if suffix == ".msh" else {}
+    point_data = {name: values for name, values in found.point_data.items() if not name.startswith("gmsh:")}
+    return Mesh(found.points, blocks, point_data=point_data, tag_names=names)
+
+
+def _clean_gmsh(path: Path) -> bytes:
+    raw = read_bytes(path)
+    if re.match(rb"\s*\$MeshFormat\s+[\d.]+\s+1\s", raw):
+        counts = re.findall(rb"\$(?:Nodes|Elements)\n(\d+)\n", raw)
+    else:
+        lines = (" ".join(line.split()) for line in decode(raw, path).split("\n"))
+        raw = "".join(line + "\n" for line in lines if line).encode()
+        for section in (b"MeshFormat", b"PhysicalNames", b"Entities", b"Nodes", b"Elements", b"NodeData", b"ElementData"):
+            raw = re.sub(rb"(?i)\$(end)?" + section + b"\n", lambda m, s=section: b"$" + (b"End" if m[1] else b"") + s + b"\n", raw)  # type: ignore[misc]
+        counts = [n for line in re.findall(rb"\$(?:Nodes|Elements)\n([\d ]+)\n", raw) for n in line.split()[:2]]
+    if (claimed := max(map(int, counts), default=0)) > len(raw):
+        raise InputError(f"{path} claims {claimed} nodes or elements in only {len(raw)} bytes")
+    return raw
+
+
+def _clean_xml(path: Path) -> bytes:
+    raw = read_bytes(path)
+    return raw if b"<AppendedData" in raw else re.sub(r"^\s*(<\?xml[^>]*>)?", "", decode(raw, path)).encode()

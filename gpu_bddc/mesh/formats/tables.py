@@ -1,0 +1,60 @@
+"""Rows of numbers in text files, with messages that name the line."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...errors import InputError
+from ...text import read_text
+
+
+class Rows:
+    """The lines of a file that hold something, without their # comments."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        lines = [line.partition("#")[0].strip() for line in read_text(path).split("\n")]
+        self._numbers = [number for number, line in enumerate(lines, 1) if line]
+        self.lines = [line for line in lines if line]
+        if not self.lines:
+            raise InputError(f"{path} is empty")
+
+    def error(self, row: int, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self._numbers[row]}: {problem}, but it reads {self.lines[row][:60]!r}")
+
+    def header(self) -> list[int]:
+        return self.integers([0])[0].tolist()
+
+    def body(self, count: int, what: str, skip: int = 1) -> range:
+        if len(self.lines) - skip != count:
+            raise InputError(f"{self.path} claims {count} {what} but holds {len(self.lines) - skip}")
+        return range(skip, len(self.lines))
+
+    def numbers(self, rows: range | list[int], widths: range | None = None, skip_word: bool = False) -> np.ndarray:
+        """A table of equal rows, whose width is one of `widths`."""
+        lines = [self.lines[row].split(None, 1)[-1] if skip_word else self.lines[row] for row in rows]
+        if not lines:
+            return np.zeros((0, widths[0] if widths else 0))
+        try:
+            table = np.loadtxt(lines, ndmin=2, comments=None)
+            if widths is None or table.shape[1] in widths:
+                return table
+        except ValueError:
+            pass
+        width = len(lines[0].split())
+        width = width if widths is None or width in widths else widths[0]
+        for row, line in zip(rows, lines):
+            try:
+                if len([float(word) for word in line.split()]) != width:
+                    break
+            except ValueError:
+                hint = " with decimal points and blanks between them" if "," in line or ";" in line else ""
+                raise self.error(row, f"expected numbers{hint}") from None
+        raise self.error(row, f"expected {width} numbers")
+
+    def integers(self, rows: range | list[int], widths: range | None = None, skip_word: bool = False) -> np.ndarray:
+        table = self.numbers(rows, widths, skip_word)
+        whole = ((table == np.floor(table)) & (np.abs(table) < 2.0**62)).all(axis=1)
+        if not whole.all():
+            raise self.error(rows[int(whole.argmin())], "expected whole numbers")
+        return table.astype(np.int64)

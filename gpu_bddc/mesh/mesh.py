@@ -1,0 +1,120 @@
+"""A mesh, or one rank's part of it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import InputError
+from ..linalg.indexing import scramble
+from .shapes import SHAPES, linear_kind, signed_measures
+
+_CHUNK = 32_768
+
+
+@dataclass
+class Block:
+    """Elements of one kind. `data` has a row for each: `tag`, `subdomain`, `fibre`, `sheet`, `depth`, or a file's own."""
+
+    kind: str
+    nodes: np.ndarray
+    data: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.nodes)
+
+    def __getitem__(self, which: np.ndarray | slice) -> "Block":
+        return Block(self.kind, self.nodes[which], {name: values[which] for name, values in self.data.items()})
+
+    @property
+    def dimension(self) -> int:
+        kind = linear_kind(self.kind)
+        return SHAPES[kind].dimension if kind else 0
+
+    def chunks(self) -> Iterator["Block"]:
+        return (self[start : start + _CHUNK] for start in range(0, len(self), _CHUNK))
+
+
+@dataclass
+class Mesh:
+    """`ids` are the nodes' numbers in the whole mesh, ascending. `corners` marks the corners of box subdomains.
+
+    `prolongations` gives, on the root, the interpolations between nested grids, from the finest down.
+    """
+
+    points: np.ndarray
+    blocks: list[Block]
+    ids: np.ndarray = None  # type: ignore[assignment]
+    point_data: dict[str, np.ndarray] = field(default_factory=dict)
+    tag_names: dict[str, int] = field(default_factory=dict)
+    corners: np.ndarray | None = None
+    prolongations: Callable[[], list[sp.csr_array]] = list
+
+    def __post_init__(self) -> None:
+        if self.ids is None:
+            self.ids = np.arange(len(self.points))
+
+    @property
+    def dimension(self) -> int:
+        return max((block.dimension for block in self.blocks), default=0)
+
+    def chunks(self) -> Iterator[Block]:
+        return (chunk for block in self.blocks for chunk in block.chunks())
+
+    def column(self, name: str) -> np.ndarray:
+        return np.concatenate([block.data[name] for block in self.blocks])
+
+    def set_column(self, name: str, values: np.ndarray) -> None:
+        for block, part in zip(self.blocks, self.split(values)):
+            block.data[name] = part
+
+    def split(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, np.cumsum([len(block) for block in self.blocks])[:-1])
+
+    def centres(self) -> np.ndarray:
+        return np.concatenate([np.zeros((0, 3)), *(self.points[chunk.nodes].mean(axis=1) for chunk in self.chunks())])
+
+    def used_nodes(self) -> np.ndarray:
+        used = np.zeros(len(self.points), bool)
+        for block in self.blocks:
+            used[block.nodes] = True
+        return used
+
+    def part(self, chosen: np.ndarray, extra_nodes: np.ndarray | None = None) -> "Mesh":
+        """The chosen elements and their nodes."""
+        part = Mesh(self.points, [block[mask] for block, mask in zip(self.blocks, self.split(chosen))], self.ids)
+        keep = part.used_nodes() if extra_nodes is None else part.used_nodes() | extra_nodes
+        number = (np.cumsum(keep) - 1).astype(np.int32)
+        blocks = [replace(block, nodes=number[block.nodes]) for block in part.blocks]
+        corners = None if self.corners is None else self.corners[keep]
+        return Mesh(self.points[keep], blocks, self.ids[keep], tag_names=self.tag_names, corners=corners)
+
+    def names_of(self, nodes: np.ndarray) -> np.ndarray:
+        """A 64-bit name for each row of nodes, whatever their order, and the same on every rank."""
+        return scramble(self.ids)[nodes].sum(axis=1)
+
+    def measure(self) -> float:
+        """The total size of the elements of highest dimension."""
+        total = 0.0
+        for chunk in self.chunks():
+            if (kind := linear_kind(chunk.kind)) and chunk.dimension == self.dimension:
+                total += np.abs(signed_measures(kind, self.points[chunk.nodes[:, : SHAPES[kind].size]]).sum(axis=1)).sum()
+        return float(total)
+
+    def edge_lengths(self, block: Block) -> np.ndarray:
+        """The mean length of the edges around each element's first face."""
+        ring = self.points[block.nodes[:, : 3 if block.kind == "wedge" else 4]]
+        return np.linalg.norm(ring - np.roll(ring, 1, axis=1), axis=2).mean(axis=1)
+
+    def check_shapes(self, source: str) -> None:
+        """Refuse flat and tangled elements. Either orientation is fine."""
+        for chunk in self.chunks():
+            corners = self.points[chunk.nodes]
+            measures = signed_measures(chunk.kind, corners)
+            least = 1e-10 * np.ptp(corners, axis=1).max(axis=1) ** chunk.dimension
+            bad = np.flatnonzero(~((measures.min(axis=1) > least) | (measures.max(axis=1) < -least)))
+            if len(bad):
+                number = f" {chunk.data['number'][bad[0]]}" if "number" in chunk.data else ""
+                nodes = self.ids[chunk.nodes[bad[0]]].tolist()
+                raise InputError(f"{source}: element{number} ({chunk.kind}, nodes {nodes}) is flat or tangled")

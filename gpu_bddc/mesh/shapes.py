@@ -1,0 +1,79 @@
+"""The reference elements, in VTK's node order, with quadrature rules that are exact for their mass matrices."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Shape:
+    facets: tuple[tuple[int, ...], ...]
+    values: np.ndarray  # (points, nodes)
+    gradients: np.ndarray  # (points, nodes, dimension)
+    weights: np.ndarray
+
+    @property
+    def dimension(self) -> int:
+        return self.gradients.shape[2]
+
+    @property
+    def size(self) -> int:
+        return self.values.shape[1]
+
+
+Rule = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def _simplex(dimension: int) -> Rule:
+    nodes = dimension + 1
+    other = (dimension + 2 - np.sqrt(dimension + 2)) / (nodes * (dimension + 2))
+    values = other + (1 - nodes * other) * np.eye(nodes)
+    gradients = np.tile(np.vstack([-np.ones(dimension), np.eye(dimension)]), (nodes, 1, 1))
+    return values, gradients, np.full(nodes, 1 / np.prod(np.arange(1.0, nodes + 1)))
+
+
+def _extruded(base: Rule, merge: list[int] | None = None) -> Rule:
+    """The base times a line. Node a of the result is added to node merge[a], to reorder or to collapse."""
+    (values, gradients, weights), (heights, slopes, lengths) = base, _simplex(1)
+    pairs = list(product(range(len(weights)), range(2)))
+    new_values = np.array([np.kron(heights[p], values[q]) for q, p in pairs])
+    across = np.array([np.kron(heights[p][:, None], gradients[q]) for q, p in pairs])
+    along = np.array([np.kron(slopes[p], values[q][:, None]) for q, p in pairs])
+    targets = np.arange(new_values.shape[1]) if merge is None else np.array(merge)
+    gather = np.eye(targets.max() + 1)[targets]
+    new_gradients = np.einsum("qad,ab->qbd", np.concatenate([across, along], axis=2), gather, order="C")
+    return new_values @ gather, np.ascontiguousarray(new_gradients), np.array([weights[q] * lengths[p] for q, p in pairs])
+
+
+_QUAD = _extruded(_simplex(1), [0, 1, 3, 2])
+_HEXAHEDRON_FACETS = ((0, 1, 2, 3), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7))
+
+SHAPES = {
+    "line": Shape(((0,), (1,)), *_simplex(1)),
+    "triangle": Shape(((0, 1), (1, 2), (2, 0)), *_simplex(2)),
+    "quad": Shape(((0, 1), (1, 2), (2, 3), (3, 0)), *_QUAD),
+    "tetra": Shape(((0, 1, 2), (0, 1, 3), (0, 2, 3), (1, 2, 3)), *_simplex(3)),
+    "hexahedron": Shape(_HEXAHEDRON_FACETS, *_extruded(_QUAD)),
+    "wedge": Shape(((0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)), *_extruded(_simplex(2))),
+    "pyramid": Shape(
+        ((0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)), *_extruded(_QUAD, [0, 1, 2, 3, 4, 4, 4, 4])
+    ),
+}
+FACET_KINDS = {2: "line", 3: "triangle", 4: "quad"}
+
+
+def linear_kind(kind: str) -> str | None:
+    """`tetra` for `tetra10`; None for points and for what is unknown."""
+    name = kind.rstrip("0123456789")
+    return name if name in SHAPES else None
+
+
+def signed_measures(kind: str, corners: np.ndarray) -> np.ndarray:
+    """Each quadrature point's share of each element. Only solids have a sign."""
+    shape = SHAPES[kind]
+    simplex = shape.size == shape.dimension + 1  # its Jacobian is constant
+    tangents = np.einsum("eax,qad->deqx", corners, shape.gradients[: 1 if simplex else None], optimize=True)
+    span = tangents[0] if shape.dimension == 1 else np.cross(tangents[0], tangents[1])
+    measures = (span * tangents[2]).sum(axis=2) if shape.dimension == 3 else np.linalg.norm(span, axis=2)
+    return shape.weights * measures
