@@ -1,0 +1,1 @@
+"""Cell models: one statement in Myokit or CellML, from which the kernels of all executors are generated."""

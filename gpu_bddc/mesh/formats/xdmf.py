@@ -64,13 +64,15 @@ def read_hdf5(path: Path) -> Mesh:
         names: list[str] = []
         file.visit(names.append)
         groups = [file[name] for name in names if isinstance(file[name], h5py.Group) and "topology" in file[name]]
-        groups.sort(key=lambda group: not {"coordinates", "geometry"} & set(group))
+        groups.sort(key=lambda group: (not {"coordinates", "geometry"} & set(group), "values" in group))
         if not groups or not (found := {"coordinates", "geometry"} & set(groups[0])):
             raise InputError(f"{path} has no group with coordinates and a topology")
         mesh = Mesh(_dataset(groups[0][found.pop()]), [])
         for group in groups:
             nodes = _dataset(group["topology"]).astype(np.int64)
-            kind = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra", 8: "hexahedron"}[nodes.shape[1]]
+            if nodes.shape[1] != groups[0]["topology"].shape[1]:
+                continue  # markers of facets are no elements here
+            kind = {2: "line", 3: "triangle", 4: "tetra", 8: "hexahedron"}[nodes.shape[1]]
             if "quad" in str(group["topology"].attrs.get("celltype")) or (kind, mesh.points.shape[1]) == ("tetra", 2):
                 kind = "quad"
             if "coordinates" in groups[0] and kind in ("quad", "hexahedron"):  # DOLFIN's tensor-product order
