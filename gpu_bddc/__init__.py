@@ -1,1 +1,23 @@
-"""x"""
+"""Bidomain and cell-by-cell (EMI) cardiac simulation on one substructuring engine. See docs/python.md."""
+
+from importlib import import_module
+from typing import Any
+
+from .errors import InputError, NumericalError
+
+_HOMES = {
+    "Case": "case",
+    "load_case": "case_file",
+    "run": "simulation",
+    "solve": "single_solve",
+    "check": "preflight",
+    "load_results": "results",
+}
+__all__ = ["Case", "InputError", "NumericalError", "check", "load_case", "load_results", "run", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    """Loaded on first use, so that users of the engine alone import nothing else."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".study.{_HOMES[name]}", __name__), name)

@@ -1,4 +1,4 @@
-"""The two ways in which a run fails. The command line turns them into exit codes 2 and 3."""
+"""The ways in which a run ends early. The command line turns them into exit codes 2, 3 and 143."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class NumericalError(ArithmeticError):
     """A solver failed to converge, or a state left the numbers."""
+
+
+class Interrupted(RuntimeError):
+    """The run was told to stop, and has saved a checkpoint."""

@@ -23,7 +23,9 @@ def memory_limit() -> int:
 
 def require_memory(needed: float, what: str, remedy: str = "use a coarser mesh or more nodes") -> None:
     if needed > (limit := memory_limit()):
-        raise InputError(f"{what} needs about {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:.1f} GB: {remedy}")
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:.1f} GB: {remedy}"
+        )
 
 
 def peak_memory() -> int:

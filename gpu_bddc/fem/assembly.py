@@ -22,7 +22,9 @@ class Assembler:
         size, parts = len(points), [sp.csr_array((0, len(points)), dtype=bool)]
         for block in self.blocks:
             starts = np.arange(len(block) + 1, dtype=np.int32) * block.nodes.shape[1]
-            parts.append(sp.csr_array((np.ones(block.nodes.size, bool), block.nodes.ravel(), starts), (len(block), size)))
+            parts.append(
+                sp.csr_array((np.ones(block.nodes.size, bool), block.nodes.ravel(), starts), (len(block), size))
+            )
         incidence = sp.vstack(parts, "csr")
         pattern = (sp.csr_array(incidence.T) @ incidence).sorted_indices()
         self._indptr, self._indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
@@ -36,8 +38,14 @@ class Assembler:
             shape, (tensors, density) = SHAPES[chunk.kind], coefficients(chunk)
             if np.ndim(tensors) < 2:
                 tensors = np.reshape(tensors, (-1, 1, 1)) * np.eye(3)
-            inputs = self.points[chunk.nodes], np.broadcast_to(tensors, (len(chunk), 3, 3)), np.broadcast_to(density, len(chunk))
-            local = kernels.element_matrices(*map(executor.array, (*inputs, shape.values, shape.gradients, shape.weights)))
+            inputs = (
+                self.points[chunk.nodes],
+                np.broadcast_to(tensors, (len(chunk), 3, 3)),
+                np.broadcast_to(density, len(chunk)),
+            )
+            local = kernels.element_matrices(
+                *map(executor.array, (*inputs, shape.values, shape.gradients, shape.weights))
+            )
             order = np.argsort(chunk.nodes.ravel(), kind="stable")
             starts = np.flatnonzero(np.diff(chunk.nodes.ravel()[order], prepend=-1, append=-1))
             kernels.assemble(local, *map(executor.indices, (chunk.nodes, order, starts)), indptr, indices, data)
@@ -49,7 +57,9 @@ class Assembler:
         if consistent_share := {"lumped": 0.0, "blended": 0.5, "consistent": 1.0}[kind]:
             sums = matrix.sum(axis=1)
             matrix.data *= consistent_share
-            matrix.data[entry_rows(matrix) == matrix.indices] += (1 - consistent_share) * sums[np.diff(matrix.indptr) > 0]
+            matrix.data[entry_rows(matrix) == matrix.indices] += (1 - consistent_share) * sums[
+                np.diff(matrix.indptr) > 0
+            ]
             return matrix
         return sp.csr_array(sp.diags_array(matrix.sum(axis=1)))
 

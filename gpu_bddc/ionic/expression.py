@@ -18,7 +18,10 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda a: 1 / a,
     "less": operator.lt,
     "equal": operator.eq,
-    **{name: getattr(math, name) for name in ("exp", "log", "sqrt", "pow", "fabs", "floor", "sin", "cos", "asin", "atan")},
+    **{
+        name: getattr(math, name)
+        for name in ("exp", "log", "sqrt", "pow", "fabs", "floor", "sin", "cos", "asin", "atan")
+    },
 }
 
 

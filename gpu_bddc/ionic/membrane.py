@@ -23,11 +23,14 @@ class Membrane:
 
     def write(self, row: str, values: Array) -> None:
         for population, places in zip(self.populations, self._places):
-            self._executor.kernels.gather(values, places, population[row])
+            if row in population:
+                self._executor.kernels.gather(values, places, population[row])
 
     def read(self, row: str, values: Array) -> None:
+        """Sites whose model has no such row are left alone."""
         for population, places in zip(self.populations, self._places):
-            self._executor.kernels.scatter(population[row], places, values)
+            if row in population:
+                self._executor.kernels.scatter(population[row], places, values)
 
     def run(self, task: str, step: float, time: float) -> None:
         for population in self.populations:
@@ -38,19 +41,6 @@ class Membrane:
         self.write("v", self.v)
         self.run("explicit", step, time)
         self.read("v", moved)
-
-    def state(self, number: int) -> np.ndarray:
-        """Each site's state of that number, or zero if its model has fewer."""
-        values = np.zeros(self.space.size)
-        for population, sites in zip(self.populations, self._sites):
-            if number < len(population.model.states):
-                values[sites] = self._executor.to_host(population[population.model.states[number]])
-        return values
-
-    def set_state(self, number: int, values: np.ndarray) -> None:
-        for population, sites in zip(self.populations, self._sites):
-            if number < len(population.model.states):
-                self._executor.copy(self._executor.array(values[sites]), population[population.model.states[number]])
 
     def fault(self) -> str | None:
         """Which variable has blown up, and where. Collective."""

@@ -19,7 +19,10 @@ from ..text import read_text
 from .expression import STIMULUS, TIME, ZERO, Expr, V, apply, constant, derivative, power, substitute, variable
 
 BUILT_IN: dict[str, tuple[str, dict[str, float]]] = {
-    **{name: (name, {}) for name in ("rogers-mcculloch", "aliev-panfilov", "luo-rudy-1991", "mitchell-schaeffer", "passive")},
+    **{
+        name: (name, {})
+        for name in ("rogers-mcculloch", "aliev-panfilov", "luo-rudy-1991", "mitchell-schaeffer", "passive")
+    },
     "ten-tusscher-2006-epi": ("ten-tusscher-2006", {}),
     "ten-tusscher-2006-endo": ("ten-tusscher-2006", {"transient.G_to": 0.073, "transient.endocardial": 1}),
     "ten-tusscher-2006-mid": ("ten-tusscher-2006", {"slow.G_Ks": 0.098}),
@@ -52,13 +55,22 @@ class CellModel:
 
     def resolve(self, name: str, names: Sequence[str], what: str, also_valid: Sequence[str] = ()) -> str:
         """The one of `names` that is meant by a whole name or by its last part, in any case."""
-        for matches in (lambda n: n == name, lambda n: n.endswith(f".{name}"), lambda n: f".{n.lower()}".endswith(f".{name.lower()}")):
+        for matches in (
+            lambda n: n == name,
+            lambda n: n.endswith(f".{name}"),
+            lambda n: f".{n.lower()}".endswith(f".{name.lower()}"),
+        ):
             if len(found := [n for n in names if matches(n)]) == 1:
                 return found[0]
             if found:
                 raise InputError(f"{self.name}: the {what} {name!r} is ambiguous; write one of {', '.join(found)}")
         nearest = difflib.get_close_matches(name, [*also_valid, *(n.rpartition(".")[2] for n in names)], 1, 0.0)
-        raise InputError(f"{self.name} has no {what} {name!r}" + (f"; the nearest is {nearest[0]!r}" if nearest else ""))
+        raise InputError(
+            f"{self.name} has no {what} {name!r}" + (f"; the nearest is {nearest[0]!r}" if nearest else "")
+        )
+
+    def default(self, parameter: str) -> float:
+        return self._presets.get(parameter, self._variables[parameter].eval())
 
     def equations(self, parameters: Mapping[str, Expr]) -> Equations:
         """With these constants (by whole name) replaced."""
@@ -88,7 +100,9 @@ class CellModel:
         v_rate = translate(self._voltage.rhs()) * (self._mv / self._ms)
         v_rate, effect = substitute([v_rate, derivative(v_rate, "applied")], {applied: ZERO})
         rates = [translate(self._variables[name].rhs()) / self._ms for name in self.states]
-        return Equations(v_rate, dict(zip(self.states, substitute(rates, {applied: ZERO if effect is ZERO else STIMULUS / effect}))))
+        return Equations(
+            v_rate, dict(zip(self.states, substitute(rates, {applied: ZERO if effect is ZERO else STIMULUS / effect})))
+        )
 
     def _find_voltage(self, name: str | None) -> Any:
         states = list(self._model.states())
@@ -102,7 +116,9 @@ class CellModel:
     def _find_stimulus(self, name: str | None) -> Any:
         if name is not None:
             return self._variables[self.resolve(name, list(self._variables), "variable")]
-        inputs = cache(lambda v: frozenset([v]) if v.is_state() or v.binding() else frozenset().union(*map(inputs, _references(v))))  # type: ignore[var-annotated]
+        inputs = cache(
+            lambda v: frozenset([v]) if v.is_state() or v.binding() else frozenset().union(*map(inputs, _references(v)))
+        )  # type: ignore[var-annotated]
         found: dict[Any, None] = {}  # the terms of dv/dt that no state enters
         seen, stack = set(), [self._voltage]
         while stack:
@@ -112,7 +128,9 @@ class CellModel:
                     stack.append(v)
                 elif v.binding() not in ("time", "diffusion_current"):
                     found[v] = None
-        marked = [v for v in found if v.label() == "stimulus_current" or v.meta.get("oxmeta") == "membrane_stimulus_current"]
+        marked = [
+            v for v in found if v.label() == "stimulus_current" or v.meta.get("oxmeta") == "membrane_stimulus_current"
+        ]
         paced = [v for v in found if any(x.binding() in ("time", "pace") for x in inputs(v))]
         named = [v for v in paced or found if _STIMULUS_NAME.match(v.name())]
         return self._only(marked or named or paced, "stimulus") if marked or named or paced else None
@@ -120,7 +138,9 @@ class CellModel:
     def _only(self, candidates: list[Any], role: str) -> Any:
         if len(candidates) != 1:
             names = ", ".join(sorted(v.qname() for v in candidates)) or "none"
-            raise InputError(f"{self.name}: which variable is the {role}? Candidates: {names}. Name one as `{role}_variable`")
+            raise InputError(
+                f"{self.name}: which variable is the {role}? Candidates: {names}. Name one as `{role}_variable`"
+            )
         return candidates[0]
 
 
@@ -140,7 +160,9 @@ def _factor(variable: Any, unit: Any) -> float:
 def _parse(path: Path) -> Any:
     if not path.is_file():
         nearest = difflib.get_close_matches(path.name, BUILT_IN, 1, 0.0)[0]
-        raise InputError(f"the cell model {str(path)!r} is neither a file nor built in; the nearest built-in is {nearest!r}")
+        raise InputError(
+            f"the cell model {str(path)!r} is neither a file nor built in; the nearest built-in is {nearest!r}"
+        )
     return _parse_text(read_text(path), path)
 
 
@@ -168,7 +190,10 @@ def _function(name: str) -> Callable[..., Expr]:
 
 
 _TRANSLATIONS: dict[str, Callable[..., Expr]] = {
-    **{kind: _function(kind.lower()) for kind in ("Exp", "Sqrt", "Sin", "Cos", "ASin", "ATan", "Floor", "Less", "Equal")},
+    **{
+        kind: _function(kind.lower())
+        for kind in ("Exp", "Sqrt", "Sin", "Cos", "ASin", "ATan", "Floor", "Less", "Equal")
+    },
     "Plus": _function("add"),
     "Minus": _function("sub"),
     "Multiply": _function("mul"),

@@ -40,10 +40,14 @@ class Population:
     ) -> None:
         self.model, self.size, self._executor = model, size, executor
         fields = {name: x for name, x in (parameters or {}).items() if isinstance(x, np.ndarray)}
-        values = {name: variable(name) if name in fields else constant(float(x)) for name, x in (parameters or {}).items()}
+        values = {
+            name: variable(name) if name in fields else constant(float(x)) for name, x in (parameters or {}).items()
+        }
         equations = model.equations(values)
         outputs = {task: TASKS[task][0](equations) for task in tasks}
-        self.rows = list(dict.fromkeys(["v", "stimulus", *model.states, *fields, *(n for o in outputs.values() for n in o)]))
+        self.rows = list(
+            dict.fromkeys(["v", "stimulus", *model.states, *fields, *(n for o in outputs.values() for n in o)])
+        )
         typical = {variable(name): constant(float(np.median(x)) if size else 1.0) for name, x in fields.items()}
         self.programs: dict[str, Program] = {t: generate(outputs[t], self.rows, typical, TASKS[t][1]) for t in tasks}
         self.kernels = {task: executor.kernels.compile_program(program) for task, program in self.programs.items()}
@@ -56,10 +60,15 @@ class Population:
             row[:size] = value
             row[size:] = row[0]
         self._data = executor.array(data)
+        self._views = {name: self._data[k][:size] for k, name in enumerate(self.rows)}
+        self._views |= {f"state {k}": self._views[name] for k, name in enumerate(model.initial)}
 
     def __getitem__(self, name: str) -> Array:
-        row = self._data[self.rows.index(name)]
-        return row[: self.size]
+        """A row by its name; v and the states are also `state 0`, `state 1` and so on."""
+        return self._views[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._views
 
     def run(self, task: str, step: float, time: float, repeats: int = 1) -> None:
         if (task, step) not in self._tables:

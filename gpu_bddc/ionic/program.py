@@ -88,7 +88,9 @@ def _lower(names: Mapping[str, object], values: Sequence[Expr], rows: Sequence[s
 def _zeros_of_denominators(roots: Sequence[Expr]) -> list[float]:
     """Voltages at which a factor of a denominator changes sign, by bisection."""
     denominators = [node.arguments[0] for node in walk(roots) if node.operation == "reciprocal"]
-    factors = [n for n in walk(denominators, lambda n: n.operation == "mul") if n.operation != "mul" and n.names == {"v"}]
+    factors = [
+        n for n in walk(denominators, lambda n: n.operation == "mul") if n.operation != "mul" and n.names == {"v"}
+    ]
     v = np.arange(-300.123, 300, 0.25)
     positive = evaluate(factors, v) > 0
     zeros = []

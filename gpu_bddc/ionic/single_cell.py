@@ -17,7 +17,9 @@ def trace(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and v, every 0.1 ms, under a pulse (start, duration, amplitude in A/F). The step is shortened to fit."""
     if not (1e-6 <= step < np.inf and 0 < end <= 1e6 and pulse[1] >= 0 and np.isfinite(pulse).all()):
-        raise InputError("the step must be at least 1e-6 ms, the end between 0 and 1e6 ms, and the duration not negative")
+        raise InputError(
+            "the step must be at least 1e-6 ms, the end between 0 and 1e6 ms, and the duration not negative"
+        )
     cell, per_sample = Population(executor, model, 1), int(np.ceil(SAMPLING / step - 1e-9))
     step, samples = SAMPLING / per_sample, int(end / SAMPLING + 1e-9)
     on, off = (int(np.ceil(time / step - 1e-6)) for time in (pulse[0], pulse[0] + pulse[1]))
@@ -43,7 +45,11 @@ def prepace(
     step: float,
 ) -> dict[str, float]:
     """The state just before the beat that would follow."""
-    cell, steps, pulse = Population(executor, model, 1, parameters), round(period / step), max(1, round(duration / step))
+    cell, steps, pulse = (
+        Population(executor, model, 1, parameters),
+        round(period / step),
+        max(1, round(duration / step)),
+    )
     for beat in range(beats):
         _advance(cell, amplitude, step, beat * steps, pulse)
         _advance(cell, 0.0, step, beat * steps + pulse, max(steps - pulse, 0))
@@ -58,4 +64,6 @@ def _advance(cell: Population, stimulus: float, step: float, first: int, count: 
 
 def _check(cell: Population, time: float) -> None:
     if fault := cell.first_fault():
-        raise NumericalError(f"{fault[1]} of a single {cell.model.name} cell became NaN by {time:g} ms; try a shorter step")
+        raise NumericalError(
+            f"{fault[1]} of a single {cell.model.name} cell became NaN by {time:g} ms; try a shorter step"
+        )

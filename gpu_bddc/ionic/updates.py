@@ -66,7 +66,9 @@ def _advance_gate(name: str, rate: Expr, slope: Expr, implicit: bool) -> Expr:
     if implicit:
         return gate / (1 - z) + STEP * source / (1 - z)
     decay = apply("exp", z)
-    return gate * decay + STEP * source * apply("select", apply("less", apply("fabs", z), 1e-5), 1 + 0.5 * z, (decay - 1) / z)
+    return gate * decay + STEP * source * apply(
+        "select", apply("less", apply("fabs", z), 1e-5), 1 + 0.5 * z, (decay - 1) / z
+    )
 
 
 def _advance_other(name: str, rate: Expr) -> Expr:

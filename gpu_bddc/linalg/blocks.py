@@ -115,8 +115,12 @@ class BlockBuilder:
     def _keys(self, dense: Array, sizes: list[np.ndarray]) -> list[bytes]:
         """Fingerprints from random probes: equal for blocks that agree to the precision of the storage."""
         executor, (_, height, width) = self._executor, dense.shape
-        left, right = (executor.array(np.random.default_rng(k).normal(size=(n, 2))) for k, n in enumerate([height, width]))
+        left, right = (
+            executor.array(np.random.default_rng(k).normal(size=(n, 2))) for k, n in enumerate([height, width])
+        )
         probes = executor.to_host(left.T @ (dense @ right)).reshape(len(dense), 4)
         magnitude = np.ceil(np.log2(np.abs(probes).max(axis=1) + 1e-300))
-        digits = np.rint(probes * 2.0 ** ((38 if self._dtype == np.float64 else 26) - magnitude[:, None]).clip(max=1000))
+        digits = np.rint(
+            probes * 2.0 ** ((38 if self._dtype == np.float64 else 26) - magnitude[:, None]).clip(max=1000)
+        )
         return [row.tobytes() for row in np.column_stack([digits + 0.0, magnitude, *sizes])]

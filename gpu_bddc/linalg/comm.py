@@ -56,6 +56,14 @@ class Communicator:
             self._objects.send(value, dest=rank)
         return own
 
+    def in_turn(self, value: Any) -> Iterator[Any]:
+        """On the root, every rank's value, one at a time; elsewhere nothing."""
+        if not self.is_root:
+            self._objects.ssend(value, dest=0)
+            return
+        yield value
+        yield from (self._objects.recv(source=rank) for rank in range(1, self.size))
+
     def sum(self, value: Any) -> Any:
         return sum(self.allgather(value))
 

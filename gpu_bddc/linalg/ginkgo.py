@@ -24,7 +24,11 @@ class Ginkgo(LinOp):
             raise InputError("Ginkgo's solvers need pyginkgo: install the ginkgo extra") from error
         local = sp.csr_array(matrix.assembled()).sorted_indices()
         self._host = host = gko.ReferenceExecutor()
-        self._arrays = local.data, local.indices.astype(np.int32), local.indptr.astype(np.int32)  # Ginkgo only views them
+        self._arrays = (
+            local.data,
+            local.indices.astype(np.int32),
+            local.indptr.astype(np.int32),
+        )  # Ginkgo only views them
         self._matrix = csr = gko.matrix.Csr_double_int32(host, local.shape, *self._arrays)
         makers = {
             "direct": lambda: gko.solver.direct_double_int32(host, csr, "LU"),

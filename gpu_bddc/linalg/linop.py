@@ -97,6 +97,17 @@ class Csr(LinOp):
         self.space.finish_completing(x)
 
 
+class Function(LinOp):
+    def __init__(
+        self, space: Space, function: Callable[[Array, Array], None], nullspace: np.ndarray | None = None
+    ) -> None:
+        super().__init__(space, nullspace)
+        self._function = function
+
+    def apply(self, b: Array, x: Array) -> None:
+        self._function(b, x)
+
+
 class Diagonal(LinOp):
     def __init__(self, space: Space, diagonal: np.ndarray) -> None:
         super().__init__(space)

@@ -111,7 +111,9 @@ class Newton:
 
     def _failure(self, what: str, target: float) -> NumericalError:
         history = ", ".join(f"{norm:.2e}" for norm in self.residuals[-6:])
-        return NumericalError(f"Newton's method {what}: its last residuals are {history}, and {target:.2e} was asked for")
+        return NumericalError(
+            f"Newton's method {what}: its last residuals are {history}, and {target:.2e} was asked for"
+        )
 
 
 def _model_minimum(tried: list[tuple[float, float]]) -> float:

@@ -26,7 +26,9 @@ def attach_directions(mesh: Mesh, name: str, vectors: np.ndarray, source: str, o
         if kind := linear_kind(block.kind):  # f and -f are one fibre: align before averaging
             around = vectors[block.nodes[:, : SHAPES[kind].size]]
             longest = around[np.arange(len(around)), np.linalg.norm(around, axis=2).argmax(axis=1)]
-            block.data[name] = np.einsum("ea,eax->ex", np.where(np.einsum("eax,ex->ea", around, longest) < 0, -1, 1), around)
+            block.data[name] = np.einsum(
+                "ea,eax->ex", np.where(np.einsum("eax,ex->ea", around, longest) < 0, -1, 1), around
+            )
 
 
 def conductivity_tensors(points: np.ndarray, block: Block, sigma: np.ndarray) -> np.ndarray:

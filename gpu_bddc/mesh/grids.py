@@ -51,7 +51,11 @@ class Grid:
         within = ranges(np.zeros(len(chosen), int), size.prod(axis=1))
         strides = np.cumprod(size, axis=1) // size
         voxel = low[owner] + within[:, None] // strides[owner] % size[owner]
-        data = {"tag": np.zeros(len(voxel), np.int32), **self.describe(voxel), "subdomain": chosen[owner].astype(np.int32)}
+        data = {
+            "tag": np.zeros(len(voxel), np.int32),
+            **self.describe(voxel),
+            "subdomain": chosen[owner].astype(np.int32),
+        }
 
         corners = _CORNERS[: 2**dimension, :dimension]
         numbers = [np.ravel_multi_index(tuple((voxel + c).T), self.nodes, mode="wrap", order="F") for c in corners]

@@ -99,7 +99,9 @@ class Mesh:
         total = 0.0
         for chunk in self.chunks():
             if (kind := linear_kind(chunk.kind)) and chunk.dimension == self.dimension:
-                total += np.abs(signed_measures(kind, self.points[chunk.nodes[:, : SHAPES[kind].size]]).sum(axis=1)).sum()
+                total += np.abs(
+                    signed_measures(kind, self.points[chunk.nodes[:, : SHAPES[kind].size]]).sum(axis=1)
+                ).sum()
         return float(total)
 
     def edge_lengths(self, block: Block) -> np.ndarray:

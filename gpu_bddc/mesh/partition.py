@@ -11,7 +11,7 @@ from ..linalg.comm import Communicator
 from ..linalg.direct import partition_graph
 from ..linalg.indexing import Groups, entry_rows, offsets
 from .grids import Grid
-from .mesh import Mesh
+from .mesh import Block, Mesh
 from .shapes import SHAPES
 
 
@@ -32,6 +32,21 @@ def equal_pairs(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     ordered = names[order]
     same = np.flatnonzero(ordered[1:] == ordered[:-1])
     return order[same], order[same + 1]
+
+
+def outer_triangles(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
+    """What can be seen: surface elements, and the facets of one solid only. A line is a triangle without area."""
+    solids = Mesh(points, [block for block in blocks if block.dimension == 3])
+    names, _, _ = facet_names(solids)
+    hidden, start = np.zeros(len(names), bool), 0
+    hidden[np.concatenate(equal_pairs(names))] = True
+    polygons = [block.nodes for block in blocks if block.dimension < 3]
+    for block in solids.blocks:
+        for facet in SHAPES[block.kind].facets:
+            polygons.append(block.nodes[~hidden[start : start + len(block)]][:, facet])
+            start += len(block)
+    fans = {2: [[0, 1, 1]], 3: [[0, 1, 2]], 4: [[0, 1, 2], [0, 2, 3]]}
+    return np.concatenate([np.zeros((0, 3), int), *(p[:, fans[p.shape[1]]].reshape(-1, 3) for p in polygons)])
 
 
 def metis_subdomains(mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, int], int]) -> np.ndarray:

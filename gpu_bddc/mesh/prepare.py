@@ -60,12 +60,18 @@ def conducting_part(mesh: Mesh, tag_array: str | None, source: str) -> Mesh:
         data["tag"] = find_tags(block, tag_array if block.dimension == mesh.dimension else None)
         linear = Block(kind, block.nodes[:, : SHAPES[kind].size].astype(np.int32), data)
         if block.dimension < mesh.dimension:
-            linear = linear[_joins_something(mesh, linear, [b for same in merged.values() for b in same if b.dimension > 1])]
+            linear = linear[
+                _joins_something(mesh, linear, [b for same in merged.values() for b in same if b.dimension > 1])
+            ]
         if len(linear):
             merged.setdefault(kind, []).append(linear)
     blocks = []
     for kind, same in merged.items():
-        data = {name: np.concatenate([b.data[name] for b in same]) for name in same[0].data if all(name in b.data for b in same)}
+        data = {
+            name: np.concatenate([b.data[name] for b in same])
+            for name in same[0].data
+            if all(name in b.data for b in same)
+        }
         blocks.append(Block(kind, np.concatenate([block.nodes for block in same]), data))
         for name in {"fibre", "sheet"} & set(data):
             if not np.isfinite(data[name]).all():

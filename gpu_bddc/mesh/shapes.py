@@ -43,7 +43,11 @@ def _extruded(base: Rule, merge: list[int] | None = None) -> Rule:
     targets = np.arange(new_values.shape[1]) if merge is None else np.array(merge)
     gather = np.eye(targets.max() + 1)[targets]
     new_gradients = np.einsum("qad,ab->qbd", np.concatenate([across, along], axis=2), gather, order="C")
-    return new_values @ gather, np.ascontiguousarray(new_gradients), np.array([weights[q] * lengths[p] for q, p in pairs])
+    return (
+        new_values @ gather,
+        np.ascontiguousarray(new_gradients),
+        np.array([weights[q] * lengths[p] for q, p in pairs]),
+    )
 
 
 _QUAD = _extruded(_simplex(1), [0, 1, 3, 2])

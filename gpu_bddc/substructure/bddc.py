@@ -46,9 +46,8 @@ class Bddc(Condensation):
         primal, adaptive = primal or Averages(), isinstance(primal, Adaptive)
         scaling = scaling or (Deluxe() if adaptive else Stiffness())
         decomposition = Decomposition(matrix)
-        kind, interior_solver = ("auto", local_solver) if isinstance(local_solver, Factory) else (local_solver, None)
-        local = choose_local_solver(decomposition, kind, share_identical)
-        super().__init__(local, explicit_schur, interior_solver)
+        local = choose_local_solver(decomposition, local_solver, share_identical)
+        super().__init__(local, explicit_schur, local_solver if isinstance(local_solver, Factory) else None)
         interface, constraints = decomposition.interface, primal.constraints(local)
         self.inverse = inverse = SubassembledInverse(
             local, constraints, scaling.weights(local), decomposition.copy_of, interface.size, narrow
@@ -63,7 +62,9 @@ class Bddc(Condensation):
             else:
                 last = levels <= 2
             if last:
-                storage = np.float32 if narrow and not adaptive and comm.max(inverse.storage.itemsize) == 2 else np.float64
+                storage = (
+                    np.float32 if narrow and not adaptive and comm.max(inverse.storage.itemsize) == 2 else np.float64
+                )
                 return ReplicatedSolver.of(coarse, storage, coarse_solver)
             below = Bddc(
                 merge_subdomains(coarse),

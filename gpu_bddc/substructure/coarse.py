@@ -72,12 +72,16 @@ class ReplicatedSolver(LinOp):
         whole = grounded(whole, nullspace)
         self._direct = space.comm.size == 1 and np.array_equal(positions, np.arange(size))
         owned = np.flatnonzero(space.owned)
-        self._place = sparse_product(executor, sp.csr_array((np.ones(len(owned)), (positions[owned], owned)), (size, space.size)))
+        self._place = sparse_product(
+            executor, sp.csr_array((np.ones(len(owned)), (positions[owned], owned)), (size, space.size))
+        )
         self._b, self._x, self._positions = executor.zeros(size), executor.zeros(size), executor.indices(positions)
         self._solver: LinOp | None = None
         self._inverse: Product
         if factory is not None:
-            self._solver = factory.generate(SubdomainMatrix(executor, SERIAL, whole, np.arange(size), symmetric=symmetric))
+            self._solver = factory.generate(
+                SubdomainMatrix(executor, SERIAL, whole, np.arange(size), symmetric=symmetric)
+            )
         elif size > _DENSE_INVERSE_LIMIT:
             self._inverse = LuProduct(executor, size, [(np.arange(size), Factors(whole))])
         else:
@@ -89,7 +93,9 @@ class ReplicatedSolver(LinOp):
             self._inverse = builder.build()
 
     @classmethod
-    def of(cls, matrix: SubdomainMatrix, storage: Any = np.float64, factory: Factory | None = None) -> "ReplicatedSolver":
+    def of(
+        cls, matrix: SubdomainMatrix, storage: Any = np.float64, factory: Factory | None = None
+    ) -> "ReplicatedSolver":
         space = matrix.space
         return cls(space, matrix.collect(), space.collect(matrix.nullspace), matrix.symmetric, storage, factory)
 

@@ -4,7 +4,6 @@ Multipliers are fully redundant: they are forces on the copies that sum to zero 
 projection onto such vectors and P = I - R R^T D the weighted jump, F = B S~^-1 B is preconditioned by P^T S P.
 """
 
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -12,7 +11,7 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Array
 from ..linalg.indexing import selection
-from ..linalg.linop import Csr, Factory, LinOp, Reducing, sparse_product
+from ..linalg.linop import Csr, Factory, Function, Reducing, sparse_product
 from ..linalg.space import Space
 from .coarse import ReplicatedSolver
 from .decomposition import Decomposition
@@ -37,14 +36,14 @@ class FetiDp(Condensation):
         matrix: SubdomainMatrix,
         primal: PrimalSpace | None = None,
         scaling: Scaling | None = None,
-        local_solver: Literal["auto", "dense", "sparse"] = "auto",
+        local_solver: Literal["auto", "dense", "sparse"] | Factory = "auto",
         coarse_solver: Factory | None = None,
         share_identical: bool = True,
         explicit_schur: bool = False,
     ) -> None:
         decomposition = Decomposition(matrix)
         local = choose_local_solver(decomposition, local_solver, share_identical)
-        super().__init__(local, explicit_schur, None)
+        super().__init__(local, explicit_schur, local_solver if isinstance(local_solver, Factory) else None)
         scaling = scaling or (Deluxe() if isinstance(primal, Adaptive) else Stiffness())
         copies = Space.private(self.executor, decomposition.comm, len(decomposition.copy_of))
         each, constraints = np.arange(copies.size), (primal or Averages()).constraints(local)
@@ -53,15 +52,6 @@ class FetiDp(Condensation):
         self.reduced_preconditioner = _Dual(decomposition, scaling.weights(local), inverse, schur)
         inverse.attach_coarse_solver(lambda coarse: ReplicatedSolver.of(coarse, factory=coarse_solver))
         self.coarse_size, self.dense = inverse.coarse_space.global_size, local.dense
-
-
-class _Function(LinOp):
-    def __init__(self, space: Space, function: Callable[[Array, Array], None]) -> None:
-        super().__init__(space)
-        self._function = function
-
-    def apply(self, b: Array, x: Array) -> None:
-        self._function(b, x)
 
 
 class _Dual(Reducing):
@@ -80,8 +70,8 @@ class _Dual(Reducing):
         )
         self._joined = self.space.zeros()
         self._load, self._rhs, self._multipliers, self._work, self._force = (schur.space.zeros() for _ in range(5))
-        self.reduced_matrix = _Function(schur.space, self._jump_under)
-        self.reduced_preconditioner = _Function(schur.space, self._dirichlet)
+        self.reduced_matrix = Function(schur.space, self._jump_under)
+        self.reduced_preconditioner = Function(schur.space, self._dirichlet)
         self.residual_norm = self._interface_residual
 
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockBuilder, dense_blocks, invert
 from ..linalg.direct import DENSE_LIMIT, Factors, LuProduct, balancing, block_inverse
 from ..linalg.indexing import Groups, chunks
+from ..linalg.linop import Factory
 from .decomposition import Decomposition
 
 
@@ -139,8 +140,8 @@ class SparseLocalSolver(LocalSolver):
         return LuProduct(self.executor, len(decomposition.copy_of), map(factorise, range(decomposition.count)))
 
 
-def choose_local_solver(decomposition: Decomposition, kind: str, share: bool) -> LocalSolver:
+def choose_local_solver(decomposition: Decomposition, kind: str | Factory, share: bool) -> LocalSolver:
     """`dense`, `sparse`, or `auto`: dense unless a subdomain is too large for it. Collective."""
     largest = decomposition.comm.max(int((decomposition.interior.sizes + decomposition.boundary.sizes).max(initial=0)))
-    dense = {"auto": largest <= DENSE_LIMIT, "dense": True, "sparse": False}[kind]
+    dense = {"auto": largest <= DENSE_LIMIT, "dense": True, "sparse": False}[kind if isinstance(kind, str) else "auto"]
     return (DenseLocalSolver if dense else SparseLocalSolver)(decomposition, share)

@@ -41,7 +41,9 @@ class SubassembledInverse:
         decomposition = local.decomposition
         self._local, self._executor = local, local.executor
         self._weights, self._copy_of, self._size = weights, copy_of, size
-        self._weighted = Groups(np.where(abs(weights).sum(axis=1) > 0, decomposition.copies.group, -1), decomposition.count)
+        self._weighted = Groups(
+            np.where(abs(weights).sum(axis=1) > 0, decomposition.copies.group, -1), decomposition.count
+        )
         self._stiffness = decomposition.sum_copies(decomposition.copy_diagonal)
         self._localise(constraints)
         for storage in list(_ROUNDING)[0 if narrow and local.symmetric else 2 :]:
@@ -121,7 +123,9 @@ class SubassembledInverse:
         matrix, interface = decomposition.matrix, decomposition.interface
         nullspace = (self._constraints @ matrix.nullspace[:, matrix.place[decomposition.boundary.members]].T).T
         arrays = interface.ids[self._anchors], decomposition.labels[self._anchors], nullspace
-        coarse = SubdomainMatrix(self._executor, interface.comm, self._coarse_blocks, *arrays, symmetric=matrix.symmetric)
+        coarse = SubdomainMatrix(
+            self._executor, interface.comm, self._coarse_blocks, *arrays, symmetric=matrix.symmetric
+        )
         del self._local, self._weights, self._weighted, self._constraints, self._coarse_blocks, self._stiffness
         self.coarse_space, self.coarse_solver = coarse.space, generate(coarse)
         self._coarse_b, self._coarse_x = coarse.space.zeros(), coarse.space.zeros()

@@ -52,7 +52,9 @@ def _checked(mesh: Mesh, path: Path) -> Mesh:
         block.data.setdefault("number", start + np.arange(len(block)))
         start += len(block)
         kind = linear_kind(block.kind)
-        if (kind and block.nodes.shape[1] < SHAPES[kind].size) or any(len(v) != len(block) for v in block.data.values()):
+        if (kind and block.nodes.shape[1] < SHAPES[kind].size) or any(
+            len(v) != len(block) for v in block.data.values()
+        ):
             raise InputError(f"{path}: the arrays of its {block.kind} elements do not fit together")
         if (outside := (block.nodes < 0) | (block.nodes >= len(mesh.points))).any():
             element, node = block.data["number"][outside.any(axis=1)][0], block.nodes[outside][0]

@@ -11,7 +11,15 @@ from ..mesh import Block, Mesh
 from ..shapes import SHAPES, signed_measures
 from .tables import Rows
 
-_KINDS = {"ln": "line", "tr": "triangle", "qd": "quad", "tt": "tetra", "py": "pyramid", "pr": "wedge", "hx": "hexahedron"}
+_KINDS = {
+    "ln": "line",
+    "tr": "triangle",
+    "qd": "quad",
+    "tt": "tetra",
+    "py": "pyramid",
+    "pr": "wedge",
+    "hx": "hexahedron",
+}
 _BINARY_KINDS = {0: "tetra", 1: "hexahedron"}  # the other codes differ between versions
 
 
@@ -113,7 +121,9 @@ def _binary_elements(path: Path) -> list[Block]:
     blocks = []
     for code, kind in _BINARY_KINDS.items():
         if len(numbers := np.flatnonzero(words[starts] == code)):
-            blocks.append(_block(kind, words[np.array(starts)[numbers, None] + 1 + np.arange(SHAPES[kind].size + 1)], numbers))
+            blocks.append(
+                _block(kind, words[np.array(starts)[numbers, None] + 1 + np.arange(SHAPES[kind].size + 1)], numbers)
+            )
     return blocks
 
 

@@ -27,7 +27,9 @@ def read(path: Path) -> Mesh:
         else:
             found = meshio.read(path)
     arrays = {name: values for name, values in found.cell_data.items() if name != "gmsh:geometrical"}
-    blocks = [Block(c.type, c.data, {name: values[k] for name, values in arrays.items()}) for k, c in enumerate(found.cells)]
+    blocks = [
+        Block(c.type, c.data, {name: values[k] for name, values in arrays.items()}) for k, c in enumerate(found.cells)
+    ]
     names = {name: int(value[0]) for name, value in found.field_data.items()} if suffix == ".msh" else {}
     point_data = {name: values for name, values in found.point_data.items() if not name.startswith("gmsh:")}
     return Mesh(found.points, blocks, point_data=point_data, tag_names=names)
@@ -40,8 +42,20 @@ def _clean_gmsh(path: Path) -> bytes:
     else:
         lines = (" ".join(line.split()) for line in decode(raw, path).split("\n"))
         raw = "".join(line + "\n" for line in lines if line).encode()
-        for section in (b"MeshFormat", b"PhysicalNames", b"Entities", b"Nodes", b"Elements", b"NodeData", b"ElementData"):
-            raw = re.sub(rb"(?i)\$(end)?" + section + b"\n", lambda m, s=section: b"$" + (b"End" if m[1] else b"") + s + b"\n", raw)  # type: ignore[misc]
+        for section in (
+            b"MeshFormat",
+            b"PhysicalNames",
+            b"Entities",
+            b"Nodes",
+            b"Elements",
+            b"NodeData",
+            b"ElementData",
+        ):
+            raw = re.sub(
+                rb"(?i)\$(end)?" + section + b"\n",
+                lambda m, s=section: b"$" + (b"End" if m[1] else b"") + s + b"\n",
+                raw,
+            )  # type: ignore[misc]
         counts = [n for line in re.findall(rb"\$(?:Nodes|Elements)\n([\d ]+)\n", raw) for n in line.split()[:2]]
     if (claimed := max(map(int, counts), default=0)) > len(raw):
         raise InputError(f"{path} claims {claimed} nodes or elements in only {len(raw)} bytes")

@@ -1,0 +1,308 @@
+"""A case as a typed object. docs/case-file.md explains every key."""
+
+from math import prod
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+
+from ..ionic.model import BUILT_IN
+from .table import Count, File, Point, Share, Table, Tags, listed, locate
+from .units import (
+    Angle,
+    Capacitance,
+    Conductivity,
+    Duration,
+    PerLength,
+    Resistance,
+    Size,
+    Time,
+    Voltage,
+    convert,
+)
+
+
+def _model_source(name: str, info: ValidationInfo) -> str:
+    return name.lower() if name.lower() in BUILT_IN else str(locate(Path(name), info))
+
+
+def _nodal(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+Counts = Annotated[list[Count], Field(min_length=1, max_length=3), BeforeValidator(listed)]
+Sizes = Annotated[list[Size], Field(min_length=1, max_length=3), BeforeValidator(listed)]
+Sigma = Annotated[
+    list[Conductivity],
+    Field(min_length=1, max_length=3),
+    BeforeValidator(listed),
+    AfterValidator(lambda sigma: [*sigma, sigma[-1], sigma[-1]][:3]),
+]
+Nodal = Annotated[float | list[float] | File, BeforeValidator(_nodal)]
+"""One number, or one for each node: as a list, or in a .npy or text file."""
+
+
+class Box(Table):
+    min: Point
+    max: Point
+
+
+class Sphere(Table):
+    center: Point
+    radius: Size
+
+
+class Patches(Table):
+    share: Share
+    size: Size
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+
+
+class Selection(Table):
+    """What satisfies all the keys that are given."""
+
+    box: Box | None = None
+    sphere: Sphere | None = None
+    tags: Tags | None = None
+    transmural: tuple[Share, Share] | None = None
+    random: Patches | None = None
+
+
+class NodeSelection(Selection):
+    vertices: File | None = None
+    surfaces: Tags | None = None
+
+
+class MeshTable(Table):
+    shape: Literal["slab", "ellipsoid", "cross", "convex", "myocytes"] | None = None
+    file: File | None = None
+    unit: (
+        Annotated[Size, BeforeValidator(lambda u: f"1 {u}" if isinstance(u, str) and u[:1].isalpha() else u)] | None
+    ) = None
+    tag_array: str | None = None
+    refine: Annotated[int, Field(ge=0, le=20)] = 0
+    size: Sizes | None = None
+    elements: Counts | None = None
+    simplices: bool = False
+    phi: tuple[Angle, Angle] = (-90, 90)
+    theta: tuple[Angle, Angle] = (-67.5, 22.5)
+    inner: tuple[Size, Size, Size] = (1.5, 1.5, 4.4)
+    outer: tuple[Size, Size, Size] = (2.7, 2.7, 5.0)
+    cells: Counts | None = None
+    cell_size: Sizes | None = None
+    elements_per_cell: Count = 4
+    length_spread: Annotated[float, Field(ge=0, le=0.5)] = 0.3
+    lost_junctions: Share = 0.0
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    extracellular_tags: Tags = [0]
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.shape is None) == (self.file is None):
+            raise ValueError("give either `shape` or `file`")
+        needs = {None: ["unit"], "slab": ["size", "elements"], "ellipsoid": ["elements"]}.get(
+            self.shape, ["cells", "cell_size"]
+        )
+        if missing := [key for key in needs if getattr(self, key) is None]:
+            raise ValueError(f"`{self.shape or 'file'}` needs the key {missing[0]!r}")
+        lengths = {len(getattr(self, key)) for key in needs if key != "unit"} | (
+            {3} if self.shape == "ellipsoid" else set()
+        )
+        if len(lengths) > 1:
+            raise ValueError(f"{' and '.join(needs)} must have one entry for each dimension")
+        return self
+
+    @property
+    def voxels(self) -> int:
+        """Of a generated mesh."""
+        counts = (
+            self.elements
+            if self.shape in ("slab", "ellipsoid")
+            else [n * self.elements_per_cell for n in self.cells or []]
+        )
+        return prod(n << self.refine for n in counts or [])
+
+
+class Fibres(Table):
+    angles: tuple[Angle, Angle] | None = None
+    direction: tuple[float, float, float] | None = None
+    file: File | None = None
+    array: str | None = None
+    sheet_array: str | None = None
+    endo: Tags | None = None
+    epi: Tags | None = None
+    base: Tags | None = None
+
+    @model_validator(mode="after")
+    def _whole_rule(self) -> Self:
+        if len({self.endo is None, self.epi is None, self.base is None}) > 1:
+            raise ValueError("rule-based fibres need all of `endo`, `epi` and `base`")
+        if self.direction is not None and not any(self.direction):
+            raise ValueError("`direction` is zero")
+        return self
+
+
+class Prepacing(Table):
+    beats: Annotated[int, Field(ge=0, le=100_000)]
+    period: Duration = 1000
+    duration: Duration = 1
+    amplitude: float = 52
+    step: Duration = 0.02
+
+
+class Material(Table):
+    """The keys of `tissue`, which a region may override. Any other key is a parameter of the cell model."""
+
+    other_keys: ClassVar[str | None] = "parameters"
+
+    ionic_model: Annotated[str, AfterValidator(_model_source)] | None = None
+    voltage_variable: str | None = None
+    stimulus_variable: str | None = None
+    parameters: dict[str, Nodal] = {}
+    scale: dict[str, Nodal] = {}
+    initial: dict[str, Nodal] = {}
+    prepace: Prepacing | None = None
+    sigma_i: Sigma | None = None
+    sigma_e: Sigma | None = None
+    sigma_bath: Conductivity | None = None
+    surface_to_volume: PerLength | None = None
+    capacitance: Capacitance | None = None
+    gap_resistance: Resistance | None = None
+    bath: bool | None = None
+
+    @model_validator(mode="after")
+    def _conducts(self) -> Self:
+        if self.sigma_bath == 0 or 0 in (self.sigma_e or []):
+            raise ValueError("sigma_e and sigma_bath must be greater than 0")
+        return self
+
+
+class Tissue(Material):
+    ionic_model: Annotated[str, AfterValidator(_model_source)]
+    sigma_i: Sigma
+    sigma_e: Sigma
+    sigma_bath: Conductivity = 7.0
+    surface_to_volume: PerLength = 1400.0
+    capacitance: Capacitance = 1.0
+    gap_resistance: Resistance = 0.0015
+    bath: bool = False
+    bath_tags: Tags = []
+
+
+class Region(Material, Selection):
+    pass
+
+
+class Junction(Table):
+    cells: tuple[int, int]
+    resistance: Resistance
+
+
+class Stimulus(NodeSelection):
+    current: float | str
+    kind: Literal["transmembrane", "extracellular"] = "transmembrane"
+    start: Annotated[list[Time], Field(min_length=1), BeforeValidator(listed)] = [0.0]
+    duration: Duration
+    count: Annotated[int, Field(ge=1, le=1_000_000)] = 1
+    period: Duration | None = None
+    balance: bool = False
+
+    @model_validator(mode="after")
+    def _train(self) -> Self:
+        if self.count > 1 and (self.period is None or self.period < self.duration):
+            raise ValueError("a train of pulses needs a `period` that is no shorter than its `duration`")
+        return self
+
+
+class TimeTable(Table):
+    step: Duration
+    end: Time
+    scheme: Literal["split", "imex", "newton", "monolithic"] = "split"
+    mass: Literal["lumped", "consistent", "blended"] = "lumped"
+    adaptive: bool = False
+    max_change: Annotated[Voltage, Field(gt=0)] = 1.0
+    max_step: Duration = 1.0
+
+
+class Solver(Table):
+    method: Literal["bddc", "fetidp", "block-diagonal", "block-factorized"] = "bddc"
+    blocks: Literal["bddc", "jacobi", "amg", "schwarz"] = "bddc"
+    subdomains: Count | Annotated[list[Count], Field(min_length=1, max_length=3)] | Literal["cells"] | None = None
+    primal: Literal["vef", "ve", "v", "adaptive"] = "vef"
+    scaling: Literal["stiffness", "deluxe", "rho"] = "stiffness"
+    threshold: Annotated[float, Field(gt=1)] = 5.0
+    levels: Annotated[int, Field(ge=2, le=10)] | None = None
+    local_solver: Literal["auto", "dense", "sparse", "ginkgo"] = "auto"
+    coarse_solver: Literal["auto", "ginkgo"] = "auto"
+    krylov: Literal["auto", "cg", "gmres"] = "auto"
+    restart: Annotated[int, Field(ge=1, le=1000)] = 30
+    rtol: Annotated[float, Field(gt=0, lt=1)] = 1e-6
+    max_iterations: Count = 1000
+    guess: Literal["projection", "previous", "zero"] = "projection"
+    share_identical: bool = True
+    narrow: bool = True
+    newton: Literal["fast", "exact"] = "fast"
+    newton_rtol: Annotated[float, Field(gt=0, lt=1)] = 1e-4
+    max_newton_iterations: Count = 25
+    gpu_aware_mpi: bool = False
+
+
+class Output(Table):
+    every: Time | None = None
+    checkpoint_every: Duration | None = None
+    activation_threshold: Voltage | None = None
+    repolarisation: Annotated[float, Field(gt=0, lt=1)] = 0.9
+    probes: dict[str, Point] = {}
+    electrodes: dict[str, Point] = {}
+    leads: dict[str, tuple[str, Annotated[list[str], Field(min_length=1), BeforeValidator(listed)]]] = {}
+    igb: bool = False
+
+    @model_validator(mode="after")
+    def _leads_join_electrodes(self) -> Self:
+        for lead, (plus, minus) in self.leads.items():
+            if lead in self.electrodes:
+                raise ValueError(f"{lead!r} names both a lead and an electrode")
+            if unknown := {plus, *minus} - set(self.electrodes):
+                raise ValueError(f"the lead {lead!r} names {min(unknown)!r}, which is no electrode")
+        return self
+
+
+class Case(Table):
+    format: Literal[1] = 1
+    model: Literal["bidomain", "monodomain", "emi"]
+    mesh: MeshTable
+    fibres: Fibres = Fibres()
+    tissue: Tissue
+    region: Annotated[list[Region], BeforeValidator(listed)] = []
+    junction: Annotated[list[Junction], BeforeValidator(listed)] = []
+    stimulus: Annotated[list[Stimulus], BeforeValidator(listed)] = []
+    ground: Annotated[list[NodeSelection], BeforeValidator(listed)] = []
+    time: TimeTable
+    solver: Solver = Solver()
+    output: Output = Output()
+
+    @model_validator(mode="after")
+    def _fits_model(self) -> Self:
+        cellular, blocks = self.model == "emi", self.solver.method.startswith("block")
+        for number, stimulus in enumerate(self.stimulus):
+            try:
+                stimulus.current = convert(stimulus.current, "uA/cm^2" if cellular else "uA/cm^3")
+            except ValueError as error:
+                raise ValueError(f"stimulus.{number}.current: {error}") from None
+        outside = self.ground or any(stimulus.kind == "extracellular" for stimulus in self.stimulus)
+        conflicts = {
+            f"mesh.shape {self.mesh.shape!r}": self.mesh.shape
+            and cellular == (self.mesh.shape in ("slab", "ellipsoid")),
+            "a ground or an extracellular stimulus": outside and self.model != "bidomain",
+            f"time.scheme {self.time.scheme!r}": self.time.scheme in ("newton", "monolithic")
+            and self.model != "bidomain",
+            f"solver.method {self.solver.method!r}": (cellular and blocks)
+            or (self.model == "monodomain" and self.solver.method != "bddc"),
+            "a junction, or one subdomain for each cell,": not cellular
+            and (self.junction or self.solver.subdomains == "cells"),
+        }
+        for what in (what for what, found in conflicts.items() if found):
+            raise ValueError(f"{what} does not go with model {self.model!r}")
+        if blocks and self.time.scheme == "monolithic":
+            raise ValueError("the block preconditioners are for two fields, and the monolithic scheme has more")
+        return self

@@ -1,0 +1,110 @@
+"""A run's results as arrays."""
+
+import csv
+import json
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from .storage import check_format
+
+
+class Results:
+    """Everything is read on first use. A run that stopped early has no `summary`, and may have no `maps`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        with self._open("mesh.h5") as mesh:
+            self._surface = mesh.attrs["surface"]
+
+    def _open(self, name: str | Path) -> h5py.File:
+        try:
+            file = h5py.File(self.folder / name, locking=False)
+        except OSError as error:
+            raise InputError(
+                f"{self.folder} holds no readable {Path(name).name}: is it the folder of a run?"
+            ) from error
+        check_format(file.attrs.get("format"), self.folder / name)
+        return file
+
+    def _json(self, name: str) -> dict[str, Any]:
+        try:
+            return json.loads((self.folder / name).read_text("utf-8")) if (self.folder / name).exists() else {}
+        except ValueError as error:
+            raise InputError(f"{self.folder / name} is damaged: {error}") from error
+
+    def _csv(self, name: str) -> dict[str, np.ndarray]:
+        if not (self.folder / name).exists():
+            return {}
+        with (self.folder / name).open(encoding="utf-8", newline="") as file:
+            names, *rows = csv.reader(file)
+        return dict(zip((name.removeprefix("'") for name in names), np.array(rows, float).reshape(-1, len(names)).T))
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        return self._json("summary.json")
+
+    @cached_property
+    def case(self) -> dict[str, Any]:
+        """With every default filled in."""
+        return self._json("case.json")
+
+    @cached_property
+    def probes(self) -> dict[str, np.ndarray]:
+        return self._csv("probes.csv")
+
+    @cached_property
+    def ecg(self) -> dict[str, np.ndarray]:
+        return self._csv("ecg.csv")
+
+    @cached_property
+    def iterations(self) -> dict[str, np.ndarray]:
+        return self._csv("iterations.csv")
+
+    @cached_property
+    def maps(self) -> dict[str, np.ndarray]:
+        """`activation`, `repolarisation` and `apd` in ms, and `velocity` in m/s, at `points()`."""
+        if not (self.folder / "maps.h5").exists():
+            return {}
+        with self._open("maps.h5") as file:
+            return {name: values[()] for name, values in file.items()}
+
+    @cached_property
+    def _frames(self) -> list[Path]:
+        return sorted(path.relative_to(self.folder) for path in self.folder.glob("frames/[0-9]*.h5"))
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """Of the saved frames, in ms."""
+        times = []
+        for name in self._frames:
+            with self._open(name) as file:
+                times.append(file.attrs["time"])
+        return np.array(times)
+
+    def field(self, name: str, frame: int | None = None) -> np.ndarray:
+        """`v`, `ue` or (EMI) `ui`: one frame, or a row for each frame. It is NaN where it does not exist."""
+        if frame is None:
+            return np.array([self.field(name, number) for number in range(len(self._frames))])
+        with self._open(self._frames[frame]) as file:
+            if name not in file:
+                raise InputError(f"the results have no field {name!r}; they have {list(file)}")
+            return file[name][()]
+
+    def points(self, field: str = "v") -> np.ndarray:
+        """Where the field lives, in cm."""
+        with self._open("mesh.h5") as mesh:
+            return mesh["volume" if field != "v" and "volume" in mesh else self._surface]["points"][()]
+
+    def triangles(self) -> np.ndarray:
+        """The visible surface of the tissue or the membranes, as rows of `points()`."""
+        with self._open("mesh.h5") as mesh:
+            return mesh["skin"][()]
+
+
+def load_results(folder: str | Path) -> Results:
+    return Results(Path(folder))

@@ -1,0 +1,31 @@
+"""What every command sets up first: ranks, an executor, and BLAS threads that fit beside the other ranks."""
+
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from ..linalg import Communicator, Executor, world
+from ..linalg.executor import choose_executor
+from .case import Case
+from .case_file import load_case
+from .model import Model, Stopwatch, build_model
+
+log = logging.getLogger("gpu_bddc")
+
+CaseLike = Case | str | Path | Mapping[str, Any]
+
+
+@contextmanager
+def opened(case: CaseLike, executor: str | Executor, threads: int | None, comm: Communicator | None) -> Iterator[Model]:
+    comm = comm or world()
+    with comm.together():
+        case = case if isinstance(case, Case) else load_case(case)
+    if isinstance(executor, str):
+        executor = choose_executor(executor, comm, threads, case.solver.gpu_aware_mpi)
+    log.info("%s on %d rank%s, executor %s", case.model, comm.size, "s" * (comm.size > 1), executor)
+    with threadpool_limits(1):  # the dense blocks are too small to gain from threads
+        yield build_model(case, executor, comm, Stopwatch())

@@ -1,0 +1,63 @@
+"""What all tables of a case have in common: keys in any case, no unknown keys, and paths relative to the file."""
+
+import difflib
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
+
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from ..text import sibling
+from .units import Length
+
+
+def locate(path: Path, info: ValidationInfo) -> Path:
+    path = ((info.context or {}).get("folder", Path()) / path.expanduser()).resolve()
+    return path if path.exists() or not path.suffix else sibling(path, path.suffix) or path
+
+
+def listed(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.tolist()
+    return value if isinstance(value, list | tuple) else [value]
+
+
+File = Annotated[Path, AfterValidator(locate)]
+Count = Annotated[int, Field(ge=1, le=2**31, strict=True)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Point = Annotated[list[Length], Field(min_length=1, max_length=3), AfterValidator(lambda x: [*x, 0.0, 0.0][:3])]
+Tags = Annotated[list[int | str], BeforeValidator(listed)]
+
+
+def _words(annotation: Any) -> list[Any]:
+    if get_origin(annotation) is Literal:
+        return list(get_args(annotation))
+    return [word for part in get_args(annotation) for word in _words(part)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, ser_json_inf_nan="strings")
+    other_keys: ClassVar[str | None] = None
+    """The table into which unknown keys go, if they are allowed."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            return given
+        known, others = {}, {}
+        for key, value in given.items():
+            name = str(key).lower()
+            if name in known:
+                raise ValueError(f"the key {key!r} is given twice")
+            if name in cls.model_fields:
+                is_word = isinstance(value, str) and value.lower() in _words(cls.model_fields[name].annotation)
+                known[name] = value.lower() if is_word else value
+            elif cls.other_keys and not difflib.get_close_matches(name, cls.model_fields, 1, 0.85):
+                others[key] = value
+            else:
+                nearest = difflib.get_close_matches(name, cls.model_fields, 1, 0.0)[0]
+                raise ValueError(f"unknown key {key!r}; the nearest valid key is {nearest!r}")
+        if cls.other_keys and others and isinstance(known.setdefault(cls.other_keys, {}), dict):
+            known[cls.other_keys] = known[cls.other_keys] | others
+        return known

@@ -1,0 +1,61 @@
+"""Numbers in a case file: bare, in the project's units, or as text with any unit of the same kind."""
+
+import re
+from functools import cache, partial
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, WithJsonSchema
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf\b"
+_FACTOR = r"[^\W\d_]+(?:(?:\^|\*\*)-?\d|⁻?[¹²³])?"
+_QUANTITY = re.compile(rf"\s*({_NUMBER})\s*((?:1?\s*/\s*)?{_FACTOR}(?:\s*[*/·\s]\s*{_FACTOR})*)?\s*")
+
+
+@cache
+def _registry() -> Any:
+    import pint  # slow to load, and most cases have no need of it
+
+    return pint.UnitRegistry()
+
+
+def convert(value: Any, unit: str) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"expected a number in {unit}")
+    if not isinstance(value, str):
+        return value
+    if not (match := _QUANTITY.fullmatch(value)):
+        raise ValueError(f"{value!r} is not a number followed by a unit such as {unit}")
+    if not match[2]:
+        return float(match[1])
+    try:
+        given = _registry().Unit(re.sub(r"^/", "1/", match[2]))
+        return float(_registry().Quantity(float(match[1]), given).to(unit).magnitude)
+    except Exception as error:  # pint has errors of many kinds
+        raise ValueError(
+            f"the unit of {value!r} is unknown, or not a kind of {unit} (units are case-sensitive)"
+        ) from error
+
+
+class Unit:
+    """Marks a float as being in this unit."""
+
+    def __init__(self, unit: str) -> None:
+        self._unit = unit
+
+    def __iter__(self) -> Any:
+        yield BeforeValidator(partial(convert, unit=self._unit))
+        yield WithJsonSchema({"type": ["number", "string"], "description": f"in {self._unit}, or text with a unit"})
+
+    __is_annotated_types_grouped_metadata__ = True
+
+
+Length = Annotated[float, Field(gt=-1e30, lt=1e30), Unit("cm")]
+Size = Annotated[float, Field(gt=1e-30, lt=1e30), Unit("cm")]
+Time = Annotated[float, Field(ge=0, le=1e12), Unit("ms")]
+Duration = Annotated[float, Field(ge=1e-9, le=1e12), Unit("ms")]
+Voltage = Annotated[float, Unit("mV")]
+Conductivity = Annotated[float, Field(ge=0, lt=1e30), Unit("mS/cm")]
+Capacitance = Annotated[float, Field(gt=0), Unit("uF/cm^2")]
+PerLength = Annotated[float, Field(gt=0), Unit("1/cm")]
+Resistance = Annotated[float, Field(gt=0, allow_inf_nan=True), Unit("kohm*cm^2")]
+Angle = Annotated[float, Unit("degree")]
