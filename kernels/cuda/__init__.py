@@ -1,0 +1,144 @@
+"""CUDA kernels, launched through CuPy. All work is ordered by the device's default stream."""
+
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+import cupyx
+import numpy as np
+import scipy.sparse as sp
+
+from ..layout import Array, Product, block_starts
+from .blocks import BlockProduct
+from .launch import THREADS, Kernel, sources
+from .program import write_source
+from .sparse import SparseProduct, TriangularSolver
+
+_ENTRIES_PER_BLOCK = 2048  # of a reduction, until it has THREADS blocks
+_ROWS_AT_ONCE = 4
+
+
+class Kernels:
+    xp = cupy
+    on_host = False
+
+    def __init__(self, device: int, gpu_aware_mpi: bool) -> None:
+        device %= cupy.cuda.runtime.getDeviceCount()
+        self._device, self._gpu_aware, self._sources = cupy.cuda.Device(device), gpu_aware_mpi, sources()
+        self._device.use()
+        name = cupy.cuda.runtime.getDeviceProperties(device)["name"].decode()
+        self.description = f"cuda ({name}, device {device}{', GPU-aware MPI' * gpu_aware_mpi})"
+        names = "axpby", "multiply", "gather", "scatter", "combine", "cg_update", "track_crossings"
+        self._vectors = {name: self._kernel("vectors", name).on_threads for name in names}
+        self._reductions = {name: self._kernel("reductions", name) for name in ("dots", "cg_dots", "max_distance")}
+        self._reserve(8)
+
+    def _kernel(self, file: str, name: str, threads: int = THREADS) -> Kernel:
+        return Kernel(self._sources[file], name, threads)
+
+    def to_device(self, array: np.ndarray) -> Array:
+        return cupy.array(np.asarray(array, order="C"))
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return cupy.asnumpy(array)
+
+    def synchronize(self) -> None:
+        self._device.synchronize()
+
+    def mpi_buffer(self, array: Array) -> Array:
+        return array if self._gpu_aware else cupyx.empty_pinned(array.shape, array.dtype)
+
+    def before_send(self, array: Array, buffer: Array) -> None:
+        if not self._gpu_aware:
+            array.get(out=buffer)
+        self.synchronize()
+
+    def after_receive(self, buffer: Array, array: Array) -> None:
+        if not self._gpu_aware:
+            array.set(buffer)
+
+    def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
+        self._vectors["axpby"](len(y), len(y), float(alpha), x, float(beta), y)
+
+    def multiply(self, scale: Array, x: Array, y: Array) -> None:
+        self._vectors["multiply"](len(y), len(y), scale, x, y)
+
+    def gather(self, x: Array, index: Array, y: Array) -> None:
+        self._vectors["gather"](len(y), len(y), x, index, y)
+
+    def scatter(self, x: Array, index: Array, y: Array) -> None:
+        self._vectors["scatter"](len(x), len(x), x, index, y)
+
+    def combine(self, basis: Array, weights: Array, y: Array) -> None:
+        self._vectors["combine"](len(y), len(y), len(basis), basis, weights, y)
+
+    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        self._vectors["cg_update"](len(r), len(r), float(alpha), float(beta), z, w, p, s, x, r)
+
+    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
+        self._vectors["track_crossings"](len(v), len(v), v, *map(float, (time, step, level, recovery)), maps)
+
+    def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
+        self._reduce("dots", len(x), -(-len(basis) // _ROWS_AT_ONCE), out, len(basis), basis, x, owned)
+
+    def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
+        self._reduce("cg_dots", len(r), 1, out, r, z, w, s, owned)
+
+    def max_distance(self, x: Array, y: Array, out: Array) -> None:
+        self._reduce("max_distance", len(x), 1, out, x, y)
+
+    def _reserve(self, groups: int) -> None:
+        self._partials, self._tickets = cupy.zeros(groups * _ROWS_AT_ONCE * THREADS), cupy.zeros(groups, np.uint32)
+
+    def _reduce(self, name: str, size: int, groups: int, out: Array, *inputs: Any) -> None:
+        if groups > len(self._tickets):
+            self._reserve(groups)
+        blocks = min(size // _ENTRIES_PER_BLOCK + 1, THREADS)
+        self._reductions[name].on_blocks((blocks, groups), size, *inputs, self._partials, self._tickets, out)
+
+    def sparse_product(self, matrix: sp.csr_array) -> Product:
+        return SparseProduct(self._kernel("sparse", "sparse_product"), matrix)
+
+    def pack_blocks(
+        self, dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any
+    ) -> tuple[Array, np.ndarray]:
+        starts = block_starts(rows, columns, symmetric)
+        data, sizes = (
+            cupy.empty(int(starts[-1]), dtype),
+            (cupy.array(x.astype(np.int64)) for x in (rows, columns, starts)),
+        )
+        kernel = self._kernel("blocks", f"pack_{np.dtype(dtype).name}")
+        kernel.on_blocks((len(rows),), cupy.ascontiguousarray(dense), *dense.shape[1:], *sizes, int(symmetric), data)
+        return data, starts[:-1]
+
+    def block_product(self, batch: Any) -> Product:
+        return BlockProduct(self._kernel("blocks", f"product_{batch.data.dtype.name}", 32), self.sparse_product, batch)
+
+    def triangular_solver(
+        self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
+    ) -> Callable[[Array], None]:
+        return TriangularSolver(self._kernel("sparse", "solve_triangular"), strict, diagonal, starts, lower)
+
+    def element_matrices(
+        self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array
+    ) -> Array:
+        count, (points, k, dimension) = len(corners), gradients.shape
+        out, inputs = cupy.empty((count, k, k)), (corners, tensors, density, values, gradients, weights)
+        self._kernel("elements", "element_matrices", 128).on_threads(
+            count * k, count, k, points, dimension, *inputs, out
+        )
+        return out
+
+    def assemble(
+        self, local: Array, nodes: Array, order: Array, starts: Array, indptr: Array, indices: Array, data: Array
+    ) -> None:
+        rows, arrays = max(len(starts) - 1, 0), (local, nodes, order, starts, indptr, indices, data)
+        self._kernel("elements", "assemble").on_threads(rows, rows, nodes.shape[1], *arrays)
+
+    def compile_program(self, source: Any) -> Callable[..., None]:
+        kernel = Kernel(write_source(source), "run", 128)
+
+        def run(data: Array, table: Array, step: float, time: float, repeats: int) -> None:
+            kernel.on_threads(data.shape[1], data.shape[1], data, table, float(step), float(time), int(repeats))
+
+        return run

@@ -1,0 +1,159 @@
+"""Small jobs for every kernel and both models, whose answers must agree between executors."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..fem.assembly import Assembler
+from ..ionic.model import CellModel
+from ..ionic.population import Population
+from ..linalg import Executor
+from ..linalg.blocks import BlockBuilder
+from ..linalg.comm import SERIAL
+from ..mesh import grids
+from ..mesh.mesh import Block
+from .startup import opened
+from .stimuli import Stimuli
+
+Job = Callable[[Executor, int], np.ndarray]
+
+
+def _vectors(executor: Executor, size: int) -> np.ndarray:
+    random, kernels = np.random.default_rng(size), executor.kernels
+    rows, order = executor.array(random.normal(size=(7, size))), executor.indices(random.permutation(size))
+    z, w, p, s, x, r, y = (rows[k] for k in range(7))
+    kernels.axpby(0.5, z, -2.0, w)
+    kernels.multiply(z, w, y)
+    kernels.cg_update(0.3, 0.7, y, w, p, s, x, r)
+    kernels.gather(x, order, z)
+    kernels.scatter(r, order, w)
+    kernels.combine(rows[:5], executor.array(random.normal(size=5)), y)
+    return executor.to_host(rows)
+
+
+def _reductions(executor: Executor, size: int) -> np.ndarray:
+    random, kernels, out = np.random.default_rng(size), executor.kernels, executor.zeros(3, 9)
+    rows, owned = executor.array(random.normal(size=(6, size))), executor.array(random.random(size) < 0.8, np.uint8)
+    kernels.dots(rows, rows[1], owned, out[0])
+    kernels.cg_dots(rows[0], rows[1], rows[2], rows[3], owned, out[1])
+    kernels.max_distance(rows[0], rows[1], out[2])
+    return executor.to_host(out)
+
+
+def _crossings(executor: Executor, size: int) -> np.ndarray:
+    v = np.random.default_rng(size).normal(size=(8, size))
+    maps = executor.array([v[0], v[0], v[0], v[0] * np.nan, v[0] * np.nan])
+    for number, row in enumerate(v[1:]):
+        executor.kernels.track_crossings(executor.array(row), number, 1.0, 0.5, 0.9, maps)
+    return np.nan_to_num(executor.to_host(maps), nan=-1.0)
+
+
+def _applied(executor: Executor, product: Any, rows: int, columns: int) -> np.ndarray:
+    x, y = executor.array(np.sin(np.arange(columns) + 1)), executor.array(np.full(rows, np.nan))
+    product(x, y, 2.0, False)
+    product(x, y, -0.5, True)
+    return executor.to_host(y)
+
+
+def _sparse(executor: Executor, size: int) -> np.ndarray:
+    random = np.random.default_rng(size)
+    matrices = (
+        sp.csr_array(random.normal(size=(size, 70)) * (random.random((size, 70)) < share)) for share in (0.02, 0.2, 0.9)
+    )
+    return np.array([_applied(executor, executor.kernels.sparse_product(matrix), size, 70) for matrix in matrices])
+
+
+def _triangular(executor: Executor, size: int) -> np.ndarray:
+    random, sizes = np.random.default_rng(size), (min(size, 300) + 1, 1, 37)
+    whole = sp.block_diag([random.normal(size=(n, n)) * (random.random((n, n)) < 0.3) / n for n in sizes], format="csr")
+    x, diagonal = executor.array(random.normal(size=sum(sizes))), 1 + random.random(sum(sizes))
+    for lower, strict in ((True, sp.tril(whole, -1)), (False, sp.triu(whole, 1))):
+        (strict := sp.csr_array(strict)).eliminate_zeros()
+        executor.kernels.triangular_solver(strict, diagonal, np.cumsum([0, *sizes]), lower)(x)
+    return executor.to_host(x)
+
+
+def _blocks(dtype: Any, executor: Executor, size: int) -> np.ndarray:
+    random, found, largest = np.random.default_rng(size), [], min(size, 300) + 1
+    for symmetric in (True, False):
+        builder = BlockBuilder(executor, (400, 400), symmetric, dtype)
+        for height, width in ((largest, 5), (16, largest), (1, 1), (129, 131)):
+            rows, factor = random.permutation(400)[None, :height], random.normal(size=(1, height, width))
+            dense, columns = (
+                (factor @ factor.swapaxes(1, 2), rows) if symmetric else (factor, random.permutation(400)[None, :width])
+            )
+            builder.add(executor.array(dense), rows, columns)
+        found.append(_applied(executor, builder.build(), 400, 400))
+    return np.array(found)
+
+
+def _assembly(executor: Executor, size: int) -> np.ndarray:
+    random, found = np.random.default_rng(size), []
+    for dimension, simplices in ((1, False), (2, False), (2, True), (3, False), (3, True)):
+        elements = [min(size, 40) + 1, 2, 2][:dimension]
+        mesh = grids.slab(elements, elements, (0, 0), simplices).whole()
+        blocks = mesh.blocks
+        if blocks[0].kind == "hexahedron":
+            blocks += [Block("wedge", blocks[0].nodes[:, [0, 1, 2, 4, 5, 6]]), Block("pyramid", blocks[0].nodes[:, :5])]
+        factor = random.normal(size=(3, 3))
+        assembler = Assembler(executor, mesh.points + 0.1 * random.random(mesh.points.shape), blocks)
+        found.append(assembler.matrix(lambda _, f=factor: (f @ f.T, 3.0)).data)  # type: ignore[misc]
+    return np.concatenate(found)
+
+
+def _cells(name: str, executor: Executor, size: int) -> np.ndarray:
+    cells = Population(executor, CellModel(name), size, initial={"v": np.linspace(-160, 60, size)})
+    cells.run("explicit", 0.01, 0.0, 3)
+    return np.array([executor.to_host(cells[row]) for row in cells.rows])
+
+
+KERNEL_JOBS: dict[str, tuple[Job, float]] = {
+    "vectors": (_vectors, 1e-13),
+    "reductions": (_reductions, 1e-12),
+    "crossings": (_crossings, 1e-13),
+    "sparse products": (_sparse, 1e-13),
+    "triangular solves": (_triangular, 1e-12),
+    "float64 blocks": (partial(_blocks, np.float64), 1e-13),
+    "float32 blocks": (partial(_blocks, np.float32), 1e-5),
+    "int16 blocks": (partial(_blocks, np.int16), 1e-5),
+    "assembly": (_assembly, 1e-12),
+    "rogers-mcculloch": (partial(_cells, "rogers-mcculloch"), 1e-12),
+    "ten tusscher": (partial(_cells, "ten-tusscher-2006-epi"), 1e-6),
+}
+"""Each with the difference from the reference that is allowed, relative to the largest value."""
+
+SMALL_CASES: dict[str, dict[str, Any]] = {
+    "bidomain": {
+        "model": "bidomain",
+        "mesh": {"shape": "slab", "size": [0.08, 0.06, 0.03], "elements": [8, 6, 3]},
+        "fibres": {"angles": [60, -30]},
+        "tissue": {"ionic_model": "rogers-mcculloch", "sigma_i": [3, 0.3, 0.3], "sigma_e": [2, 1.4, 1.4]},
+        "stimulus": [{"sphere": {"center": [0, 0, 0], "radius": 0.03}, "current": 2e5, "duration": 1}],
+        "time": {"step": 0.05, "end": 0.25},
+        "solver": {"subdomains": [2, 2, 1], "rtol": 1e-9},
+    },
+    "emi": {
+        "model": "emi",
+        "mesh": {"shape": "cross", "cells": [2, 1, 1], "cell_size": [0.01, 0.002, 0.002]},
+        "tissue": {"ionic_model": "aliev-panfilov", "sigma_i": 3, "sigma_e": 20},
+        "stimulus": [{"tags": [1], "current": 200, "duration": 1}],
+        "time": {"step": 0.05, "end": 0.25},
+        "solver": {"rtol": 1e-9},
+    },
+}
+
+
+def model_job(name: str, executor: Executor, steps: int) -> np.ndarray:
+    with opened(SMALL_CASES[name], executor, None, SERIAL) as model:
+        model.prepare(step := model.case.time.step)
+        Stimuli(model).apply(0)
+        for number in range(steps):
+            model.advance(number * step, step)
+        return np.concatenate([field.values for field in model.fields().values()])
+
+
+def difference(found: np.ndarray, expected: np.ndarray) -> float:
+    return float(np.abs(found - expected).max(initial=0) / np.abs(expected).max(initial=1e-300))

@@ -1,0 +1,29 @@
+"""Compile for a named architecture, with no device and no driver, as on a login node."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from cupy.cuda import nvrtc
+
+from .launch import OPTIONS, sources
+from .program import write_source
+
+
+def compile_all(architecture: str, programs: Mapping[str, Any]) -> Iterator[tuple[str, int, int]]:
+    """Each kernel's name, registers and spilled bytes. Raises RuntimeError with the compiler's words."""
+    for file, code in (sources() | {name: write_source(program) for name, program in programs.items()}).items():
+        handle = nvrtc.createProgram(code, "kernel.cu", [], [])
+        try:
+            nvrtc.compileProgram(handle, [*OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
+            if not nvrtc.getCUBIN(handle):
+                raise RuntimeError("no machine code")
+            found = re.findall(
+                r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) reg", nvrtc.getProgramLog(handle), re.S
+            )
+        except RuntimeError as error:
+            raise RuntimeError(f"{file} does not compile: {nvrtc.getProgramLog(handle) or error}") from error
+        finally:
+            nvrtc.destroyProgram(handle)
+        for name, spilled, registers in found:
+            yield f"{file}: {name}", int(registers), int(spilled)
