@@ -51,11 +51,13 @@ class Tissue(Model):
         with watch("assembly"):
             self.inside = Assembler(executor, self.sites.points, blocks)
             self.mass = self.inside.mass(self.capacity, case.time.mass)
-            volume = self.sites.space.reduce(self.inside.mass(lambda _: 1.0, "lumped").diagonal())
-            self.capacitance = self.sites.space.reduce(self.mass.sum(axis=1)) / volume
+            overlaps, space = self.inside.mass(lambda _: 1.0), self.sites.space
+            self.capacitance = space.reduce(self.mass.sum(axis=1)) / space.reduce(overlaps.sum(axis=1))
             self.ue = None
             if case.model == "bidomain":
-                self._find_pieces()
+                whole = Assembler(executor, self.outside.points, self.blocks) if self.has_bath else None
+                self._find_pieces(whole.mass(lambda _: 1.0) if whole else overlaps)
+            del overlaps
         with watch("cell models"):
             self.membrane = build_membrane(
                 domain, materials.kinds, self.sites, self.sites.largest(materials.of_elements), self.tasks
@@ -141,14 +143,12 @@ class Tissue(Model):
             Space(self.executor, self.comm, mesh.ids[used]), mesh.points[used], mesh.ids[used], corners
         ), blocks
 
-    def _find_pieces(self) -> None:
+    def _find_pieces(self, mass: sp.csr_array) -> None:
         """u_e is free up to a constant on each connected piece without a ground."""
         outside, space, comm = self.outside, self.outside.space, self.comm
         self.free = np.ones(space.size, bool)
         for number, ground in enumerate(self.case.ground):
             self.free &= ~select_sites(self.domain, ground, outside, f"ground.{number}")
-        assembler = Assembler(self.executor, outside.points, self.blocks) if self.has_bath else self.inside
-        mass = assembler.mass(lambda _: 1.0)
         piece, self._volume = space.pieces(mass), space.reduce(mass.sum(axis=1))
         pieces, grounded = (np.unique(np.concatenate(comm.allgather(np.unique(p)))) for p in (piece, piece[~self.free]))
         if len(pieces) > 1:

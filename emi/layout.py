@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler, add_keeping_zeros
 from gpu_bddc.linalg import Executor
-from gpu_bddc.linalg.indexing import entry_rows, renumber, scramble
+from gpu_bddc.linalg.indexing import distinct, entry_rows, renumber, scramble
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block
 from gpu_bddc.study.case import Case
@@ -45,8 +45,8 @@ class Layout:
         self.label_count = len(self.cell_tags) + 1
         mesh.set_column("label", np.where(outside, 0, 1 + np.searchsorted(self.cell_tags, tags)).astype(np.int32))
         self._number_rows(domain, find_faces(mesh, comm))
-        distinct, self.first_rows, self.place = np.unique(self.ids, return_index=True, return_inverse=True)
-        self.space = Space(executor, comm, distinct)
+        ids, self.first_rows, self.place = np.unique(self.ids, return_index=True, return_inverse=True)
+        self.space = Space(executor, comm, ids)
         self._volume = Assembler(executor, self.points, self.elements)
         self._find_pieces()
         self._check_junctions()
@@ -61,7 +61,7 @@ class Layout:
             ) * count + block.data[label][:, None]
 
         found = [*(names(chunk, "label") for chunk in mesh.chunks()), *(names(face, "other label") for face in faces)]
-        rows = np.unique(np.concatenate([np.zeros(0, np.int64), *map(np.unique, found)]))
+        rows = distinct(np.concatenate([np.zeros(0, np.int64), *map(distinct, found)]))
         del found
         self.elements, self.faces = (
             [replace(b, nodes=np.searchsorted(rows, names(b, "label")).astype(np.int32)) for b in blocks]
@@ -91,7 +91,7 @@ class Layout:
         """The integrals of density [u] [v] / 2 over this rank's sides of the faces, on the rows."""
         size = len(self.ids)
         names = [face.nodes.astype(np.int64) * size + across for face, across in zip(self.faces, self.across)]
-        pairs = np.unique(np.concatenate([name.ravel() for name in names]))
+        pairs = distinct(np.concatenate([name.ravel() for name in names]))
         sides = [replace(face, nodes=np.searchsorted(pairs, n).astype(np.int32)) for face, n in zip(self.faces, names)]
         mass = Assembler(self._executor, self.points[pairs // size], sides).mass(
             lambda face: density(face) / 2, self._case.time.mass

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.executor import Executor
-from ..linalg.indexing import entry_rows
+from ..linalg.indexing import distinct, entry_rows
 from ..mesh.mesh import Block, Mesh
 from ..mesh.shapes import SHAPES
 
@@ -73,7 +73,7 @@ def break_apart(mesh: Mesh) -> tuple[list[Block], np.ndarray, np.ndarray]:
     def names(block: Block) -> np.ndarray:
         return block.data["subdomain"].astype(np.int64)[:, None] * len(mesh.points) + block.nodes
 
-    copies = np.unique(np.concatenate([np.zeros(0, np.int64), *(np.unique(names(chunk)) for chunk in mesh.chunks())]))
+    copies = distinct(np.concatenate([np.zeros(0, np.int64), *(distinct(names(chunk)) for chunk in mesh.chunks())]))
     blocks = [Block(b.kind, np.searchsorted(copies, names(b)).astype(np.int32), b.data) for b in mesh.blocks]
     subdomain, node = np.divmod(copies, max(len(mesh.points), 1))
     return blocks, subdomain, node

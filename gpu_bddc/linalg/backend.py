@@ -96,6 +96,9 @@ class Kernels(Protocol):
     ) -> tuple[Array, np.ndarray]:
         """Pack dense[b, :rows[b], :columns[b]] for all b into one flat array; also give where each starts."""
 
+    def invert_blocks(self, dense: Array, scales: np.ndarray) -> Array:
+        """Invert each block on the rows and columns whose equilibrating scale is not 0; the rest becomes 0."""
+
     def block_product(self, batch: BlockBatch) -> Product: ...
 
     def triangular_solver(

@@ -24,17 +24,6 @@ def dense_blocks(executor: Executor, matrix: sp.csr_array, rows: Groups, columns
     return dense.reshape(*table.shape, width)
 
 
-def invert(executor: Executor, dense: Array, used: np.ndarray, scale: np.ndarray) -> Array:
-    """Invert the `used` rows and columns of each block, equilibrated by `scale`; the rest becomes zero."""
-    scale = executor.array(np.where(used, scale, 0.0))
-    both = scale[:, :, None] * scale[:, None, :]
-    balanced = dense * both
-    padding = np.flatnonzero(~used.ravel())
-    at = executor.indices(padding * used.shape[1] + padding % used.shape[1])
-    executor.kernels.scatter(executor.array(np.ones(len(padding))), at, balanced.reshape(-1))
-    return executor.xp.linalg.inv(balanced) * both
-
-
 def diagonals(executor: Executor, dense: Array) -> np.ndarray:
     count, size, _ = dense.shape
     return executor.to_host(dense.reshape(count, size * size)[:, :: size + 1])

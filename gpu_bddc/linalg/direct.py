@@ -10,7 +10,7 @@ from scipy.sparse.linalg import splu
 
 from ..errors import NumericalError
 from .backend import Array, Product
-from .blocks import BlockBuilder, dense_blocks, invert
+from .blocks import BlockBuilder, dense_blocks
 from .executor import Executor
 from .indexing import Groups, chunks, offsets
 
@@ -114,7 +114,7 @@ def dense_inverses(executor: Executor, matrix: sp.csr_array, groups: Groups) -> 
     scale = balancing(matrix.diagonal())
     for chunk in chunks(groups.sizes):
         dense = dense_blocks(executor, matrix, groups, groups, chunk)
-        yield chunk, invert(executor, dense, groups.padded(chunk) >= 0, groups.padded(chunk, scale))
+        yield chunk, executor.kernels.invert_blocks(dense, groups.padded(chunk, scale, 0.0))
 
 
 def block_inverse(

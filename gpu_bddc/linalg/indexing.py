@@ -26,6 +26,12 @@ def scramble(values: np.ndarray) -> np.ndarray:
     return x ^ (x >> np.uint64(31))
 
 
+def distinct(values: np.ndarray) -> np.ndarray:
+    """As np.unique, whose hash table is several times slower than a sort for large arrays of integers."""
+    ordered = np.sort(values, axis=None)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
 def number_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct rows of a table in sorted order: each row's number, and a row that has each number."""
     order = np.lexsort(columns[::-1])

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.indexing import ranges
+from ..linalg.indexing import distinct, ranges
 from .mesh import Block, Mesh
 
 _CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
@@ -59,7 +59,7 @@ class Grid:
 
         corners = _CORNERS[: 2**dimension, :dimension]
         numbers = [np.ravel_multi_index(tuple((voxel + c).T), self.nodes, mode="wrap", order="F") for c in corners]
-        ids = np.unique(np.concatenate([np.unique(column) for column in numbers]))
+        ids = distinct(np.concatenate([distinct(column) for column in numbers]))
         nodes = np.stack([np.searchsorted(ids, column).astype(np.int32) for column in numbers], axis=1)
         kind = ("line", "quad", "hexahedron")[dimension - 1]
         if self.simplices and dimension > 1:

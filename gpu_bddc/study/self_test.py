@@ -90,6 +90,14 @@ def _blocks(dtype: Any, executor: Executor, size: int) -> np.ndarray:
     return np.array(found)
 
 
+def _inverses(executor: Executor, size: int) -> np.ndarray:
+    """Permuted, so that they need pivots, and with unused rows in between."""
+    random, n = np.random.default_rng(size), min(size, 150) + 1
+    dense, scales = random.normal(size=(3, n, n)) + 20 * np.eye(n)[random.permutation(n)], 1 + random.random((3, n))
+    dense[2], scales[2, ::3] = 20 * np.eye(n) + random.normal(size=(n, n)), 0
+    return executor.to_host(executor.kernels.invert_blocks(executor.array(dense), scales))
+
+
 def _assembly(executor: Executor, size: int) -> np.ndarray:
     random, found = np.random.default_rng(size), []
     for dimension, simplices in ((1, False), (2, False), (2, True), (3, False), (3, True)):
@@ -119,6 +127,7 @@ KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "float64 blocks": (partial(_blocks, np.float64), 1e-13),
     "float32 blocks": (partial(_blocks, np.float32), 1e-5),
     "int16 blocks": (partial(_blocks, np.int16), 1e-5),
+    "inverses": (_inverses, 1e-12),
     "assembly": (_assembly, 1e-12),
     "rogers-mcculloch": (partial(_cells, "rogers-mcculloch"), 1e-12),
     "ten tusscher": (partial(_cells, "ten-tusscher-2006-epi"), 1e-6),

@@ -22,6 +22,7 @@ def solve(
     *,
     export: str | Path | None = None,
     seed: int = 0,
+    repeats: int = 1,
     executor: str | Executor = "auto",
     threads: int | None = None,
     comm: Communicator | None = None,
@@ -33,11 +34,11 @@ def solve(
         b, x, residual = random_right_hand_side(matrix, seed), space.zeros(), space.zeros()
         solver, setup_seconds = _timed(model, lambda: model.main_solver(matrix))
         solver.apply(b, x)  # loads or compiles the kernels
-        _, solve_seconds = _timed(model, lambda: solver.apply(b, x))
+        solve_seconds = min(_timed(model, lambda: solver.apply(b, x))[1] for _ in range(repeats))
         matrix.apply(x, residual)
         kernels.axpby(1.0, b, -1.0, residual)
         if export is not None:
-            _export(Path(export), matrix, model.executor.to_host(b), model.executor.to_host(x))
+            export_system(Path(export), matrix, {"rhs": model.executor.to_host(b), "solution": model.executor.to_host(x)})
         return {
             "executor": model.executor.name,
             "ranks": model.comm.size,
@@ -70,9 +71,9 @@ def _timed(model: Model, work: Any) -> tuple[Any, float]:
     return result, model.comm.max(seconds - sum(compiling))
 
 
-def _export(folder: Path, matrix: SubdomainMatrix, b: np.ndarray, x: np.ndarray) -> None:
+def export_system(folder: Path, matrix: SubdomainMatrix, vectors: dict[str, np.ndarray]) -> None:
     space, whole = matrix.space, matrix.collect().sorted_indices()
-    arrays = {"rhs": space.collect(b), "nullspace": space.collect(matrix.nullspace), "solution": space.collect(x)}
+    arrays = {name: space.collect(values) for name, values in {"nullspace": matrix.nullspace, **vectors}.items()}
     arrays["nullspace"] = arrays["nullspace"][0] if len(matrix.nullspace) == 1 else arrays["nullspace"]
     with space.comm.together():
         if space.comm.is_root:

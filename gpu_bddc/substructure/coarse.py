@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..linalg.backend import Array, Product
-from ..linalg.blocks import BlockBuilder, invert
+from ..linalg.blocks import BlockBuilder
 from ..linalg.comm import SERIAL
 from ..linalg.direct import Factors, LuProduct, balancing, partition_graph
 from ..linalg.indexing import number_rows, renumber
@@ -88,7 +88,7 @@ class ReplicatedSolver(LinOp):
             builder = BlockBuilder(executor, (size, size), symmetric and self._direct, storage)
             if space.size:
                 scale, everything = balancing(whole.diagonal())[None], np.arange(size)[None]
-                inverse = invert(executor, executor.array(whole.toarray()[None]), scale > 0, scale)
+                inverse = executor.kernels.invert_blocks(executor.array(whole.toarray()[None]), scale)
                 builder.add(inverse[0][self._positions][None], positions[None], everything)
             self._inverse = builder.build()
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..errors import NumericalError
 from ..linalg.backend import Array, Product
-from ..linalg.blocks import BlockBuilder, dense_blocks, invert
+from ..linalg.blocks import BlockBuilder, dense_blocks
 from ..linalg.direct import DENSE_LIMIT, Factors, LuProduct, balancing, block_inverse
 from ..linalg.indexing import Groups, chunks
 from ..linalg.linop import Factory
@@ -101,7 +101,7 @@ class DenseLocalSolver(LocalSolver):
 
     def _invert(self, dense: Array, scales: np.ndarray) -> Array:
         try:
-            return invert(self.executor, dense, scales > 0, scales)
+            return self.executor.kernels.invert_blocks(dense, scales.clip(min=0))
         except np.linalg.LinAlgError as error:
             raise NumericalError("a subdomain's problem is singular: its constraints do not fix it") from error
 

@@ -7,7 +7,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.blocks import invert
 from ..linalg.direct import balancing
 from ..linalg.indexing import number_rows, offsets, ranges, scramble
 from ..linalg.space import Space
@@ -119,4 +118,4 @@ class Adaptive:
 def _regularised_inverse(local: LocalSolver, chunk: np.ndarray, schur: np.ndarray) -> np.ndarray:
     diagonal = local.decomposition.copies.padded(chunk, local.decomposition.copy_diagonal, 0.0)
     shift = local.executor.array(REGULARISATION * diagonal[:, :, None] * np.eye(diagonal.shape[1]))
-    return invert(local.executor, schur + shift, diagonal > 0, balancing(diagonal))
+    return local.executor.kernels.invert_blocks(schur + shift, balancing(diagonal) * (diagonal > 0))

@@ -81,14 +81,14 @@ class SubassembledInverse:
 
         def use(blocks: NeumannBlocks) -> None:
             chunk = blocks.chunk
-            weights = dense_blocks(executor, self._weights, self._weighted, local.decomposition.copies, chunk)
+            weigh = self._weigher(chunk)
             places, primal = self._weighted.padded(chunk, self._copy_of), rows.padded(chunk, self._coarse_place)
             if blocks.inverse is not None:
-                inverse = weights @ blocks.inverse @ weights.swapaxes(1, 2)
+                inverse = weigh(weigh(blocks.inverse).swapaxes(1, 2)).swapaxes(1, 2)
                 self._check_rounding(inverse, chunk, storage)
                 neumann.add(inverse, places, places)
-            up.add(weights @ blocks.basis, places, primal)
-            down.add(blocks.cobasis @ weights.swapaxes(1, 2), primal, places)
+            up.add(weigh(blocks.basis), places, primal)
+            down.add(weigh(blocks.cobasis.swapaxes(1, 2)).swapaxes(1, 2), primal, places)
             table, values = rows.padded(chunk), executor.to_host(blocks.coarse)
             b, i, j = np.nonzero((table[:, :, None] >= 0) & (table[:, None, :] >= 0))
             at = indptr[table[b, i]] + j
@@ -98,6 +98,15 @@ class SubassembledInverse:
         unweighted = local.solve_neumann(self._constraints, rows, use)
         self.neumann = neumann.build() if unweighted is None else self._with_weights(unweighted)
         self.down, self.up, self._coarse_blocks, self.storage = down.build(), up.build(), coarse, np.dtype(storage)
+
+    def _weigher(self, chunk: np.ndarray) -> Callable[[Array], Array]:
+        """Multiplies padded blocks by D from the left, and keeps the rows that have any weight."""
+        copies, executor = self._local.decomposition.copies, self._executor
+        if self._weights.nnz == len(copies.group) == len(self._weighted.members):  # D is diagonal
+            diagonal = executor.array(copies.padded(chunk, self._weights.data, 0.0))[:, :, None]
+            return lambda blocks: diagonal * blocks
+        weights = dense_blocks(executor, self._weights, self._weighted, copies, chunk)
+        return lambda blocks: weights @ blocks
 
     def _check_rounding(self, inverse: Array, chunk: np.ndarray, storage: Any) -> None:
         """Errors e sqrt(N_ii N_jj) change the preconditioned operator by about 2 e sqrt(max(g) sum(g)), g = N_ii A_ii."""

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ..host import HostMemory
 from ..layout import Array, Product
-from . import blocks, elements, sparse, vectors
+from . import blocks, elements, inverse, sparse, vectors
 from .program import CompiledProgram
 from .threads import Team
 
@@ -54,6 +54,12 @@ class Kernels(HostMemory):
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return sparse.SlicedMatrix(self._team, matrix)
+
+    def invert_blocks(self, dense: Array, scales: np.ndarray) -> Array:
+        out, work = np.zeros(dense.shape), dense.nbytes * dense.shape[1] / 8
+        if not all(self._run(inverse.invert, len(dense), work, np.ascontiguousarray(dense), scales, out)):
+            raise np.linalg.LinAlgError("singular matrix")
+        return out
 
     def block_product(self, batch: Any) -> Product:
         return blocks.BlockProduct(self._team, batch)

@@ -7,6 +7,7 @@ from typing import Any
 import numba
 
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+inlined = numba.njit(inline="always")
 reduction = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 
 _BYTES_PER_THREAD = 2_000_000  # waking a thread costs about as much as streaming half of this

@@ -8,6 +8,7 @@ import cupyx
 import numpy as np
 import scipy.sparse as sp
 
+from ..batched import invert_blocks
 from ..layout import Array, Product, block_starts
 from .blocks import BlockProduct
 from .launch import THREADS, Kernel, sources
@@ -21,6 +22,7 @@ _ROWS_AT_ONCE = 4
 class Kernels:
     xp = cupy
     on_host = False
+    invert_blocks = invert_blocks
 
     def __init__(self, device: int, gpu_aware_mpi: bool) -> None:
         device %= cupy.cuda.runtime.getDeviceCount()

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
+from ..batched import invert_blocks
 from ..host import HostMemory
 from ..layout import Array, Product
 from . import blocks, program
@@ -14,6 +15,7 @@ from . import blocks, program
 
 class Kernels(HostMemory):
     description = "reference (NumPy)"
+    invert_blocks = invert_blocks
     pack_blocks = staticmethod(blocks.pack)
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:

@@ -1,0 +1,124 @@
+"""The PETSc side of the comparisons. It runs under a Python that has petsc4py, and prints JSON.
+
+petsc_peer.py FOLDER RTOL single     one solve of rhs.npy from zero, with each preconditioner
+petsc_peer.py FOLDER RTOL sequence   the rows of sequence.npy in turn, from start.npy
+"""
+
+import json
+import sys
+import time
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+from petsc4py import PETSc
+
+PREFIXES = count()
+HYPRE = {"pc_type": "hypre", "pc_hypre_type": "boomeramg"}
+TUNED = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1, "strong_threshold": 0.25}
+PRECONDITIONERS = {
+    "BoomerAMG tuned": HYPRE | {f"pc_hypre_boomeramg_{key}": value for key, value in TUNED.items()},
+    "BoomerAMG": HYPRE,
+    "GAMG": {"pc_type": "gamg", "mg_coarse_sub_pc_type": "svd"},
+    "ICC": {"pc_type": "icc"} if PETSc.COMM_WORLD.size == 1 else {"pc_type": "bjacobi", "sub_pc_type": "icc"},
+}
+GUESSES = {
+    "last solution": {},
+    "Fischer 1": {"ksp_guess_type": "fischer", "ksp_guess_fischer_model": "1,20"},
+    "POD": {"ksp_guess_type": "pod", "ksp_guess_pod_size": 12},
+}
+
+
+class System:
+    def __init__(self, folder: Path, rtol: float) -> None:
+        whole, comm, self.rtol = sp.load_npz(folder / "matrix.npz"), PETSc.COMM_WORLD, rtol
+        size = whole.shape[0]
+        self.own = slice(size * comm.rank // comm.size, size * (comm.rank + 1) // comm.size)
+        order = np.load(folder / "order.npy") if (folder / "order.npy").exists() else np.arange(size)
+        self.order, rows = order[self.own], whole[order][:, order].sorted_indices()[self.own]
+        self.matrix = PETSc.Mat().createAIJ(((rows.shape[0], size),) * 2, csr=(rows.indptr, rows.indices, rows.data))
+        if order[1] - order[0] == size / 2:  # two interlaced fields, which AMG can then tell apart
+            self.matrix.setBlockSize(2)
+        self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        self.null = self.vector(np.load(folder / "nullspace.npy"))
+        self.null.normalize()
+
+    def vector(self, values: np.ndarray) -> PETSc.Vec:
+        vector = self.matrix.createVecRight()
+        vector.array[:] = values[self.order]
+        return vector
+
+    def solver(self, options: dict, singular: bool) -> tuple[PETSc.KSP, float]:
+        """CG also converges on a consistent system without projections, which can be faster: both are tried."""
+        self.matrix.setNullSpace(PETSc.NullSpace().create(vectors=[self.null]) if singular else PETSc.NullSpace())
+        ksp, prefix = PETSc.KSP().create(), f"p{next(PREFIXES)}_"
+        for key, value in ({"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"} | options).items():
+            PETSc.Options()[prefix + key] = value
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(self.matrix)
+        ksp.setTolerances(rtol=self.rtol, max_it=3000)
+        ksp.setFromOptions()
+        start = time.perf_counter()
+        ksp.setUp()
+        return ksp, time.perf_counter() - start
+
+    def residual(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
+        return (b - self.matrix * x).norm() / b.norm()
+
+
+def single(system: System, folder: Path) -> list[dict]:
+    b, found = system.vector(np.load(folder / "rhs.npy")), []
+    for name, options in PRECONDITIONERS.items():
+        for singular in (True, False):
+            (ksp, setup), x, times = system.solver(options, singular), b.duplicate(), []
+            ksp.setTolerances(max_it=3)
+            start = time.perf_counter()
+            ksp.solve(b, x)  # what cannot come within three times the best so far is cut short
+            best = min([run["seconds"] for run in found], default=30)
+            ksp.setTolerances(max_it=3 + int(3 * best / ((time.perf_counter() - start) / 4)))
+            while len(times) < 5 and (not times or min(times) < 1.5 * best):
+                start = time.perf_counter()
+                ksp.solve(b, x)
+                times.append(time.perf_counter() - start)
+            if ksp.getConvergedReason() > 0 and system.residual(b, x) < 2 * system.rtol:
+                found.append({"name": name, "seconds": min(times), "setup": setup, "iterations": ksp.its})
+            ksp.destroy()
+    return found
+
+
+def sequence(system: System, folder: Path) -> list[dict]:
+    """A run is given up once it is slower than the best with its kind of guess."""
+    rows, found = np.load(folder / "sequence.npy", "r"), []
+    for guess, guess_options in GUESSES.items():
+        rivals = [r for r in found if r["guess"] == "last solution"]
+        best = min(rivals, key=lambda r: r["seconds"]) if rivals else None
+        limit = np.inf
+        for name, singular in [(best["name"], best["singular"])] if best else [(n, s) for n in PRECONDITIONERS for s in (False, True)]:
+            ksp, setup = system.solver(PRECONDITIONERS[name] | guess_options, singular)
+            ksp.setInitialGuessNonzero(True)
+            x, seconds, iterations = system.vector(np.load(folder / "start.npy")), 0.0, 0
+            for row in rows:
+                b, start = system.vector(row), time.perf_counter()
+                ksp.solve(b, x)
+                seconds, iterations = seconds + time.perf_counter() - start, iterations + ksp.its
+                if ksp.getConvergedReason() <= 0 or _any(seconds > limit):
+                    break
+            else:
+                limit, figures = seconds, {"seconds": seconds, "setup": setup, "iterations": iterations / len(rows)}
+                found.append({"name": name, "guess": guess, "singular": singular, **figures})
+            ksp.destroy()
+    return found
+
+
+def _any(flag: bool) -> bool:
+    votes = PETSc.Vec().createMPI((1, None))
+    votes.array[0] = flag
+    return votes.sum() > 0
+
+
+if __name__ == "__main__":
+    where = Path(sys.argv[1])
+    results = {"single": single, "sequence": sequence}[sys.argv[3]](System(where, float(sys.argv[2])), where)
+    if PETSc.COMM_WORLD.rank == 0:
+        print(json.dumps({"version": ".".join(map(str, PETSc.Sys.getVersion())), "runs": results}))
