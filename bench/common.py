@@ -67,7 +67,15 @@ def show(name: str, rows: Sequence[Row]) -> None:
         return
 
     def text(value: Any) -> str:
-        return "" if value is None else f"{value:.3g}" if isinstance(value, float) and abs(value) < 999 else f"{value:.0f}" if isinstance(value, float) else str(value)
+        return (
+            ""
+            if value is None
+            else f"{value:.3g}"
+            if isinstance(value, float) and abs(value) < 999
+            else f"{value:.0f}"
+            if isinstance(value, float)
+            else str(value)
+        )
 
     columns = list(dict.fromkeys(key for row in rows for key in row))
     lines = [columns, ["---"] * len(columns), *([text(row.get(key)) for key in columns] for row in rows)]

@@ -39,7 +39,11 @@ def main(folder: Path) -> None:
             stimuli.apply(tick)
             model.advance(tick * step, step)
         export_system(folder, model.main_matrix(step), {"start": start, "sequence": np.array(rows)})
-        figures = {"unknowns": space.global_size, "iterations": log.iterations / STEPS, "seconds": model.comm.max(sum(seconds))}
+        figures = {
+            "unknowns": space.global_size,
+            "iterations": log.iterations / STEPS,
+            "seconds": model.comm.max(sum(seconds)),
+        }
         if model.comm.is_root:
             print(json.dumps(figures))
 

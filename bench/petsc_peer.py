@@ -94,7 +94,9 @@ def sequence(system: System, folder: Path) -> list[dict]:
         rivals = [r for r in found if r["guess"] == "last solution"]
         best = min(rivals, key=lambda r: r["seconds"]) if rivals else None
         limit = np.inf
-        for name, singular in [(best["name"], best["singular"])] if best else [(n, s) for n in PRECONDITIONERS for s in (False, True)]:
+        for name, singular in (
+            [(best["name"], best["singular"])] if best else [(n, s) for n in PRECONDITIONERS for s in (False, True)]
+        ):
             ksp, setup = system.solver(PRECONDITIONERS[name] | guess_options, singular)
             ksp.setInitialGuessNonzero(True)
             x, seconds, iterations = system.vector(np.load(folder / "start.npy")), 0.0, 0

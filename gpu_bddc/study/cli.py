@@ -191,7 +191,10 @@ def main() -> None:
     except (InputError, OSError) as error:
         _fail(f"error: {error}", 2)
     except MemoryError as error:
-        _fail(f"error: out of memory ({error}); use more nodes or a coarser mesh", 2)
+        _fail(
+            f"error: out of memory ({error}); use more GPUs or nodes, the split scheme, smaller subdomains or a coarser mesh",
+            2,
+        )
     except NumericalError as error:
         _fail(f"error: {error}", 3)
     except Interrupted as error:

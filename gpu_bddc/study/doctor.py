@@ -43,7 +43,8 @@ def _mpi_library() -> str:
 def _compile(architecture: str) -> None:
     if not re.fullmatch(r"sm_\d+[a-z]?", architecture):
         raise InputError(f"--compile takes an architecture such as sm_80 (A100) or sm_90 (H100), not {architecture!r}")
-    cells = {name: Population(ReferenceExecutor(), CellModel(name), 1, tasks=tuple(TASKS)) for name in BUILT_IN}
+    models = {file: CellModel(name) for name, (file, _) in BUILT_IN.items()}
+    cells = {name: Population(ReferenceExecutor(), model, 1, tasks=tuple(TASKS)) for name, model in models.items()}
     programs = {
         f"generated {name} {task}": program for name, cell in cells.items() for task, program in cell.programs.items()
     }

@@ -38,7 +38,9 @@ def solve(
         matrix.apply(x, residual)
         kernels.axpby(1.0, b, -1.0, residual)
         if export is not None:
-            export_system(Path(export), matrix, {"rhs": model.executor.to_host(b), "solution": model.executor.to_host(x)})
+            export_system(
+                Path(export), matrix, {"rhs": model.executor.to_host(b), "solution": model.executor.to_host(x)}
+            )
         return {
             "executor": model.executor.name,
             "ranks": model.comm.size,

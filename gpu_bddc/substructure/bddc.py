@@ -7,7 +7,7 @@ import numpy as np
 from ..linalg.backend import Array
 from ..linalg.linop import Factory, LinOp
 from ..linalg.space import Space
-from .coarse import ReplicatedSolver, merge_subdomains
+from .coarse import POOLED, ReplicatedSolver, merge_subdomains
 from .decomposition import Decomposition
 from .local import choose_local_solver
 from .matrix import SubdomainMatrix
@@ -66,9 +66,11 @@ class Bddc(Condensation):
                     np.float32 if narrow and not adaptive and comm.max(inverse.storage.itemsize) == 2 else np.float64
                 )
                 return ReplicatedSolver.of(coarse, storage, coarse_solver)
+            merged = merge_subdomains(coarse)
+            pooled = matrix.symmetric and comm.max(bool((merged.labels == POOLED).any()))
             below = Bddc(
-                merge_subdomains(coarse),
-                primal if adaptive else Averages(),
+                merged,
+                primal if adaptive else Adaptive(4.0) if pooled else Averages(),  # one average cannot hold many labels
                 Deluxe(),
                 levels and levels - 1,
                 coarse_solver=coarse_solver,

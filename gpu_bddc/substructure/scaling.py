@@ -12,7 +12,7 @@ from .local import LocalSolver
 REGULARISATION = 1e-10
 """The share of its diagonal that is added to a Schur complement where a floating subdomain makes it singular."""
 
-_NEGLIGIBLE_WEIGHT = 0.02
+_NEGLIGIBLE_WEIGHT = 0.3
 
 
 class Scaling(Protocol):
@@ -23,7 +23,7 @@ class Scaling(Protocol):
 class Stiffness:
     """Weights from the diagonals of the subdomain matrices.
 
-    A copy with under 2% of the average diagonal gets none, so that its rows drop out of the Neumann operator.
+    A copy with under 30% of the average diagonal gets none, so that its rows drop out of the Neumann operator.
     """
 
     def weights(self, local: LocalSolver) -> sp.csr_array:

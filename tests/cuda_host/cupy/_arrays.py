@@ -45,6 +45,13 @@ class ndarray:
     def __array__(self, dtype=None, copy=None):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
 
+    def __dlpack_device__(self):
+        """This is how mpi4py reaches the memory, as a GPU-aware MPI would."""
+        return self._data.__dlpack_device__()
+
+    def __dlpack__(self, **options):
+        return self._data.__dlpack__(**options)
+
     def __bool__(self):
         raise TypeError("the product must not wait for the device unseen")
 

@@ -1,0 +1,22 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test
+
+demo: .venv/for-demo
+	$(BIN)/gpu-bddc run examples/wedge.toml --out results/demo --overwrite
+
+test: .venv/for-tests
+	$(BIN)/pytest -n 2 --dist worksteal
+
+.venv/for-demo: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable '.[mpich]'
+	touch $@
+
+# pyginkgo and CuPy have wheels for Linux only; elsewhere their tests are skipped.
+.venv/for-tests: .venv/for-demo
+	$(BIN)/pip install --quiet --editable '.[mpich,dev$(if $(filter Linux,$(shell uname)),$(LINUX_EXTRAS))]'
+	touch $@
+
+LINUX_EXTRAS := ,ginkgo,cuda13

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpu_bddc.linalg import CpuExecutor, ReferenceExecutor
+from gpu_bddc.linalg.blocks import BlockBuilder
+from gpu_bddc.study.self_test import KERNEL_JOBS, difference
+
+
+@pytest.mark.parametrize("executor", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda_host)], indirect=True)
+@pytest.mark.parametrize("name", KERNEL_JOBS)
+def test_kernels_match_the_reference_on_awkward_sizes(executor, name):
+    job, allowed = KERNEL_JOBS[name]
+    for size in (0, 1, 31, 33, 257, 4099):
+        assert difference(job(executor, size), job(ReferenceExecutor(), size)) <= allowed, size
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "vectors",
+        "reductions",
+        "sparse products",
+        "int16 blocks",
+        "inverses",
+        "triangular solves",
+        "assembly",
+        "ten tusscher",
+    ],
+)
+def test_threads_give_the_same_answers(name, monkeypatch):
+    threaded, (job, allowed) = CpuExecutor(3), KERNEL_JOBS[name]
+    monkeypatch.setattr("gpu_bddc.kernels.cpu.threads._BYTES_PER_THREAD", 1)
+    assert difference(job(threaded, 301), job(ReferenceExecutor(), 301)) <= allowed
+
+
+def test_dot_gives_a_known_answer(executor):
+    out = executor.zeros(1)
+    executor.kernels.dots(
+        executor.array([[1, 2, 9]]), executor.array([3, -4, 9]), executor.array([1, 1, 0], np.uint8), out
+    )
+    assert executor.to_host(out) == -5
+
+
+@given(
+    sizes=st.lists(st.integers(1, 150), min_size=1, max_size=4),
+    symmetric=st.booleans(),
+    dtype=st.sampled_from([np.float64, np.int16]),
+)
+def test_block_products_equal_dense_products(executor, sizes, symmetric, dtype):
+    random, dense = np.random.default_rng(sizes), np.zeros((160, 160))
+    builder = BlockBuilder(executor, dense.shape, symmetric, dtype, share=True)
+    for size in sizes:
+        block = random.normal(size=(size, size))
+        block = block @ block.T if symmetric else block
+        for places in (random.permutation(160)[:size] for _ in range(2)):
+            dense[np.ix_(places, places)] += block
+            builder.add(executor.array(block[None]), places[None], places[None])
+    x, y = random.normal(size=160), executor.zeros(160)
+    builder.build()(executor.array(x), y, 1.0, False)
+    assert difference(executor.to_host(y), dense @ x) < (1e-13 if dtype == np.float64 else 1e-3)
+
+
+@given(rows=st.integers(1, 100), share=st.floats(0, 1))
+def test_sparse_products_equal_scipy(executor, rows, share):
+    matrix, y = sp.random_array((rows, 40), density=share, rng=rows, format="csr"), executor.zeros(rows)
+    executor.kernels.sparse_product(matrix)(executor.array(np.arange(40)), y, 1.0, False)
+    assert executor.to_host(y) == pytest.approx(matrix @ np.arange(40))
+
+
+def test_a_singular_block_is_reported(cpu):
+    with pytest.raises(np.linalg.LinAlgError):
+        cpu.kernels.invert_blocks(np.ones((1, 3, 3)), np.ones((1, 3)))

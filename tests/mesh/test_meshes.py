@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpu_bddc.mesh.grids import ellipsoid, slab
+from gpu_bddc.mesh.partition import bisect, metis_subdomains, outer_triangles
+from gpu_bddc.mesh.refine import refine
+
+SIZES = st.lists(st.integers(1, 5), min_size=1, max_size=3)
+
+
+@given(elements=SIZES, simplices=st.booleans())
+def test_refinement_keeps_the_measure_and_the_old_nodes_and_makes_the_finer_grid(elements, simplices):
+    coarse = slab([2.0] * len(elements), elements, (0, 0), simplices).whole()
+    fine = refine(coarse)
+    assert fine.measure() == pytest.approx(2 ** len(elements))
+    assert np.array_equal(fine.points[: len(coarse.points)], coarse.points)
+    assert len(fine.points) == np.prod(2 * np.array(elements) + 1)
+
+
+@given(elements=SIZES, data=st.data())
+def test_boxes_built_alone_make_up_the_whole_grid(elements, data):
+    grid, boxes = slab(elements, elements, (0, 0)), [data.draw(st.integers(1, n)) for n in elements]
+    parts, whole = [grid.build(boxes, np.array([k])) for k in range(np.prod(boxes))], grid.whole()
+    assert sorted(row for part in parts for row in part.ids[part.blocks[0].nodes].tolist()) == sorted(
+        whole.blocks[0].nodes.tolist()
+    )
+    assert all(np.array_equal(part.points, whole.points[part.ids]) for part in parts)
+
+
+@given(parts=st.integers(1, 30), seed=st.integers(0, 99))
+def test_metis_subdomains_keep_groups_apart(parts, seed):
+    mesh = slab([1, 1], [8, 8], (0, 0)).whole()
+    groups = np.random.default_rng(seed).integers(2, size=64)
+    subdomain = metis_subdomains(mesh, groups, lambda *_: parts)
+    assert all(np.ptp(groups[subdomain == k]) == 0 for k in np.unique(subdomain))
+
+
+@given(count=st.integers(1, 200), parts=st.integers(1, 9))
+def test_bisection_balances(count, parts):
+    sizes = np.bincount(bisect(np.random.default_rng(count).random((count, 3)), np.ones(count), parts), minlength=parts)
+    assert len(sizes) == parts and np.abs(sizes - count / parts).max() < 2
+
+
+def test_a_closed_ellipsoid_has_the_volume_of_its_formula_and_fibres_in_its_wall():
+    mesh = ellipsoid([64, 32, 2], (0, 360), (-60, 0), (1, 1, 2), (2, 2, 4), (75, -45)).whole()
+    assert mesh.measure() == pytest.approx(2 * np.pi / 3 * (16 - 2) * np.sin(np.pi / 3), rel=0.005)
+    assert np.abs((mesh.column("fibre") * mesh.column("sheet")).sum(axis=1)).max() < 1e-9
+    assert len(outer_triangles(mesh.points, mesh.blocks)) == 2 * 2 * 64 * (32 + 2)
