@@ -4,13 +4,16 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
+from functools import cache
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from gpu_bddc import Case, load_case
+from gpu_bddc import Case, load_case, run
+from gpu_bddc.study.results import Results
 from gpu_bddc.linalg import world
 
 RESULTS = Path("results/bench")
@@ -52,6 +55,18 @@ def cells(counts: Sequence[int], shape: str = "cross", size: Sequence[float] = (
 def case(tables: Row, **overrides: Any) -> Case:
     """`solver_rtol=1e-8` sets solver.rtol."""
     return load_case(tables, {key.replace("_", ".", 1): value for key, value in overrides.items()})
+
+
+@cache
+def _scratch() -> tempfile.TemporaryDirectory:
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    return tempfile.TemporaryDirectory(dir=RESULTS)
+
+
+def simulated(tables: Row, threads: int | None = None, executor: str = "auto", **overrides: Any) -> Results:
+    """The results last until this process ends."""
+    folder = world().broadcast(tempfile.mkdtemp(dir=_scratch().name) if world().is_root else None)
+    return run(case(tables, **overrides), folder, executor=executor, threads=threads)
 
 
 def launched(ranks: int, *arguments: Any) -> Row:

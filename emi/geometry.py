@@ -30,6 +30,8 @@ def load_domain(case: Case, executor: Executor, comm: Communicator) -> Domain:
     assert table.cells and table.cell_size
     require_room(case, comm, table.voxels)
     cells, m = np.array(table.cells), table.elements_per_cell
+    if table.shape == "myocytes" and len(cells) < 3:  # in a plane, the bridges would seal the clefts
+        raise InputError("myocytes need three dimensions")
     if len(cells) < 2 or m % 4 or (table.shape == "convex" and cells.max() > 2):
         raise InputError(
             "cells need 2 or 3 dimensions and elements_per_cell in multiples of 4; convex has at most 2 a side"

@@ -13,7 +13,7 @@ import gpu_bddc
 
 CASE = {
     "model": "emi",
-    "mesh": {"shape": "myocytes", "cells": [30, 8], "cell_size": ["100 um", "20 um"], "seed": 1},
+    "mesh": {"shape": "myocytes", "cells": [16, 4, 2], "cell_size": ["100 um", "20 um", "20 um"], "seed": 1},
     "tissue": {
         "ionic_model": "aliev-panfilov",
         "sigma_i": 3,
@@ -21,11 +21,11 @@ CASE = {
         "gap_resistance": "1.5 ohm*cm^2",
         "time_scale": 2,
     },
-    "stimulus": [{"box": {"min": [0, 0], "max": [0.04, 1]}, "current": "100 uA/cm^2", "duration": 1}],
-    "time": {"step": 0.02, "end": 30},
+    "stimulus": [{"box": {"min": [0, 0], "max": [0.03, 1, 1]}, "current": "100 uA/cm^2", "duration": 1}],
+    "time": {"step": 0.02, "end": 15},
     "output": {"activation_threshold": -30, "every": 0},
 }
-SHARES = [0, 0.15, 0.3]
+SHARES = [0, 0.2, 0.4]
 
 folder = Path(sys.argv[1] if len(sys.argv) > 1 else "results/gap-junctions")
 runs = [
@@ -36,11 +36,11 @@ figure, latest = Figure((10, 3.6), layout="constrained"), max(np.nanmax(run.maps
 panels = figure.subplots(len(SHARES))
 for axes, share, run in zip(panels, SHARES, runs):
     (x, y, _), activation = run.points().T, run.maps["activation"]
-    middle = (x > 0.08) & (x < 0.24) & np.isfinite(activation)
+    middle = (x > 0.05) & (x < 0.13) & np.isfinite(activation)
     speed = 10 / np.polyfit(x[middle], activation[middle], 1)[0]
     print(f"{share:.0%} of the junctions lost: {speed:.3f} m/s")
     dots = axes.scatter(10 * x, 10 * y, 4, activation, cmap="turbo", vmin=0, vmax=latest)
-    axes.set(title=f"{share:.0%} of the junctions lost: {speed:.2f} m/s", aspect=1, yticks=[], xlim=(0, 3))
+    axes.set(title=f"{share:.0%} of the junctions lost: {speed:.2f} m/s", aspect=1, yticks=[], xlim=(0, 1.6))
 panels[-1].set_xlabel("mm")
 figure.colorbar(dots, ax=panels, label="activation time (ms)")
 figure.savefig(folder / "gap-junctions.png")

@@ -27,7 +27,7 @@ class _Gathered(LinOp):
         part = np.zeros(space.size, np.int64)
         part[matrix.place] = comm.offset(count) + subdomain
         self.subdomains = comm.sum(count)
-        whole = grounded(matrix.collect(), space.collect(matrix.nullspace))
+        whole = grounded(matrix)
         ids, part, owner = space.collect(np.stack([space.ids, part, np.full(space.size, comm.rank)]))
         with comm.together():
             levels = self._levels(whole, ids, part) if comm.is_root else []

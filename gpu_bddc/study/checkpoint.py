@@ -15,7 +15,7 @@ from ..text import read_bytes
 from .maps import Maps
 from .model import Model
 from .recorder import Recorder
-from .storage import check_format, read_arranged, shared_file
+from .storage import check_format, is_sealed, read_arranged, shared_file
 
 log = logging.getLogger("gpu_bddc")
 
@@ -38,7 +38,7 @@ class Checkpoints:
         path = self._folder / f"checkpoint-{progress['tick']:012d}.h5"
         self._recorder.flush()
         attributes = {"progress": json.dumps(progress), "identity": json.dumps(self._identity())}
-        with shared_file(self._comm, path, attributes, durable=True) as file:
+        with shared_file(self._comm, path, attributes, sealed=True) as file:
             file.put("case", np.frombuffer(model.case.model_dump_json().encode(), np.uint8))
             file.put("traces", self._recorder.table)
             space, potentials = model.potentials()
@@ -69,6 +69,7 @@ class Checkpoints:
                 path = _newest_whole(self._folder)
         path = comm.broadcast(path)
         with h5py.File(path, locking=False) as file:
+            check_format(file.attrs["format"], path)
             stored = json.loads(file.attrs["identity"])
             if changed := [part for part, value in self._identity().items() if stored.get(part) != value]:
                 raise InputError(f"{path} cannot be resumed with this case, which has a different {changed[0]}")
@@ -115,15 +116,7 @@ def _by_content(value: Any) -> Any:
 
 def _newest_whole(folder: Path) -> Path:
     for path in checkpoints(folder):
-        try:
-            with h5py.File(path, locking=False) as file:
-                version = file.attrs["format"]
-                for dataset in file.values():  # reading tests the checksums
-                    for start in range(0, len(dataset), 1 << 20):
-                        dataset[start : start + (1 << 20)]
-        except (OSError, KeyError, RuntimeError, TypeError):
-            log.warning("%s is truncated or damaged, and is refused", path)
-            continue
-        check_format(version, path)
-        return path
+        if is_sealed(path):
+            return path
+        log.warning("%s is truncated or damaged, and is refused", path)
     raise InputError(f"every checkpoint in {folder} is truncated or damaged")

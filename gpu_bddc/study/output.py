@@ -137,7 +137,11 @@ class Output:
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))
 
     def _write_igb(self, name: str, size: int) -> None:
-        count, span = len(self.times), self.times[-1] - self.times[0]
+        gaps = np.diff(self.times)  # the format has even spacing, which an early last frame would break
+        count = len(self.times) - bool(
+            len(gaps) > 1 and self._model.case.output.every is None and gaps[-1] < 0.999 * gaps[0]
+        )
+        span = self.times[count - 1] - self.times[0]
         words = f"x:{size} y:1 z:1 t:{count} type:float systeme:little_endian\r\nunites:mV unites_t:ms\r\n"
         words += f"org_t:{self.times[0]:g} inc_t:{span / max(count - 1, 1):.9g} dim_t:{span:.9g}\r\n"
         with replacing(self._folder / f"{name}.igb") as partial, partial.open("wb") as igb:

@@ -108,7 +108,7 @@ class Simulation:
                 if asked:
                     signals -= {signal.SIGUSR1}
                 with self._watch("output"):
-                    if self._tick == frame:
+                    if self._tick == frame or (self._tick == self._end and self._model.case.output.every is None):
                         self._output.save_frame(self._tick * self._step)
                     if asked or self._tick == save or (self._tick == self._end and save < np.inf):
                         path = self._save_checkpoint()

@@ -1,11 +1,12 @@
 """Files that are whole or absent, and distributed arrays that pass through the root one slice at a time."""
 
+import hashlib
 import io
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -23,19 +24,34 @@ def check_format(version: Any, path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path, durable: bool = False) -> Iterator[Path]:
-    """Write the path that is given; it then takes the place of `path`. `durable` also survives a loss of power."""
+def replacing(path: Path, sealed: bool = False) -> Iterator[Path]:
+    """The path that is given then replaces `path`. A `sealed` file ends with its SHA-256, and is synced."""
     partial = path.with_name(f".{path.name}.partial")
     try:
         yield partial
-        if durable:
-            with partial.open("rb") as file:
+        if sealed:
+            with partial.open("r+b") as file:
+                file.write(_digest(file, partial.stat().st_size))
+                file.flush()
                 os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}; what was saved before is intact") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_sealed(path: Path) -> bool:
+    """HDF5's own checksums miss a lost index of chunks, which then read as zeros."""
+    with path.open("rb") as file:
+        return _digest(file, path.stat().st_size - 32) == file.read()
+
+
+def _digest(file: BinaryIO, size: int) -> bytes:
+    digest = hashlib.sha256()
+    for start in range(0, size, 1 << 24):
+        digest.update(file.read(min(1 << 24, size - start)))
+    return digest.digest()
 
 
 def write_text(path: Path, text: str) -> None:
@@ -69,22 +85,19 @@ class _Forgiving(io.FileIO):
 class SharedFile:
     """An HDF5 file that all ranks fill and the root writes. Every method is collective."""
 
-    def __init__(self, comm: Communicator, file: h5py.File | None, checksums: bool) -> None:
-        self._comm, self._file, self._checksums = comm, file, checksums
+    def __init__(self, comm: Communicator, file: h5py.File | None) -> None:
+        self._comm, self._file = comm, file
 
     def put(self, name: str, values: np.ndarray) -> None:
         """An array that the root has."""
         if self._file is not None:
-            self._file.create_dataset(name, data=values, fletcher32=self._checksums and values.size > 0)
+            self._file.create_dataset(name, data=values)
 
     def concatenate(self, name: str, rows: np.ndarray) -> None:
         """The ranks' rows, one after the other."""
         total, start = self._comm.sum(len(rows)), 0
         if self._file is not None:
-            chunks = (min(total, 1 << 16), *rows.shape[1:]) if self._checksums else None
-            dataset = self._file.create_dataset(
-                name, (total, *rows.shape[1:]), rows.dtype, chunks=chunks, fletcher32=self._checksums
-            )
+            dataset = self._file.create_dataset(name, (total, *rows.shape[1:]), rows.dtype)
         for part in self._comm.in_turn(rows):
             dataset[start : start + len(part)] = part
             start += len(part)
@@ -99,18 +112,17 @@ class SharedFile:
 
 @contextmanager
 def shared_file(
-    comm: Communicator, path: Path, attributes: dict[str, Any], durable: bool = False
+    comm: Communicator, path: Path, attributes: dict[str, Any], sealed: bool = False
 ) -> Iterator[SharedFile]:
-    """A durable file has checksums too."""
     with ExitStack() as stack:
         file = None
         with comm.together():
             if comm.is_root:
-                raw = stack.enter_context(_Forgiving(stack.enter_context(replacing(path, durable)), "w+"))
+                raw = stack.enter_context(_Forgiving(stack.enter_context(replacing(path, sealed)), "w+"))
                 stack.push(lambda *_: _raise(raw.failure))
-                file = stack.enter_context(h5py.File(raw, "w", libver=("v108", "v110") if durable else None))
+                file = stack.enter_context(h5py.File(raw, "w"))
                 file.attrs.update({"format": FORMAT, **attributes})
-        yield SharedFile(comm, file, durable)
+        yield SharedFile(comm, file)
         with comm.together():
             stack.close()
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf\b"
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf\b|Infinity\b"
 _FACTOR = r"[^\W\d_]+(?:(?:\^|\*\*)-?\d|⁻?[¹²³])?"
 _QUANTITY = re.compile(rf"\s*({_NUMBER})\s*((?:1?\s*/\s*)?{_FACTOR}(?:\s*[*/·\s]\s*{_FACTOR})*)?\s*")
 

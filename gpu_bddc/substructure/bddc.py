@@ -65,7 +65,7 @@ class Bddc(Condensation):
                 storage = (
                     np.float32 if narrow and not adaptive and comm.max(inverse.storage.itemsize) == 2 else np.float64
                 )
-                return ReplicatedSolver.of(coarse, storage, coarse_solver)
+                return ReplicatedSolver(coarse, storage, coarse_solver)
             merged = merge_subdomains(coarse)
             pooled = matrix.symmetric and comm.max(bool((merged.labels == POOLED).any()))
             below = Bddc(

@@ -13,7 +13,6 @@ from ..linalg.comm import SERIAL
 from ..linalg.direct import Factors, LuProduct, balancing, partition_graph
 from ..linalg.indexing import number_rows, renumber
 from ..linalg.linop import Factory, LinOp, sparse_product
-from ..linalg.space import Space
 from .matrix import SubdomainMatrix
 
 POOLED = -1  # the label of all the rare ones
@@ -39,18 +38,20 @@ def merge_subdomains(matrix: SubdomainMatrix) -> SubdomainMatrix:
     labels, which = np.unique(labels, return_inverse=True)
     common = labels[np.bincount(which, counts, len(labels)) >= 0.05 * counts.sum()]
     arrays = space.ids[at], np.where(np.isin(matrix.labels, common), matrix.labels, POOLED)[at], matrix.nullspace[:, at]
-    return SubdomainMatrix(matrix.executor, space.comm, blocks, *arrays, symmetric=matrix.symmetric)
+    merged = SubdomainMatrix(matrix.executor, space.comm, blocks, *arrays, symmetric=matrix.symmetric)
+    merged.typical_diagonal = matrix.typical_diagonal
+    return merged
 
 
-def grounded(matrix: sp.csr_array, nullspace: np.ndarray) -> sp.csr_array:
-    """Add a spring for each null vector. For a consistent right-hand side the springs stay slack."""
+def grounded(matrix: SubdomainMatrix) -> sp.csr_array:
+    """The whole matrix, with a spring for each null vector. For a consistent right-hand side the springs stay slack."""
+    whole, nullspace = matrix.collect(), matrix.space.collect(matrix.nullspace)
     if not len(nullspace):
-        return matrix
-    diagonal, springs = np.abs(matrix.diagonal()), np.zeros(matrix.shape[0])
-    stiffness = np.maximum(diagonal, 1e-6 * diagonal.max()) if diagonal.max() > 0 else np.ones(len(diagonal))
+        return whole
+    stiffness, springs = np.maximum(whole.diagonal(), 1e-6 * matrix.typical_diagonal), np.zeros(whole.shape[0])
     at = scipy.linalg.qr(nullspace * np.sqrt(stiffness), mode="r", pivoting=True)[1][: len(nullspace)]
-    springs[at] = stiffness[at]
-    return sp.csr_array(matrix + sp.diags_array(springs))
+    springs[at] = np.maximum(stiffness[at], matrix.typical_diagonal)
+    return sp.csr_array(whole + sp.diags_array(springs))
 
 
 class ReplicatedSolver(LinOp):
@@ -59,18 +60,10 @@ class ReplicatedSolver(LinOp):
     It multiplies by its rows of the dense inverse, or uses sparse factors, or the solver that `factory` makes.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        whole: sp.csr_array,
-        nullspace: np.ndarray,
-        symmetric: bool,
-        storage: Any = np.float64,
-        factory: Factory | None = None,
-    ) -> None:
-        super().__init__(space)
+    def __init__(self, matrix: SubdomainMatrix, storage: Any = np.float64, factory: Factory | None = None) -> None:
+        super().__init__(matrix.space)
+        space, symmetric, whole = matrix.space, matrix.symmetric, grounded(matrix)
         executor, size, positions = self.executor, whole.shape[0], space.positions
-        whole = grounded(whole, nullspace)
         self._direct = space.comm.size == 1 and np.array_equal(positions, np.arange(size))
         owned = np.flatnonzero(space.owned)
         self._place = sparse_product(
@@ -92,13 +85,6 @@ class ReplicatedSolver(LinOp):
                 inverse = executor.kernels.invert_blocks(executor.array(whole.toarray()[None]), scale)
                 builder.add(inverse[0][self._positions][None], positions[None], everything)
             self._inverse = builder.build()
-
-    @classmethod
-    def of(
-        cls, matrix: SubdomainMatrix, storage: Any = np.float64, factory: Factory | None = None
-    ) -> "ReplicatedSolver":
-        space = matrix.space
-        return cls(space, matrix.collect(), space.collect(matrix.nullspace), matrix.symmetric, storage, factory)
 
     def apply(self, b: Array, x: Array) -> None:
         result = x if self._direct else self._x

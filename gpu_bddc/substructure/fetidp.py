@@ -50,7 +50,7 @@ class FetiDp(Condensation):
         inverse = SubassembledInverse(local, constraints, selection(each, copies.size), each, copies.size, False)
         schur = SchurComplement(local, self.reduced_matrix.interior_inverse, copies, each, explicit_schur)
         self.reduced_preconditioner = _Dual(decomposition, scaling.weights(local), inverse, schur)
-        inverse.attach_coarse_solver(lambda coarse: ReplicatedSolver.of(coarse, factory=coarse_solver))
+        inverse.attach_coarse_solver(lambda coarse: ReplicatedSolver(coarse, factory=coarse_solver))
         self.coarse_size, self.dense = inverse.coarse_space.global_size, local.dense
 
 

@@ -90,6 +90,12 @@ class SubdomainMatrix(LinOp):
     def diagonal(self) -> np.ndarray:
         return self.space.reduce(np.bincount(self.place, self.blocks.diagonal(), self.space.size).astype(float))
 
+    @cached_property
+    def typical_diagonal(self) -> float:
+        """A coarse matrix inherits this, since its own diagonal may be nothing but round-off. Collective."""
+        comm = self.space.comm
+        return comm.sum(float(np.abs(self.blocks.diagonal()).sum())) / max(comm.sum(len(self.place)), 1) or 1.0
+
     def collect(self) -> sp.csr_array:
         """The whole matrix, by ascending number of the unknowns, on every rank."""
         size, positions = self.space.global_size, self.space.positions

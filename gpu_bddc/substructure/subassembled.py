@@ -135,6 +135,7 @@ class SubassembledInverse:
         coarse = SubdomainMatrix(
             self._executor, interface.comm, self._coarse_blocks, *arrays, symmetric=matrix.symmetric
         )
+        coarse.typical_diagonal = matrix.typical_diagonal
         del self._local, self._weights, self._weighted, self._constraints, self._coarse_blocks, self._stiffness
         self.coarse_space, self.coarse_solver = coarse.space, generate(coarse)
         self._coarse_b, self._coarse_x = coarse.space.zeros(), coarse.space.zeros()

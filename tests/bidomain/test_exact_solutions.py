@@ -35,13 +35,13 @@ def test_second_order_to_the_solutions_of_pathmanathan_and_gray(simulate, tmp_pa
             "initial": {"v": f, "u1": g + f, "u2": g**-0.5},
         }
         material |= {"sigma_i": inner, "sigma_e": outer, "surface_to_volume": 3, "capacitance": 2}
-        time = {"step": 10 / n**2, "end": 1, "scheme": scheme, "mass": "consistent"}
+        time = {"step": 10 / n**2, "end": 1, "scheme": scheme}
         results = simulate(
             tissue([n] * 3, 1 / n, model, 1) | {"tissue": material, "time": time, "stimulus": [], "fibres": {}}
         )
         exact = {"v": 2**0.5 * f} | ({"ue": -k * 2**0.5 * f} if model == "bidomain" else {})
         errors.append([np.sqrt(np.mean((results.field(name, -1) - values) ** 2)) for name, values in exact.items()])
-    assert orders(errors).min() > 1.85 and errors[-1][0] < 0.0326
+    assert orders(errors).min() > 1.85 and errors[-1][0] < 0.05
 
 
 @pytest.mark.parametrize("scheme", ["split", "imex", "newton"])

@@ -119,7 +119,7 @@ def test_a_fibre_file_with_the_wrong_number_of_rows_is_refused_with_both_counts(
 )
 def test_an_absurd_header_is_refused(kind, name, count, tmp_path):
     contents = files(kind, tmp_path)
-    with pytest.raises(InputError, match="120000000000000"):
+    with pytest.raises(InputError, match="(12|36)0000000000000"):
         read_mesh(saved(tmp_path, contents | {name: contents[name].replace(count, count + "0" * 13, 1)}))
 
 

@@ -4,7 +4,6 @@ import resource
 import signal
 import time
 
-import h5py
 import numpy as np
 import pytest
 
@@ -105,12 +104,13 @@ def test_a_different_mesh_or_model_is_refused_and_nothing_is_lost(tmp_path, keys
     assert load_results(tmp_path).summary["steps"] == 10
 
 
-def test_a_later_format_is_refused(tmp_path):
-    go(tissue(), tmp_path, time_end=0.5)
-    with h5py.File(max(tmp_path.glob("checkpoint-*.h5")), "r+") as file:
-        file.attrs["format"] = 2
-    with pytest.raises(InputError, match="format 2"):
-        go(tissue(), tmp_path)
+def test_a_later_format_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as later:
+        later.setattr("gpu_bddc.study.storage.FORMAT", 2)
+        go(tissue(), tmp_path, time_end=0.5)
+    for use in (lambda: go(tissue(), tmp_path), lambda: load_results(tmp_path)):
+        with pytest.raises(InputError, match="format 2"):
+            use()
 
 
 def test_a_full_disk_stops_the_run_and_the_last_checkpoint_still_resumes(tmp_path):

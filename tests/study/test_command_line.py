@@ -69,7 +69,7 @@ def test_the_report_is_self_contained_keeps_names_as_text_and_animates_in_a_brow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
 def test_the_examples_are_valid_and_resolved(path, simulate, caplog):
     assert check(path, executor="cpu")["steps"] > 100 and "too long" not in caplog.text
-    assert np.nanmax(np.diff(simulate(path, time_end=0.5).field("v")[[0, -1]], axis=0)) > 5
+    assert np.nanmax(np.diff(simulate(path, time_end=0.5, output_every=0.5).field("v")[[0, -1]], axis=0)) > 5
 
 
 @pytest.mark.parametrize("page", ["tutorial.md", "python.md", "opencarp.md"])

@@ -1,0 +1,68 @@
+"""Each hot kernel's share of the read bandwidth of one core, and the bytes that an iteration moves."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numba
+import numpy as np
+
+from gpu_bddc.study.startup import opened
+
+from .common import Row, case, show, slab
+
+
+@numba.njit(fastmath=True)
+def _read(rows: np.ndarray) -> float:
+    """Four streams at once, which one core reads faster than a single one."""
+    total = 0.0
+    for i in range(rows.shape[1]):
+        total += (rows[0, i] + rows[1, i]) + (rows[2, i] + rows[3, i])
+    return total
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def kernel_shares() -> list[Row]:
+    """A read of 400 MB comes before every call: it empties the caches, and is the yardstick. Best of 15 for both."""
+    stream, rows = np.ones((4, 12_500_000)), []
+    with opened(case(slab([64, 64, 64]), solver_share_identical=False), "cpu", 1, None) as model:
+        bddc = model.main_solver(matrix := model.main_matrix(0.05)).preconditioner
+        inverse, schur, kernels = bddc.inverse, bddc.reduced_matrix, model.executor.kernels
+        x, y, coarse = np.ones(schur.space.size), schur.space.zeros(), np.ones(bddc.coarse_size)
+        whole, basis = matrix.assembled(), np.ones((16, matrix.space.size))
+        products = {
+            "Neumann blocks": (inverse.neumann, x, y),
+            "interior inverses": (schur.interior_inverse, schur.load + 1, schur.response),
+            "coarse basis": (inverse.up, coarse, y),
+            "its transpose": (inverse.down, x, coarse.copy()),
+        }
+        jobs = {
+            f"{name} ({p.dtype})": (partial(p, a, b, 1.0, False), p.bytes_read + a.nbytes + b.nbytes)
+            for name, (p, a, b) in products.items()
+        }
+        jobs["sparse product"] = (
+            partial(kernels.sparse_product(whole), basis[0], basis[1].copy(), 1.0, False),
+            12 * whole.nnz + 16 * whole.shape[0],
+        )
+        jobs["projection (dots)"] = (
+            partial(kernels.dots, basis, basis[0], matrix.space.counted, np.zeros(16)),
+            basis.nbytes,
+        )
+        for name, (work, size) in jobs.items():
+            read, own = np.min([(_seconds(partial(_read, stream)), _seconds(work)) for _ in range(15)], axis=0)
+            figures = {
+                "bytes/node": size / matrix.space.size,
+                "GB/s": size / own / 1e9,
+                "read GB/s": stream.nbytes / read / 1e9,
+            }
+            rows.append({"kernel": name, **figures, "share (%)": 100 * figures["GB/s"] / figures["read GB/s"]})
+    return rows
+
+
+if __name__ == "__main__":
+    show("bandwidth", kernel_shares())

@@ -1,0 +1,116 @@
+"""The peers' side of bench/cells.py. It runs under a Python that has them, on one thread, and prints JSON.
+
+cell_peers.py gotranx FOLDER FILE.mmt      C from gotranx, with cells spread over a beat
+cell_peers.py torchcor|finitewave FOLDER   the slab that FOLDER/slab.json describes
+"""
+
+import ctypes
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+DRIVER = """
+void advance(long cells, long steps, double* states, const double* parameters, double t) {
+    double next[NUM_STATES];
+    for (long step = 0; step < steps; ++step)
+        for (long cell = 0; cell < cells; ++cell) {
+            generalized_rush_larsen(states + cell * NUM_STATES, t, 0.01, parameters, next);
+            memcpy(states + cell * NUM_STATES, next, sizeof next);
+        }
+}
+"""
+
+
+def gotranx(folder: Path, file: str) -> dict:
+    import myokit
+    from gotranx.cli.gotran2c import get_code
+    from gotranx.codegen.c import Format
+    from gotranx.myokit import myokit_to_gotran
+    from gotranx.schemes import Scheme
+
+    model = myokit.load_model(file)
+    for _, variable in list(model.bindings()):
+        if variable.binding() != "time":
+            variable.set_binding(None)
+    code = get_code(myokit_to_gotran(model), [Scheme.generalized_rush_larsen], Format.none, remove_unused=True)
+    (folder / "model.c").write_text(code + DRIVER)
+    subprocess.run(
+        ["gcc", "-O3", "-march=native", "-shared", "-fPIC", "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True
+    )
+    library = ctypes.CDLL(str(folder / "model.so"))
+    size, count = (ctypes.c_int.in_dll(library, name).value for name in ("NUM_STATES", "NUM_PARAMS"))
+    state, parameters = np.zeros(size), np.zeros(count)
+    library.init_state_values(state.ctypes)
+    library.init_parameter_values(parameters.ctypes)
+
+    def advance(states: np.ndarray, steps: int) -> float:
+        start, sizes = time.perf_counter(), map(ctypes.c_long, (states.size // size, steps))
+        library.advance(*sizes, states.ctypes, parameters.ctypes, ctypes.c_double(0))
+        return time.perf_counter() - start
+
+    state[library.state_index(model.label("membrane_potential").name().encode())] = -30
+    phases = np.array([(advance(state, 50), state.copy())[1] for _ in range(1000)])
+    states = np.random.default_rng(0).permutation(np.tile(phases, (10, 1)))
+    seconds = min(advance(states, 10) for _ in range(5))
+    assert np.isfinite(states).all()
+    return {"ns": 1e9 * seconds / 10 / len(states)}
+
+
+def torchcor(folder: Path) -> dict:
+    import torch
+    from torchcor.ionic import TenTusscherPanfilov
+    from torchcor.simulator import Monodomain
+
+    torch.set_num_threads(1)
+    slab, cpu = json.loads((folder / "slab.json").read_text()), torch.device("cpu")
+    cell = TenTusscherPanfilov(dt=slab["step"], cell_type="EPI", device=cpu)
+    simulator = Monodomain([cell], slab["end"], slab["step"], cpu, mass_lumping=True)
+    simulator.load_mesh(folder, unit_conversion=1000)
+    simulator.add_conductivity(None, il=0.17, it=0.019, el=0.62, et=0.24)
+    simulator.add_stimulus(folder / "corner.vtx", start=0, duration=2, intensity=50 / 1.4)
+    step, seconds = simulator.step, []
+
+    def timed(*arguments):
+        start, result = time.perf_counter(), step(*arguments)
+        seconds.append(time.perf_counter() - start)
+        return result
+
+    simulator.step = timed
+    v = simulator.solve(0.0, slab["rtol"], 200, snapshot_interval=slab["end"], verbose=False, result_path=folder)[-1]
+    return {"ms/step": 1000 * np.mean(seconds[10:]), "above 0 mV": int((v > 0).sum())}  # the first steps compile
+
+
+def finitewave(folder: Path) -> dict:
+    import finitewave as fw
+
+    slab = json.loads((folder / "slab.json").read_text())
+    shape, corner = [n + 3 for n in slab["elements"]], int(0.15 / slab["spacing"]) + 2  # its outer layer is empty
+    model = fw.TenTusscherPanfilov2006()
+    model.cardiac_tissue = fw.CardiacTissue(shape)
+    model.cardiac_tissue.fibers = np.tile([1.0, 0.0, 0.0], (*shape, 1))
+    model.dt, model.dr, model.D_model, model.prog_bar = slab["step"], 10 * slab["spacing"], 0.0953, False
+    model.stim_sequence = fw.StimSequence()
+    model.stim_sequence.add_stim(fw.StimCurrentCoord(0, 50 / 1.4, 2, 0, corner, 0, corner, 0, corner))
+    model.t_max = 10 * slab["step"]
+    model.run(num_of_threads=1)
+    model.t_max, start = slab["end"], time.perf_counter()
+    model.run(initialize=False, num_of_threads=1)
+    seconds = time.perf_counter() - start
+    return {
+        "ms/step": 1000 * seconds / (slab["end"] / slab["step"] - 10),
+        "above 0 mV": int((model.u[1:-1, 1:-1, 1:-1] > 0).sum()),
+    }
+
+
+if __name__ == "__main__":
+    print(
+        json.dumps(
+            {"gotranx": gotranx, "torchcor": torchcor, "finitewave": finitewave}[sys.argv[1]](
+                Path(sys.argv[2]), *sys.argv[3:]
+            )
+        )
+    )

@@ -1,0 +1,43 @@
+"""All headline figures, as results/bench/headline.json and headline.png. It needs PETSc: see bench/petsc.py."""
+
+import json
+
+import typer
+from matplotlib.figure import Figure
+
+from .bandwidth import kernel_shares
+from .common import RESULTS, show
+from .growth import growth
+from .petsc import Ventricle, single_solves, travelling_fronts
+
+
+def main(ventricle: Ventricle = None) -> None:
+    studies = {
+        "bandwidth": kernel_shares,
+        "single solves": lambda: single_solves(ventricle),
+        "travelling fronts": travelling_fronts,
+        "growth": growth,
+    }
+    figures = {}
+    for name, study in studies.items():
+        figures[name] = study()
+        show(name, figures[name])
+    (RESULTS / "headline.json").write_text(json.dumps(figures, indent=1))
+
+    ratios = {f"one solve: {row['system']}": row["ratio"] for row in figures["single solves"]}
+    ratios |= {
+        f"200 steps: {row['system']}, {row['ranks']} rank(s)": row["ratio"] for row in figures["travelling fronts"]
+    }
+    shares = {row["kernel"]: row["share (%)"] for row in figures["bandwidth"]}
+    figure = Figure((12, 4), layout="constrained")
+    labels = "times faster than PETSc's best", "% of the read bandwidth"
+    for axes, bars, label, mark in zip(figure.subplots(1, 2), (ratios, shares), labels, (1, 100)):
+        axes.bar_label(axes.barh(list(bars), list(bars.values())), fmt="%.3g")
+        axes.axvline(mark, color="black", linewidth=0.8)
+        axes.set_xlabel(label)
+        axes.invert_yaxis()
+    figure.savefig(RESULTS / "headline.png")
+
+
+if __name__ == "__main__":
+    typer.run(main)
