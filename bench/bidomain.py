@@ -70,11 +70,12 @@ def _newton_run(tables: Row, paper: bool, **keys: Any) -> Row:
 def optimality(
     paper: Paper = False,
     sizes: Sizes = None,
-    scaling: list[str] = ["rho", "deluxe"],
-    shape: list[str] = list(OPTIMALITY),
-) -> None:  # noqa: B006
+    scaling: list[str] | None = None,
+    shape: list[str] | None = None,
+) -> None:
     """Iterations / condition estimate for the first Jacobian on 4×4×4 subdomains, with a random right-hand side."""
     rows, sizes = [], sizes or ([4, 8, 12, 16] if paper else [4, 8])
+    shape, scaling = shape or list(OPTIMALITY), scaling or ["rho", "deluxe"]
     for name, weights, m in product(shape, scaling, sizes):
         tables = geometry(name, [4 * m] * 3, [0.32 if name == "slab" else 1.2] * 3)
         keys = NEWTON | {"solver_subdomains": [4, 4, 4], "solver_scaling": weights}
@@ -158,7 +159,7 @@ def monolithic(paper: Paper = False, sizes: Sizes = None) -> None:
 
 @app.command()
 def blocks(paper: Paper = False) -> None:
-    """Mean iterations over 10 steps at 1e-6 from the last solution, diagonal / factorized. The paper has 465,794 unknowns."""
+    """Mean iterations over 10 steps at 1e-6 from the last solution, diagonal / factorized."""
     tables, rows = geometry("ellipsoid", [96, 48, 48] if paper else [32, 16, 16]), []
     for kind, published in BLOCKS.items():
         keys = {

@@ -5,16 +5,16 @@ import os
 import subprocess
 import sys
 import tempfile
-from functools import cache
 from collections.abc import Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
 from gpu_bddc import Case, load_case, run
-from gpu_bddc.study.results import Results
 from gpu_bddc.linalg import world
+from gpu_bddc.study.results import Results
 
 RESULTS = Path("results/bench")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}

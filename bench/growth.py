@@ -21,7 +21,7 @@ def one(
     steps: int = 40,
     from_zero: Annotated[bool, typer.Option("--from-zero")] = False,
 ) -> None:
-    """One run of a slab of elements (bidomain) or a block of cells (emi), with sharing off, on the ranks of this launch."""
+    """One run of a slab of elements (bidomain) or a block of cells (emi), with sharing off, on these ranks."""
     tables, keys = (cells if model == "emi" else slab)(size), {"solver_share_identical": False}
     figures = dict(simulated(tables, 1, executor, time_end=steps * tables["time"]["step"], **keys).summary)
     if from_zero:

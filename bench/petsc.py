@@ -48,7 +48,7 @@ def order_for_peer(folder: Path, ranks: int = 1) -> None:
 
 
 def single_solves(ventricle: Path | None = None) -> list[Row]:
-    """One solve from zero to a true residual of 1e-8, on one core, with sharing off. Both sides take their best of 5."""
+    """One solve from zero to a true residual of 1e-8, on one core, with sharing off. Each side's best of 5."""
     settings = {"solver_rtol": 1e-8, "solver_share_identical": False}
     systems = {
         "elliptic slab": case(slab([48, 48, 48]), **settings),
@@ -100,9 +100,7 @@ def _front(name: str, system: Case, ranks: int) -> Row:
         (Path(folder) / "case.json").write_text(system.model_dump_json())
         ours = launched(ranks, "bench.front", folder)
         order_for_peer(Path(folder), ranks)
-        runs = peer(Path(folder), system.solver.rtol, "sequence", ranks)
-    plain = min((run for run in runs if run["guess"] == "last solution"), key=lambda run: run["seconds"])
-    guessing = min((run for run in runs if run["guess"] != "last solution"), key=lambda run: run["seconds"])
+        plain, guessing = peer(Path(folder), system.solver.rtol, "sequence", ranks)
     return {
         "system": name,
         "ranks": ranks,

@@ -88,29 +88,31 @@ def single(system: System, folder: Path) -> list[dict]:
 
 
 def sequence(system: System, folder: Path) -> list[dict]:
-    """A run is given up once it is slower than the best with its kind of guess."""
-    rows, found = np.load(folder / "sequence.npy", "r"), []
-    for guess, guess_options in GUESSES.items():
-        rivals = [r for r in found if r["guess"] == "last solution"]
-        best = min(rivals, key=lambda r: r["seconds"]) if rivals else None
-        limit = np.inf
-        for name, singular in (
-            [(best["name"], best["singular"])] if best else [(n, s) for n in PRECONDITIONERS for s in (False, True)]
-        ):
-            ksp, setup = system.solver(PRECONDITIONERS[name] | guess_options, singular)
+    """The guesses are tried with the best preconditioner. A run is given up once it is 30% behind the best of its kind."""
+    rows, start = np.load(folder / "sequence.npy", "r"), np.load(folder / "start.npy")
+
+    def best(trials: list[tuple[str, bool, str]]) -> dict:
+        found, pace = {}, np.full(len(rows), np.inf)
+        for name, singular, guess in trials:
+            ksp, setup = system.solver(PRECONDITIONERS[name] | GUESSES[guess], singular)
             ksp.setInitialGuessNonzero(True)
-            x, seconds, iterations = system.vector(np.load(folder / "start.npy")), 0.0, 0
-            for row in rows:
-                b, start = system.vector(row), time.perf_counter()
+            x, seconds, iterations = system.vector(start), [], 0
+            for step, row in enumerate(rows):
+                b, begin = system.vector(row), time.perf_counter()
                 ksp.solve(b, x)
-                seconds, iterations = seconds + time.perf_counter() - start, iterations + ksp.its
-                if ksp.getConvergedReason() <= 0 or _any(seconds > limit):
+                seconds.append(time.perf_counter() - begin)
+                iterations += ksp.its
+                if ksp.getConvergedReason() <= 0 or _any(step > 15 and sum(seconds) > 1.3 * pace[step]):
                     break
             else:
-                limit, figures = seconds, {"seconds": seconds, "setup": setup, "iterations": iterations / len(rows)}
-                found.append({"name": name, "guess": guess, "singular": singular, **figures})
+                if _any(sum(seconds) < pace[-1]):
+                    pace, figures = np.cumsum(seconds), {"setup": setup, "iterations": iterations / len(rows)}
+                    found = {"name": name, "singular": singular, "guess": guess, "seconds": sum(seconds), **figures}
             ksp.destroy()
-    return found
+        return found
+
+    plain = best([(name, singular, "last solution") for singular in (False, True) for name in PRECONDITIONERS])
+    return [plain, best([(plain["name"], plain["singular"], guess) for guess in list(GUESSES)[1:]])]
 
 
 def _any(flag: bool) -> bool:

@@ -1,4 +1,4 @@
-"""Schemes that take the ionic current explicitly. M is the mass matrix of chi C_m, and v* is v moved by the membrane."""
+"""Schemes with an explicit ionic current. M is the mass matrix of chi C_m, and v* is v moved by the membrane."""
 
 from functools import cached_property
 from typing import Any

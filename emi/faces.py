@@ -10,7 +10,7 @@ from gpu_bddc.mesh.shapes import FACET_KINDS, SHAPES
 
 
 def find_faces(mesh: Mesh, comm: Communicator) -> list[Block]:
-    """Facets with their `element`, its `label`, `material` and `subdomain`, and the `other label` and `other material`."""
+    """Facets with their `element`, its `label`, `material` and `subdomain`, `other label` and `other material`."""
     names, elements, sides = facet_names(mesh)
     own = np.stack([mesh.column("label"), mesh.column("material")], axis=1)[elements]
     other = _partners(names, own)

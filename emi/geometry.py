@@ -100,8 +100,8 @@ def _convex(table: MeshTable, cells: np.ndarray, m: int) -> Tagger:
 
 
 def _myocytes(table: MeshTable, cells: np.ndarray, m: int) -> Tagger:
-    """Rows of bricks along x, of random lengths and staggered. Two bridges for each cell cross each cleft between rows."""
-    rows = np.indices(cells[1:]).reshape(len(cells) - 1, -1, order="F")
+    """Rows of bricks along x, of random lengths and staggered. Bridges cross the clefts between rows."""
+    rows = np.indices(tuple(cells[1:])).reshape(len(cells) - 1, -1, order="F")
     jitter = np.random.default_rng(table.seed).uniform(-0.5, 0.5, (prod(cells[1:]), cells[0])) * table.length_spread
     begins = np.rint(2 * m * (np.arange(cells[0]) + (rows.sum(axis=0)[:, None] % 2 - 0.5) / 2 + jitter))
     begins[:, 0] = 0

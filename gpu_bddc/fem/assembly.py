@@ -48,7 +48,8 @@ class Assembler:
             )
             order = np.argsort(chunk.nodes.ravel(), kind="stable")
             starts = np.flatnonzero(np.diff(chunk.nodes.ravel()[order], prepend=-1, append=-1))
-            kernels.assemble(local, *map(executor.indices, (chunk.nodes, order, starts)), indptr, indices, data)
+            nodes, order, starts = map(executor.indices, (chunk.nodes, order, starts))
+            kernels.assemble(local, nodes, order, starts, indptr, indices, data)
         return self.with_data(executor.to_host(data))
 
     def mass(self, density: Callable[[Block], np.ndarray | float], kind: str = "consistent") -> sp.csr_array:

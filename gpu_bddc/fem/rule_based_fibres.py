@@ -34,7 +34,7 @@ def add_ventricular_fibres(
     def harmonic(zero: np.ndarray, one: np.ndarray) -> np.ndarray:
         values, used = one.astype(float), laplacian.space.ids
         free = ~(zero | one)[used]
-        criteria = [stop.RelativeResidual(1e-9), stop.Iterations(500)]
+        criteria: list[stop.Criterion] = [stop.RelativeResidual(1e-9), stop.Iterations(500)]
         solver = Cg(laplacian.restricted(free), Bddc.factory(executor), criteria)
         solution = solver.space.zeros()
         solver.apply(executor.array(-(laplacian.assembled() @ values[used])[free]), solution)

@@ -41,7 +41,8 @@ class Equations:
 
 class CellModel:
     def __init__(self, source: str | Path, voltage: str | None = None, stimulus: str | None = None) -> None:
-        file, self._presets = BUILT_IN.get(str(source).lower(), (None, {}))
+        self._presets: dict[str, float]
+        file, self._presets = BUILT_IN.get(str(source).lower(), ("", {}))
         self.name = str(source).lower() if file else Path(source).name
         self._model = model = _parse(Path(__file__).parent / "models" / f"{file}.mmt" if file else Path(source))
         self._variables = {v.qname(): v for v in model.variables(deep=True)}
@@ -120,7 +121,8 @@ class CellModel:
             lambda v: frozenset([v]) if v.is_state() or v.binding() else frozenset().union(*map(inputs, _references(v)))
         )  # type: ignore[var-annotated]
         found: dict[Any, None] = {}  # the terms of dv/dt that no state enters
-        seen, stack = set(), [self._voltage]
+        seen: set[Any] = set()
+        stack = [self._voltage]
         while stack:
             for v in set(stack.pop().refs_to()) - seen:
                 seen.add(v)

@@ -1,4 +1,4 @@
-"""Pointwise programs: expressions as numbered instructions, free of 0/0 points, with voltage-only terms from a table."""
+"""Pointwise programs: expressions as numbered instructions, free of 0/0 points, with tables for terms of v alone."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -125,7 +125,7 @@ def _separate_voltage_factors(roots: Sequence[Expr]) -> list[Expr]:
 
 
 def _choose_columns(roots: Sequence[Expr], zeros: list[float]) -> tuple[list[Expr], list[Expr]]:
-    """The largest voltage-only terms that are worth a lookup; and those that have a pole, to be computed as they are."""
+    """The largest voltage-only terms that are worth a lookup; and those with a pole, to be computed as they are."""
     nodes = walk(roots, lambda node: not node.names <= {"v", "step"})
     terms = [node for node in nodes if "v" in node.names and node.names <= {"v", "step"}]
     terms = [t for t in terms if any(node.operation in _COSTLY and "v" in node.names for node in walk([t]))]

@@ -18,7 +18,8 @@ class Communicator:
     """Wraps an mpi4py communicator; without one, it is a single rank."""
 
     def __init__(self, mpi: Any = None) -> None:
-        self.rank, self.size = (0, 1) if mpi is None else (mpi.rank, mpi.size)
+        self.rank: int = 0 if mpi is None else mpi.rank
+        self.size: int = 1 if mpi is None else mpi.size
         self.node_rank, self.node_size = 0, 1
         if self.size > 1:
             from mpi4py import MPI

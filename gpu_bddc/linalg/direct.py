@@ -37,9 +37,9 @@ def partition_graph(matrix: Any, parts: int, weighted: bool = False) -> np.ndarr
     if parts <= 1 or parts >= size:
         return np.arange(size) if parts > 1 else np.zeros(size, np.int64)
     adjacency, weights = metis_graph(matrix)
-    weights = weights.astype(pymetis.zero_copy_dtype()) if weighted and len(weights) else None
+    edges = weights.astype(pymetis.zero_copy_dtype()) if weighted and len(weights) else None
     options = pymetis.Options(seed=1)
-    found = pymetis.part_graph(parts, adjacency, eweights=weights, recursive=size < 20 * parts or None, options=options)
+    found = pymetis.part_graph(parts, adjacency, eweights=edges, recursive=size < 20 * parts or None, options=options)
     return np.asarray(found.vertex_part, np.int64)
 
 
@@ -130,7 +130,7 @@ def block_inverse(
 ) -> Product:
     """The sum of the inverses of the groups' blocks. Row k of the matrix stands for entry places[k] of a vector."""
     if not dense:
-        blocks = (groups[g] for g in np.flatnonzero(groups.sizes))
+        blocks = (groups[g] for g in np.flatnonzero(groups.sizes).tolist())
         return LuProduct(executor, size, ((places[rows], Factors(matrix[rows][:, rows])) for rows in blocks))
     builder = BlockBuilder(executor, (size, size), symmetric, share=share)
     for chunk, inverse in dense_inverses(executor, matrix, groups):

@@ -15,7 +15,7 @@ _CHUNK = 32_768
 
 @dataclass
 class Block:
-    """Elements of one kind. `data` has a row for each: `tag`, `subdomain`, `fibre`, `sheet`, `depth`, or a file's own."""
+    """Elements of one kind. `data` has a row for each: `tag`, `subdomain`, `fibre`, `sheet`, `depth` and so on."""
 
     kind: str
     nodes: np.ndarray

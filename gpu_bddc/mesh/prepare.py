@@ -13,6 +13,7 @@ from .shapes import SHAPES, linear_kind
 log = logging.getLogger("gpu_bddc")
 
 _TAG_ARRAYS = ("tag", "tags", "gmsh:physical", "cell_tags", "facet_tags", "elemtag", "region", "subdomains", "part-id")
+_KEPT = ["fibre", "sheet", "number"]
 _DIRECTION_ARRAYS = {
     "fibre": ("fibre", "fibres", "fiber", "fibers", "f0", "fiber_direction"),
     "sheet": ("sheet", "sheets", "s0", "sheet_direction"),
@@ -48,7 +49,7 @@ def find_directions(mesh: Mesh, role: str, array: str | None) -> None:
 
 
 def conducting_part(mesh: Mesh, tag_array: str | None, source: str) -> Mesh:
-    """The linear elements of highest dimension, and the lines that are no edge of theirs. All nodes keep their numbers."""
+    """The linear elements of highest dimension, and lines that are no edge of theirs. Nodes keep their numbers."""
     merged: dict[str, list[Block]] = {}
     for block in sorted(mesh.blocks, key=lambda block: -block.dimension):
         kind = linear_kind(block.kind)
@@ -56,7 +57,7 @@ def conducting_part(mesh: Mesh, tag_array: str | None, source: str) -> Mesh:
             continue
         if kind != block.kind:
             log.warning("%s: only the corners of its %s elements are used", source, block.kind)
-        data = {name: block.data[name] for name in ("fibre", "sheet", "number") if name in block.data}
+        data: dict[str, np.ndarray] = {name: x for name, x in block.data.items() if name in _KEPT}
         data["tag"] = find_tags(block, tag_array if block.dimension == mesh.dimension else None)
         linear = Block(kind, block.nodes[:, : SHAPES[kind].size].astype(np.int32), data)
         if block.dimension < mesh.dimension:

@@ -48,7 +48,7 @@ def refine(mesh: Mesh) -> Mesh:
             parents.append(nodes[:, sorted(centre)])
             names.append(mesh.names_of(parents[-1]))
     _, first, number = np.unique(np.concatenate(names), return_index=True, return_inverse=True)
-    number, first = np.argsort(np.argsort(first)).astype(np.int32)[number], np.sort(first)
+    number, first = np.argsort(np.argsort(first))[number], np.sort(first)
 
     rows, start = [], 0
     for group in parents:
@@ -60,7 +60,7 @@ def refine(mesh: Mesh) -> Mesh:
 
     children = []
     for block, centres, start in blocks:
-        table = number[start : start + len(centres) * len(block)].reshape(len(centres), len(block)).T
+        table = number[start : start + len(centres) * len(block)].astype(np.int32).reshape(len(centres), len(block)).T
         picks = [[centres.index(node) for node in child] for child in _CHILDREN[block.kind]]
         data = {name: np.repeat(values, len(picks), axis=0) for name, values in block.data.items()}
         children.append(Block(block.kind, table[:, picks].reshape(-1, len(picks[0])), data))

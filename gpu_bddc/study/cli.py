@@ -192,7 +192,7 @@ def main() -> None:
         _fail(f"error: {error}", 2)
     except MemoryError as error:
         _fail(
-            f"error: out of memory ({error}); use more GPUs or nodes, the split scheme, smaller subdomains or a coarser mesh",
+            f"error: out of memory ({error}); use more GPUs or nodes, the split scheme or a coarser mesh",
             2,
         )
     except NumericalError as error:

@@ -106,7 +106,7 @@ def file_domain(
     nodes_per_subdomain: Callable[[int], float],
     groups: Callable[[Mesh], np.ndarray] | None = None,
 ) -> Domain:
-    """The root reads and cuts the mesh. No subdomain joins two `groups` of elements. The size depends on the dimension."""
+    """The root reads and cuts the mesh, for a size that depends on its dimension. No subdomain joins two `groups`."""
     mesh, sets = None, None
     with comm.together():
         if comm.is_root:

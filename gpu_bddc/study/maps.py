@@ -7,7 +7,7 @@ from .model import Field, Model
 
 
 class Maps:
-    """`rows` holds, for each site: the last v, the first v, the peak, and the times of activation and repolarisation."""
+    """`rows` holds, for each site, the last, first and peak v, and the times of activation and repolarisation."""
 
     def __init__(self, model: Model) -> None:
         self._model, output, v = model, model.case.output, model.executor.to_host(model.membrane.v)

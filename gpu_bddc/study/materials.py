@@ -7,7 +7,7 @@ import numpy as np
 from ..errors import InputError
 from ..mesh.mesh import Block
 from .case import Case, Material, Region, Tissue
-from .domain import Domain, tag_numbers
+from .domain import Domain
 from .selection import select_elements
 
 _OF_THE_CELL_MODEL = ("voltage_variable", "stimulus_variable", "parameters", "scale", "initial", "prepace")
@@ -20,7 +20,7 @@ class Materials:
         mesh, comm, centres = domain.mesh, domain.comm, domain.mesh.centres()
         regions = {f"region.{number}": region for number, region in enumerate(case.region)}
         if case.tissue.bath_tags:
-            regions = {"tissue.bath_tags": Region(tags=tag_numbers(mesh, case.tissue.bath_tags), bath=True), **regions}
+            regions = {"tissue.bath_tags": Region(tags=case.tissue.bath_tags, bath=True), **regions}
         stacks: list[tuple[int, ...]] = [()]  # of regions, the last one first
         stack = np.zeros(len(centres), np.int32)
         for number, region in enumerate(regions.values()):

@@ -44,7 +44,8 @@ class Output:
     """Keeps the first `frames` saved frames and the checkpoints, or with none starts afresh. Methods are collective."""
 
     def __init__(self, folder: Path, model: Model, frames: int | None) -> None:
-        self._folder, self._model, self._comm, self.times = folder, model, model.comm, []
+        self._folder, self._model, self._comm = folder, model, model.comm
+        self.times: list[float] = []
         self._names: dict[str, list[str]] = {}
         with self._comm.together():
             if self._comm.is_root:

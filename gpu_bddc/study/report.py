@@ -84,8 +84,8 @@ def _animation(results: Results, painter: Painter) -> Iterator[str]:
         numbers = np.unique(np.linspace(0, len(results.times) - 1, _MOST_FRAMES).round().astype(int))
         extremes = np.array([np.nanpercentile(results.field("v", number), [0, 100]) for number in numbers])
         limits = extremes.min(), extremes.max() + 1e-9
-        yield f'<p><button id="play">Play</button> <input id="slider" type="range" aria-label="frame" max="{len(numbers) - 1}">'
-        yield '<output id="clock"></output></p><div id="frames">'
+        yield f'<p><input id="slider" type="range" aria-label="frame" max="{len(numbers) - 1}">'
+        yield '<button id="play">Play</button> <output id="clock"></output></p><div id="frames">'
         for number in numbers:
             yield _image(
                 painter.figure(results.field("v", number), "v (mV)", limits, "inferno"), f"{results.times[number]:g} ms"

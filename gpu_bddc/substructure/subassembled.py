@@ -26,7 +26,7 @@ class SubassembledInverse:
     """x -> this rank's part of P^T D (N + Phi S_c^-1 Psi^T) D^T P x, where P spreads entry copy_of[k] to copy k.
 
     N solves the Neumann problems with zero primal values, Phi and Psi are the coarse bases, and S_c is the coarse
-    matrix. The weights D are folded into the blocks. With `narrow`, these are stored in the narrowest type that is safe.
+    matrix. The weights D are folded into the blocks. With `narrow`, these get the narrowest safe type.
     """
 
     def __init__(
@@ -109,7 +109,7 @@ class SubassembledInverse:
         return lambda blocks: weights @ blocks
 
     def _check_rounding(self, inverse: Array, chunk: np.ndarray, storage: Any) -> None:
-        """Errors e sqrt(N_ii N_jj) change the preconditioned operator by about 2 e sqrt(max(g) sum(g)), g = N_ii A_ii."""
+        """Errors e sqrt(N_ii N_jj) change the preconditioned operator by 2 e sqrt(max(g) sum(g)), g = N_ii A_ii."""
         gain = np.abs(diagonals(self._executor, inverse)) * self._weighted.padded(chunk, self._stiffness, 0.0)
         if 2 * _ROUNDING[storage] * np.sqrt(gain.max(axis=1) * gain.sum(axis=1)).max() > _TOLERATED_CHANGE:
             raise _TooNarrow

@@ -7,7 +7,7 @@ import numpy as np
 from ..layout import LANES, Array, block_starts, summation
 from .simd import fma, lane_sum, load, prefetch, splat, store
 from .sparse import SlicedMatrix
-from .threads import Team, kernel
+from .threads import Team, kernel, reduction
 
 
 @kernel
@@ -36,6 +36,14 @@ def _aligned(count: int, like: Array) -> Array:
     return raw[skip : skip + count]
 
 
+@reduction
+def _magnitude(values: Array) -> float:
+    total = 0.0
+    for j in range(len(values)):
+        total += abs(values[j])
+    return total
+
+
 @kernel
 def _product(
     begin: int,
@@ -61,21 +69,29 @@ def _product(
         width, height = len(index), rows[0][b + 1] - rows[0][b]
         padding = -height % LANES
         size = 1e-300  # dividing by the input's size keeps it within the range of float32
+        # Memory must not idle during the gather and the scatter, so they take their share of the prefetching.
+        at, length = starts[b], (height + padding) * (width // 2 + LANES if symmetric else width)
+        stride = min(max(LANES, 64 // data.itemsize), length // (2 * (width + height) + 1))
+        ahead = at + (height * stride if b > begin else 0)
         for j in range(width):
+            prefetch(data, ahead + j * stride)
             gathered[j] = x[index[j]] * scale[j]
-            size += abs(gathered[j])
+        size += _magnitude(gathered[:width])
+        ahead += width * stride
+        pace = (LANES << 8) * (length - (width + height) * stride) // max(length, 1)
+        ahead <<= 8
         source[:LANES] = 0
         values, shrink = source[padding : padding + width], 1 / size
         for j in range(width):
             values[j] = gathered[j] * shrink
-        at = starts[b]
         for top in range(0, height + padding, LANES):
             even, odd = zero, zero  # two sums in turn hide the latency of one
             left, right = (max(top - padding, 0), top + LANES - padding) if symmetric else (0, width)
             if symmetric:
                 panel = load(source, top)
                 for j in range(left):
-                    prefetch(data, at)
+                    prefetch(data, ahead >> 8)
+                    ahead += pace
                     column = load(data, at)
                     even, odd = odd, fma(column, splat(values[j]), even)
                     store(mirrored, LANES * j, fma(column, panel, load(mirrored, LANES * j)))
@@ -84,15 +100,20 @@ def _product(
                     store(mirrored, LANES * j, zero)
             rest = values[left:right]
             for j in range(len(rest)):
-                prefetch(data, at)
+                prefetch(data, ahead >> 8)
+                ahead += pace
                 even, odd = odd, fma(load(data, at), splat(rest[j]), even)
                 at += LANES
             store(result, top, fma(even, one, odd))
         index, scale = rows[1][rows[0][b] : rows[0][b + 1]], rows[2][rows[0][b] : rows[0][b + 1]]
         values, size = result[padding : padding + height], size * alpha
+        for i in range(height if symmetric else 0):
+            values[i] += lane_sum(load(mirrored, LANES * i))
         for i in range(height):
-            total = values[i] + lane_sum(load(mirrored, LANES * i)) if symmetric else values[i]
-            y[index[i]] += size * scale[i] * total
+            gathered[i] = size * scale[i] * values[i]
+        for i in range(height):
+            prefetch(data, at + i * stride)
+            y[index[i]] += gathered[i]
 
 
 class BlockProduct:

@@ -1,4 +1,4 @@
-"""Inverses of small dense matrices: blocked Gauss-Jordan with partial pivoting, several times faster than LAPACK here."""
+"""Inverses of small dense matrices: blocked Gauss-Jordan with partial pivoting."""
 
 import numpy as np
 

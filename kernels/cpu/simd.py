@@ -110,6 +110,6 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         for line in range(0, LANES * array.dtype.bitwidth // 8, 64):
-            builder.call(function, [builder.gep(address, [_I32(2048 + line)]), _I32(0), _I32(2), _I32(1)])
+            builder.call(function, [builder.gep(address, [_I32(2048 + line)]), _I32(0), _I32(3), _I32(1)])
 
     return types.void(array, types.intp), generate

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..layout import Array
-from .threads import kernel, reduction
+from .threads import inlined, kernel, reduction
 
-_TILE = 1024  # entries of a vector that stay in the first-level cache while a basis streams past
+_TILE = 8192  # entries of a vector that stay in the cache while a basis streams past
 
 
 @kernel
@@ -36,29 +36,47 @@ def scatter(begin: int, end: int, x: Array, index: Array, y: Array) -> None:
         y[np.uint32(index[i])] = x[i]
 
 
+@inlined
+def _four_rows(basis: Array, k: int, start: int, stop: int) -> tuple[Array, Array, Array, Array]:
+    """One core reads several streams faster than one. The last row stands in for those that are missing."""
+    last = len(basis) - 1
+    b, c, d = min(k + 1, last), min(k + 2, last), min(k + 3, last)
+    return basis[k, start:stop], basis[b, start:stop], basis[c, start:stop], basis[d, start:stop]
+
+
 @reduction
 def dots(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
-    result = np.zeros(len(basis))
+    result, piece = np.zeros(len(basis) + 3), np.empty(_TILE)
     for start in range(begin, end, _TILE):
         stop = min(start + _TILE, end)
-        piece, counted = x[start:stop], owned[start:stop]
-        for k in range(len(basis)):
-            row, total = basis[k, start:stop], 0.0
-            for i in range(len(row)):
-                total += row[i] * piece[i] if counted[i] else 0.0
-            result[k] += total
-    return result
+        values, counted = x[start:stop], owned[start:stop]
+        for i in range(len(values)):
+            piece[i] = values[i] * counted[i]
+        for k in range(0, len(basis), 4):
+            a, b, c, d = _four_rows(basis, k, start, stop)
+            first = second = third = fourth = 0.0
+            for i in range(len(a)):
+                first += a[i] * piece[i]
+                second += b[i] * piece[i]
+                third += c[i] * piece[i]
+                fourth += d[i] * piece[i]
+            for j, total in enumerate((first, second, third, fourth)):
+                result[k + j] += total
+    return result[: len(basis)]
 
 
 @kernel
 def combine(begin: int, end: int, basis: Array, weights: Array, y: Array) -> None:
+    padded = np.zeros(len(basis) + 3)
+    padded[: len(basis)] = weights[: len(basis)]
     for start in range(begin, end, _TILE):
         stop = min(start + _TILE, end)
         piece = y[start:stop]
-        for k in range(len(basis)):
-            row, weight = basis[k, start:stop], weights[k]
-            for i in range(len(row)):
-                piece[i] += weight * row[i]
+        for k in range(0, len(basis), 4):
+            a, b, c, d = _four_rows(basis, k, start, stop)
+            first, second, third, fourth = padded[k], padded[k + 1], padded[k + 2], padded[k + 3]
+            for i in range(len(a)):
+                piece[i] += first * a[i] + second * b[i] + third * c[i] + fourth * d[i]
 
 
 @reduction

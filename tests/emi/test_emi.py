@@ -52,9 +52,10 @@ def test_second_order_to_the_ring_solution(tmp_path):
 
 
 def test_second_order_with_a_current_through_a_gap_junction(simulate, tmp_path):
-    """Layers of height 1: space, cell 1, cell 2. All is cos(x) times a function of y; v and the gap's jump w obey ODEs."""
+    """Layers of height 1: space, cell 1, cell 2. All is cos(x) f(y); v and the gap's jump w obey ODEs."""
     inner, outer, resistance, (c, s) = 1.5, 4.0, 0.5, (np.cosh(1), np.sinh(1))
-    # u_e = A cosh y, u_1 = B cosh(y - 1) + E sinh(y - 1), u_2 = D cosh(3 - y). Rows: v, w, and the two continuous currents.
+    # u_e = A cosh y, u_1 = B cosh(y - 1) + E sinh(y - 1), u_2 = D cosh(3 - y).
+    # The rows are v, w, and the two continuous currents.
     conditions = [[-c, 1, 0, 0], [0, c, s, -c], [-outer * s, 0, inner, 0], [0, s, c, s]]
     amplitudes = np.linalg.inv(conditions)[:, :2]
     currents = np.array([[0, 0, inner, 0], [0, 0, 0, inner * s]]) @ amplitudes

@@ -101,7 +101,8 @@ def test_a_stiff_markov_chain_keeps_its_sum_and_finds_its_equilibrium(cpu, tmp_p
 
 
 def test_seconds_volts_and_the_files_own_pacing(cpu, tmp_path):
-    text = "[[model]]\nc.V = -0.08\n[c]\nt = 0 in [s] bind time\ni_app = if(t < 1, 5, 0)\ndot(V) = -100 * (V + 0.08) + i_app / 3 in [V]\n"
+    text = "[[model]]\nc.V = -0.08\n[c]\nt = 0 in [s] bind time\n"
+    text += "i_app = if(t < 1, 5, 0)\ndot(V) = -100 * (V + 0.08) + i_app / 3 in [V]\n"
     (tmp_path / "m.mmt").write_text(text)
     time, v = trace(cpu, CellModel(tmp_path / "m.mmt"), (0, 50, 1), 10, 0.001)
     np.testing.assert_allclose(v, -80 + 10 * (1 - np.exp(-time / 10)), atol=1e-3)

@@ -42,20 +42,9 @@ def _clean_gmsh(path: Path) -> bytes:
     else:
         lines = (" ".join(line.split()) for line in decode(raw, path).split("\n"))
         raw = "".join(line + "\n" for line in lines if line).encode()
-        for section in (
-            b"MeshFormat",
-            b"PhysicalNames",
-            b"Entities",
-            b"Nodes",
-            b"Elements",
-            b"NodeData",
-            b"ElementData",
-        ):
-            raw = re.sub(
-                rb"(?i)\$(end)?" + section + b"\n",
-                lambda m, s=section: b"$" + (b"End" if m[1] else b"") + s + b"\n",
-                raw,
-            )  # type: ignore[misc]
+        for name in b"MeshFormat PhysicalNames Entities Nodes Elements NodeData ElementData".split():
+            for mark in (b"$" + name + b"\n", b"$End" + name + b"\n"):
+                raw = re.sub(re.escape(mark), mark, raw, flags=re.IGNORECASE)
         counts = [n for line in re.findall(rb"\$(?:Nodes|Elements)\n([\d ]+)\n", raw) for n in line.split()[:2]]
     if (claimed := max(map(int, counts), default=0)) > len(raw):
         raise InputError(f"{path} claims {claimed} nodes or elements in only {len(raw)} bytes")
