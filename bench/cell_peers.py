@@ -27,6 +27,7 @@ void advance(long cells, long steps, double* states, const double* parameters, d
 
 def gotranx(folder: Path, file: str) -> dict:
     import myokit
+    from gotranx import load_ode
     from gotranx.cli.gotran2c import get_code
     from gotranx.codegen.c import Format
     from gotranx.myokit import myokit_to_gotran
@@ -36,7 +37,10 @@ def gotranx(folder: Path, file: str) -> dict:
     for _, variable in list(model.bindings()):
         if variable.binding() != "time":
             variable.set_binding(None)
-    code = get_code(myokit_to_gotran(model), [Scheme.generalized_rush_larsen], Format.none, remove_unused=True)
+    for number, variable in enumerate(list(model.variables(deep=True))):  # gotranx has one namespace
+        variable.rename(f"x{number}_{variable.name()}" if not variable.binding() else variable.name())
+    myokit_to_gotran(model).save(folder / "model.ode")
+    code = get_code(load_ode(folder / "model.ode"), [Scheme.generalized_rush_larsen], Format.none, remove_unused=True)
     (folder / "model.c").write_text(code + DRIVER)
     subprocess.run(
         ["gcc", "-O3", "-march=native", "-shared", "-fPIC", "model.c", "-o", "model.so", "-lm"], cwd=folder, check=True

@@ -75,14 +75,13 @@ def models(ten_tusscher: Path, ohara_rudy: Path) -> None:
 
 @app.command()
 def slab() -> None:
-    """Niederer's slab at 0.2 mm, on the same tetrahedra, with lumped mass, steps of 0.02 ms and a tolerance of 1e-6."""
+    """Niederer's slab of 0.2 mm tetrahedra, with lumped mass, steps of 0.02 ms and a tolerance of 1e-6. Best of 3."""
     tables, keys = (
         niederer.tables(0.02),
         {"mesh_simplices": True, "time_mass": "lumped", "time_step": 0.02, "time_end": 8, "output_every": 8},
     )
     mesh = tissue_grid(case(tables, **keys)).whole()
-    simulated(tables, 1, "cpu", **keys | {"time_end": 0.1})  # loads the kernels
-    ours = simulated(tables, 1, "cpu", **keys)
+    ours = min((simulated(tables, 1, "cpu", **keys) for _ in range(3)), key=lambda run: run.summary["stepping_seconds"])
     rows = [
         {
             "code": "gpu-bddc",
@@ -99,7 +98,10 @@ def slab() -> None:
         (folder / "slab.json").write_text(
             json.dumps({"elements": tables["mesh"]["elements"], "spacing": 0.02, "step": 0.02, "end": 8, "rtol": 1e-6})
         )
-        rows += [{"code": code, **peer(code, folder)} for code in ("torchcor", "finitewave")]
+        rows += [
+            min(({"code": code, **peer(code, folder)} for _ in range(3)), key=lambda row: row["ms/step"])
+            for code in ("torchcor", "finitewave")
+        ]
     show("monodomain slab", [row | {"ratio": row["ms/step"] / rows[0]["ms/step"]} for row in rows])
 
 

@@ -88,7 +88,7 @@ def single(system: System, folder: Path) -> list[dict]:
 
 
 def sequence(system: System, folder: Path) -> list[dict]:
-    """The guesses are tried with the best preconditioner. A run is given up once it is 30% behind the best of its kind."""
+    """The guesses get the best preconditioner. A run is given up once it is 30% behind the best of its kind."""
     rows, start = np.load(folder / "sequence.npy", "r"), np.load(folder / "start.npy")
 
     def best(trials: list[tuple[str, bool, str]]) -> dict:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from gpu_bddc.fem.assembly import add_keeping_zeros
 from gpu_bddc.linalg import Cg
 from gpu_bddc.linalg.backend import Array
-from gpu_bddc.linalg.indexing import renumber
+from gpu_bddc.linalg.indexing import entry_rows, renumber
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr, Diagonal, LinOp
 from gpu_bddc.substructure import SubdomainMatrix
@@ -37,6 +37,7 @@ class _SemiImplicit(Tissue):
 
     def _parabolic_solver(self, stiffness: sp.csr_array, step: float) -> KrylovSolver:
         space, local = self.sites.space, self.mass / step + stiffness
+        local.data[np.abs(local.data) < 1e-13 * local.diagonal()[entry_rows(local)]] = 0  # zeros but for round-off
         return self._jacobi_solver(Csr(space, local), space.reduce(local.diagonal()))
 
 

@@ -113,6 +113,8 @@ SERIAL = Communicator()
 @cache
 def world() -> Communicator:
     """All the ranks that the launcher started."""
+    if int(os.environ.get("MPI_LOCALNRANKS", 1)) > (os.cpu_count() or 1):
+        os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")  # else MPICH's waiting ranks hog the cores
     try:
         from mpi4py import MPI
 

@@ -10,11 +10,11 @@ class ProjectedGuess:
     """The best approximation, in the energy norm, from the span of recent solutions (Fischer's method).
 
     The basis holds each solve's correction to its guess, which is nearly conjugate to the earlier ones, so the Gram
-    matrix stays well conditioned. A full basis is cut down to the span of the last `keep` solutions.
+    matrix stays well conditioned. A full basis is cut down to the span of the last solutions, 3/5 as many.
     """
 
-    def __init__(self, space: Space, capacity: int = 20, keep: int = 12) -> None:
-        self._space, self._executor, self._keep = space, space.executor, keep
+    def __init__(self, space: Space, capacity: int) -> None:
+        self._space, self._executor, self._keep = space, space.executor, 3 * capacity // 5
         self._basis, self._start_residual = self._executor.zeros(capacity, space.size), space.zeros()
         self._gram = np.zeros((0, 0))
         self._solutions = np.zeros((0, 0))  # rows: the recent solutions in terms of the basis

@@ -45,7 +45,8 @@ class KrylovSolver(LinOp):
             self.inner._residual_norm, self.inner._loggers = generated.residual_norm, self._loggers
         else:
             self._r = self.space.zeros()
-            self._history = ProjectedGuess(self.space) if guess == "projection" else None
+            cheap = isinstance(self.preconditioner, Diagonal)  # then a long history costs more than it saves
+            self._history = ProjectedGuess(self.space, 8 if cheap else 20) if guess == "projection" else None
             self._allocate(**options)
 
     def add_logger(self, logger: Logger) -> None:

@@ -35,7 +35,8 @@ class Kernels(HostMemory):
         self._run(vectors.scatter, len(x), 3 * x.nbytes, x, index, y)
 
     def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
-        out[: len(basis)] = sum(self._run(vectors.dots, len(x), basis.nbytes, basis, x, owned))
+        kernel = vectors.dot if len(basis) == 1 else vectors.dots
+        out[: len(basis)] = sum(self._run(kernel, len(x), basis.nbytes, basis, x, owned))
 
     def combine(self, basis: Array, weights: Array, y: Array) -> None:
         self._run(vectors.combine, len(y), basis.nbytes, basis, weights, y)

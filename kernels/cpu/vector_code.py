@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core.cgutils import for_range
+from numba.core.cgutils import for_range, get_or_insert_function
 
 WIDTH = 8
 _DOUBLE, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
@@ -134,7 +134,8 @@ class _Writer:
             elif operation in self.scalars:
                 result = self.scalars[operation]
             elif operation == "load":
-                result = self._load(self._row(arguments[0]))
+                result = self._load(address := self._row(arguments[0]))
+                self._prefetch(self.builder.gep(address, [_I64(3 * WIDTH)]))
             elif operation == "store":
                 address = self.builder.bitcast(self._row(arguments[0]), _REALS.as_pointer())
                 result = self.builder.store(values[arguments[1]], address, align=8)
@@ -175,6 +176,12 @@ class _Writer:
 
     def _load(self, address: Any) -> Any:
         return self.builder.load(self.builder.bitcast(address, _REALS.as_pointer()), align=8)
+
+    def _prefetch(self, address: Any) -> None:
+        """A model has more rows than the hardware's prefetcher follows."""
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+        function = get_or_insert_function(self.module, kind, "llvm.prefetch.p0")
+        self.builder.call(function, [address, _I32(0), _I32(3), _I32(1)])
 
     def _shuffle(self, a: Any, b: Any, lanes: list[int]) -> Any:
         return self.builder.shuffle_vector(a, b, ir.VectorType(_I32, WIDTH)(lanes))

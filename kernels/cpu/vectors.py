@@ -45,6 +45,15 @@ def _four_rows(basis: Array, k: int, start: int, stop: int) -> tuple[Array, Arra
 
 
 @reduction
+def dot(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
+    """With a basis of one row."""
+    row, x, owned, total = basis[0, begin:end], x[begin:end], owned[begin:end], 0.0
+    for i in range(len(x)):
+        total += row[i] * x[i] * owned[i]
+    return np.array([total])
+
+
+@reduction
 def dots(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
     result, piece = np.zeros(len(basis) + 3), np.empty(_TILE)
     for start in range(begin, end, _TILE):
@@ -120,14 +129,19 @@ def max_distance(begin: int, end: int, x: Array, y: Array) -> float:
 def track_crossings(
     begin: int, end: int, v: Array, time: float, step: float, level: float, recovery: float, maps: Array
 ) -> None:
-    before, rest, peak, activation, repolarisation = maps[0], maps[1], maps[2], maps[3], maps[4]
-    for i in range(begin, end):
-        old, new = before[i], v[i]
-        before[i] = new
-        if old < level <= new and np.isnan(activation[i]):
-            activation[i] = time + step * (level - old) / (new - old)
-        if new > peak[i]:
-            peak[i] = new
-        low = peak[i] - recovery * (peak[i] - rest[i])
-        if old > low >= new and not np.isnan(activation[i]) and np.isnan(repolarisation[i]):
-            repolarisation[i] = time + step * (low - old) / (new - old)
+    """The first loop is free of branches, and finds the few tiles in which something crosses."""
+    for start in range(begin, end, 64):
+        tile = slice(start, min(start + 64, end))
+        now, before, rest, peak, crossings = v[tile], maps[0, tile], maps[1, tile], maps[2, tile], 0
+        for i in range(len(now)):
+            peak[i] = now[i] if now[i] > peak[i] else peak[i]
+            low = peak[i] - recovery * (peak[i] - rest[i])
+            crossings += ((before[i] < level) & (level <= now[i])) | ((before[i] > low) & (low >= now[i]))
+        for i in range(len(now) if crossings else 0):
+            old, new, low, at = before[i], now[i], peak[i] - recovery * (peak[i] - rest[i]), start + i
+            if old < level <= new and np.isnan(maps[3, at]):
+                maps[3, at] = time + step * (level - old) / (new - old)
+            if old > low >= new and not np.isnan(maps[3, at]) and np.isnan(maps[4, at]):
+                maps[4, at] = time + step * (low - old) / (new - old)
+        for i in range(len(now)):
+            before[i] = now[i]
