@@ -12,7 +12,8 @@ from gpu_bddc.linalg.indexing import number_rows
 from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
 from gpu_bddc.study.case import Case, MeshTable
-from gpu_bddc.study.domain import Domain, file_domain, generated_domain, require_room, tag_numbers
+from gpu_bddc.study.domain import Domain, tag_numbers
+from gpu_bddc.study.meshing import file_domain, generated_domain, require_room
 
 log = logging.getLogger("gpu_bddc")
 

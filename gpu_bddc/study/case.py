@@ -80,6 +80,7 @@ class MeshTable(Table):
         Annotated[Size, BeforeValidator(lambda u: f"1 {u}" if isinstance(u, str) and u[:1].isalpha() else u)] | None
     ) = None
     tag_array: str | None = None
+    surface_array: str | None = None
     refine: Annotated[int, Field(ge=0, le=20)] = 0
     size: Sizes | None = None
     elements: Counts | None = None

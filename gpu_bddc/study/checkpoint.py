@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..linalg.indexing import scramble
 from ..text import read_bytes
+from .folder import checkpoints
 from .maps import Maps
 from .model import Model
 from .recorder import Recorder
@@ -20,11 +21,6 @@ from .storage import check_format, is_sealed, read_arranged, shared_file
 log = logging.getLogger("gpu_bddc")
 
 _KEPT = 2
-
-
-def checkpoints(folder: Path) -> list[Path]:
-    """The newest first."""
-    return sorted(folder.glob("checkpoint-*.h5"), reverse=True)
 
 
 class Checkpoints:
@@ -49,25 +45,17 @@ class Checkpoints:
                 model.membrane.read(f"state {number}", state := sites.zeros())
                 file.arrange(f"state {number}", sites.global_size, sites.positions, executor.to_host(state))
         with self._comm.together():
-            for old in (
-                [other for other in checkpoints(self._folder) if other <= path][_KEPT:] if self._comm.is_root else []
-            ):
+            earlier = [other for other in checkpoints(self._folder) if other <= path and self._comm.is_root]
+            for old in earlier[_KEPT:]:
                 old.unlink()
         return path
 
     def load(self) -> dict[str, int]:
         """From the newest that is whole."""
-        model, sites, executor, comm, path = (
-            self._model,
-            self._model.sites.space,
-            self._model.executor,
-            self._comm,
-            None,
-        )
+        model, sites, executor, comm = self._model, self._model.sites.space, self._model.executor, self._comm
         with comm.together():
-            if comm.is_root:
-                path = _newest_whole(self._folder)
-        path = comm.broadcast(path)
+            newest = _newest_whole(self._folder) if comm.is_root else None
+        path = comm.broadcast(newest)
         with h5py.File(path, locking=False) as file:
             check_format(file.attrs["format"], path)
             stored = json.loads(file.attrs["identity"])
@@ -85,11 +73,10 @@ class Checkpoints:
     def _identity(self) -> dict[str, Any]:
         """What must not change. The stimuli, the end, the scheme and the solver may."""
         case, domain, total = self._model.case, self._model.domain, 0
-        places = scramble(domain.mesh.ids)
-        for coordinate in np.floor(domain.mesh.points / domain.mean_edge * 1000 + 0.314159).astype(np.int64).T:
-            places = scramble(places + coordinate.astype(np.uint64))
+        places = _mixed(domain.mesh.ids.astype(np.uint64), domain.mesh.points / domain.mean_edge)
         for chunk in domain.mesh.chunks():
-            total += int(scramble(places[chunk.nodes].sum(axis=1) + chunk.data["tag"].astype(np.uint64)).sum())
+            names = places[chunk.nodes].sum(axis=1) + chunk.data["tag"].astype(np.uint64)
+            total += int(_mixed(names, chunk.data.get("fibre", np.zeros((len(chunk), 3)))).sum())
         physics = case.model_dump(
             include={"model", "tissue", "region", "junction", "ground", "fibres"}, exclude_defaults=True
         )
@@ -102,6 +89,13 @@ class Checkpoints:
                 [name, *at] for name, at in (*case.output.probes.items(), *case.output.electrodes.items())
             ],
         }
+
+
+def _mixed(names: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """A hash of each name with its vector, to three decimals. The odd offset keeps round numbers off the rounding."""
+    for component in np.floor(1000 * vectors + 0.314159).astype(np.int64).T:
+        names = scramble(scramble(names) + component.astype(np.uint64))
+    return names
 
 
 def _by_content(value: Any) -> Any:

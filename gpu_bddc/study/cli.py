@@ -129,7 +129,7 @@ def cell(
     from ..ionic.model import CellModel
     from ..ionic.single_cell import trace
     from ..linalg import CpuExecutor
-    from .output import write_csv
+    from .exports import write_csv
     from .pictures import save_figure, trace_figure
 
     time, v = trace(CpuExecutor(), CellModel(model, voltage_variable, stimulus_variable), pulse, end, step)

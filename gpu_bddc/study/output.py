@@ -1,43 +1,21 @@
-"""The folder of a run's results. docs/results.md describes its files."""
+"""Writing a run's results. docs/results.md describes the files."""
 
-import csv
-import io
 import json
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from ..errors import InputError
 from ..linalg import Communicator
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.partition import outer_triangles
-from .checkpoint import checkpoints
+from .exports import write_igb, write_traces
+from .folder import clear_folder, frame_name
 from .model import Field, Model, OutputGrid
+from .pictures import save_activation_map
 from .recorder import Recorder
-from .storage import FORMAT, SharedFile, replacing, shared_file, write_text
+from .storage import FORMAT, SharedFile, shared_file, write_text
 from .xdmf import write_xdmf
-
-_FILES = (
-    "summary.json case.json mesh.h5 maps.h5 maps.xdmf fields.xdmf volume.xdmf membrane.xdmf activation.png report.html"
-)
-_FILES += " probes.csv ecg.csv iterations.csv v.igb ue.igb ui.igb"
-
-
-def saved_files(folder: Path) -> list[Path]:
-    """All that a run may have written there, and nothing else."""
-    named = [folder / name for name in _FILES.split() if (folder / name).exists()]
-    return [*named, *checkpoints(folder), *folder.glob("frames/" + "[0-9]" * 6 + ".h5")]
-
-
-def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a folder for results")
-    if resume and (folder / "summary.json").exists() and not checkpoints(folder) and not overwrite:
-        raise InputError(f"{folder} holds a finished run and no checkpoint, so there is nothing to resume")
-    if saved_files(folder) and not (resume or overwrite):
-        raise InputError(f"{folder} holds earlier results: choose another --out, or add --resume or --overwrite")
 
 
 class Output:
@@ -49,7 +27,7 @@ class Output:
         self._names: dict[str, list[str]] = {}
         with self._comm.together():
             if self._comm.is_root:
-                self._clear(frames)
+                self.times = clear_folder(folder, frames)
                 write_text(folder / "case.json", model.case.model_dump_json(indent=1))
         self.times = self._comm.broadcast(self.times)
         grids = model.grids()
@@ -63,26 +41,8 @@ class Output:
         for name, field in model.fields().items():
             self._names.setdefault(field.grid, []).append(name)
 
-    def _clear(self, frames: int | None) -> None:
-        kept = [self._folder / self._frame_name(number) for number in range(frames or 0)]
-        try:
-            for path in kept:
-                with h5py.File(path, locking=False) as file:
-                    self.times.append(float(file.attrs["time"]))
-            (self._folder / "frames").mkdir(parents=True, exist_ok=True)
-            for path in set(saved_files(self._folder)) - set(
-                [] if frames is None else [*kept, *checkpoints(self._folder)]
-            ):
-                path.unlink()
-        except OSError as error:
-            raise InputError(f"cannot use the results in {self._folder}: {error}") from error
-
-    @staticmethod
-    def _frame_name(number: int) -> str:
-        return f"frames/{number:06d}.h5"
-
     def save_frame(self, time: float) -> None:
-        self._save(self._frame_name(len(self.times)), time, self._model.fields())
+        self._save(frame_name(len(self.times)), time, self._model.fields())
         self.times.append(time)
         if len(self.times) & (len(self.times) - 1) == 0 or len(self.times) < 50:  # the index grows with the frames
             with self._comm.together():
@@ -94,7 +54,7 @@ class Output:
                 file.arrange(key, self._sizes[field.grid], field.numbers, field.values)
 
     def _write_index(self) -> None:
-        files = [(time, self._frame_name(number)) for number, time in enumerate(self.times)]
+        files = [(time, frame_name(number)) for number, time in enumerate(self.times)]
         for grid, names in self._names.items() if self._comm.is_root and files else ():
             write_xdmf(self._folder / f"{grid}.xdmf", grid, names, files)
 
@@ -109,56 +69,16 @@ class Output:
         with self._comm.together():
             self._write_index()
             if self._comm.is_root:
-                output, (time, iterations, *rest) = self._model.case.output, recorder.table.T
-                probes = dict(zip(recorder.columns[2:], rest[: 2 * len(output.probes)]))
-                electrodes = dict(zip(output.electrodes, rest[2 * len(output.probes) :]))
-                leads = {
-                    n: electrodes[p] - np.mean([electrodes[m] for m in minus], axis=0)
-                    for n, (p, minus) in output.leads.items()
-                }
-                ecg = {f"{name}_mV": values for name, values in (electrodes | leads).items()}
-                for name, columns in (
-                    ("probes", probes),
-                    ("ecg", ecg),
-                    ("iterations", {"linear_iterations": iterations}),
-                ):
-                    if columns:
-                        write_csv(self._folder / f"{name}.csv", {"time_ms": time, **columns})
+                write_traces(self._folder, self._model.case.output, recorder.columns, recorder.table)
 
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
-        from .pictures import save_activation_map
-
         with self._comm.together():
             if self._comm.is_root:
-                for grid, names in self._names.items() if self._model.case.output.igb and self.times else ():
-                    for name in names:
-                        self._write_igb(name, self._sizes[grid])
+                if self._model.case.output.igb:
+                    write_igb(self._folder)
                 save_activation_map(self._folder)
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))
-
-    def _write_igb(self, name: str, size: int) -> None:
-        gaps = np.diff(self.times)  # the format has even spacing, which an early last frame would break
-        count = len(self.times) - bool(
-            len(gaps) > 1 and self._model.case.output.every is None and gaps[-1] < 0.999 * gaps[0]
-        )
-        span = self.times[count - 1] - self.times[0]
-        words = f"x:{size} y:1 z:1 t:{count} type:float systeme:little_endian\r\nunites:mV unites_t:ms\r\n"
-        words += f"org_t:{self.times[0]:g} inc_t:{span / max(count - 1, 1):.9g} dim_t:{span:.9g}\r\n"
-        with replacing(self._folder / f"{name}.igb") as partial, partial.open("wb") as igb:
-            igb.write(words.ljust(1023).encode() + b"\f")
-            for number in range(count):
-                with h5py.File(self._folder / self._frame_name(number), locking=False) as frame:
-                    igb.write(np.nan_to_num(frame[name][()]).astype("<f4").tobytes())
-
-
-def write_csv(path: Path, columns: dict[str, np.ndarray]) -> None:
-    """A name that a spreadsheet would take for a formula gets a leading apostrophe."""
-    text = io.StringIO()
-    names = ["'" + name if name.lstrip()[:1] in ("=", "+", "-", "@", "'") else name for name in columns]
-    csv.writer(text, lineterminator="\n").writerow(names)
-    np.savetxt(text, np.column_stack(list(columns.values())), "%.10g", ",")
-    write_text(path, text.getvalue())
 
 
 def _kind(comm: Communicator, grid: OutputGrid) -> str:

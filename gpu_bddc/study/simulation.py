@@ -16,10 +16,11 @@ from rich.progress import Progress, TimeElapsedColumn
 from ..errors import Interrupted, NumericalError
 from ..linalg import Communicator, Executor, world
 from ..memory import peak_memory
-from .checkpoint import Checkpoints, checkpoints
+from .checkpoint import Checkpoints
+from .folder import check_folder, checkpoints
 from .maps import Maps
 from .model import Model
-from .output import Output, check_folder
+from .output import Output
 from .recorder import Recorder, probe_figures
 from .results import Results, load_results
 from .startup import CaseLike, opened

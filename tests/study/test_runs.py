@@ -171,6 +171,12 @@ def test_earlier_results_are_never_overwritten_unasked(tmp_path):
     )
 
 
+def test_a_users_own_mesh_file_in_the_folder_is_never_overwritten(tmp_path):
+    (tmp_path / "mesh.h5").write_text("mine")
+    with pytest.raises(InputError, match="does not come from a run"):
+        run(case(tissue()), tmp_path, overwrite=True, executor="cpu")
+
+
 def test_xdmf_and_igb_hold_the_frames(simulate):
     results = simulate(tissue((4, 3, 2)), output_igb=True)
     frames = ET.parse(results.folder / "fields.xdmf").findall(".//Grid[@GridType='Uniform']")
