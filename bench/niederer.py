@@ -48,7 +48,7 @@ def tables(spacing: float, size: tuple[float, ...] = (2, 0.7, 0.3)) -> Row:
 def activation() -> None:
     """Activation times in ms. The benchmark's codes span 37.8 to 48.7 at P8 on the finest grid."""
     rows = []
-    for spacing, step, end in ((0.05, 0.05, 150), (0.02, 0.01, 60), (0.01, 0.005, 49)):
+    for spacing, step, end in ((0.05, 0.05, 150), (0.02, 0.01, 60), (0.01, 0.005, 46)):
         probes = simulated(tables(spacing), time_step=step, time_end=end, output_probes=PROBES).summary["probes"]
         rows.append(
             {

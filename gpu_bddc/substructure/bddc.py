@@ -7,7 +7,7 @@ import numpy as np
 from ..linalg.backend import Array
 from ..linalg.linop import Factory, LinOp
 from ..linalg.space import Space
-from .coarse import POOLED, ReplicatedSolver, merge_subdomains
+from .coarse import ReplicatedSolver, merge_subdomains
 from .decomposition import Decomposition
 from .local import choose_local_solver
 from .matrix import SubdomainMatrix
@@ -17,6 +17,7 @@ from .schur import Condensation
 from .subassembled import SubassembledInverse
 
 _ALWAYS_DIRECT = 800  # coarse unknowns
+_ON_COARSE_LEVELS = Adaptive(3.0)  # cheap there, and it keeps the iterations near those of two levels
 
 
 class Bddc(Condensation):
@@ -66,11 +67,9 @@ class Bddc(Condensation):
                     np.float32 if narrow and not adaptive and comm.max(inverse.storage.itemsize) == 2 else np.float64
                 )
                 return ReplicatedSolver(coarse, storage, coarse_solver)
-            merged = merge_subdomains(coarse)
-            pooled = matrix.symmetric and comm.max(bool((merged.labels == POOLED).any()))
             below = Bddc(
-                merged,
-                primal if adaptive else Adaptive(4.0) if pooled else Averages(),  # one average cannot hold many labels
+                merge_subdomains(coarse),
+                primal if adaptive else _ON_COARSE_LEVELS if matrix.symmetric else Averages(),
                 Deluxe(),
                 levels and levels - 1,
                 coarse_solver=coarse_solver,

@@ -15,7 +15,6 @@ from ..linalg.indexing import number_rows, renumber
 from ..linalg.linop import Factory, LinOp, sparse_product
 from .matrix import SubdomainMatrix
 
-POOLED = -1  # the label of all the rare ones
 _DENSE_INVERSE_LIMIT = 3000
 _MERGED_UNKNOWNS = 220  # the aim for a subdomain of the next level, with shared unknowns counted in parts
 
@@ -37,7 +36,7 @@ def merge_subdomains(matrix: SubdomainMatrix) -> SubdomainMatrix:
     labels, counts = map(np.concatenate, zip(*space.comm.allgather(np.unique(matrix.labels, return_counts=True))))
     labels, which = np.unique(labels, return_inverse=True)
     common = labels[np.bincount(which, counts, len(labels)) >= 0.05 * counts.sum()]
-    arrays = space.ids[at], np.where(np.isin(matrix.labels, common), matrix.labels, POOLED)[at], matrix.nullspace[:, at]
+    arrays = space.ids[at], np.where(np.isin(matrix.labels, common), matrix.labels, -1)[at], matrix.nullspace[:, at]
     merged = SubdomainMatrix(matrix.executor, space.comm, blocks, *arrays, symmetric=matrix.symmetric)
     merged.typical_diagonal = matrix.typical_diagonal
     return merged
