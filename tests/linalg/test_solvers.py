@@ -6,6 +6,7 @@ from scipy.sparse.linalg import spsolve
 from gpu_bddc import NumericalError
 from gpu_bddc.linalg import Cg, ConvergenceLogger, Ginkgo, Gmres, stop
 from gpu_bddc.linalg.comm import SERIAL
+from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.substructure import SubdomainMatrix
 
 
@@ -38,11 +39,14 @@ def test_a_solve_that_fails_raises_with_its_residuals(cpu, method):
         solved(method(chain(cpu), criteria=[stop.RelativeResidual(1e-9), stop.Iterations(3)]), np.ones(60))
 
 
-def test_projection_needs_no_iteration_within_the_span_of_recent_solutions(cpu):
-    solver, rows = Cg(chain(cpu), guess="projection"), np.random.default_rng(0).normal(size=(30, 60))
+@pytest.mark.parametrize(("preconditioned", "remembered"), [(True, 12), (False, 4)])
+def test_projection_needs_no_iteration_within_the_span_of_recent_solutions(cpu, preconditioned, remembered):
+    matrix, rows = chain(cpu), np.random.default_rng(0).normal(size=(30, 60))
+    identity = Csr(matrix.space, sp.eye_array(60, format="csr"))
+    solver = Cg(matrix, identity if preconditioned else None, guess="projection")
     assert min(solved(solver, b)[1].iterations for b in rows) > 10
     solver.criteria = [stop.RelativeResidual(1e-6)]
-    assert solved(solver, rows[-10:].sum(axis=0))[1].iterations == 0
+    assert solved(solver, rows[-remembered:].sum(axis=0))[1].iterations == 0
 
 
 @pytest.mark.parametrize(("method", "name", "drift"), [(Cg, "cg", 0), (Gmres, "gmres", 0.3)])

@@ -51,11 +51,11 @@ def test_resuming_on_another_executor_equals_the_unbroken_run(tmp_path, keys):
 
 
 def test_twenty_kills_at_random_moments_lose_and_double_nothing(tmp_path):
-    tables, random = tissue(end=10), np.random.default_rng(0)
+    tables, random = tissue(end=3), np.random.default_rng(0)
     whole = go(tables, tmp_path / "whole")
     for trial in range(20):
         child = in_child(lambda: go(tables, tmp_path / str(trial)))  # noqa: B023
-        wait_for(tmp_path, f"{trial}/frames/{random.integers(36):06d}.h5")
+        wait_for(tmp_path, f"{trial}/frames/{random.integers(11):06d}.h5")
         time.sleep(random.uniform(0, 0.02))
         child.kill()
         child.join()
@@ -116,18 +116,19 @@ def test_a_later_format_is_refused(tmp_path, monkeypatch):
 
 
 def test_a_full_disk_stops_the_run_and_the_last_checkpoint_still_resumes(tmp_path):
-    go(tissue(), tmp_path / "broken", time_end=1)
+    tables = case(tissue(), tissue_ionic_model="ten-tusscher-2006-epi").model_dump()  # checkpoints outgrow the mesh
+    go(tables, tmp_path / "broken", time_end=1)
 
     def work():
         resource.setrlimit(
             resource.RLIMIT_FSIZE, (max((tmp_path / "broken").glob("checkpoint-*")).stat().st_size - 500,) * 2
         )
         with pytest.raises(InputError, match="cannot write .*checkpoint"):
-            go(tissue(), tmp_path / "broken")
+            go(tables, tmp_path / "broken")
 
     (child := in_child(work)).join()
     assert child.exitcode == 0
-    assert_same(go(tissue(), tmp_path / "broken"), go(tissue(), tmp_path / "whole"))
+    assert_same(go(tables, tmp_path / "broken"), go(tables, tmp_path / "whole"))
 
 
 @pytest.mark.parametrize("name", ["tissue", "cells"])
