@@ -32,15 +32,21 @@ def main(folder: Path) -> None:
             whole[outer.preconditioner.interface_places if on_interface else slice(None)] = b
             rows.append(whole)
 
+        def excited() -> str:
+            v = model.membrane.v[model.sites.space.owned]
+            return f"{model.comm.sum((v > rest + 50).sum()) / model.sites.space.global_size:.0%}"
+
+        rest = model.membrane.v[0]
         for tick in range(lead_in + STEPS):
             if tick == lead_in:
-                start = model.potentials()[1].copy()
+                start, at_first = model.potentials()[1].copy(), excited()
                 solver.apply, log.iterations = timed, 0
             stimuli.apply(tick)
             model.advance(tick * step, step)
         export_system(folder, model.main_matrix(step), {"start": start, "sequence": np.array(rows)})
         figures = {
             "unknowns": space.global_size,
+            "excited": f"{at_first} to {excited()}",
             "iterations": log.iterations / STEPS,
             "seconds": model.comm.max(sum(seconds)),
         }

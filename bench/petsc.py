@@ -88,9 +88,15 @@ def _single(name: str, system: Case) -> Row:
 
 def travelling_fronts() -> list[Row]:
     """The main solves of 200 steps after the stimulus, at the default tolerance."""
+    sharp = {  # an upstroke that is steep enough to make a front within so few cells
+        "solver_share_identical": False,
+        "tissue_ionic_model": "luo-rudy-1991",
+        "stimulus": [cells([1])["stimulus"][0] | {"current": 400, "duration": 0.3}],
+    }
     systems = {
         "Bidomain": case(slab([64, 64, 24]), solver_share_identical=False),
-        "EMI": case(cells([20, 5, 5], "myocytes", MYOCYTE), solver_share_identical=False),
+        "EMI cubes": case(cells([32, 5, 5]), **sharp),
+        "EMI myocytes": case(cells([20, 5, 5], "myocytes", MYOCYTE), **sharp),
     }
     return [_front(name, system, ranks) for name, system in systems.items() for ranks in (1, 2)]
 

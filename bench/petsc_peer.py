@@ -7,7 +7,8 @@ petsc_peer.py FOLDER RTOL sequence   the rows of sequence.npy in turn, from star
 import json
 import sys
 import time
-from itertools import count
+from itertools import count, product
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -88,37 +89,40 @@ def single(system: System, folder: Path) -> list[dict]:
 
 
 def sequence(system: System, folder: Path) -> list[dict]:
-    """The guesses get the best preconditioner. A run is given up once it is 30% behind the best of its kind."""
+    """The fastest preconditioner over the first 10 steps that also lasts to the end; then its better guess."""
     rows, start = np.load(folder / "sequence.npy", "r"), np.load(folder / "start.npy")
 
-    def best(trials: list[tuple[str, bool, str]]) -> dict:
-        found, pace = {}, np.full(len(rows), np.inf)
-        for name, singular, guess in trials:
-            ksp, setup = system.solver(PRECONDITIONERS[name] | GUESSES[guess], singular)
-            ksp.setInitialGuessNonzero(True)
-            x, seconds, iterations = system.vector(start), [], 0
-            for step, row in enumerate(rows):
-                b, begin = system.vector(row), time.perf_counter()
-                ksp.solve(b, x)
-                seconds.append(time.perf_counter() - begin)
-                iterations += ksp.its
-                if ksp.getConvergedReason() <= 0 or _any(step > 15 and sum(seconds) > 1.3 * pace[step]):
-                    break
-            else:
-                if _any(sum(seconds) < pace[-1]):
-                    pace, figures = np.cumsum(seconds), {"setup": setup, "iterations": iterations / len(rows)}
-                    found = {"name": name, "singular": singular, "guess": guess, "seconds": sum(seconds), **figures}
-            ksp.destroy()
-        return found
+    def trial(name: str, singular: bool, guess: str, steps: int, budget: float = np.inf) -> dict:
+        ksp, setup = system.solver(PRECONDITIONERS[name] | GUESSES[guess], singular)
+        ksp.setInitialGuessNonzero(True)
+        ksp.setTolerances(max_it=3000 if name == "ICC" else 200)  # without projections, multigrid can stall
+        x, seconds, iterations = system.vector(start), 0.0, 0
+        for row in rows[:steps]:
+            b, begin = system.vector(row), time.perf_counter()
+            ksp.solve(b, x)
+            seconds, iterations = seconds + _mean(time.perf_counter() - begin), iterations + ksp.its
+            if ksp.getConvergedReason() <= 0 or seconds > budget:
+                seconds = np.inf
+                break
+        ksp.destroy()
+        figures = {"seconds": seconds, "setup": setup, "iterations": iterations / steps}
+        return {"name": name, "singular": singular, "guess": guess, **figures}
 
-    plain = best([(name, singular, "last solution") for singular in (False, True) for name in PRECONDITIONERS])
-    return [plain, best([(plain["name"], plain["singular"], guess) for guess in list(GUESSES)[1:]])]
+    heats: list[dict] = []
+    for singular, name in product((True, False), PRECONDITIONERS):
+        best = min((heat["seconds"] for heat in heats), default=np.inf)
+        heats.append(trial(name, singular, "last solution", 10, 1.3 * best))
+    finals = (trial(h["name"], h["singular"], h["guess"], len(rows)) for h in sorted(heats, key=itemgetter("seconds")))
+    plain = next(final for final in finals if final["seconds"] < np.inf)
+    guessing = [trial(plain["name"], plain["singular"], guess, len(rows)) for guess in list(GUESSES)[1:]]
+    return [plain, min(guessing, key=itemgetter("seconds"))]
 
 
-def _any(flag: bool) -> bool:
-    votes = PETSc.Vec().createMPI((1, None))
-    votes.array[0] = flag
-    return votes.sum() > 0
+def _mean(value: float) -> float:
+    """Over the ranks, so that all decide alike."""
+    values = PETSc.Vec().createMPI((1, None))
+    values.array[0] = value
+    return values.sum() / PETSc.COMM_WORLD.size
 
 
 if __name__ == "__main__":
