@@ -59,7 +59,7 @@ def gotranx(folder: Path, file: str) -> dict:
     state[library.state_index(model.label("membrane_potential").name().encode())] = -30
     phases = np.array([(advance(state, 50), state.copy())[1] for _ in range(1000)])
     states = np.random.default_rng(0).permutation(np.tile(phases, (10, 1)))
-    seconds = min(advance(states, 10) for _ in range(5))
+    seconds = min(advance(states, 10) for _ in range(30))
     assert np.isfinite(states).all()
     return {"ns": 1e9 * seconds / 10 / len(states)}
 
