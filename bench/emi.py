@@ -121,7 +121,7 @@ def refinement(finest: int = 16) -> None:
 
 @app.command()
 def convex(finest: int = 12) -> None:
-    """Two and eight convex cells, where the paper finds polylogarithmic growth with both spaces."""
+    """Two and eight convex cells, where the paper finds polylogarithmic growth with vef, and on two cells with ve."""
     for counts in ([2, 1, 1], [2, 2, 2]):
         _refinement(f"EMI {np.prod(counts)} convex cells", cells(counts, "convex"), list(range(4, finest + 1, 4)))
 
