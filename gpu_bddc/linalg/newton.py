@@ -53,7 +53,6 @@ class Newton:
         self._space, self._kernels = problem.space, problem.space.executor.kernels
         self._residual, self._direction = problem.space.zeros(), problem.space.zeros()
         self._best_cost, self._stale = np.inf, True
-        self.setups = 0
         self.residuals: Sequence[float] = []
         self.solver: KrylovSolver
 
@@ -78,7 +77,6 @@ class Newton:
             self.solver = self._krylov(self._problem.jacobian(), self._preconditioner.generate(matrix), guess="zero")
         self.solver.add_logger(self._log)
         self._best_cost, self._stale = np.inf, self._exact
-        self.setups += 1
 
     def _evaluate(self, x: Array) -> float:
         self._problem.residual(x, self._residual)

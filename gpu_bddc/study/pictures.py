@@ -62,7 +62,7 @@ class Painter:
     """Shows a solid or a curved surface from two sides, a flat sheet from above, and a cable as a graph."""
 
     def __init__(self, points: np.ndarray, triangles: np.ndarray, pixels: int = 600) -> None:
-        self._points, self._views = points, []
+        self._views: list[View] = []
         self._used = np.unique(triangles)
         centred = points[self._used] - points[self._used].mean(axis=0)
         spreads, axes = np.linalg.eigh(centred.T @ centred)
