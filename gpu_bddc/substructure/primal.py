@@ -85,6 +85,10 @@ class Adaptive:
         cost = blocks.summed(own) - own
         for _, at in blocks.batches():
             cost[at] = weights[at].swapaxes(1, 2) @ cost[at] @ weights[at]
+        # If one class is a subdomain's whole interface, its null vectors jump at no cost, but must still be fixed.
+        subdomains = decomposition.copies
+        enclosed = blocks.blocks.sizes[blocks.blocks.group] == subdomains.sizes[subdomains.group]
+        cost[blocks.diagonal] += np.sqrt(REGULARISATION) * enclosed * decomposition.copy_diagonal
         inverses = ((chunk, _regularised_inverse(local, chunk, schur)) for chunk, schur in local.schur_blocks())
         cost, compliance = blocks.summed(cost), blocks.summed(blocks.extract(inverses))
 

@@ -10,7 +10,7 @@ from gpu_bddc.fem.assembly import Assembler, break_apart
 from gpu_bddc.linalg import Cg, ConvergenceLogger, CpuExecutor, stop
 from gpu_bddc.linalg.comm import SERIAL
 from gpu_bddc.mesh.grids import slab
-from gpu_bddc.substructure import Averages, Bddc, Deluxe, FetiDp, Rho, Stiffness, SubdomainMatrix
+from gpu_bddc.substructure import Adaptive, Averages, Bddc, Deluxe, FetiDp, Rho, Stiffness, SubdomainMatrix
 from gpu_bddc.substructure.decomposition import EDGE, FACE, VERTEX, Decomposition
 from tests.helpers import ROOT, SHARED, case, cells, launch, model_of, needs_shared, tissue
 
@@ -67,17 +67,33 @@ def test_classes_of_a_box_partition_are_its_inner_vertices_edges_and_faces(boxes
 @given(
     seed=st.integers(0, 999),
     parts=st.integers(1, 12),
-    primal=st.sampled_from(["v", "ve", "vef"]),
+    primal=st.sampled_from([Averages("v"), Averages("ve"), Averages("vef"), Adaptive()]),
     method=st.sampled_from([Bddc, FetiDp]),
 )
 def test_any_partition_however_ragged_is_solved(seed, parts, primal, method):
     mesh, random = slab([1, 1], [9, 7], (0, 0), simplices=seed % 2).whole(), np.random.default_rng(seed)
     mesh.set_column("subdomain", random.integers(parts, size=len(mesh.blocks[0])))
     matrix, exact = laplacian(mesh), random.normal(size=80)
-    solver = Cg(matrix, method.factory(matrix.executor, primal=Averages(primal)), [stop.RelativeResidual(1e-11)])
+    solver = Cg(matrix, method.factory(matrix.executor, primal=primal), [stop.RelativeResidual(1e-11)])
     solver.add_logger(log := ConvergenceLogger())
     solver.apply(matrix.assembled() @ exact, x := np.zeros(80))
     assert np.ptp(x - exact) < 1e-8 and log.last.iterations < 80
+
+
+@pytest.mark.parametrize("outer_parts", [1, 2])
+@pytest.mark.parametrize("stiffness", [1e-6, 1, 1e6])
+def test_adaptive_constraints_hold_a_subdomain_that_lies_inside_another(outer_parts, stiffness):
+    mesh = slab([1, 1], [12, 12], (0, 0)).whole()
+    centres = mesh.points[mesh.blocks[0].nodes].mean(axis=1)[:, :2]
+    inside = np.abs(centres - [0.3, 0.5]).max(axis=1) < 0.18
+    mesh.set_column("subdomain", np.where(inside, outer_parts, (centres[:, 0] > 0.7) * (outer_parts - 1)))
+    matrix = laplacian(mesh)
+    part = Decomposition(matrix).subdomain
+    matrix.blocks.data *= np.where(part == np.bincount(part).argmin(), stiffness, 1)[matrix.blocks.indices]
+    bddc = Bddc(matrix, Adaptive(3.0), levels=2, narrow=False)
+    values = spectrum(bddc)
+    assert 0.999 < values[0] and values[-1] < 3 and len(values) == bddc.reduced_matrix.space.size - 1
+    assert np.abs(dense(bddc.reduced_preconditioner)).max() < 1e3 / min(stiffness, 1)
 
 
 @pytest.mark.parametrize(
