@@ -66,7 +66,9 @@ def _scratch() -> tempfile.TemporaryDirectory:
 def simulated(tables: Row, threads: int | None = None, executor: str = "auto", **overrides: Any) -> Results:
     """The results last until this process ends."""
     folder = world().broadcast(tempfile.mkdtemp(dir=_scratch().name) if world().is_root else None)
-    return run(case(tables, **overrides), folder, executor=executor, threads=threads)
+    results = run(case(tables, **overrides), folder, executor=executor, threads=threads)
+    world().max(0)  # the root removes the folder as it exits, so it waits until all have opened it
+    return results
 
 
 def launched(ranks: int, *arguments: Any) -> Row:
