@@ -66,7 +66,7 @@ class BlockBuilder:
             new = first[numbers >= len(self._starts)]
             dense, sizes = dense[executor.indices(new)], [size[new] for size in sizes]
         if self._dtype == np.int16:
-            dense = executor.xp.rint(dense.clip(-INT16_RANGE, INT16_RANGE))
+            dense = executor.xp.rint(dense)
         data, starts = executor.kernels.pack_blocks(dense, sizes[0], sizes[1], self._symmetric, self._dtype)
         self._starts, self._length = np.concatenate([self._starts, self._length + starts]), self._length + len(data)
         self._data.append(data)
@@ -99,10 +99,14 @@ class BlockBuilder:
             magnitude = abs(dense)
             left = as_scale(executor.to_host(magnitude.max(axis=2)) / INT16_RANGE)
             right = as_scale(executor.to_host((magnitude / executor.array(left)[:, :, None]).max(axis=1)) / INT16_RANGE)
-        return dense / (executor.array(left)[:, :, None] * executor.array(right)[:, None, :]), left, right
+        scaled = dense / (executor.array(left)[:, :, None] * executor.array(right)[:, None, :])
+        return scaled.clip(-INT16_RANGE, INT16_RANGE), left, right  # rounding noise over a zero diagonal is huge
 
     def _keys(self, dense: Array, sizes: list[np.ndarray]) -> list[bytes]:
-        """Fingerprints from random probes: equal for blocks that agree to the precision of the storage."""
+        """Fingerprints from random probes: equal for blocks that agree to the precision of the storage.
+
+        The logarithms of the rows' sizes are probed too, or large rows would hide differences in small ones.
+        """
         executor, (_, height, width) = self._executor, dense.shape
         left, right = (
             executor.array(np.random.default_rng(k).normal(size=(n, 2))) for k, n in enumerate([height, width])
@@ -112,4 +116,7 @@ class BlockBuilder:
         digits = np.rint(
             probes * 2.0 ** ((38 if self._dtype == np.float64 else 26) - magnitude[:, None]).clip(max=1000)
         )
-        return [row.tobytes() for row in np.column_stack([digits + 0.0, magnitude, *sizes])]
+        rows = executor.to_host(abs(dense).max(axis=2))
+        logs = np.log2(np.maximum(rows / (rows.max(axis=1, keepdims=True) + 1e-300), 1e-14) / 1e-14)
+        profile = np.rint(2.0**26 * logs @ np.random.default_rng(2).normal(size=height))
+        return [row.tobytes() for row in np.column_stack([digits + 0.0, profile + 0.0, magnitude, *sizes])]

@@ -63,6 +63,20 @@ def test_block_products_equal_dense_products(executor, sizes, symmetric, dtype):
     assert difference(executor.to_host(y), dense @ x) < (1e-13 if dtype == np.float64 else 1e-3)
 
 
+@pytest.mark.parametrize(
+    ("dtype", "corner"),
+    [(np.float64, [[1e13, 0], [0, 1]]), (np.float32, [[0, 1e-17], [1e-17, 1]]), (np.int16, [[0, 1e-17], [1e-17, 1]])],
+    ids=["high contrast", "noise in float32", "noise in int16"],
+)
+def test_one_huge_scaled_entry_does_not_make_different_blocks_share(executor, dtype, corner):
+    blocks = np.array([sp.block_diag([corner, [[2, k], [k, 2 + k]]]).toarray() for k in (0.25, 0.5, 0.25)])
+    builder, places, y = BlockBuilder(executor, (12, 12), True, dtype, share=True), np.arange(12), executor.zeros(12)
+    builder.add(executor.array(blocks), *[places.reshape(3, 4)] * 2)
+    x = (places % 4 > 1).astype(float)
+    builder.build()(executor.array(x), y, 1.0, False)
+    np.testing.assert_allclose(executor.to_host(y), sp.block_diag(blocks) @ x, atol=1e-3)
+
+
 @given(rows=st.integers(1, 100), share=st.floats(0, 1))
 def test_sparse_products_equal_scipy(executor, rows, share):
     matrix, y = sp.random_array((rows, 40), density=share, rng=rows, format="csr"), executor.zeros(rows)
