@@ -59,11 +59,14 @@ def test_the_report_is_self_contained_keeps_names_as_text_and_animates_in_a_brow
     assert text.count("<script>") == 1 and "&lt;script&gt;" in text and not re.search(r'(src|href)="(?!data:)', text)
     if not shutil.which("chromium"):
         pytest.skip("chromium is not installed")
+    record = "document.title += `|${clock.textContent} ${frames.map(frame => +!frame.hidden).join('')}`"
+    watch = f"new MutationObserver(() => {record}).observe(clock, {{childList: true}});"
+    page.write_text(text.replace("</script>", f"document.title = ''; {watch}</script>"))
     options = (
-        "--headless --no-sandbox --disable-gpu --disable-background-networking --virtual-time-budget=300 --dump-dom"
+        "--headless --no-sandbox --disable-gpu --disable-background-networking --virtual-time-budget=3000 --dump-dom"
     )
     dom = launch("chromium", *options.split(), f"--user-data-dir={page.parent / 'profile'}", page.as_uri()).stdout
-    assert '<output id="clock">1 ms</output>' in dom and dom.count(' hidden="">') == 2
+    assert "<title>|1 ms 010|2 ms 001|0 ms 100|" in dom
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
