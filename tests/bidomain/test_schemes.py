@@ -5,6 +5,8 @@ from gpu_bddc import InputError, NumericalError
 from gpu_bddc.study.stimuli import Stimuli
 from tests.helpers import SHARED, assert_expected, model_of, needs_shared, orders, tissue
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 SOLVERS = [
     ("fetidp", "bddc"),
     ("block-diagonal", "bddc"),

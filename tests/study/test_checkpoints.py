@@ -14,6 +14,8 @@ from gpu_bddc.errors import Interrupted
 from gpu_bddc.linalg.comm import SERIAL
 from tests.helpers import case, cells, tissue
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def go(tables, folder, **keys):
     keys = {"output_checkpoint_every": 0.5, "output_every": 0.25, "solver_rtol": 1e-9} | keys
