@@ -92,7 +92,7 @@ def test_adaptive_constraints_hold_a_subdomain_that_lies_inside_another(outer_pa
     matrix.blocks.data *= np.where(part == np.bincount(part).argmin(), stiffness, 1)[matrix.blocks.indices]
     bddc = Bddc(matrix, Adaptive(3.0), levels=2, narrow=False)
     values = spectrum(bddc)
-    assert 0.999 < values[0] and values[-1] < 3 and len(values) == bddc.reduced_matrix.space.size - 1
+    assert values[0] > 0.999 and values[-1] < 3 and len(values) == bddc.reduced_matrix.space.size - 1
     assert np.abs(dense(bddc.reduced_preconditioner)).max() < 1e3 / min(stiffness, 1)
 
 
