@@ -15,8 +15,11 @@ test: .venv/for-tests
 	touch $@
 
 # pyginkgo and CuPy have wheels for Linux only; elsewhere their tests are skipped.
-.venv/for-tests: .venv/for-demo
-	$(BIN)/pip install --quiet --editable '.[mpich,dev$(if $(filter Linux,$(shell uname)),$(LINUX_EXTRAS))]'
-	touch $@
+# pip compiles bytecode on one core, and compileall on all.
+.venv/for-tests: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --no-compile --editable '.[mpich,dev$(if $(filter Linux,$(shell uname)),$(LINUX_EXTRAS))]'
+	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib gpu_bddc kernels bidomain emi
+	touch $@ .venv/for-demo
 
 LINUX_EXTRAS := ,ginkgo,cuda13

@@ -23,7 +23,8 @@ from tests.helpers import (
 pytestmark = pytest.mark.mpi
 
 RUN_ALL = """
-import json, sys, gpu_bddc
+import json, sys, gpu_bddc, gpu_bddc.study.output
+gpu_bddc.study.output.save_activation_map = lambda folder: None  # the root draws alone, as on one rank
 for name, tables in json.load(open(sys.argv[1])).items():
     gpu_bddc.run(tables, name, executor="cpu", threads=1, resume=True)
 """
