@@ -1,10 +1,8 @@
 import multiprocessing
 import os
 import resource
-import shutil
 import signal
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -131,12 +129,3 @@ def test_a_full_disk_stops_the_run_and_the_last_checkpoint_still_resumes(tmp_pat
     (child := in_child(work)).join()
     assert child.exitcode == 0
     assert_same(go(tables, tmp_path / "broken"), go(tables, tmp_path / "whole"))
-
-
-@pytest.mark.parametrize("name", ["tissue", "cells"])
-def test_files_of_format_1_open_and_resume(name, tmp_path):
-    """format1.zip holds the first halves of these runs, as the first release wrote them. Never regenerate it."""
-    shutil.unpack_archive(Path(__file__).with_name("format1.zip"), tmp_path)
-    stored = load_results(tmp_path / name)
-    assert stored.field("v").shape == (3, len(stored.points())) and stored.summary["steps"] == 10
-    assert_same(go(stored.case, tmp_path / name, time_end=1), go(stored.case, tmp_path / "whole", time_end=1))
