@@ -24,6 +24,8 @@ class ProjectedGuess:
         """Add the guess to x, if there is one."""
         if len(self._gram) == len(self._basis):
             self._compress()
+        if not (self._gram.diagonal() > 0).all():  # round-off has spoilt the basis, so it starts anew
+            self._gram, self._solutions = np.zeros((0, 0)), np.zeros((0, 0))
         basis = self._basis[: len(self._gram)]
         self._weights = np.zeros(0)
         if len(basis):

@@ -76,6 +76,13 @@ def test_the_adaptive_step_finishes_a_beat_in_a_quarter_of_the_steps(simulate):
     np.testing.assert_allclose(adaptive.maps["apd"], fixed.maps["apd"], atol=2, equal_nan=False)
 
 
+def test_a_tight_tolerance_lasts_through_a_beat_and_the_rest_after_it(simulate):
+    """At rest all solutions are alike, which is hard on the projected guess."""
+    results = simulate(tissue(end=400), solver_rtol=1e-9)
+    assert results.summary["activated_fraction"] == 1
+    assert np.abs(results.field("v", -1)).max() < 0.01
+
+
 def test_the_adaptive_step_never_steps_over_a_stimulus(simulate):
     tables = tissue((4,), end=30) | {"stimulus": [{"current": 1e5, "start": [7.35, 21.05], "duration": 0.05}]}
     results = simulate(tables, tissue_ionic_model="passive", tissue_g=0, time_adaptive=True)

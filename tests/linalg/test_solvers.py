@@ -49,6 +49,19 @@ def test_projection_needs_no_iteration_within_the_span_of_recent_solutions(cpu, 
     assert solved(solver, rows[-remembered:].sum(axis=0))[1].iterations == 0
 
 
+@pytest.mark.parametrize("damage", [-1.0, 0.0, np.nan])
+def test_a_guess_that_round_off_has_spoilt_is_dropped(cpu, damage):
+    matrix = chain(cpu)
+    rows = np.random.default_rng(0).normal(size=(4, 60))
+    solver = Cg(matrix, guess="projection")
+    for b in rows[:3]:
+        solved(solver, b)
+    solver._history._gram[1, 1] = damage
+    np.testing.assert_allclose(solved(solver, rows[3])[0], spsolve(matrix.blocks, rows[3]), atol=1e-6)
+    solver.criteria = [stop.RelativeResidual(1e-6)]
+    assert solved(solver, 2 * rows[3])[1].iterations == 0
+
+
 @pytest.mark.parametrize(("method", "name", "drift"), [(Cg, "cg", 0), (Gmres, "gmres", 0.3)])
 def test_our_solvers_agree_with_ginkgos(cpu, method, name, drift):
     pytest.importorskip("pyGinkgo")
