@@ -9,7 +9,7 @@ import typer
 
 from gpu_bddc import solve
 from gpu_bddc.linalg import world
-from gpu_bddc.study.pictures import trace_figure
+from gpu_bddc.results.pictures import trace_figure
 
 from .common import RESULTS, Row, case, plot, show, simulated, slab
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from gpu_bddc import Case, load_case, run
 from gpu_bddc.linalg import world
-from gpu_bddc.study.results import Results
+from gpu_bddc.results.reader import Results
 
 RESULTS = Path("results/bench")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}

@@ -1,8 +1,8 @@
 """The Bidomain and monodomain models of cardiac tissue."""
 
+from gpu_bddc.case.schema import Case
 from gpu_bddc.linalg import Communicator, Executor
-from gpu_bddc.study.case import Case
-from gpu_bddc.study.model import Model, Stopwatch
+from gpu_bddc.physics.model import Model, Stopwatch
 
 from .implicit import Implicit
 from .semi_implicit import Imex, Monodomain, Split

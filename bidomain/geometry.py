@@ -4,11 +4,11 @@ import logging
 
 import numpy as np
 
+from gpu_bddc.case.schema import Case
 from gpu_bddc.linalg import Communicator, Executor
-from gpu_bddc.study.case import Case
-from gpu_bddc.study.domain import Domain
-from gpu_bddc.study.materials import Materials
-from gpu_bddc.study.meshing import file_domain, generated_domain, require_room, tissue_grid
+from gpu_bddc.physics.domain import Domain
+from gpu_bddc.physics.materials import Materials
+from gpu_bddc.physics.meshing import file_domain, generated_domain, require_room, tissue_grid
 
 log = logging.getLogger("gpu_bddc")
 

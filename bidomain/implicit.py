@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.case.schema import Case
 from gpu_bddc.fem.assembly import add_keeping_zeros
 from gpu_bddc.linalg import Communicator, Executor, LinOp
 from gpu_bddc.linalg.backend import Array
@@ -15,8 +16,7 @@ from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr, Function, sparse_product
 from gpu_bddc.linalg.newton import Newton
-from gpu_bddc.study.case import Case
-from gpu_bddc.study.model import Stopwatch
+from gpu_bddc.physics.model import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
 
 from .layout import Layout, submatrix

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.linalg import Communicator, Executor
@@ -16,12 +17,11 @@ from gpu_bddc.linalg.linop import Projector
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.fibres import conductivity_tensors
 from gpu_bddc.mesh.mesh import Block
-from gpu_bddc.study.case import Case
-from gpu_bddc.study.cells import build_membrane
-from gpu_bddc.study.materials import Materials
-from gpu_bddc.study.model import Field, Model, OutputGrid, Stopwatch
-from gpu_bddc.study.selection import Sites, select_sites
-from gpu_bddc.study.solvers import Solvers
+from gpu_bddc.physics.cells import build_membrane
+from gpu_bddc.physics.materials import Materials
+from gpu_bddc.physics.model import Field, Model, OutputGrid, Stopwatch
+from gpu_bddc.physics.selection import Sites, select_sites
+from gpu_bddc.physics.solvers import Solvers
 
 from .geometry import front_width, load_domain, mark_tissue
 

@@ -6,14 +6,14 @@ from math import prod
 
 import numpy as np
 
+from gpu_bddc.case.schema import Case, MeshTable
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.indexing import number_rows
 from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
-from gpu_bddc.study.case import Case, MeshTable
-from gpu_bddc.study.domain import Domain, tag_numbers
-from gpu_bddc.study.meshing import file_domain, generated_domain, require_room
+from gpu_bddc.physics.domain import Domain, tag_numbers
+from gpu_bddc.physics.meshing import file_domain, generated_domain, require_room
 
 log = logging.getLogger("gpu_bddc")
 

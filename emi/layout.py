@@ -10,15 +10,15 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler, add_keeping_zeros
 from gpu_bddc.linalg import Executor
 from gpu_bddc.linalg.indexing import distinct, entry_rows, renumber, scramble
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block
-from gpu_bddc.study.case import Case
-from gpu_bddc.study.domain import Domain
-from gpu_bddc.study.materials import Materials
+from gpu_bddc.physics.domain import Domain
+from gpu_bddc.physics.materials import Materials
 from gpu_bddc.substructure import SubdomainMatrix
 
 from .faces import find_faces

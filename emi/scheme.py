@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
@@ -16,12 +17,11 @@ from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr, Projector, sparse_product
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Mesh
-from gpu_bddc.study.case import Case
-from gpu_bddc.study.cells import build_membrane
-from gpu_bddc.study.materials import Materials
-from gpu_bddc.study.model import Field, Model, OutputGrid, Stopwatch
-from gpu_bddc.study.selection import Sites
-from gpu_bddc.study.solvers import Solvers
+from gpu_bddc.physics.cells import build_membrane
+from gpu_bddc.physics.materials import Materials
+from gpu_bddc.physics.model import Field, Model, OutputGrid, Stopwatch
+from gpu_bddc.physics.selection import Sites
+from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.substructure import SubdomainMatrix
 
 from .geometry import check_size, load_domain

@@ -6,7 +6,7 @@ Run it with `python examples/draw.py FOLDER`. It draws FOLDER/v.png and FOLDER/e
 import sys
 
 import gpu_bddc
-from gpu_bddc.study.pictures import Painter, trace_figure
+from gpu_bddc.results.pictures import Painter, trace_figure
 
 results = gpu_bddc.load_results(sys.argv[1])
 painter = Painter(results.points(), results.triangles())

@@ -6,12 +6,12 @@ from typing import Any
 from .errors import InputError, NumericalError
 
 _HOMES = {
-    "Case": "case",
-    "load_case": "case_file",
-    "run": "simulation",
-    "solve": "single_solve",
-    "check": "preflight",
-    "load_results": "results",
+    "Case": "case.schema",
+    "load_case": "case.toml_file",
+    "run": "study.simulation",
+    "solve": "study.single_solve",
+    "check": "study.preflight",
+    "load_results": "results.reader",
 }
 __all__ = ["Case", "InputError", "NumericalError", "check", "load_case", "load_results", "run", "solve"]
 
@@ -20,4 +20,4 @@ def __getattr__(name: str) -> Any:
     """Loaded on first use, so that users of the engine alone import nothing else."""
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".study.{_HOMES[name]}", __name__), name)
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

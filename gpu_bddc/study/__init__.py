@@ -1,1 +1,1 @@
-"""A study from its case file to its results: the time loop, and all that both models share."""
+"""A study from its case to its results: the time loop, and the `check` and `solve` that go with it."""

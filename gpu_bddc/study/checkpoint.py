@@ -11,12 +11,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg.indexing import scramble
+from ..physics.model import Model
+from ..results.folder import checkpoints
+from ..results.storage import check_format, is_sealed, read_arranged, shared_file
 from ..text import read_bytes
-from .folder import checkpoints
 from .maps import Maps
-from .model import Model
 from .recorder import Recorder
-from .storage import check_format, is_sealed, read_arranged, shared_file
 
 log = logging.getLogger("gpu_bddc")
 

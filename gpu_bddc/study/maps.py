@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..mesh.shapes import SHAPES
-from .model import Field, Model
+from ..physics.model import Field, Model
 
 
 class Maps:

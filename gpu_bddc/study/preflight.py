@@ -4,7 +4,7 @@ from typing import Any
 
 from ..linalg import Communicator, Executor
 from ..memory import memory_limit
-from .meshing import bytes_per_node
+from ..physics.meshing import bytes_per_node
 from .startup import CaseLike, opened
 from .stimuli import Stimuli, first_tick
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .model import Model
+from ..physics.model import Model
 
 _BATCH = 512
 

@@ -16,13 +16,13 @@ from rich.progress import Progress, TimeElapsedColumn
 from ..errors import Interrupted, NumericalError
 from ..linalg import Communicator, Executor, world
 from ..memory import peak_memory
+from ..physics.model import Model
+from ..results.folder import check_folder, checkpoints
+from ..results.reader import Results, load_results
+from ..results.writer import Output
 from .checkpoint import Checkpoints
-from .folder import check_folder, checkpoints
 from .maps import Maps
-from .model import Model
-from .output import Output
 from .recorder import Recorder, probe_figures
-from .results import Results, load_results
 from .startup import CaseLike, opened
 from .stepping import Schedule, StepSizes
 from .stimuli import Stimuli, first_tick
@@ -96,8 +96,12 @@ class Simulation:
         }
         progress |= {"solves": counts.solves, "iterations": counts.iterations, "newton": self._model.newton_iterations}
         path = self._checkpoints.save(progress)
-        self._output.save_traces(self._recorder)
+        self._save_traces()
         return path
+
+    def _save_traces(self) -> None:
+        self._recorder.flush()
+        self._output.save_traces(self._recorder.columns, self._recorder.table)
 
     def run(self, signals: set[int]) -> None:
         comm = self._model.comm
@@ -129,7 +133,7 @@ class Simulation:
             with self._watch("right-hand sides"):
                 model.advance(now, step)
         except NumericalError as error:
-            self._output.save_traces(self._recorder)
+            self._save_traces()
             advice = "try a shorter time.step, a higher solver.max_iterations or solver.scaling = 'deluxe'"
             cause = f"{fault}; try a shorter time.step" if (fault := model.membrane.fault()) else f"{error}; {advice}"
             raise NumericalError(f"in the step from {now:g} ms, {cause}") from error
@@ -141,7 +145,7 @@ class Simulation:
 
     def finish(self, setup_seconds: float, stepping_seconds: float) -> None:
         model, comm, counts = self._model, self._model.comm, self._model.solvers.log
-        self._output.save_traces(self._recorder)
+        self._save_traces()
         self._output.save_maps(self._tick * self._step, self._maps.fields())
         columns, probes = dict(zip(self._recorder.columns, self._recorder.table.T)), {}
         for name in model.case.output.probes if comm.is_root else ():

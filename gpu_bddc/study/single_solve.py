@@ -11,10 +11,10 @@ from ..errors import InputError
 from ..linalg import Communicator, Executor
 from ..linalg.indexing import scramble
 from ..linalg.linop import Projector
+from ..physics.model import Model
+from ..results.storage import replacing
 from ..substructure import SubdomainMatrix
-from .model import Model
 from .startup import CaseLike, opened
-from .storage import replacing
 
 
 def solve(

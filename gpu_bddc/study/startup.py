@@ -8,11 +8,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ..case.schema import Case
+from ..case.toml_file import load_case
 from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
-from .case import Case
-from .case_file import load_case
-from .model import Model, Stopwatch, build_model
+from ..physics.model import Model, Stopwatch, build_model
 
 log = logging.getLogger("gpu_bddc")
 

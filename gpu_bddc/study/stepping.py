@@ -1,6 +1,6 @@
 """The clock: whole ticks, so that no round-off moves an event, and steps of a few fixed sizes."""
 
-from .model import Model
+from ..physics.model import Model
 from .stimuli import first_tick
 
 

@@ -5,8 +5,8 @@ from math import ceil
 
 import numpy as np
 
-from .model import Model
-from .selection import select_sites
+from ..physics.model import Model
+from ..physics.selection import select_sites
 
 
 def first_tick(time: float, step: float) -> int:

@@ -10,7 +10,7 @@ from pkgutil import resolve_name
 import pytest
 import typer.main
 
-from gpu_bddc.study.results import Results
+from gpu_bddc.results.reader import Results
 from tests.helpers import ROOT
 
 RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())

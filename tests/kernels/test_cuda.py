@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError, load_results
+from gpu_bddc.cli.self_test import SMALL_CASES, difference, model_job
 from gpu_bddc.linalg import CudaExecutor, ReferenceExecutor, stop
-from gpu_bddc.study.self_test import SMALL_CASES, difference, model_job
 from gpu_bddc.study.simulation import Simulation
 from gpu_bddc.study.single_solve import random_right_hand_side
 from tests.helpers import HARNESS, ROOT, command, launch, model_of, one_error, tissue, toml
@@ -156,7 +156,7 @@ def test_a_step_copies_only_scalars_to_the_host(name, tmp_path):
 @harness_only
 def test_running_out_of_device_memory_names_the_size_and_a_remedy(tmp_path):
     (tmp_path / "case.toml").write_text(toml(tissue()))
-    code = "import cupy; cupy._arrays.memory['limit'] = 10_000; from gpu_bddc.study.cli import main; main()"
+    code = "import cupy; cupy._arrays.memory['limit'] = 10_000; from gpu_bddc.cli import main; main()"
     one_error(
         launch(sys.executable, "-c", code, "run", "case.toml", cwd=tmp_path, env=HARNESS), 2, "bytes", "more GPUs"
     )

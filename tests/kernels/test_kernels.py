@@ -4,9 +4,9 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_bddc.cli.self_test import KERNEL_JOBS, difference
 from gpu_bddc.linalg import CpuExecutor, ReferenceExecutor
 from gpu_bddc.linalg.blocks import BlockBuilder
-from gpu_bddc.study.self_test import KERNEL_JOBS, difference
 
 
 @pytest.mark.parametrize("executor", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda_host)], indirect=True)

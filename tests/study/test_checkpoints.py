@@ -108,7 +108,7 @@ def test_a_different_mesh_or_model_is_refused_and_nothing_is_lost(tmp_path, keys
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr("gpu_bddc.study.storage.FORMAT", 2)
+        later.setattr("gpu_bddc.results.storage.FORMAT", 2)
         go(tissue(), tmp_path, time_end=0.5)
     for use in (lambda: go(tissue(), tmp_path), lambda: load_results(tmp_path)):
         with pytest.raises(InputError, match="format 2"):

@@ -23,8 +23,8 @@ from tests.helpers import (
 pytestmark = pytest.mark.mpi
 
 RUN_ALL = """
-import json, sys, gpu_bddc, gpu_bddc.study.output
-gpu_bddc.study.output.save_activation_map = lambda folder: None  # the root draws alone, as on one rank
+import json, sys, gpu_bddc, gpu_bddc.results.writer
+gpu_bddc.results.writer.save_activation_map = lambda folder: None  # the root draws alone, as on one rank
 for name, tables in json.load(open(sys.argv[1])).items():
     gpu_bddc.run(tables, name, executor="cpu", threads=1, resume=True)
 """
@@ -116,6 +116,6 @@ def test_a_blow_up_on_one_rank_ends_all_with_one_message(tmp_path):
 
 def test_an_unforeseen_error_on_one_rank_ends_all(tmp_path):
     (tmp_path / "case.toml").write_text(toml(tissue()))
-    code = "from gpu_bddc.study import cli, maps\nif cli._world().rank: del maps.Maps.track\ncli.main()"
+    code = "from gpu_bddc import cli, linalg\nfrom gpu_bddc.study import maps\nif linalg.world().rank: del maps.Maps.track\ncli.main()"
     done = launch(sys.executable, "-c", code, "run", "case.toml", ranks=2, cwd=tmp_path, timeout=100)
     assert done.returncode not in (0, 124, 137) and "AttributeError" in done.stderr

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 
 from gpu_bddc import check
-from gpu_bddc.study.report import write_report
+from gpu_bddc.results.report import write_report
 from tests.helpers import BIN, ROOT, command, launch, one_error, tissue, toml
 
 
@@ -41,7 +41,7 @@ def test_solve_prints_json_alone_and_exports_its_system(folder):
 
 
 def test_one_rank_needs_no_mpi_library(folder):
-    code = "import sys; sys.modules['mpi4py'] = None; from gpu_bddc.study.cli import main; main()"
+    code = "import sys; sys.modules['mpi4py'] = None; from gpu_bddc.cli import main; main()"
     assert launch(sys.executable, "-c", code, "run", "case.toml", cwd=folder).returncode == 0
     assert (folder / "case.out/activation.png").read_bytes().startswith(b"\x89PNG")
 

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from ..linalg.indexing import ranges
 from ..mesh.grids import unit_vectors
-from .results import load_results
+from .reader import load_results
 from .storage import replacing
 
 _GREY = (0.8, 0.8, 0.8, 1.0)

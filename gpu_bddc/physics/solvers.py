@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..case.schema import Solver
 from ..errors import InputError
 from ..linalg import Cg, ConvergenceLogger, Executor, Factory, Ginkgo, Gmres, LinOp, stop
 from ..linalg.krylov import KrylovSolver
 from ..precond import Amg, BlockJacobi, BlockPreconditioner, Schwarz
 from ..substructure import Adaptive, Averages, Bddc, Deluxe, FetiDp, Rho, Stiffness, SubdomainMatrix
-from .case import Solver
 
 
 class Solvers:

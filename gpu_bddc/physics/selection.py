@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..case.schema import NodeSelection, Selection
 from ..errors import InputError
 from ..linalg.indexing import scramble
 from ..linalg.space import Space
-from .case import NodeSelection, Selection
 from .domain import Domain, tag_numbers
 
 

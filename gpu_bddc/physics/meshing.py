@@ -6,6 +6,7 @@ from math import prod
 
 import numpy as np
 
+from ..case.schema import Case
 from ..errors import InputError
 from ..fem.rule_based_fibres import add_ventricular_fibres
 from ..linalg import Communicator, Executor
@@ -16,7 +17,6 @@ from ..mesh.mesh import Mesh
 from ..mesh.partition import box_subdomains, build_in_parts, deal_out, metis_subdomains
 from ..mesh.prepare import conducting_part, find_directions, find_tags
 from ..mesh.refine import refine
-from .case import Case
 from .domain import Domain, tag_numbers
 
 log = logging.getLogger("gpu_bddc")

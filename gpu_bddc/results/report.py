@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .pictures import Painter, trace_figure
-from .results import Results, load_results
+from .reader import Results, load_results
 from .storage import write_text
 
 _MOST_FRAMES = 40

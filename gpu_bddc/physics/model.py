@@ -10,6 +10,7 @@ from importlib.metadata import entry_points
 
 import numpy as np
 
+from ..case.schema import Case
 from ..errors import InputError
 from ..ionic.membrane import Membrane
 from ..linalg import Communicator, Executor
@@ -18,7 +19,6 @@ from ..linalg.krylov import KrylovSolver
 from ..linalg.space import Space
 from ..mesh.mesh import Block
 from ..substructure import SubdomainMatrix
-from .case import Case
 from .domain import Domain
 from .selection import Sites
 from .solvers import Solvers

@@ -9,11 +9,10 @@ import numpy as np
 from ..linalg import Communicator
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.partition import outer_triangles
+from ..physics.model import Field, Model, OutputGrid
 from .exports import write_igb, write_traces
 from .folder import clear_folder, frame_name
-from .model import Field, Model, OutputGrid
 from .pictures import save_activation_map
-from .recorder import Recorder
 from .storage import FORMAT, SharedFile, shared_file, write_text
 from .xdmf import write_xdmf
 
@@ -64,12 +63,11 @@ class Output:
             if self._comm.is_root:
                 write_xdmf(self._folder / "maps.xdmf", self._model.surface[0], list(maps), [(time, "maps.h5")])
 
-    def save_traces(self, recorder: Recorder) -> None:
-        recorder.flush()
+    def save_traces(self, columns: list[str], table: np.ndarray) -> None:
         with self._comm.together():
             self._write_index()
             if self._comm.is_root:
-                write_traces(self._folder, self._model.case.output, recorder.columns, recorder.table)
+                write_traces(self._folder, self._model.case.output, columns, table)
 
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""

@@ -36,7 +36,7 @@ def _world() -> Any:
 
 
 def _load(path: Path, overrides: list[str] | None) -> Any:
-    from .case_file import load_case
+    from ..case.toml_file import load_case
 
     with _world().together():
         return load_case(path, overrides or [])
@@ -60,7 +60,7 @@ def run(
 ) -> None:
     """Simulate a case."""
     loaded = _load(case, overrides)
-    from . import simulation
+    from ..study import simulation
 
     out = out or _world().broadcast(_default_folder(case.stem, resume or overwrite))
     summary = simulation.run(
@@ -91,7 +91,7 @@ def solve(
     threads: Threads = None,
 ) -> None:
     """Solve the case's main linear system once."""
-    from . import single_solve
+    from ..study import single_solve
 
     _show(
         single_solve.solve(_load(case, overrides), export=export, seed=seed, executor=executor, threads=threads),
@@ -108,7 +108,7 @@ def check(
     threads: Threads = None,
 ) -> None:
     """Validate a case, and show its sizes, resolution and memory."""
-    from . import preflight
+    from ..study import preflight
 
     _show(preflight.check(_load(case, overrides), executor=executor, threads=threads), as_json)
 
@@ -129,8 +129,8 @@ def cell(
     from ..ionic.model import CellModel
     from ..ionic.single_cell import trace
     from ..linalg import CpuExecutor
-    from .exports import write_csv
-    from .pictures import save_figure, trace_figure
+    from ..results.exports import write_csv
+    from ..results.pictures import save_figure, trace_figure
 
     time, v = trace(CpuExecutor(), CellModel(model, voltage_variable, stimulus_variable), pulse, end, step)
     write_csv(out, {"time_ms": time, "v_mV": v})
@@ -150,7 +150,7 @@ def info(file: Path, as_json: AsJson = False) -> None:
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Write DIR/report.html, one self-contained page."""
-    from .report import write_report
+    from ..results.report import write_report
 
     log.info("wrote %s", write_report(folder))
 
@@ -158,7 +158,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
 @app.command()
 def schema() -> None:
     """Print the JSON schema of case files, for editors."""
-    from .case import Case
+    from ..case.schema import Case
 
     print(json.dumps(Case.model_json_schema(), indent=1))
 

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 
 from ..errors import InputError
 from ..text import read_text
-from .case import Case
+from .schema import Case
 
 _GRID_KEYS = ("shape", "size", "elements", "cells", "cell_size")
 

@@ -15,8 +15,8 @@ from ..linalg.blocks import BlockBuilder
 from ..linalg.comm import SERIAL
 from ..mesh import grids
 from ..mesh.mesh import Block
-from .startup import opened
-from .stimuli import Stimuli
+from ..study.startup import opened
+from ..study.stimuli import Stimuli
 
 Job = Callable[[Executor, int], np.ndarray]
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ..case.schema import Case, Material, Region, Tissue
 from ..errors import InputError
 from ..mesh.mesh import Block
-from .case import Case, Material, Region, Tissue
 from .domain import Domain
 from .selection import select_elements
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .case import Output
-from .results import load_results
+from ..case.schema import Output
+from .reader import load_results
 from .storage import replacing, write_text
 
 

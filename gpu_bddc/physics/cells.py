@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.schema import Material, Tissue
 from ..errors import InputError
 from ..ionic.membrane import Membrane
 from ..ionic.model import CellModel
@@ -14,7 +15,6 @@ from ..ionic.population import Population
 from ..ionic.single_cell import prepace
 from ..linalg import Executor
 from ..text import read_text
-from .case import Material, Tissue
 from .domain import Domain
 from .selection import Sites
 

@@ -1,0 +1,1 @@
+"""A case as a typed object, with its units and its files."""
