@@ -67,7 +67,7 @@ def simulated(tables: Row, threads: int | None = None, executor: str = "auto", *
     """The results last until this process ends."""
     folder = world().broadcast(tempfile.mkdtemp(dir=_scratch().name) if world().is_root else None)
     results = run(case(tables, **overrides), folder, executor=executor, threads=threads)
-    world().max(0)  # the root removes the folder as it exits, so it waits until all have opened it
+    world().barrier()  # the root removes the folder as it exits, so it waits until all have opened it
     return results
 
 

@@ -24,7 +24,7 @@ def main(folder: Path) -> None:
         solve = solver.apply
 
         def timed(b: np.ndarray, x: np.ndarray) -> None:
-            model.comm.max(0)
+            model.comm.barrier()
             start = time.perf_counter()
             solve(b, x)
             seconds.append(time.perf_counter() - start)

@@ -11,3 +11,8 @@ class NumericalError(ArithmeticError):
 
 class Interrupted(RuntimeError):
     """The run was told to stop, and has saved a checkpoint."""
+
+
+def one_line(error: BaseException, limit: int = 200) -> str:
+    """Another library's message, fit to be quoted within one of ours."""
+    return " ".join(str(error).split())[:limit]

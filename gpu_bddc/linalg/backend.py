@@ -1,4 +1,8 @@
-"""What an executor's kernels must do. `Array` is a contiguous array in the executor's own memory."""
+"""What an executor's kernels must do.
+
+`Array` is a contiguous array in the executor's own memory, and `np.ndarray` one on the host. Where no shape is given,
+an array is a vector (n,) of float64, and an index a vector of int32.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,13 +21,13 @@ class BlockSide:
     """The rows or the columns of a batch. Block b has the entries starts[b]:starts[b + 1]."""
 
     starts: np.ndarray
-    index: np.ndarray  # int32: place in the vector
+    index: np.ndarray  # int32: the entry of the vector that this row or column stands for
     scale: np.ndarray  # float32: factor on this row or column
 
 
 @dataclass(frozen=True)
 class BlockBatch:
-    """A sum of small dense blocks. Identical blocks have the same start in `data`."""
+    """A sum of small dense blocks. Block b is packed at data[starts[b]:], and identical blocks share their start."""
 
     shape: tuple[int, int]
     symmetric: bool
@@ -35,7 +39,8 @@ class BlockBatch:
     @property
     def bytes_read(self) -> int:
         """The matrix entries, and an index and a scale for each row and column (once if they coincide)."""
-        return self.data.nbytes + 8 * (len(self.rows.index) + (0 if self.symmetric else len(self.columns.index)))
+        sides = [self.rows] if self.symmetric else [self.rows, self.columns]
+        return self.data.nbytes + sum(side.index.nbytes + side.scale.nbytes for side in sides)
 
 
 class Kernels(Protocol):
@@ -69,10 +74,10 @@ class Kernels(Protocol):
         """y[index] = x, for distinct indices."""
 
     def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
-        """out[k] = basis[k] . x over the entries whose `owned` (uint8) is 1."""
+        """out[k] = basis[k] . x over the entries whose `owned` (uint8) is 1, for a basis (rows, n)."""
 
     def combine(self, basis: Array, weights: Array, y: Array) -> None:
-        """y += sum over k of weights[k] basis[k]."""
+        """y += sum over k of weights[k] basis[k], for a basis (rows, n)."""
 
     def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
         """out = r.z, z.w, z.s, r.r, r.w, r.s, w.w, w.s, s.s."""
@@ -84,7 +89,7 @@ class Kernels(Protocol):
         """out[0] = max |x - y|."""
 
     def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
-        """Update the rows of `maps` (last v, first v, peak, time up, time down) with v at time + step.
+        """Update `maps` (5, n), whose rows are last v, first v, peak, time up and time down, with v at time + step.
 
         Up is the first crossing of `level`; down is the first fall after it by the share `recovery` of the rise.
         """
@@ -94,10 +99,16 @@ class Kernels(Protocol):
     def pack_blocks(
         self, dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any
     ) -> tuple[Array, np.ndarray]:
-        """Pack dense[b, :rows[b], :columns[b]] for all b into one flat array; also give where each starts."""
+        """Pack dense[b, :rows[b], :columns[b]] for all b into one flat array; also give where each starts.
+
+        dense: (blocks, height, width). rows, columns and the starts: (blocks,).
+        """
 
     def invert_blocks(self, dense: Array, scales: np.ndarray) -> Array:
-        """Invert each block on the rows and columns whose equilibrating scale is not 0; the rest becomes 0."""
+        """Invert each block on the rows and columns whose equilibrating scale is not 0; the rest becomes 0.
+
+        dense and the result: (blocks, size, size). scales: (blocks, size).
+        """
 
     def block_product(self, batch: BlockBatch) -> Product: ...
 
@@ -111,13 +122,17 @@ class Kernels(Protocol):
     ) -> Array:
         """The integrals of grad(a) . tensor grad(b) + density a b, as (elements, k, k).
 
-        corners: (elements, k, 3). At q quadrature points, values: (q, k); gradients: (q, k, dimension); weights: (q,).
+        corners: (elements, k, 3). tensors: (elements, 3, 3). density: (elements,).
+        At q quadrature points, values: (q, k); gradients: (q, k, dimension); weights: (q,).
         """
 
     def assemble(
         self, local: Array, nodes: Array, order: Array, starts: Array, indptr: Array, indices: Array, data: Array
     ) -> None:
-        """Add element matrices into CSR data. `order` sorts nodes.ravel(), and `starts` marks each new row in it."""
+        """Add element matrices `local` (elements, k, k) into CSR data, at the rows and columns `nodes` (elements, k).
+
+        `order` sorts nodes.ravel(), and `starts` marks each new row in it.
+        """
 
     def compile_program(self, source: Any) -> Callable[[Array, Array, float, float, int], None]:
         """Compile a `gpu_bddc.ionic.program.Program` to run(data, table, step, time, repeats)."""

@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import InputError, NumericalError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
+_POLL_SECONDS = 0.01  # short beside any wait for a failure, and long enough to leave the core to others
 
 
 class Communicator:
@@ -20,20 +21,29 @@ class Communicator:
     def __init__(self, mpi: Any = None) -> None:
         self.rank: int = 0 if mpi is None else mpi.rank
         self.size: int = 1 if mpi is None else mpi.size
-        self.node_rank, self.node_size = 0, 1
+        self.node_rank = 0
+        self.node_size = 1
         if self.size > 1:
             from mpi4py import MPI
             from mpi4py.util import pkl5
 
-            self.mpi, self._alarm = mpi.Dup(), mpi.Dup()
+            self.mpi = mpi.Dup()
+            self._alarm = mpi.Dup()  # for `all_arrive`, while other ranks may be stuck in a call on `mpi`
             self._objects = pkl5.Intracomm(self.mpi)  # no limit of 2 GB on a message
+
             node = mpi.Split_type(MPI.COMM_TYPE_SHARED)
-            self.node_rank, self.node_size = node.rank, node.size
+            self.node_rank = node.rank
+            self.node_size = node.size
             node.Free()
 
     @property
     def is_root(self) -> bool:
         return self.rank == 0
+
+    def barrier(self) -> None:
+        """Wait until every rank has come here."""
+        if self.size > 1:
+            self.mpi.Barrier()
 
     def allgather(self, value: Any) -> list[Any]:
         return [value] if self.size == 1 else self.mpi.allgather(value)
@@ -52,10 +62,10 @@ class Communicator:
         """The root makes one value for each rank in turn, so that it never holds them all."""
         if not self.is_root:
             return self._objects.recv(source=0)
-        own = next(values)
+        roots_value = next(values)
         for rank, value in enumerate(values, 1):
             self._objects.send(value, dest=rank)
-        return own
+        return roots_value
 
     def in_turn(self, value: Any) -> Iterator[Any]:
         """On the root, every rank's value, one at a time; elsewhere nothing."""
@@ -71,12 +81,20 @@ class Communicator:
     def max(self, value: Any) -> Any:
         return max(self.allgather(value))
 
+    def any(self, holds: Any) -> bool:
+        """Whether it holds on at least one rank."""
+        return self.max(bool(holds))
+
+    def union(self, values: np.ndarray) -> np.ndarray:
+        """The distinct values of all ranks' arrays (n,), in ascending order."""
+        return np.unique(np.concatenate(self.allgather(np.unique(values))))
+
     def offset(self, count: int) -> int:
         """The sum of `count` over the lower ranks."""
         return sum(self.allgather(count)[: self.rank])
 
     def sum_array(self, values: np.ndarray) -> np.ndarray:
-        """One global reduction."""
+        """The sum over the ranks of arrays of one shape, in one global reduction."""
         if self.size == 1:
             return values
         total = np.empty_like(values)
@@ -99,11 +117,12 @@ class Communicator:
         """Whether every rank makes this call in time: tells a failure of all from a failure of one."""
         if self.size == 1:
             return True
-        request, deadline = self._alarm.Ibarrier(), time.monotonic() + seconds
+        request = self._alarm.Ibarrier()
+        deadline = time.monotonic() + seconds
         while not request.Test():
             if time.monotonic() > deadline:
                 return False
-            time.sleep(0.01)
+            time.sleep(_POLL_SECONDS)
         return True
 
 
@@ -118,30 +137,13 @@ def world() -> Communicator:
     try:
         from mpi4py import MPI
 
-        comm, cause = Communicator(MPI.COMM_WORLD), "the launcher belongs to another MPI than the one mpi4py loaded"
+        comm = Communicator(MPI.COMM_WORLD)
+        why_alone = "the launcher belongs to another MPI than the one mpi4py loaded"
     except (ImportError, RuntimeError):
-        comm, cause = SERIAL, "no MPI library was found (the mpich extra brings one)"
+        comm = SERIAL
+        why_alone = "no MPI library was found (the mpich extra brings one)"
+
     launched = next((os.environ[name] for name in _LAUNCHER_SIZES if name in os.environ), "1")
     if comm.size == 1 and launched.isdigit() and int(launched) > 1:
-        raise InputError(f"{launched} processes were launched, but each is alone: {cause}")
+        raise InputError(f"{launched} processes were launched, but each is alone: {why_alone}")
     return comm
-
-
-class Route:
-    """Sends row k of an array to rank destination[k], and brings answers back."""
-
-    def __init__(self, comm: Communicator, destination: np.ndarray) -> None:
-        self._comm, self._order = comm, np.argsort(destination, kind="stable")
-        counts = np.bincount(destination, minlength=comm.size)
-        arriving = comm.alltoall(counts.tolist())
-        self._cuts, self._return_cuts = np.cumsum(counts)[:-1], np.cumsum(arriving)[:-1]
-        self.source = np.repeat(np.arange(comm.size), arriving)
-
-    def send(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate(self._comm.alltoall(np.split(rows[self._order], self._cuts)))
-
-    def reply(self, answers: np.ndarray) -> np.ndarray:
-        returned = np.concatenate(self._comm.alltoall(np.split(answers, self._return_cuts)))
-        result = np.empty_like(returned)
-        result[self._order] = returned
-        return result

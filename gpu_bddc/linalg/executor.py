@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, one_line
 from .backend import Array, Kernels
 from .comm import Communicator
+
+_MOST_DEFAULT_THREADS = 8  # beyond this, more ranks use the cores better
 
 
 def load_kernels(name: str) -> Any:
@@ -16,6 +18,8 @@ def load_kernels(name: str) -> Any:
 
 
 class Executor:
+    """Holds the `kernels` of one kind of device, and makes arrays in its memory."""
+
     name: str
 
     def __init__(self, **options: Any) -> None:
@@ -30,6 +34,7 @@ class Executor:
         return self.kernels.to_device(np.asarray(values, dtype))
 
     def indices(self, values: Any) -> Array:
+        """A copy of host values as an index for `gather` and `scatter`."""
         return self.array(values, np.int32)
 
     def zeros(self, *shape: int) -> Array:
@@ -39,6 +44,7 @@ class Executor:
         return self.kernels.to_host(array)
 
     def copy(self, x: Array, y: Array) -> None:
+        """y = x, for vectors (n,)."""
         self.kernels.axpby(1.0, x, 0.0, y)
 
 
@@ -78,7 +84,7 @@ def cuda_obstacle() -> str | None:
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
-        return f"CuPy does not import ({' '.join(str(error).split())[:200]}); install the cuda12 or cuda13 extra"
+        return f"CuPy does not import ({one_line(error)}); install the cuda12 or cuda13 extra"
     try:
         return None if cupy.cuda.runtime.getDeviceCount() else "CUDA finds no device"
     except RuntimeError as error:
@@ -100,8 +106,8 @@ def choose_executor(name: str, comm: Communicator, threads: int | None = None, g
 
 
 def default_threads(comm: Communicator) -> int:
-    """This rank's share of the cores. Beyond eight threads, more ranks use cores better."""
+    """This rank's share of the cores."""
     cores = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-    share = allowed // comm.node_size if allowed == cores else min(allowed, cores // comm.node_size)
-    return max(1, min(share, 8))
+    share = min(allowed, cores // comm.node_size)
+    return max(1, min(share, _MOST_DEFAULT_THREADS))

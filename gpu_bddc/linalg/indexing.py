@@ -5,91 +5,133 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-_CHUNK_ENTRIES = 1_500_000  # of one padded batch of dense blocks
+_CHUNK_ENTRIES = 1_500_000  # of one padded batch of dense blocks: 12 MB, so that its temporaries stay small
+_SIZE_CLASSES_PER_DOUBLING = 6  # blocks of one batch then differ by under 13% in size, which bounds the padding
+
+
+def round_up_divide(count: int, divisor: int) -> int:
+    return -(-count // divisor)
 
 
 def offsets(sizes: np.ndarray) -> np.ndarray:
+    """Where pieces of these sizes (n,) start when laid end to end, and then their total: (n + 1,)."""
     return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])
 
 
 def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The concatenation of arange(start, start + size)."""
-    ends = offsets(sizes)
-    return np.repeat(starts - ends[:-1], sizes) + np.arange(ends[-1])
+    """The concatenation of arange(start, start + size), for starts (n,) and sizes (n,)."""
+    output_starts = offsets(sizes)
+    return np.repeat(starts - output_starts[:-1], sizes) + np.arange(output_starts[-1])
+
+
+def count_within(sizes: np.ndarray) -> np.ndarray:
+    """The concatenation of arange(size), for sizes (n,)."""
+    return ranges(np.zeros(len(sizes), int), sizes)
 
 
 def scramble(values: np.ndarray) -> np.ndarray:
-    """SplitMix64's finaliser. A sum of scrambled numbers identifies their set, in any order."""
+    """SplitMix64's finaliser, entry by entry. A sum of scrambled numbers identifies their set, in any order."""
     x = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-        x = (x ^ (x >> np.uint64(shift))) * np.uint64(factor)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return x ^ (x >> np.uint64(31))
 
 
 def distinct(values: np.ndarray) -> np.ndarray:
     """As np.unique, whose hash table is several times slower than a sort for large arrays of integers."""
     ordered = np.sort(values, axis=None)
-    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+    differs_from_previous = ordered[1:] != ordered[:-1]
+    return np.concatenate([ordered[:1], ordered[1:][differs_from_previous]])
 
 
 def number_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct rows of a table in sorted order: each row's number, and a row that has each number."""
+    """Number the k distinct rows of a table with columns (n,), in sorted order.
+
+    Gives each row's number (n,), and the first row that has each number (k,).
+    """
     order = np.lexsort(columns[::-1])
-    new = np.zeros(len(order), bool)
-    new[:1] = True
+    is_new = np.zeros(len(order), bool)
+    is_new[:1] = True
     for column in columns:
         ordered = column[order]
-        new[1:] |= ordered[1:] != ordered[:-1]
+        is_new[1:] |= ordered[1:] != ordered[:-1]
     numbers = np.empty(len(order), np.int64)
-    numbers[order] = np.cumsum(new) - 1
-    return numbers, order[new]
+    numbers[order] = np.cumsum(is_new) - 1
+    return numbers, order[is_new]
+
+
+def first_of_each(*columns: np.ndarray) -> np.ndarray:
+    """The first row (k,) of each of the k distinct rows of a table with columns (n,)."""
+    return number_rows(*columns)[1]
+
+
+def sum_by_index(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    """Add values[k] to entry index[k] of a vector (size,). NumPy's bincount gives integers if there are none."""
+    return np.bincount(index, values, size).astype(float)
 
 
 def selection(index: np.ndarray, size: int) -> sp.csr_array:
-    """The matrix of x -> x[index]."""
+    """The matrix (n, size) of x -> x[index], for an index (n,)."""
     count = len(index)
-    return sp.csr_array((np.ones(count), index.astype(np.int32), np.arange(count + 1, dtype=np.int32)), (count, size))
+    row_starts = np.arange(count + 1, dtype=np.int32)
+    return sp.csr_array((np.ones(count), index.astype(np.int32), row_starts), (count, size))
 
 
 def entry_rows(matrix: sp.csr_array) -> np.ndarray:
+    """The row of each stored entry, as `matrix.indices` gives its column."""
     return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
 
 
 def renumber(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sp.csr_array:
     """Move each entry (i, j) to (rows[i], columns[j]) and add those that meet. Stored zeros stay."""
-    i = np.repeat(rows.astype(np.int32), np.diff(matrix.indptr))
-    return sp.csr_array((matrix.data, (i, columns.astype(np.int32)[matrix.indices])), shape)
+    new_rows = np.repeat(rows.astype(np.int32), np.diff(matrix.indptr))
+    new_columns = columns.astype(np.int32)[matrix.indices]
+    return sp.csr_array((matrix.data, (new_rows, new_columns)), shape)
 
 
 class Groups:
-    """Items sorted into numbered groups; an item of group -1 is in none. `key` orders the members of a group."""
+    """Items sorted into `count` numbered groups. `key` (items,) orders the members of a group.
+
+    group     (items,)       each item's group, or -1 for none
+    slot      (items,)       each item's position within its group, or -1
+    members   (grouped,)     the items, group after group
+    sizes     (count,)
+    starts    (count + 1,)   of the groups in `members`
+    """
 
     def __init__(self, group: np.ndarray, count: int, key: np.ndarray | None = None) -> None:
+        self.group = group
+        self.count = count
+
         order = np.argsort(group, kind="stable") if key is None else np.lexsort((key, group))
-        self.group, self.count = group, count
-        self.members = order[np.count_nonzero(group < 0) :]
+        ungrouped = np.count_nonzero(group < 0)
+        self.members = order[ungrouped:]
         self.sizes = np.bincount(group[self.members], minlength=count)
         self.starts = offsets(self.sizes)
+
         self.slot = np.full(len(group), -1, np.int32)
-        self.slot[self.members] = ranges(np.zeros(count, int), self.sizes)
+        self.slot[self.members] = count_within(self.sizes)
 
     def __getitem__(self, number: int) -> np.ndarray:
         return self.members[self.starts[number] : self.starts[number + 1]]
 
     def padded(self, numbers: np.ndarray, values: np.ndarray | None = None, fill: float = -1) -> np.ndarray:
-        """One row for each of these groups: its members, or their `values`, and then `fill`."""
+        """A table (n, largest size) for the groups `numbers` (n,): their members or their `values`, then `fill`."""
         sizes = self.sizes[numbers]
         members = self.members[ranges(self.starts[numbers], sizes)]
         entries = members if values is None else values[members]
-        table = np.full((len(numbers), max(1, sizes.max(initial=0))), fill, entries.dtype)
-        table[np.arange(table.shape[1]) < sizes[:, None]] = entries
+
+        width = max(1, sizes.max(initial=0))
+        table = np.full((len(numbers), width), fill, entries.dtype)
+        table[np.arange(width) < sizes[:, None]] = entries
         return table
 
 
 def chunks(sizes: np.ndarray) -> Iterator[np.ndarray]:
-    """Batches of the non-empty items, alike in size and of bounded memory as dense squares."""
-    classes = np.ceil(6 * np.log2(np.maximum(sizes, 1)))
-    for size_class in np.unique(classes[sizes > 0]):
-        items = np.flatnonzero((classes == size_class) & (sizes > 0))
-        length = max(1, _CHUNK_ENTRIES // int(sizes[items].max()) ** 2)
-        yield from np.array_split(items, -(-len(items) // length))
+    """Batches of the non-empty items among sizes (n,): alike in size, and of bounded memory as dense squares."""
+    size_classes = np.ceil(_SIZE_CLASSES_PER_DOUBLING * np.log2(np.maximum(sizes, 1)))
+    for size_class in np.unique(size_classes[sizes > 0]):
+        items = np.flatnonzero((size_classes == size_class) & (sizes > 0))
+        largest = int(sizes[items].max())
+        items_per_chunk = max(1, _CHUNK_ENTRIES // largest**2)
+        yield from np.array_split(items, round_up_divide(len(items), items_per_chunk))

@@ -12,7 +12,8 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
-from ..linalg.comm import Communicator, Route
+from ..linalg.comm import Communicator
+from ..linalg.route import Route
 
 FORMAT = 1
 """Of results and checkpoints."""

@@ -65,7 +65,7 @@ def _timed(model: Model, work: Any) -> tuple[Any, float]:
     from numba.core import event
 
     compiling: list[float] = []
-    model.comm.max(0)
+    model.comm.barrier()
     with event.install_timer("numba:compiler_lock", compiling.append):
         start, result = time.perf_counter(), work()
         model.executor.kernels.synchronize()
