@@ -129,6 +129,7 @@ class Implicit(Tissue):
     def prepare(self, step: float) -> KrylovSolver:
         if step not in self._newtons:
             solvers, table = self.solvers, self.case.solver
+            self._linearise(step)
             self._newtons[step] = Newton(
                 self,
                 solvers.krylov(self._symmetric),
@@ -140,8 +141,6 @@ class Implicit(Tissue):
                 limit=table.max_newton_iterations,
                 linear_limit=table.max_iterations,
             )
-            self._linearise(step)
-            self._newtons[step].prepare()
         return self._newtons[step].solver
 
     def advance(self, time: float, step: float) -> None:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ..errors import InputError, NumericalError
 from .backend import Array
+from .gmres import DEFAULT_RESTART
 from .linop import LinOp
 
 
@@ -19,34 +20,39 @@ class Ginkgo(LinOp):
         if self.space.comm.size > 1:
             raise InputError("pyginkgo has no MPI: use Ginkgo as a local or coarse solver")
         try:
-            self._bindings = gko = importlib.import_module("pyGinkgo.pyGinkgoBindings")
+            bindings = importlib.import_module("pyGinkgo.pyGinkgoBindings")
         except ImportError as error:
             raise InputError("Ginkgo's solvers need pyginkgo: install the ginkgo extra") from error
+        host = bindings.ReferenceExecutor()
+
+        # Ginkgo only views these arrays and this matrix, so they must live as long as the solver.
         local = sp.csr_array(matrix.assembled()).sorted_indices()
-        self._host = host = gko.ReferenceExecutor()
-        self._arrays = (
-            local.data,
-            local.indices.astype(np.int32),
-            local.indptr.astype(np.int32),
-        )  # Ginkgo only views them
-        self._matrix = csr = gko.matrix.Csr_double_int32(host, local.shape, *self._arrays)
+        self._arrays = (local.data, local.indices.astype(np.int32), local.indptr.astype(np.int32))
+        self._matrix = bindings.matrix.Csr_double_int32(host, local.shape, *self._arrays)
+
         makers = {
-            "direct": lambda: gko.solver.direct_double_int32(host, csr, "LU"),
-            "ilu": lambda: gko.preconditioner.Ilu_double_int32(host, csr),
-            "cg": lambda: gko.solver.cg_double(host, csr, limit, rtol, True),
-            "gmres": lambda: gko.solver.gmres_double(host, csr, limit, 30, rtol, True),
+            "direct": lambda: bindings.solver.direct_double_int32(host, self._matrix, "LU"),
+            "ilu": lambda: bindings.preconditioner.Ilu_double_int32(host, self._matrix),
+            "cg": lambda: bindings.solver.cg_double(host, self._matrix, limit, rtol, True),
+            "gmres": lambda: bindings.solver.gmres_double(host, self._matrix, limit, DEFAULT_RESTART, rtol, True),
         }
         if method not in makers:
             raise InputError(f"unknown Ginkgo method {method!r}; choose from {', '.join(makers)}")
-        self._method, self._operator = method, makers[method]()
+        self._bindings = bindings
+        self._host = host
+        self._method = method
+        self._operator = makers[method]()
         self.iterations = 0
 
     def apply(self, b: Array, x: Array) -> None:
-        arrays = self.executor.to_host(b).reshape(-1, 1), np.zeros((self.space.size, 1))
-        rhs, solution = (self._bindings.matrix.dense_double(self._host, array) for array in arrays)
+        host_b = self.executor.to_host(b).reshape(-1, 1)
+        host_x = np.zeros((self.space.size, 1))
+        rhs = self._bindings.matrix.dense_double(self._host, host_b)
+        solution = self._bindings.matrix.dense_double(self._host, host_x)
         outcome = self._operator.apply(rhs, solution)
         if self._method in ("cg", "gmres"):
-            self.iterations = outcome[0].get_num_iterations()
-            if not outcome[0].has_converged():
+            log = outcome[0]
+            self.iterations = log.get_num_iterations()
+            if not log.has_converged():
                 raise NumericalError(f"Ginkgo's {self._method} did not converge in {self.iterations} iterations")
         x[:] = self.executor.array(np.array(solution).ravel())

@@ -6,6 +6,8 @@ from .backend import Array
 from .krylov import KrylovSolver
 from .log import Convergence
 
+DEFAULT_RESTART = 30
+
 
 class Gmres(KrylovSolver):
     """For any matrix. Preconditioned on the right, in the flexible form; `restart` is the length of a cycle.
@@ -13,37 +15,60 @@ class Gmres(KrylovSolver):
     Classical Gram-Schmidt runs twice, which makes two reductions. Each cycle ends on a recomputed residual.
     """
 
-    def _allocate(self, restart: int = 30) -> None:
-        self._basis = self.executor.zeros(restart + 1, self.space.size)
-        self._preconditioned = self.executor.zeros(restart, self.space.size)
+    def _allocate(self, restart: int = DEFAULT_RESTART) -> None:
+        self._restart = restart
+        self._basis = self.executor.zeros(restart + 1, self.space.size)  # V
+        self._preconditioned = self.executor.zeros(restart, self.space.size)  # Z = M V
 
     def _iterate(self, b: Array, x: Array, result: Convergence) -> None:
         while not result.finished:
+            # x += Z y
             weights = self._cycle(result)
             self.kernels.combine(self._preconditioned[: len(weights)], self.executor.array(weights), x)
             self._update_residual(b, x)
             result.residuals[-1] = self._measure()
 
     def _cycle(self, result: Convergence) -> np.ndarray:
-        basis, restart, start = self._basis, len(self._preconditioned), result.residuals[-1]
-        norm = start if self._residual_norm is None else self.space.norm(self._r)
+        """Arnoldi's process A Z = V H. Gives the y (k,) that minimises |r - A Z y| after its k iterations."""
+        basis = self._basis
+        hessenberg = np.zeros((self._restart + 1, self._restart))
+        starting_residual = result.residuals[-1]
+
+        # v_0 = r / |r|
+        norm = starting_residual if self._residual_norm is None else self.space.norm(self._r)
         self.kernels.axpby(1 / norm, self._r, 0.0, basis[0])
-        hessenberg = np.zeros((restart + 1, restart))
-        for k in range(1, restart + 1):
+
+        for k in range(1, self._restart + 1):
+            # v_k = A M v_(k-1), made orthogonal to those before it
             self.preconditioner.apply(basis[k - 1], self._preconditioned[k - 1])
             self.matrix.apply(self._preconditioned[k - 1], basis[k])
-            for _ in range(2):
-                dots = self.space.dots(basis[: k + 1], basis[k])
-                self.kernels.combine(basis[:k], self.executor.array(-dots[:k]), basis[k])
-                hessenberg[:k, k - 1] += dots[:k]
-            if not np.isfinite(dots).all():
+            column = self._orthogonalise(k)
+            if not np.isfinite(column).all():
                 result.residuals.append(np.nan)
                 return np.full(k, np.nan)
-            hessenberg[k, k - 1] = length = np.sqrt(max(dots[k] - dots[:k] @ dots[:k], 0.0))
-            matrix, first = hessenberg[: k + 1, :k], np.eye(k + 1)[0]
-            weights = np.linalg.lstsq(matrix, first)[0]
-            result.residuals.append(start * float(np.linalg.norm(matrix @ weights - first)))
+            hessenberg[: k + 1, k - 1] = column
+
+            # y minimises |e_0 - H y|
+            reduced_matrix = hessenberg[: k + 1, :k]
+            unit = np.eye(k + 1)[0]
+            weights = np.linalg.lstsq(reduced_matrix, unit)[0]
+            reduction = float(np.linalg.norm(reduced_matrix @ weights - unit))
+            result.residuals.append(starting_residual * reduction)
+
+            length = column[k]
             if result.finished or length == 0:
                 break
             self.kernels.axpby(1 / length, basis[k], 0.0, basis[k])
         return norm * weights
+
+    def _orthogonalise(self, k: int) -> np.ndarray:
+        """Take v_0 to v_(k-1) out of v_k. Gives their weights and then the length that remains: (k + 1,)."""
+        basis = self._basis
+        column = np.zeros(k + 1)
+        for _ in range(2):
+            dots = self.space.dots(basis[: k + 1], basis[k])
+            self.kernels.combine(basis[:k], self.executor.array(-dots[:k]), basis[k])
+            column[:k] += dots[:k]
+        # By Pythagoras, which spares a third reduction.
+        column[k] = np.sqrt(max(dots[k] - dots[:k] @ dots[:k], 0.0))
+        return column

@@ -14,6 +14,11 @@ from .guess import ProjectedGuess
 from .linop import Diagonal, Factory, LinOp, Projector, Reducing
 from .log import Convergence, Logger
 
+_HISTORY = 20  # vectors in the basis of a projected guess; each costs two passes over memory in every solve
+_HISTORY_WITH_DIAGONAL = 8  # iterations are so cheap there that a longer one costs more than it saves
+_ITERATIONS_WITHOUT_LIMIT = 10_000  # where no criterion gives a number
+_SMALLEST_TARGET = 1e-140  # below this, the squares in a norm underflow
+
 
 class KrylovSolver(LinOp):
     """apply(b, x) solves matrix x = b, and raises NumericalError unless a residual criterion is met.
@@ -32,32 +37,39 @@ class KrylovSolver(LinOp):
         **options: Any,
     ) -> None:
         super().__init__(matrix.space, matrix.nullspace)
-        self.matrix, self.criteria, self._guess = matrix, criteria, guess
+        self.matrix = matrix
+        self.criteria = criteria
+        self.inner: KrylovSolver | None = None
+        self._guess = guess
         self._loggers: list[Logger] = []
         self._residual_norm: Callable[[Array], float] | None = None
-        self.inner: KrylovSolver | None = None
-        exact = isinstance(preconditioner, Factory)
+
         generated = preconditioner.generate(matrix) if isinstance(preconditioner, Factory) else preconditioner
         self.preconditioner: Any = generated or Diagonal(self.space, np.ones(self.space.size))
-        if exact and isinstance(generated, Reducing):
-            ready = Factory(lambda _: generated.reduced_preconditioner, self.executor)
-            self.inner = type(self)(generated.reduced_matrix, ready, criteria, guess, **options)
-            self.inner._residual_norm, self.inner._loggers = generated.residual_norm, self._loggers
+
+        # A ready preconditioner may stem from another matrix, and then its reduced system is not ours.
+        if isinstance(preconditioner, Factory) and isinstance(generated, Reducing):
+            self.inner = self._solver_of_reduced_system(generated, options)
         else:
             self._r = self.space.zeros()
-            cheap = isinstance(self.preconditioner, Diagonal)  # then a long history costs more than it saves
-            self._history = ProjectedGuess(self.space, 8 if cheap else 20) if guess == "projection" else None
+            capacity = _HISTORY_WITH_DIAGONAL if isinstance(self.preconditioner, Diagonal) else _HISTORY
+            self._history = ProjectedGuess(self.space, capacity) if guess == "projection" else None
             self._allocate(**options)
+
+    def _solver_of_reduced_system(self, reduction: Reducing, options: dict[str, Any]) -> "KrylovSolver":
+        """Its preconditioner comes as a factory, so that it may reduce the system once more, as FETI-DP's does."""
+        preconditioner = Factory(lambda _: reduction.reduced_preconditioner, self.executor)
+        inner = type(self)(reduction.reduced_matrix, preconditioner, self.criteria, self._guess, **options)
+        inner._residual_norm = reduction.residual_norm
+        inner._loggers = self._loggers
+        return inner
 
     def add_logger(self, logger: Logger) -> None:
         self._loggers.append(logger)
 
     def apply(self, b: Array, x: Array) -> None:
         if len(self.nullspace):
-            projector, consistent = self._consistency
-            self.executor.copy(b, consistent)
-            projector.project(consistent)
-            b = consistent
+            b = self._without_null_part(b)
         result = self._start(self.space.norm(b))
         self._solve(b, x, result)
         for logger in self._loggers:
@@ -68,17 +80,27 @@ class KrylovSolver(LinOp):
                 f"{result.residuals[-1]:.2e} in {result.iterations} iterations, and {result.target:.2e} was asked for"
             )
 
-    @cached_property
-    def _consistency(self) -> tuple[Projector, Array]:
-        return Projector(self.space, self.nullspace, self.nullspace), self.space.zeros()
+    def _without_null_part(self, b: Array) -> Array:
+        self.executor.copy(b, self._consistent_b)
+        self._null_projector.project(self._consistent_b)
+        return self._consistent_b
 
-    def _start(self, norm: float) -> Convergence:
-        if not np.isfinite(norm):
+    @cached_property
+    def _null_projector(self) -> Projector:
+        return Projector(self.space, self.nullspace, self.nullspace)
+
+    @cached_property
+    def _consistent_b(self) -> Array:
+        return self.space.zeros()
+
+    def _start(self, rhs_norm: float) -> Convergence:
+        if not np.isfinite(rhs_norm):
             raise NumericalError("the right-hand side is not finite")
-        targets = [c.tolerance * norm for c in self.criteria if isinstance(c, stop.RelativeResidual)]
-        targets += [c.tolerance for c in self.criteria if isinstance(c, stop.AbsoluteResidual)]
-        limit = min((c.limit for c in self.criteria if isinstance(c, stop.Iterations)), default=10_000)
-        return Convergence(norm, max([*targets, 1e-140]), limit)  # below that, squares underflow
+        relative = [c.tolerance * rhs_norm for c in self.criteria if isinstance(c, stop.RelativeResidual)]
+        absolute = [c.tolerance for c in self.criteria if isinstance(c, stop.AbsoluteResidual)]
+        limits = [c.limit for c in self.criteria if isinstance(c, stop.Iterations)]
+        target = max([*relative, *absolute, _SMALLEST_TARGET])
+        return Convergence(rhs_norm, target, min(limits, default=_ITERATIONS_WITHOUT_LIMIT))
 
     def _solve(self, b: Array, x: Array, result: Convergence) -> None:
         if self.inner is not None:
@@ -86,27 +108,33 @@ class KrylovSolver(LinOp):
             self.inner._solve(reduced_b, reduced_x, result)
             self.preconditioner.expand(b, reduced_x, x)
             return
-        from_zero = self._guess != "given" or result.rhs_norm == 0
-        if from_zero:
-            x.fill(0.0)
-        if self._history is not None:
-            from_zero = not self._history.predict(b, x)
-        if from_zero:
-            self.executor.copy(b, self._r)
-        else:
+
+        if self._make_guess(b, x, result.rhs_norm):
             self._update_residual(b, x)
+        else:
+            self.executor.copy(b, self._r)
         result.residuals.append(self._measure())
+
         if self._history is not None:
             self._history.note_start(x, self._r)
         self._iterate(b, x, result)
         if self._history is not None and result.converged:
-            self._history.note_end(x, self._r, result.iterations > 0)
+            self._history.note_end(x, self._r, corrected=result.iterations > 0)
+
+    def _make_guess(self, b: Array, x: Array, rhs_norm: float) -> bool:
+        """Put the guess into x; False if it is zero."""
+        if self._guess == "given" and rhs_norm != 0:
+            return True
+        x.fill(0.0)
+        return self._history is not None and self._history.predict(b, x)
 
     def _update_residual(self, b: Array, x: Array) -> None:
+        """r = b - A x."""
         self.matrix.apply(x, self._r)
         self.kernels.axpby(1.0, b, -1.0, self._r)
 
     def _measure(self) -> float:
+        """The norm of the original system's residual."""
         return (self._residual_norm or self.space.norm)(self._r)
 
     @abstractmethod

@@ -14,15 +14,17 @@ from .space import Space
 
 
 class LinOp(ABC):
-    """A linear map into the vectors of `space`. `nullspace` has one host row for each null vector."""
+    """A linear map into the vectors of `space`. `nullspace` (k, size) holds its null vectors, on the host."""
 
     def __init__(self, space: Space, nullspace: np.ndarray | None = None) -> None:
-        self.space, self.executor, self.kernels = space, space.executor, space.executor.kernels
+        self.space = space
+        self.executor = space.executor
+        self.kernels = space.executor.kernels
         self.nullspace = np.zeros((0, space.size)) if nullspace is None else nullspace
 
     @abstractmethod
     def apply(self, b: Array, x: Array) -> None:
-        """x = this operator applied to b."""
+        """x = this operator applied to b. Both are vectors in the executor's memory."""
 
     @classmethod
     def factory(cls, executor: Executor, **options: Any) -> "Factory":
@@ -31,6 +33,8 @@ class LinOp(ABC):
 
 @dataclass(frozen=True)
 class Factory:
+    """The choices for a solver or a preconditioner. `generate` sets one up for a matrix."""
+
     product: Callable[..., Any]
     executor: Executor
     options: dict[str, Any] = field(default_factory=dict)
@@ -72,6 +76,10 @@ def sparse_product(executor: Executor, matrix: Any) -> Product:
     return executor.kernels.sparse_product(matrix)
 
 
+def _only_rows(matrix: Any, kept: np.ndarray) -> Any:
+    return sp.diags_array(kept.astype(float)) @ matrix
+
+
 class Csr(LinOp):
     """The sum over the ranks of their sparse matrices. Shared rows are sent while the others are computed."""
 
@@ -79,8 +87,8 @@ class Csr(LinOp):
         super().__init__(space, nullspace)
         self._shared_rows = None
         if space.shared:
-            self._shared_rows = sparse_product(self.executor, sp.diags_array(space.is_shared * 1.0) @ local)
-            local = sp.diags_array(~space.is_shared * 1.0) @ local
+            self._shared_rows = sparse_product(self.executor, _only_rows(local, space.is_shared))
+            local = _only_rows(local, ~space.is_shared)
         self._other_rows = sparse_product(self.executor, local)
 
     def apply(self, b: Array, x: Array) -> None:
@@ -98,6 +106,8 @@ class Csr(LinOp):
 
 
 class Function(LinOp):
+    """The operator that function(b, x) applies."""
+
     def __init__(
         self, space: Space, function: Callable[[Array, Array], None], nullspace: np.ndarray | None = None
     ) -> None:
@@ -118,15 +128,18 @@ class Diagonal(LinOp):
 
 
 class Projector:
-    """x -> x - sum of directions[k] (tests[k] . x), scaled so that the result is orthogonal to all the tests."""
+    """x -> x - Z^T (T Z^T)^-1 T x: removes the `directions` Z (k, size) until the `tests` T (k, size) give zero."""
 
     def __init__(self, space: Space, directions: np.ndarray, tests: np.ndarray) -> None:
-        self._space, executor = space, space.executor
-        self._inverse = np.linalg.inv(space.comm.sum_array((tests * space.owned) @ directions.T))
-        self._directions = executor.array(directions)
-        self._tests = self._directions if tests is directions else executor.array(tests)
+        self._space = space
+        self._executor = space.executor
+        self._directions = self._executor.array(directions)
+        self._tests = self._directions if tests is directions else self._executor.array(tests)
+
+        overlaps = space.comm.sum_array((tests * space.owned) @ directions.T)
+        self._inverse_overlaps = np.linalg.inv(overlaps)
 
     def project(self, x: Array) -> None:
-        if len(self._inverse):
-            executor, weights = self._space.executor, -self._inverse @ self._space.dots(self._tests, x)
-            executor.kernels.combine(self._directions, executor.array(weights), x)
+        if len(self._inverse_overlaps):
+            weights = -self._inverse_overlaps @ self._space.dots(self._tests, x)
+            self._executor.kernels.combine(self._directions, self._executor.array(weights), x)

@@ -32,8 +32,10 @@ class Convergence:
     def eigenvalues(self) -> np.ndarray:
         """Ritz values of the preconditioned operator, from the Lanczos matrix that CG's coefficients define."""
         alpha, beta = np.array(self.cg_coefficients).T
+        # T[k, k] = 1 / alpha[k] + beta[k] / alpha[k - 1], and T[k, k - 1] = sqrt(beta[k]) / alpha[k - 1]
         diagonal = 1 / alpha + np.concatenate([[0], beta[1:] / alpha[:-1]])
-        return eigvalsh_tridiagonal(diagonal, np.sqrt(np.abs(beta[1:])) / alpha[:-1])
+        off_diagonal = np.sqrt(np.abs(beta[1:])) / alpha[:-1]
+        return eigvalsh_tridiagonal(diagonal, off_diagonal)
 
     @property
     def condition(self) -> float | None:
@@ -54,7 +56,8 @@ class ConvergenceLogger:
     last: Convergence
 
     def __init__(self) -> None:
-        self.solves = self.iterations = 0
+        self.solves = 0
+        self.iterations = 0
 
     def on_solve(self, result: Convergence) -> None:
         self.last = result

@@ -1,6 +1,6 @@
 """Newton's method with a cubic backtracking line search."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +12,23 @@ from .krylov import KrylovSolver
 from .linop import Factory, LinOp
 from .log import ConvergenceLogger
 from .space import Space
+
+# Eisenstat and Walker's second rule: a linear solve's tolerance is gamma (|F_k| / |F_(k-1)|)^2, within bounds.
+_FORCING_GAMMA = 0.9
+_FIRST_FORCING = 0.01
+_LOOSEST_FORCING = 0.1
+
+# A kept preconditioner is renewed once a digit costs this many times the iterations that it did at best.
+_STALE_COST_RATIO = 2
+_FEWEST_TO_JUDGE = 3  # iterations; fewer say nothing of the rate
+_MOST_TO_TOLERATE = 10  # iterations; up to here a new set-up would not pay
+
+# The line search of Dennis and Schnabel.
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
+_LEAST_SHRINK = 0.5
+_MOST_SHRINK = 0.1
+_SHORTEST_LENGTH = 1e-8
+_LARGEST_USEFUL_RATIO = 1e50  # of the residuals; beyond it the cubic model would overflow
 
 
 class NonlinearProblem(Protocol):
@@ -32,6 +49,7 @@ class Newton:
 
     `exact` sets the preconditioner up for every Jacobian and solves to `linear_rtol`. Otherwise one preconditioner
     is kept until the iterations for each digit have doubled, and tolerances follow Eisenstat and Walker's second rule.
+    The first is set up at once, for the problem's current Jacobian.
     """
 
     def __init__(
@@ -47,64 +65,87 @@ class Newton:
         limit: int = 25,
         linear_limit: int = 1000,
     ) -> None:
-        self._problem, self._krylov, self._preconditioner, self._log = problem, krylov, preconditioner, log
-        self._exact, self._rtol, self._linear_rtol = exact, rtol, linear_rtol
-        self._limit, self._linear_limit = limit, linear_limit
-        self._space, self._kernels = problem.space, problem.space.executor.kernels
-        self._residual, self._direction = problem.space.zeros(), problem.space.zeros()
-        self._best_cost, self._stale = np.inf, True
-        self.residuals: Sequence[float] = []
-        self.solver: KrylovSolver
+        self._problem = problem
+        self._krylov = krylov
+        self._preconditioner = preconditioner
+        self._log = log
+        self._exact = exact
+        self._rtol = rtol
+        self._linear_rtol = linear_rtol
+        self._limit = limit
+        self._linear_limit = linear_limit
+
+        self._residual = problem.space.zeros()
+        self._direction = problem.space.zeros()
+        self.residuals: list[float] = []  # the norms in the last solve
+        self.solver = self._new_solver()
 
     def solve(self, x: Array, atol: float = 0.0) -> int:
         """Improve x in place; return the number of iterations."""
-        self.residuals = norms = [self._evaluate(x)]
-        target = max(self._rtol * norms[0], atol)
-        while not norms[-1] <= target:
-            if len(norms) > self._limit or not np.isfinite(norms[-1]):
+        self.residuals = [self._evaluate(x)]
+        target = max(self._rtol * self.residuals[0], atol)
+        while not self.residuals[-1] <= target:
+            if len(self.residuals) > self._limit or not np.isfinite(self.residuals[-1]):
                 raise self._failure("did not converge", target)
-            forcing = min(0.1, 0.9 * (norms[-1] / norms[-2]) ** 2) if len(norms) > 1 else 0.01
-            self._find_direction(self._linear_rtol if self._exact else max(forcing, 0.5 * target / norms[-1]))
-            norms.append(self._search_line(x, norms[-1], target))
-        return len(norms) - 1
+            self._find_direction(self._linear_rtol if self._exact else self._forcing(target))
+            self.residuals.append(self._search_line(x, self.residuals[-1], target))
+        return len(self.residuals) - 1
 
-    def prepare(self) -> None:
-        """Set the preconditioner up for the current Jacobian."""
+    def _new_solver(self) -> KrylovSolver:
+        """With a preconditioner for the current Jacobian."""
         matrix = self._problem.jacobian_matrix()
         if self._exact:
-            self.solver = self._krylov(matrix, self._preconditioner, guess="zero")
+            solver = self._krylov(matrix, self._preconditioner, guess="zero")
         else:
-            self.solver = self._krylov(self._problem.jacobian(), self._preconditioner.generate(matrix), guess="zero")
-        self.solver.add_logger(self._log)
-        self._best_cost, self._stale = np.inf, self._exact
+            solver = self._krylov(self._problem.jacobian(), self._preconditioner.generate(matrix), guess="zero")
+        solver.add_logger(self._log)
+        self._best_cost = np.inf
+        self._stale = self._exact
+        return solver
 
     def _evaluate(self, x: Array) -> float:
+        """|F(x)|."""
         self._problem.residual(x, self._residual)
-        return self._space.norm(self._residual)
+        return self._problem.space.norm(self._residual)
+
+    def _forcing(self, target: float) -> float:
+        """The next linear solve's tolerance. It need never go further than half of the target."""
+        norms = self.residuals
+        forcing = _FIRST_FORCING
+        if len(norms) > 1:
+            forcing = min(_LOOSEST_FORCING, _FORCING_GAMMA * (norms[-1] / norms[-2]) ** 2)
+        return max(forcing, 0.5 * target / norms[-1])
 
     def _find_direction(self, rtol: float) -> None:
+        """Solve J direction = F."""
         if self._stale:
-            self.prepare()
+            self.solver = self._new_solver()
         self.solver.criteria = [stop.RelativeResidual(rtol), stop.Iterations(self._linear_limit)]
         self.solver.apply(self._residual, self._direction)
+
         last = self._log.last
-        if last.iterations > 2 and last.residuals[-1] > 0:
-            cost = last.iterations / np.log10(last.residuals[0] / last.residuals[-1])
+        if last.iterations >= _FEWEST_TO_JUDGE and last.residuals[-1] > 0:
+            digits = np.log10(last.residuals[0] / last.residuals[-1])
+            cost = last.iterations / digits
             self._best_cost = min(self._best_cost, cost)
-            self._stale |= cost > 2 * self._best_cost and last.iterations > 10
+            self._stale |= cost > _STALE_COST_RATIO * self._best_cost and last.iterations > _MOST_TO_TOLERATE
 
     def _search_line(self, x: Array, norm: float, target: float) -> float:
-        """Step along -direction until f = |F|^2 / 2 has fallen enough; its slope at zero is -|F|^2."""
+        """Move x by -t direction until f(t) = |F|^2 / (2 norm^2) has fallen enough from f(0) = 1/2, with f'(0) = -1."""
+        kernels = self._problem.space.executor.kernels
         tried: list[tuple[float, float]] = []
-        length, taken = 1.0, 0.0
-        while length > 1e-8:
-            self._kernels.axpby(taken - length, self._direction, 1.0, x)
-            taken, ratio = length, self._evaluate(x) / norm
-            if ratio * ratio <= 1 - 2e-4 * length:
+        length = 1.0
+        moved = 0.0
+        while length > _SHORTEST_LENGTH:
+            kernels.axpby(moved - length, self._direction, 1.0, x)
+            moved = length
+            ratio = self._evaluate(x) / norm
+            if ratio * ratio <= 1 - 2 * _SUFFICIENT_DECREASE * length:
                 return ratio * norm
-            if ratio < 1e50:
-                tried.append((length, (0.5 * ratio * ratio - 0.5 + length) / length**2))
-            length = float(np.clip(_model_minimum(tried), 0.1 * length, 0.5 * length))
+            if ratio < _LARGEST_USEFUL_RATIO:
+                beyond_tangent = 0.5 * ratio * ratio - 0.5 + length
+                tried.append((length, beyond_tangent / length**2))
+            length = float(np.clip(_model_minimum(tried), _MOST_SHRINK * length, _LEAST_SHRINK * length))
         raise self._failure("found no step that lowers the residual", target)
 
     def _failure(self, what: str, target: float) -> NumericalError:
@@ -115,11 +156,13 @@ class Newton:
 
 
 def _model_minimum(tried: list[tuple[float, float]]) -> float:
-    """Minimise 1/2 - t + b t^2 + a t^3, given b + a t at the last two lengths t (a = 0 with only one)."""
+    """Minimise 1/2 - t + b t^2 + a t^3, given q = b + a t at the last two lengths t (a = 0 with only one)."""
     if not tried:
         return 0.0
-    (t0, q0), (t1, q1) = tried[-2:][0], tried[-1]
+    t1, q1 = tried[-1]
+    t0, q0 = tried[-2] if len(tried) > 1 else tried[-1]
     a = (q1 - q0) / (t1 - t0) if t1 != t0 else 0.0
     b = q1 - a * t1
-    root = b + np.sqrt(max(b * b + 3 * a, 0.0))
-    return 1 / root if root > 0 else np.inf
+    # The root of -1 + 2 b t + 3 a t^2, in the form that holds for a = 0 too.
+    denominator = b + np.sqrt(max(b * b + 3 * a, 0.0))
+    return 1 / denominator if denominator > 0 else np.inf
