@@ -17,7 +17,7 @@ import typer
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from gpu_bddc import Case, solve
-from gpu_bddc.linalg.direct import partition_graph
+from gpu_bddc.linalg.graphs import partition_graph
 
 from .common import ONE_THREAD, Row, case, cells, launched, show, slab
 

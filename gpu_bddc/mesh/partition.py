@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ..linalg.comm import Communicator
-from ..linalg.direct import partition_graph
+from ..linalg.graphs import partition_graph
 from ..linalg.indexing import Groups, entry_rows, offsets
 from .grids import Grid
 from .mesh import Block, Mesh

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
 from ..linalg.backend import Array
-from ..linalg.direct import partition_graph
+from ..linalg.graphs import partition_graph
 from ..linalg.indexing import selection
 from ..linalg.linop import Csr, LinOp
 from ..substructure import SubdomainMatrix

@@ -10,9 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockBuilder
 from ..linalg.comm import SERIAL
-from ..linalg.direct import Factors, LuProduct, balancing, partition_graph
+from ..linalg.graphs import partition_graph
 from ..linalg.indexing import number_rows, renumber
 from ..linalg.linop import Factory, LinOp, sparse_product
+from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .matrix import SubdomainMatrix
 
 _DENSE_INVERSE_LIMIT = 3000

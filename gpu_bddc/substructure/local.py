@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from ..errors import NumericalError
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockBuilder, dense_blocks
-from ..linalg.direct import DENSE_LIMIT, Factors, LuProduct, balancing, block_inverse
+from ..linalg.direct import DENSE_LIMIT, block_inverse
 from ..linalg.indexing import Groups, chunks
 from ..linalg.linop import Factory
+from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .decomposition import Decomposition
 
 

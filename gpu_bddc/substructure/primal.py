@@ -7,9 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.direct import balancing
 from ..linalg.indexing import number_rows, offsets, ranges, scramble
 from ..linalg.space import Space
+from ..linalg.sparse_lu import balancing
 from .class_blocks import ClassBlocks
 from .decomposition import EDGE, FACE, VERTEX, Decomposition
 from .local import LocalSolver
