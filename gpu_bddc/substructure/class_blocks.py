@@ -6,52 +6,71 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.backend import Array
-from ..linalg.indexing import Groups, number_rows, offsets, ranges
+from ..linalg.indexing import Groups, number_rows, offsets, ranges, sum_by_index
 from .decomposition import Decomposition
+
+_BATCH_ENTRIES = 2_000_000  # 16 MB, of which an eigenproblem makes about ten temporaries
 
 
 class ClassBlocks:
-    """Such blocks are kept as the `data` of a sparse matrix on the copies, whose pattern this class holds."""
+    """A set of such blocks is the `data` (entries,) of a sparse matrix on the copies, whose pattern this class holds.
+
+    blocks               the copies of each block, in the order of their class, which every subdomain shares
+    diagonal (copies,)   where the diagonal entries are in the data
+    """
 
     def __init__(self, decomposition: Decomposition) -> None:
-        self._decomposition, copy_of = decomposition, decomposition.copy_of
+        self._decomposition = decomposition
         classes = decomposition.joint_classes.members
-        block, first = number_rows(decomposition.copies.group, classes.group[copy_of])
-        self.blocks = Groups(block, len(first), classes.slot[copy_of])
-        self._lengths = self.blocks.sizes[block]
-        self._indptr = offsets(self._lengths)
-        self._indices = self.blocks.members[ranges(self.blocks.starts[block], self._lengths)].astype(np.int32)
-        self._summed_starts = offsets(classes.sizes[classes.group])
+        unknown_of_copy = decomposition.unknown_of_copy
+
+        block_of_copy, first_copies = number_rows(decomposition.copies.group, classes.group[unknown_of_copy])
+        self.blocks = Groups(block_of_copy, len(first_copies), key=classes.slot[unknown_of_copy])
+
+        self._row_lengths = self.blocks.sizes[block_of_copy]
+        self._indptr = offsets(self._row_lengths)
+        block_starts = self.blocks.starts[block_of_copy]
+        self._indices = self.blocks.members[ranges(block_starts, self._row_lengths)].astype(np.int32)
         self.diagonal = self._indptr[:-1] + self.blocks.slot
 
+        # A sum over the subdomains has one row for each unknown, as long as its class.
+        self._summed_indptr = offsets(classes.sizes[classes.group])
+
     def extract(self, chunks: Iterable[tuple[np.ndarray, Array]]) -> np.ndarray:
-        """The blocks of padded dense matrices on the subdomains' copies."""
-        copies, executor = self._decomposition.copies, self._decomposition.executor
+        """The blocks within chunks of subdomains (count,) and their padded matrices (count, copies, copies)."""
+        copies = self._decomposition.copies
+        executor = self._decomposition.executor
         data = np.zeros(len(self._indices))
         for chunk, dense in chunks:
             table = copies.padded(chunk)
-            places = np.flatnonzero(table.ravel() >= 0)
-            rows = table.ravel()[places]
-            entries = ranges(self._indptr[rows], self._lengths[rows])
-            flat = np.repeat(places * table.shape[1], self._lengths[rows]) + copies.slot[self._indices[entries]]
-            picked = executor.zeros(len(flat))
-            executor.kernels.gather(dense.reshape(-1), executor.indices(flat), picked)
+            padded_rows = np.flatnonzero(table.ravel() >= 0)
+            rows = table.ravel()[padded_rows]
+            lengths = self._row_lengths[rows]
+            entries = ranges(self._indptr[rows], lengths)
+            flat_indices = np.repeat(padded_rows * table.shape[1], lengths) + copies.slot[self._indices[entries]]
+
+            picked = executor.zeros(len(flat_indices))
+            executor.kernels.gather(dense.reshape(-1), executor.indices(flat_indices), picked)
             data[entries] = executor.to_host(picked)
         return data
 
     def summed(self, data: np.ndarray) -> np.ndarray:
-        """In place of each block, the sum over the subdomains that share its class."""
-        starts = self._summed_starts
-        at = ranges(starts[self._decomposition.copy_of], self._lengths)
-        return self._decomposition.interface.reduce(np.bincount(at, data, starts[-1]).astype(float), starts=starts)[at]
+        """In place of each block, the sum over the subdomains that share its class. Collective."""
+        indptr = self._summed_indptr
+        entry_in_sum = ranges(indptr[self._decomposition.unknown_of_copy], self._row_lengths)
+        partial_sums = sum_by_index(entry_in_sum, data, indptr[-1])
+        return self._decomposition.interface.reduce(partial_sums, starts=indptr)[entry_in_sum]
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Blocks of one size: their copies (blocks, size), and their places in the data (blocks, size, size)."""
+        """Blocks of one size: their copies (blocks, size), and their entries in the data (blocks, size, size)."""
         for size in np.unique(self.blocks.sizes):
             numbers = np.flatnonzero(self.blocks.sizes == size)
-            for part in np.array_split(numbers, min(len(numbers), 1 + len(numbers) * size * size // 2_000_000)):
-                copies = self.blocks.padded(part)
+            batch_count = min(len(numbers), 1 + len(numbers) * size * size // _BATCH_ENTRIES)
+            for batch in np.array_split(numbers, batch_count):
+                copies = self.blocks.padded(batch)
                 yield copies, self._indptr[copies][:, :, None] + np.arange(size)
 
     def matrix(self, data: np.ndarray) -> sp.csr_array:
-        return sp.csr_array((data, self._indices, self._indptr), (len(self._lengths),) * 2)
+        """The block-diagonal matrix (copies, copies)."""
+        size = len(self._row_lengths)
+        return sp.csr_array((data, self._indices, self._indptr), (size, size))

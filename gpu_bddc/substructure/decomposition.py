@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..linalg.indexing import Groups, entry_rows, number_rows, scramble
+from ..linalg.indexing import Groups, entry_rows, first_of_each, number_rows, scramble, sum_by_index
 from ..linalg.space import Space
 from .matrix import SubdomainMatrix
 
@@ -18,51 +18,88 @@ VERTEX, EDGE, FACE = range(3)
 class Classes:
     """A partition of the rank's interface unknowns. A rank holds each class whole or not at all."""
 
-    members: Groups
-    ids: np.ndarray  # the least id of each
-    kinds: np.ndarray
+    members: Groups  # the unknowns, by ascending id
+    ids: np.ndarray  # (classes,): the least id of each
+    kinds: np.ndarray  # (classes,): VERTEX, EDGE or FACE
 
 
 class Decomposition:
-    """A *row* is a row of the matrix's blocks; a *copy* is a row whose unknown lies on the interface.
+    """A *row* is a row of the matrix's blocks, and a *copy* is a row whose unknown lies on the interface. Collective.
 
-    `interior` and `boundary` group the rows by subdomain. Copy k is row boundary.members[k], and stands for entry
-    copy_of[k] of `interface`; that is entry interface_places[copy_of[k]] of the matrix's own vectors.
+    count, global_count                the subdomains of this rank, and of all
+    subdomain           (rows,)
+    interior, boundary                 the rows of each subdomain; copy k is row boundary.members[k]
+    copies                             the copies of each subdomain
+    unknown_of_copy     (copies,)      its entry in a vector of `interface`
+    copy_diagonal       (copies,)      |A_i| there
+    interface_indices   (interface,)   each interface unknown's entry in the matrix's own vectors
+    multiplicity        (interface,)   how many subdomains have it
+    labels              (interface,)
     """
 
     def __init__(self, matrix: SubdomainMatrix) -> None:
-        self.matrix, self.executor, self.comm = matrix, matrix.executor, matrix.space.comm
-        space, place = matrix.space, matrix.place
-        self.count, subdomain = connected_components(matrix.blocks, directed=False)
+        self.matrix = matrix
+        self.executor = matrix.executor
+        self.comm = matrix.space.comm
+
+        self.count, self.subdomain = connected_components(matrix.blocks, directed=False)
         self.global_count = self.comm.sum(self.count)
-        multiplicity = space.reduce(np.bincount(place, minlength=space.size))
-        signature = np.zeros(space.size, np.uint64)
-        np.add.at(signature, place, scramble(self.comm.offset(self.count) + subdomain.astype(np.int64)))
-        signature = space.reduce(signature)
+        multiplicity = matrix.space.reduce(np.bincount(matrix.unknown_of_row, minlength=matrix.space.size))
 
-        # A subdomain with no neighbour keeps one unknown of each label, so that its interior is never singular.
-        on_interface = multiplicity > 1
-        lone = np.flatnonzero(np.bincount(subdomain, on_interface[place], self.count)[subdomain] == 0)
-        on_interface[place[lone[number_rows(subdomain[lone], matrix.labels[place[lone]])[1]]]] = True
-
-        self.subdomain = subdomain
-        self.interior = Groups(np.where(on_interface[place], -1, subdomain), self.count)
-        self.boundary = Groups(np.where(on_interface[place], subdomain, -1), self.count)
-        self.copies = Groups(subdomain[self.boundary.members], self.count)
-        places, first, copy_of = np.unique(place[self.boundary.members], return_index=True, return_inverse=True)
-        order = np.argsort(first)  # in the order of the subdomains, for the cache's sake
-        self.interface_places, self.copy_of = places[order], np.argsort(order)[copy_of].astype(np.int32)
-        self.interface = Space(self.executor, self.comm, space.ids[self.interface_places])
-        self.multiplicity, self._signature = multiplicity[self.interface_places], signature[self.interface_places]
-        self.labels = matrix.labels[self.interface_places]
+        is_copy = self._on_interface(multiplicity)[matrix.unknown_of_row]
+        self.interior = Groups(np.where(is_copy, -1, self.subdomain), self.count)
+        self.boundary = Groups(np.where(is_copy, self.subdomain, -1), self.count)
+        self.copies = Groups(self.subdomain[self.boundary.members], self.count)
         self.copy_diagonal = np.abs(matrix.blocks.diagonal()[self.boundary.members])
 
+        self.interface_indices, self.unknown_of_copy = self._number_interface()
+        self.interface = Space(self.executor, self.comm, matrix.space.ids[self.interface_indices])
+        self.multiplicity = multiplicity[self.interface_indices]
+        self.labels = matrix.labels[self.interface_indices]
+        self._signatures = self._subdomain_signatures()[self.interface_indices]
+
+    def _on_interface(self, multiplicity: np.ndarray) -> np.ndarray:
+        """For each unknown of the matrix, whether it is on the interface."""
+        unknown_of_row = self.matrix.unknown_of_row
+        on_interface = multiplicity > 1
+
+        # A subdomain with no neighbour keeps one unknown of each label, so that its interior is never singular.
+        shared_rows = np.bincount(self.subdomain, on_interface[unknown_of_row], self.count)
+        lone_rows = np.flatnonzero(shared_rows[self.subdomain] == 0)
+        lone_unknowns = unknown_of_row[lone_rows]
+        one_of_each = first_of_each(self.subdomain[lone_rows], self.matrix.labels[lone_unknowns])
+        on_interface[lone_unknowns[one_of_each]] = True
+        return on_interface
+
+    def _number_interface(self) -> tuple[np.ndarray, np.ndarray]:
+        """`interface_indices` and `unknown_of_copy`, in the order in which the subdomains meet them, for the cache."""
+        copied = self.matrix.unknown_of_row[self.boundary.members]
+        indices, first_copies, sorted_number = np.unique(copied, return_index=True, return_inverse=True)
+        order = np.argsort(first_copies)
+        return indices[order], np.argsort(order)[sorted_number].astype(np.int32)
+
+    def _subdomain_signatures(self) -> np.ndarray:
+        """For each unknown of the matrix, a hash of the set of subdomains that have it."""
+        global_numbers = self.comm.offset(self.count) + self.subdomain.astype(np.int64)
+        signatures = np.zeros(self.matrix.space.size, np.uint64)
+        np.add.at(signatures, self.matrix.unknown_of_row, scramble(global_numbers))
+        return self.matrix.space.reduce(signatures)
+
     def submatrix(self, rows: Groups, columns: Groups) -> sp.csr_array:
+        """Such as all the A_IG, for `interior` and `boundary`."""
         return self.matrix.blocks[rows.members][:, columns.members]
 
     def sum_copies(self, values: np.ndarray) -> np.ndarray:
-        """For each copy, the sum over all copies of its unknown."""
-        return self.interface.reduce(np.bincount(self.copy_of, values, self.interface.size).astype(float))[self.copy_of]
+        """For each copy, the sum of the values (copies,) of all copies of its unknown. Collective."""
+        sums = self.interface.reduce(sum_by_index(self.unknown_of_copy, values, self.interface.size))
+        return sums[self.unknown_of_copy]
+
+    def find_copies(self, subdomains: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
+        """The copy that subdomains[k] has of the interface unknown unknowns[k]; all are (n,)."""
+        keys = self.copies.group.astype(np.int64) * self.interface.size + self.unknown_of_copy
+        wanted = subdomains.astype(np.int64) * self.interface.size + unknowns
+        order = np.argsort(keys)
+        return order[np.searchsorted(keys[order], wanted)]
 
     @cached_property
     def classes(self) -> Classes:
@@ -75,13 +112,23 @@ class Decomposition:
         return self._find_classes(np.zeros_like(self.labels))
 
     def _find_classes(self, labels: np.ndarray) -> Classes:
-        size, corner = self.interface.size, self.matrix.corners[self.interface_places]
-        key = number_rows(self._signature, labels, np.where(corner, np.arange(size), -1))[0].astype(np.int32)
+        size = self.interface.size
+        is_corner = self.matrix.corners[self.interface_indices]
+
+        # Unknowns are alike if they have the same subdomains and label. A corner is like no other.
+        corner_numbers = np.where(is_corner, np.arange(size), -1)
+        likeness = number_rows(self._signatures, labels, corner_numbers)[0].astype(np.int32)
+
+        # A class is a connected piece of the graph that joins neighbours which are alike.
         pattern = self.submatrix(self.boundary, self.boundary)
-        i, j = self.copy_of[entry_rows(pattern)], self.copy_of[pattern.indices]
-        joined = (key[i] == key[j]) & (i != j)
+        i = self.unknown_of_copy[entry_rows(pattern)]
+        j = self.unknown_of_copy[pattern.indices]
+        joined = (likeness[i] == likeness[j]) & (i != j)
         graph = sp.csr_array((np.ones(joined.sum(), bool), (i[joined], j[joined])), (size, size))
-        ids, first, number = np.unique(self.interface.pieces(graph), return_index=True, return_inverse=True)
-        members = Groups(number, len(ids), self.interface.ids)
-        face = (self.multiplicity[first] == 2) & ~corner[first]
-        return Classes(members, ids, np.where(face, FACE, np.where(members.sizes == 1, VERTEX, EDGE)))
+        least_ids = self.interface.pieces(graph)
+        ids, representatives, class_of_unknown = np.unique(least_ids, return_index=True, return_inverse=True)
+        members = Groups(class_of_unknown, len(ids), key=self.interface.ids)
+
+        is_face = (self.multiplicity[representatives] == 2) & ~is_corner[representatives]
+        kinds = np.select([is_face, members.sizes == 1], [FACE, VERTEX], EDGE)
+        return Classes(members, ids, kinds)

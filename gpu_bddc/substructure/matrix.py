@@ -8,21 +8,26 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.backend import Array
+from ..linalg.backend import Array, Product
 from ..linalg.comm import SERIAL, Communicator
 from ..linalg.executor import Executor
-from ..linalg.indexing import renumber, selection
-from ..linalg.linop import Csr, LinOp
+from ..linalg.indexing import renumber, selection, sum_by_index
+from ..linalg.linop import Csr, Factory, LinOp
 from ..linalg.space import Space
 
 
 class SubdomainMatrix(LinOp):
     """The sum of R_i^T A_i R_i over the subdomains of all ranks. Collective.
 
-    `blocks` is the block-diagonal matrix of this rank's A_i; each of its connected pieces (stored zeros count) is a
-    subdomain. The other arrays have an entry for each of its rows: the global number of the unknown, its label, the
-    null vectors (one row each), the coefficient for rho scaling, and whether it must be a vertex.
-    Vectors hold this rank's unknowns by ascending number, `space.ids`.
+    blocks         (rows, rows)   this rank's A_i, block diagonal. Each connected piece is a subdomain, and stored
+                                  zeros connect too.
+    ids            (rows,)        the global number of each row's unknown
+    labels         (rows,)        unknowns with different labels never share a constraint
+    nullspace      (k, rows)      the null vectors of the assembled matrix
+    coefficients   (rows,)        for rho scaling
+    corners        (rows,)        whether the unknown must be a vertex
+
+    Vectors hold this rank's unknowns by ascending number, `space.ids`; row k has entry unknown_of_row[k].
     """
 
     def __init__(
@@ -37,15 +42,20 @@ class SubdomainMatrix(LinOp):
         corners: np.ndarray | None = None,
         symmetric: bool = True,
     ) -> None:
-        distinct, first, place = np.unique(ids, return_index=True, return_inverse=True)
-        super().__init__(Space(executor, comm, distinct), None if nullspace is None else nullspace[:, first])
-        self.blocks, self.place, self.symmetric = blocks, place.astype(np.int32), symmetric
-        self.labels = np.zeros(len(distinct), np.int32) if labels is None else labels[first].astype(np.int32)
+        distinct_ids, first_rows, unknown_of_row = np.unique(ids, return_index=True, return_inverse=True)
+        space = Space(executor, comm, distinct_ids)
+        super().__init__(space, None if nullspace is None else nullspace[:, first_rows])
+        self.blocks = blocks
+        self.symmetric = symmetric
+        self.unknown_of_row = unknown_of_row.astype(np.int32)
         self.coefficients = np.ones(len(ids)) if coefficients is None else coefficients
-        marked = np.zeros(len(distinct), bool)
+
+        # Like the null vectors, labels and corners are kept for each unknown.
+        self.labels = np.zeros(space.size, np.int32) if labels is None else labels[first_rows].astype(np.int32)
+        is_corner = np.zeros(space.size, bool)
         if corners is not None:
-            marked[place[corners]] = True
-        self.corners = self.space.reduce(marked, np.logical_or)
+            is_corner[unknown_of_row[corners]] = True
+        self.corners = space.reduce(is_corner, np.logical_or)
 
     @classmethod
     def from_subdomains(
@@ -69,7 +79,9 @@ class SubdomainMatrix(LinOp):
             for number, (matrix, ids) in enumerate(zip(matrices, maps)):
                 if matrix.shape != (len(ids), len(ids)) or len(np.unique(ids)) != len(ids):
                     raise InputError(f"subdomain {number} has shape {matrix.shape} but {len(np.unique(ids))} unknowns")
-        blocks = sp.csr_array(sp.block_diag([sp.coo_array((0, 0)), *map(sp.coo_array, matrices)]), dtype=float)
+
+        parts = [sp.coo_array((0, 0)), *map(sp.coo_array, matrices)]  # a rank may have none
+        blocks = sp.csr_array(sp.block_diag(parts), dtype=float)
         ids = np.concatenate([np.zeros(0, np.int64), *maps]).astype(np.int64)
         labels = None if labels is None else np.asarray(labels)[ids]
         nullspace = None if nullspace is None else np.atleast_2d(np.asarray(nullspace, float))[:, ids]
@@ -84,29 +96,52 @@ class SubdomainMatrix(LinOp):
 
     def assembled(self) -> sp.csr_array:
         """The sum over this rank's subdomains."""
-        restriction = selection(self.place, self.space.size)
+        restriction = selection(self.unknown_of_row, self.space.size)
         return sp.csr_array(restriction.T) @ (self.blocks @ restriction)
 
     def diagonal(self) -> np.ndarray:
-        return self.space.reduce(np.bincount(self.place, self.blocks.diagonal(), self.space.size).astype(float))
+        """Of the sum over all ranks: (space.size,). Collective."""
+        return self.space.reduce(sum_by_index(self.unknown_of_row, self.blocks.diagonal(), self.space.size))
 
     @cached_property
     def typical_diagonal(self) -> float:
         """A coarse matrix inherits this, since its own diagonal may be nothing but round-off. Collective."""
-        comm = self.space.comm
-        return comm.sum(float(np.abs(self.blocks.diagonal()).sum())) / max(comm.sum(len(self.place)), 1) or 1.0
+        total = self.space.comm.sum(float(np.abs(self.blocks.diagonal()).sum()))
+        rows = self.space.comm.sum(len(self.unknown_of_row))
+        return total / max(rows, 1) or 1.0
 
     def collect(self) -> sp.csr_array:
         """The whole matrix, by ascending number of the unknowns, on every rank."""
-        size, positions = self.space.global_size, self.space.positions
-        part = renumber(self.assembled(), positions, positions, (size, size))
+        size = self.space.global_size
+        part = renumber(self.assembled(), self.space.positions, self.space.positions, (size, size))
         return sp.csr_array(sum(self.space.comm.allgather(part)))
 
     def restricted(self, keep: np.ndarray) -> "SubdomainMatrix":
-        """The principal submatrix of the unknowns marked in `keep`, with the null vectors that lie within them."""
-        rows = np.flatnonzero(keep[self.place])
-        at = self.place[rows]
-        inside = self.space.comm.sum_array(np.abs(self.nullspace[:, ~keep]).sum(axis=1)) == 0
-        arrays = self.space.ids[at], self.labels[at], self.nullspace[inside][:, at], self.coefficients[rows]
-        blocks = self.blocks[rows][:, rows]
-        return SubdomainMatrix(self.executor, self.space.comm, blocks, *arrays, self.corners[at], self.symmetric)
+        """The principal submatrix of the unknowns marked in `keep` (space.size,), with the null vectors within them."""
+        rows = np.flatnonzero(keep[self.unknown_of_row])
+        unknowns = self.unknown_of_row[rows]
+        dropped_parts = self.space.comm.sum_array(np.abs(self.nullspace[:, ~keep]).sum(axis=1))
+        return SubdomainMatrix(
+            self.executor,
+            self.space.comm,
+            self.blocks[rows][:, rows],
+            ids=self.space.ids[unknowns],
+            labels=self.labels[unknowns],
+            nullspace=self.nullspace[dropped_parts == 0][:, unknowns],
+            coefficients=self.coefficients[rows],
+            corners=self.corners[unknowns],
+            symmetric=self.symmetric,
+        )
+
+
+def solver_as_product(factory: Factory, matrix: SubdomainMatrix) -> Product:
+    """Any factory's solver for this matrix, in the form that the engine's own inverses have."""
+    solver = factory.generate(matrix)
+    solution = matrix.space.zeros()
+    kernels = matrix.kernels
+
+    def product(x: Array, y: Array, alpha: float, add: bool) -> None:
+        solver.apply(x, solution)
+        kernels.axpby(alpha, solution, float(add), y)
+
+    return product

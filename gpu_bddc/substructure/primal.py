@@ -9,23 +9,25 @@ import scipy.sparse as sp
 from ..errors import InputError
 from ..linalg.indexing import number_rows, offsets, ranges, scramble
 from ..linalg.space import Space
-from ..linalg.sparse_lu import balancing
-from .class_blocks import ClassBlocks
+from .adaptive import adaptive_functionals
 from .decomposition import EDGE, FACE, VERTEX, Decomposition
 from .local import LocalSolver
-from .scaling import REGULARISATION, deluxe_blocks
+from .scaling import Deluxe, Scaling, Stiffness
+
+_KINDS_OF_CLASS = {"v": [VERTEX], "ve": [VERTEX, EDGE], "vef": [VERTEX, EDGE, FACE]}
 
 
 @dataclass(frozen=True)
 class Constraints:
-    """Each row of `functionals` lies within one class, and is named after its `anchor`, an unknown of that class."""
+    """Each functional lies within one class, and is named after its anchor, an unknown of that class."""
 
-    functionals: sp.csr_array
-    anchors: np.ndarray
+    functionals: sp.csr_array  # (constraints, interface unknowns)
+    anchors: np.ndarray  # (constraints,)
 
 
 class PrimalSpace(Protocol):
-    def constraints(self, local: LocalSolver) -> Constraints: ...
+    def constraints(self, local: LocalSolver) -> Constraints:
+        """Those on this rank's part of the interface. Collective."""
 
 
 @dataclass(frozen=True)
@@ -35,91 +37,75 @@ class Averages:
     kinds: str = "vef"
 
     def __post_init__(self) -> None:
-        if self.kinds not in ("v", "ve", "vef"):
+        if self.kinds not in _KINDS_OF_CLASS:
             raise InputError(f"unknown primal space {self.kinds!r}; choose v, ve or vef")
 
     def constraints(self, local: LocalSolver) -> Constraints:
         decomposition = local.decomposition
-        members = decomposition.classes.members
-        primal = np.isin(decomposition.classes.kinds, [VERTEX, EDGE, FACE][: len(self.kinds)])
+        is_primal = np.isin(decomposition.classes.kinds, _KINDS_OF_CLASS[self.kinds])
         if self.kinds != "vef":
-            primal = _secured(decomposition, primal)
-        sizes, starts = members.sizes[primal], members.starts[:-1][primal]
-        entries = np.repeat(1 / sizes, sizes), members.members[ranges(starts, sizes)], offsets(sizes)
-        return Constraints(sp.csr_array(entries, (len(sizes), decomposition.interface.size)), members.members[starts])
+            is_primal = _secured(decomposition, is_primal)
 
-
-def _secured(decomposition: Decomposition, primal: np.ndarray) -> np.ndarray:
-    """Add each face whose two subdomains share no constraint of its label, and the classes of what still floats."""
-    classes, copy_of = decomposition.classes, decomposition.copy_of
-    space = Space(decomposition.executor, decomposition.comm, classes.ids)
-    piece, first = number_rows(decomposition.copies.group, decomposition.labels[copy_of])
-    entries = np.ones(len(piece), bool), (classes.members.group[copy_of], piece)
-    incidence = sp.csr_array(entries, (len(primal), len(first))).astype(np.int64)
-    faces, chosen = np.flatnonzero(classes.kinds == FACE), np.flatnonzero(primal)
-    pairs = sp.coo_array(incidence[faces] @ incidence[chosen].T)
-    names = scramble(scramble(classes.ids[faces[pairs.row]]) + classes.ids[chosen[pairs.col]].astype(np.uint64))
-    sharers = Space(decomposition.executor, decomposition.comm, names.view(np.int64)).reduce(pairs.data)
-    primal = primal.copy()
-    primal[np.setdiff1d(faces, faces[pairs.row[sharers == 2]])] = True
-    floating = incidence.T @ primal == 0
-    return space.reduce(primal | (incidence @ floating > 0), np.logical_or)
+        classes = decomposition.classes.members
+        sizes = classes.sizes[is_primal]
+        starts = classes.starts[:-1][is_primal]
+        unknowns = classes.members[ranges(starts, sizes)]
+        shape = len(sizes), decomposition.interface.size
+        averages = sp.csr_array((np.repeat(1 / sizes, sizes), unknowns, offsets(sizes)), shape)
+        return Constraints(averages, anchors=classes.members[starts])
 
 
 @dataclass(frozen=True)
 class Adaptive:
     """Constraints from an eigenproblem on each class, for coefficients that jump inside subdomains.
 
-    With deluxe weights, a jump d across a class costs d^T A d, where A = sum of D_i^T (sum of S_j, j != i) D_i, and
-    needs at least the energy d^T Z^-1 d, where Z sums the class's blocks of the S_i^-1. The eigenvectors of A Z whose
-    eigenvalues exceed `threshold` become constraints. The condition number then stays near the threshold.
+    The condition number then stays near the `threshold`. adaptive.py has the method.
     """
 
     threshold: float = 5.0
 
     def constraints(self, local: LocalSolver) -> Constraints:
-        decomposition, blocks = local.decomposition, ClassBlocks(local.decomposition)
         if not local.symmetric:
             raise InputError("adaptive constraints need a symmetric matrix")
-        weights, own = deluxe_blocks(local, blocks)
-        cost = blocks.summed(own) - own
-        for _, at in blocks.batches():
-            cost[at] = weights[at].swapaxes(1, 2) @ cost[at] @ weights[at]
-        # If one class is a subdomain's whole interface, its null vectors jump at no cost, but must still be fixed.
-        subdomains = decomposition.copies
-        enclosed = blocks.blocks.sizes[blocks.blocks.group] == subdomains.sizes[subdomains.group]
-        cost[blocks.diagonal] += np.sqrt(REGULARISATION) * enclosed * decomposition.copy_diagonal
-        inverses = ((chunk, _regularised_inverse(local, chunk, schur)) for chunk, schur in local.schur_blocks())
-        cost, compliance = blocks.summed(cost), blocks.summed(blocks.extract(inverses))
-
-        # One copy of each class solves its eigenproblem, so that all the subdomains get the same vectors.
-        copy_of, vectors = decomposition.copy_of, np.zeros(len(cost))
-        first_copy = np.zeros(len(copy_of), bool)
-        first_copy[np.unique(copy_of, return_index=True)[1]] = True
-        alone = decomposition.multiplicity == 1
-        for copies, at in blocks.batches():
-            leads = first_copy[copies[:, 0]] & decomposition.interface.owned[copy_of[copies[:, 0]]]
-            anchored = alone[copy_of[copies[leads, 0]]]
-            vectors[at[leads]] = self._select(cost[at[leads]], compliance[at[leads]], anchored)
-        matrix = blocks.matrix(blocks.summed(vectors))
-        rows = np.flatnonzero(first_copy & (abs(matrix).sum(axis=1) > 0))
-        picked = matrix[rows]
-        entries = picked.data, copy_of[picked.indices], picked.indptr
-        return Constraints(sp.csr_array(entries, (len(rows), decomposition.interface.size)), copy_of[rows])
-
-    def _select(self, cost: np.ndarray, compliance: np.ndarray, anchored: np.ndarray) -> np.ndarray:
-        """For each class, orthonormal constraints as rows, and then rows of zeros."""
-        size = cost.shape[1]
-        cost = np.where(anchored[:, None, None], np.eye(size), cost)
-        scale = np.sqrt(np.einsum("bii->bi", cost).clip(min=1e-300))[:, :, None]
-        energies, modes = np.linalg.eigh(cost / scale / scale.swapaxes(1, 2))
-        root = scale * modes * np.sqrt(energies.clip(min=0))[:, None, :]
-        ratios, combinations = np.linalg.eigh(root.swapaxes(1, 2) @ compliance @ root)
-        chosen = (ratios[:, ::-1] > self.threshold) | anchored[:, None] | (np.arange(size) == 0)
-        return np.linalg.qr(root @ combinations[:, :, ::-1])[0].swapaxes(1, 2) * chosen[:, :, None]
+        return Constraints(*adaptive_functionals(local, self.threshold))
 
 
-def _regularised_inverse(local: LocalSolver, chunk: np.ndarray, schur: np.ndarray) -> np.ndarray:
-    diagonal = local.decomposition.copies.padded(chunk, local.decomposition.copy_diagonal, 0.0)
-    shift = local.executor.array(REGULARISATION * diagonal[:, :, None] * np.eye(diagonal.shape[1]))
-    return local.executor.kernels.invert_blocks(schur + shift, balancing(diagonal) * (diagonal > 0))
+def default_scaling(primal: PrimalSpace) -> Scaling:
+    """The eigenproblems of adaptivity assume deluxe weights."""
+    return Deluxe() if isinstance(primal, Adaptive) else Stiffness()
+
+
+def _secured(decomposition: Decomposition, is_primal: np.ndarray) -> np.ndarray:
+    """Mark more of the classes (classes,) as primal, so that no subdomain's problem is singular. Collective.
+
+    A *piece* is the unknowns of one label in one subdomain. Each floats unless a constraint holds it.
+    """
+    classes = decomposition.classes
+    unknown_of_copy = decomposition.unknown_of_copy
+    piece_of_copy, first_copies = number_rows(decomposition.copies.group, decomposition.labels[unknown_of_copy])
+    class_of_copy = classes.members.group[unknown_of_copy]
+    entries = np.ones(len(piece_of_copy), bool), (class_of_copy, piece_of_copy)
+    incidence = sp.csr_array(entries, (len(is_primal), len(first_copies))).astype(np.int64)
+
+    is_primal = is_primal.copy()
+    is_primal[_untied_faces(decomposition, incidence, is_primal)] = True
+
+    # A piece that still floats gets all of its classes.
+    floats = incidence.T @ is_primal == 0
+    touches_floating = incidence @ floats > 0
+    class_space = Space(decomposition.executor, decomposition.comm, classes.ids)
+    return class_space.reduce(is_primal | touches_floating, np.logical_or)
+
+
+def _untied_faces(decomposition: Decomposition, incidence: sp.csr_array, is_primal: np.ndarray) -> np.ndarray:
+    """The faces whose two pieces have no primal class in common, from the incidence (classes, pieces)."""
+    ids = decomposition.classes.ids
+    faces = np.flatnonzero(decomposition.classes.kinds == FACE)
+    primal = np.flatnonzero(is_primal)
+
+    # For each face and primal class, count the pieces that have both. The two may lie on different ranks.
+    pairs = sp.coo_array(incidence[faces] @ incidence[primal].T)
+    pair_ids = scramble(scramble(ids[faces[pairs.row]]) + ids[primal[pairs.col]].astype(np.uint64))
+    pair_space = Space(decomposition.executor, decomposition.comm, pair_ids.view(np.int64))
+    held_by_both = pair_space.reduce(pairs.data) == 2
+    return np.setdiff1d(faces, faces[pairs.row[held_by_both]])

@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from ..linalg.indexing import selection
 from .class_blocks import ClassBlocks
 from .decomposition import Decomposition
 from .local import LocalSolver
@@ -12,12 +13,12 @@ from .local import LocalSolver
 REGULARISATION = 1e-10
 """The share of its diagonal that is added to a Schur complement where a floating subdomain makes it singular."""
 
-_NEGLIGIBLE_WEIGHT = 0.3
+_NEGLIGIBLE_WEIGHT = 0.3  # of the mean diagonal: low enough to leave the copies of a ragged interface their say
 
 
 class Scaling(Protocol):
     def weights(self, local: LocalSolver) -> sp.csr_array:
-        """All the D_i, as one block-diagonal matrix on the copies."""
+        """All the D_i, as one block-diagonal matrix (copies, copies). Collective."""
 
 
 class Stiffness:
@@ -29,8 +30,9 @@ class Stiffness:
     def weights(self, local: LocalSolver) -> sp.csr_array:
         decomposition = local.decomposition
         diagonal = decomposition.copy_diagonal
-        mean = decomposition.sum_copies(diagonal) / decomposition.multiplicity[decomposition.copy_of]
-        return _normalised(decomposition, np.where(diagonal < _NEGLIGIBLE_WEIGHT * mean, 0.0, diagonal))
+        mean = decomposition.sum_copies(diagonal) / decomposition.multiplicity[decomposition.unknown_of_copy]
+        negligible = diagonal < _NEGLIGIBLE_WEIGHT * mean
+        return _normalised(decomposition, np.where(negligible, 0.0, diagonal))
 
 
 class Rho:
@@ -46,21 +48,28 @@ class Deluxe:
 
     def weights(self, local: LocalSolver) -> sp.csr_array:
         blocks = ClassBlocks(local.decomposition)
-        return blocks.matrix(deluxe_blocks(local, blocks)[0])
+        weights, _ = deluxe_blocks(local, blocks)
+        return blocks.matrix(weights)
 
 
 def deluxe_blocks(local: LocalSolver, blocks: ClassBlocks) -> tuple[np.ndarray, np.ndarray]:
-    """The D_i and the S_i of each class."""
-    executor, own = local.executor, blocks.extract(local.schur_blocks())
-    own[blocks.diagonal] += REGULARISATION * local.decomposition.copy_diagonal
-    weights = blocks.summed(own)
-    for _, at in blocks.batches():
-        weights[at] = executor.to_host(executor.xp.linalg.solve(executor.array(weights[at]), executor.array(own[at])))
-    return weights, own
+    """The D_i and the S_i of each class, as data of the class blocks. Collective."""
+    executor = local.executor
+    schur = blocks.extract(local.schur_blocks())
+    schur[blocks.diagonal] += REGULARISATION * local.decomposition.copy_diagonal
+
+    weights = blocks.summed(schur)
+    for _, entries in blocks.batches():
+        # D_i = (sum of S_j)^-1 S_i, which replaces the sum
+        sums = executor.array(weights[entries])
+        weights[entries] = executor.to_host(executor.xp.linalg.solve(sums, executor.array(schur[entries])))
+    return weights, schur
 
 
 def _normalised(decomposition: Decomposition, values: np.ndarray) -> sp.csr_array:
-    total = decomposition.sum_copies(values)
-    equal = 1 / decomposition.multiplicity[decomposition.copy_of]
-    size, weights = len(values), np.divide(values, total, out=equal, where=total != 0)
-    return sp.csr_array((weights, np.arange(size, dtype=np.int32), np.arange(size + 1, dtype=np.int32)), (size, size))
+    """Diagonal weights in proportion to the values (copies,); equal ones where those are all zero."""
+    totals = decomposition.sum_copies(values)
+    equal_shares = 1 / decomposition.multiplicity[decomposition.unknown_of_copy]
+    weights = selection(np.arange(len(values)), len(values))  # unlike SciPy's diagonal, it stores its zeros
+    weights.data = np.divide(values, totals, out=equal_shares, where=totals != 0)
+    return weights
