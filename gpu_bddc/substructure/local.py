@@ -10,43 +10,57 @@ import scipy.sparse as sp
 
 from ..errors import NumericalError
 from ..linalg.backend import Array, Product
-from ..linalg.blocks import BlockBuilder, dense_blocks
+from ..linalg.blocks import BlockBuilder, dense_blocks, transposed
 from ..linalg.direct import DENSE_LIMIT, block_inverse
 from ..linalg.indexing import Groups, chunks
 from ..linalg.linop import Factory
 from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .decomposition import Decomposition
 
+_COLUMNS_AT_ONCE = 256  # of a Schur complement by sparse solves, whose right-hand sides are dense
+
 
 @dataclass(frozen=True)
 class NeumannBlocks:
-    """Padded blocks of [[S, C^T], [C, 0]]^-1 = [[inverse, basis], [cobasis, -coarse]] for a chunk of subdomains."""
+    """[[S_i, C_i^T], [C_i, 0]]^-1 = [[inverse, basis], [cobasis, -coarse]], padded, for a chunk of subdomains."""
 
-    chunk: np.ndarray
-    inverse: Array | None
-    basis: Array
-    cobasis: Array
-    coarse: Array
+    chunk: np.ndarray  # (count,)
+    inverse: Array | None  # (count, copies, copies)
+    basis: Array  # (count, copies, constraints)
+    cobasis: Array  # (count, constraints, copies)
+    coarse: Array  # (count, constraints, constraints)
 
 
 class LocalSolver(ABC):
     dense: bool
 
     def __init__(self, decomposition: Decomposition, share: bool) -> None:
-        self.decomposition, self.executor, self.share = decomposition, decomposition.executor, share
-        self._blocks, self.symmetric = decomposition.matrix.blocks, decomposition.matrix.symmetric
+        self.decomposition = decomposition
+        self.executor = decomposition.executor
+        self.symmetric = decomposition.matrix.symmetric
+        self.share = share
+        self._blocks = decomposition.matrix.blocks
 
     def interior_inverse(self) -> Product:
         """A_II^-1, on vectors of the interior rows."""
         interior = self.decomposition.interior
-        places = np.zeros(len(interior.group), int)
-        places[interior.members] = np.arange(len(interior.members))
-        options = {"symmetric": self.symmetric, "dense": self.dense, "share": self.share}
-        return block_inverse(self.executor, self._blocks, interior, places, len(interior.members), **options)
+        size = len(interior.members)
+        index_of_row = np.zeros(len(interior.group), int)
+        index_of_row[interior.members] = np.arange(size)
+        return block_inverse(
+            self.executor,
+            self._blocks,
+            interior,
+            index_of_row,
+            size,
+            symmetric=self.symmetric,
+            dense=self.dense,
+            share=self.share,
+        )
 
     @abstractmethod
     def schur_blocks(self) -> Iterator[tuple[np.ndarray, Array]]:
-        """Chunks of subdomains with their padded Schur complements."""
+        """Chunks of subdomains (count,) with their padded S_i (count, copies, copies)."""
 
     @abstractmethod
     def solve_neumann(
@@ -54,7 +68,7 @@ class LocalSolver(ABC):
     ) -> Product | None:
         """Hand each chunk's blocks to `use`. If they lack the inverse, return it as a product on the copies.
 
-        `constraints` has a column for each copy, and `rows` groups its rows by subdomain.
+        `constraints` (rows, copies) holds all the C_i, and `rows` groups its rows by subdomain.
         """
 
 
@@ -64,45 +78,56 @@ class DenseLocalSolver(LocalSolver):
     dense = True
 
     @cached_property
-    def _scale(self) -> np.ndarray:
+    def _row_scale(self) -> np.ndarray:
         return balancing(self._blocks.diagonal())
 
     def schur_blocks(self) -> Iterator[tuple[np.ndarray, Array]]:
         boundary = self.decomposition.boundary
         for chunk in chunks(boundary.sizes + self.decomposition.interior.sizes):
+            # S_i = A_GG - A_GI A_II^-1 A_IG
             yield chunk, self._dense(boundary, boundary, chunk) - self._correction(boundary, chunk)
 
-    def explicit_correction(self, coupled: Groups, places: np.ndarray, size: int) -> Product:
-        """A_GI A_II^-1 A_IG as dense blocks on the `coupled` rows, which stand for places[row] of a vector."""
+    def explicit_correction(self, coupled: Groups, index_of_row: np.ndarray, size: int) -> Product:
+        """A_GI A_II^-1 A_IG as dense blocks on the `coupled` rows, for vectors of `size`. index_of_row: (rows,)."""
         builder = BlockBuilder(self.executor, (size, size), self.symmetric, share=self.share)
-        for chunk in chunks(np.where(coupled.sizes > 0, coupled.sizes + self.decomposition.interior.sizes, 0)):
-            table = coupled.padded(chunk, places)
-            builder.add(self._correction(coupled, chunk), table, table)
+        sizes = np.where(coupled.sizes > 0, coupled.sizes + self.decomposition.interior.sizes, 0)
+        for chunk in chunks(sizes):
+            indices = coupled.padded(chunk, index_of_row)
+            builder.add(self._correction(coupled, chunk), indices, indices)
         return builder.build()
 
     def solve_neumann(self, constraints: sp.csr_array, rows: Groups, use: Callable[[NeumannBlocks], None]) -> None:
-        copies, scale = self.decomposition.copies, balancing(self.decomposition.copy_diagonal)
-        constraint_scale = 1 / (abs(constraints) @ scale)
+        copies = self.decomposition.copies
+        copy_scale = balancing(self.decomposition.copy_diagonal)
+        constraint_scale = 1 / (abs(constraints) @ copy_scale)
         for chunk, schur in self.schur_blocks():
             border = dense_blocks(self.executor, constraints, rows, copies, chunk)
-            n, m = schur.shape[1], border.shape[1]
-            bordered = self.executor.zeros(len(chunk), n + m, n + m)
-            bordered[:, :n, :n], bordered[:, n:, :n], bordered[:, :n, n:] = schur, border, border.swapaxes(1, 2)
-            scales = np.hstack([copies.padded(chunk, scale), rows.padded(chunk, constraint_scale)])
-            full = self._invert(bordered, scales)
-            use(NeumannBlocks(chunk, full[:, :n, :n], full[:, :n, n:], full[:, n:, :n], -full[:, n:, n:]))
+            count, m, n = border.shape
+
+            # [[S_i, C_i^T], [C_i, 0]]
+            saddle = self.executor.zeros(count, n + m, n + m)
+            saddle[:, :n, :n] = schur
+            saddle[:, n:, :n] = border
+            saddle[:, :n, n:] = transposed(border)
+
+            scales = np.hstack([copies.padded(chunk, copy_scale, 0.0), rows.padded(chunk, constraint_scale, 0.0)])
+            inverse = self._invert(saddle, scales)
+            use(NeumannBlocks(chunk, inverse[:, :n, :n], inverse[:, :n, n:], inverse[:, n:, :n], -inverse[:, n:, n:]))
 
     def _dense(self, rows: Groups, columns: Groups, chunk: np.ndarray) -> Array:
         return dense_blocks(self.executor, self._blocks, rows, columns, chunk)
 
     def _correction(self, rows: Groups, chunk: np.ndarray) -> Array:
+        """A_GI A_II^-1 A_IG on these rows of the boundary: (count, rows, rows)."""
         interior = self.decomposition.interior
-        inverse = self._invert(self._dense(interior, interior, chunk), interior.padded(chunk, self._scale))
-        return self._dense(rows, interior, chunk) @ (inverse @ self._dense(interior, rows, chunk))
+        scales = interior.padded(chunk, self._row_scale, 0.0)
+        interior_inverse = self._invert(self._dense(interior, interior, chunk), scales)
+        responses = interior_inverse @ self._dense(interior, rows, chunk)
+        return self._dense(rows, interior, chunk) @ responses
 
     def _invert(self, dense: Array, scales: np.ndarray) -> Array:
         try:
-            return self.executor.kernels.invert_blocks(dense, scales.clip(min=0))
+            return self.executor.kernels.invert_blocks(dense, scales)
         except np.linalg.LinAlgError as error:
             raise NumericalError("a subdomain's problem is singular: its constraints do not fix it") from error
 
@@ -113,36 +138,67 @@ class SparseLocalSolver(LocalSolver):
     dense = False
 
     def schur_blocks(self) -> Iterator[tuple[np.ndarray, Array]]:
-        for number in range(self.decomposition.count):
-            inner, outer = self.decomposition.interior[number], self.decomposition.boundary[number]
-            schur = self._blocks[outer][:, outer].toarray()
-            if len(inner):
-                factors, into = Factors(self._blocks[inner][:, inner]), sp.csc_array(self._blocks[inner][:, outer])
-                back = self._blocks[outer][:, inner]
-                for start in range(0, len(outer), 256):
-                    schur[:, start : start + 256] -= back @ factors.solve(into[:, start : start + 256].toarray())
-            yield np.array([number]), self.executor.array(schur[None])
+        for subdomain in range(self.decomposition.count):
+            yield np.array([subdomain]), self._as_batch(self._schur(subdomain))
+
+    def _schur(self, subdomain: int) -> np.ndarray:
+        """S_i = A_GG - A_GI A_II^-1 A_IG."""
+        interior = self.decomposition.interior[subdomain]
+        boundary = self.decomposition.boundary[subdomain]
+        schur = self._blocks[boundary][:, boundary].toarray()
+        if len(interior):
+            factors = Factors(self._blocks[interior][:, interior])
+            a_ig = sp.csc_array(self._blocks[interior][:, boundary])
+            a_gi = self._blocks[boundary][:, interior]
+            for start in range(0, len(boundary), _COLUMNS_AT_ONCE):
+                columns = slice(start, start + _COLUMNS_AT_ONCE)
+                schur[:, columns] -= a_gi @ factors.solve(a_ig[:, columns].toarray())
+        return schur
 
     def solve_neumann(self, constraints: sp.csr_array, rows: Groups, use: Callable[[NeumannBlocks], None]) -> Product:
         decomposition = self.decomposition
 
-        def factorise(number: int) -> tuple[np.ndarray, Factors]:
-            copies, inner = decomposition.copies[number], decomposition.interior[number]
-            own, n, m = np.concatenate([decomposition.boundary[number], inner]), len(copies), rows.sizes[number]
-            border = sp.hstack([constraints[rows[number]][:, copies], sp.csr_array((m, len(inner)))])
-            bordered = sp.block_array([[self._blocks[own][:, own], border.T], [border, None]], format="csr")
-            factors, units = Factors(bordered, m), np.eye(len(own) + m, max(m, 1), -len(own))
-            right = factors.solve(units)
-            left = right if self.symmetric else Factors(bordered.T, m).solve(units)
-            blocks = right[:n], left[:n].T, -right[len(own) :] if m else np.zeros((1, 1))
-            use(NeumannBlocks(np.array([number]), None, *(self.executor.array(block[None]) for block in blocks)))
-            return np.concatenate([copies, np.full(len(inner) + m, -1)]), factors
+        def factorised() -> Iterator[tuple[np.ndarray, Factors]]:
+            for subdomain in range(decomposition.count):
+                copies = decomposition.copies[subdomain]
+                saddle = self._saddle(subdomain, constraints[rows[subdomain]][:, copies])
+                factors = Factors(saddle, border=rows.sizes[subdomain])
+                use(self._coarse_blocks(subdomain, saddle, factors, rows.sizes[subdomain]))
+                unloaded = np.full(saddle.shape[0] - len(copies), -1)
+                yield np.concatenate([copies, unloaded]), factors
 
-        return LuProduct(self.executor, len(decomposition.copy_of), map(factorise, range(decomposition.count)))
+        return LuProduct(self.executor, len(decomposition.unknown_of_copy), factorised())
+
+    def _saddle(self, subdomain: int, constraints: sp.csr_array) -> sp.csr_array:
+        """[[A_i, C_i^T], [C_i, 0]], in the order copies, interior, multipliers. It spares forming S_i."""
+        interior = self.decomposition.interior[subdomain]
+        rows = np.concatenate([self.decomposition.boundary[subdomain], interior])
+        border = sp.hstack([constraints, sp.csr_array((constraints.shape[0], len(interior)))])
+        return sp.block_array([[self._blocks[rows][:, rows], border.T], [border, None]], format="csr")
+
+    def _coarse_blocks(self, subdomain: int, saddle: sp.csr_array, factors: Factors, border: int) -> NeumannBlocks:
+        """The inverse's last `border` columns and rows. With no constraint, one of zeros pads the blocks."""
+        copies = self.decomposition.copies.sizes[subdomain]
+        first_multiplier = saddle.shape[0] - border
+        units = np.eye(saddle.shape[0], max(border, 1), -first_multiplier)
+        columns = factors.solve(units)
+        rows = columns if self.symmetric else Factors(saddle.T, border).solve(units)
+        return NeumannBlocks(
+            np.array([subdomain]),
+            inverse=None,
+            basis=self._as_batch(columns[:copies]),
+            cobasis=self._as_batch(rows[:copies].T),
+            coarse=self._as_batch(-columns[first_multiplier:] if border else np.zeros((1, 1))),
+        )
+
+    def _as_batch(self, block: np.ndarray) -> Array:
+        return self.executor.array(block[None])
 
 
 def choose_local_solver(decomposition: Decomposition, kind: str | Factory, share: bool) -> LocalSolver:
-    """`dense`, `sparse`, or `auto`: dense unless a subdomain is too large for it. Collective."""
-    largest = decomposition.comm.max(int((decomposition.interior.sizes + decomposition.boundary.sizes).max(initial=0)))
-    dense = {"auto": largest <= DENSE_LIMIT, "dense": True, "sparse": False}[kind if isinstance(kind, str) else "auto"]
-    return (DenseLocalSolver if dense else SparseLocalSolver)(decomposition, share)
+    """`dense`, `sparse`, or `auto`: dense unless a subdomain is too large for it. A factory is `auto`. Collective."""
+    sizes = decomposition.interior.sizes + decomposition.boundary.sizes
+    largest = decomposition.comm.max(int(sizes.max(initial=0)))
+    solvers: dict[str, type[LocalSolver]] = {"dense": DenseLocalSolver, "sparse": SparseLocalSolver}
+    solvers["auto"] = solvers["dense" if largest <= DENSE_LIMIT else "sparse"]
+    return solvers[kind if isinstance(kind, str) else "auto"](decomposition, share)
