@@ -32,14 +32,14 @@ def kernel_shares() -> list[Row]:
     stream, rows = np.ones((4, 12_500_000)), []
     with opened(case(slab([64, 64, 64]), solver_share_identical=False), "cpu", 1, None) as model:
         bddc = model.main_solver(matrix := model.main_matrix(0.05)).preconditioner
-        inverse, schur, kernels = bddc.inverse, bddc.reduced_matrix, model.executor.kernels
+        inverse, schur, kernels = bddc.inverse.operators, bddc.reduced_matrix, model.executor.kernels
         x, y, coarse = np.ones(schur.space.size), schur.space.zeros(), np.ones(bddc.coarse_size)
         whole, basis = matrix.assembled(), np.ones((16, matrix.space.size))
         products = {
             "Neumann blocks": (inverse.neumann, x, y),
-            "interior inverses": (schur.interior_inverse, schur.load + 1, schur.response),
-            "coarse basis": (inverse.up, coarse, y),
-            "its transpose": (inverse.down, x, coarse.copy()),
+            "interior inverses": (schur.interior_inverse, schur.interior_b + 1, schur.interior_x),
+            "coarse basis": (inverse.basis, coarse, y),
+            "its transpose": (inverse.cobasis, x, coarse.copy()),
         }
         jobs = {
             f"{name} ({p.dtype})": (partial(p, a, b, 1.0, False), p.bytes_read + a.nbytes + b.nbytes)

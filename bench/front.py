@@ -29,7 +29,7 @@ def main(folder: Path) -> None:
             solve(b, x)
             seconds.append(time.perf_counter() - start)
             whole = space.zeros()
-            whole[outer.preconditioner.interface_places if on_interface else slice(None)] = b
+            whole[outer.preconditioner.interface_indices if on_interface else slice(None)] = b
             rows.append(whole)
 
         def excited() -> str:

@@ -58,7 +58,7 @@ class Implicit(Tissue):
 
         matrix, sites = self._as_matrix(self._diffusion), self.sites.space.size
         self.space, self._nullspace = matrix.space, matrix.nullspace
-        spread, rows = selection(matrix.place, self.space.size), np.arange(self._count)[:, None]
+        spread, rows = selection(matrix.unknown_of_row, self.space.size), np.arange(self._count)[:, None]
         first = np.unique(self._site, return_index=True)[1]
         self._stiffness = Csr(self.space, matrix.assembled())
         self._to_membrane = sparse_product(self.executor, self._jump[(rows * len(inner) + first).ravel()] @ spread)

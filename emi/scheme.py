@@ -79,7 +79,7 @@ class Emi(Model):
         return self._solvers[step]
 
     def _couple(self) -> None:
-        layout, executor, places = self.layout, self.executor, self._engine.interface_places
+        layout, executor, places = self.layout, self.executor, self._engine.interface_indices
         self._interface = interface = self._engine.reduced_matrix.space
         on_interface = np.full(layout.space.size, -1)
         on_interface[places] = np.arange(len(places))
@@ -136,7 +136,7 @@ class Emi(Model):
         return space, self.executor.to_host(u)
 
     def restore(self, potentials: np.ndarray) -> None:
-        self._u[:] = self.executor.array(potentials[self._engine.interface_places])
+        self._u[:] = self.executor.array(potentials[self._engine.interface_indices])
         self._publish()
 
     def lead_field(self, points: list[list[float]]) -> tuple[Space, np.ndarray, Array]:

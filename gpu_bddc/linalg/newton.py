@@ -23,7 +23,7 @@ _STALE_COST_RATIO = 2
 _FEWEST_TO_JUDGE = 3  # iterations; fewer say nothing of the rate
 _MOST_TO_TOLERATE = 10  # iterations; up to here a new set-up would not pay
 
-# The line search of Dennis and Schnabel.
+# Backtracking: each try shortens the step to between a tenth and a half of the last.
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's constant
 _LEAST_SHRINK = 0.5
 _MOST_SHRINK = 0.1

@@ -25,7 +25,7 @@ class _Gathered(LinOp):
         space, comm = matrix.space, matrix.space.comm
         count, subdomain = connected_components(matrix.blocks, directed=False)
         part = np.zeros(space.size, np.int64)
-        part[matrix.place] = comm.offset(count) + subdomain
+        part[matrix.unknown_of_row] = comm.offset(count) + subdomain
         self.subdomains = comm.sum(count)
         whole = grounded(matrix)
         ids, part, owner = space.collect(np.stack([space.ids, part, np.full(space.size, comm.rank)]))

@@ -1,5 +1,27 @@
-"""Balancing domain decomposition by constraints (Dohrmann 2003), on any number of levels."""
+"""Balancing domain decomposition by constraints (Dohrmann 2003), on any number of levels.
 
+The matrix is A = sum of R_i^T A_i R_i over the subdomains i. With I for interior and G for interface unknowns, the
+Krylov solver iterates on the Schur complement S = A_GG - A_GI A_II^-1 A_IG, and the preconditioner of S is
+
+    M^-1 = sum of R_i^T D_i N_i D_i^T R_i + Phi S_c^-1 Psi^T,     Phi = sum of R_i^T D_i Phi_i R_ci.
+
+D_i are the weights. The other parts solve the Neumann problem under the primal constraints C_i:
+
+    [S_i  C_i^T]^-1  =  [N_i      Phi_i]         S_c = sum of R_ci^T S_ci R_ci
+    [C_i  0    ]        [Psi_i^T  -S_ci]
+
+Psi is Phi for a symmetric matrix. The set-up is steps 1 to 6 of `Bddc.__init__`. A solve is:
+
+    g = b_G - A_GI A_II^-1 b_I          Condensation.reduce            schur.py
+    in each iteration:
+        z = M^-1 r                      _InterfaceBddc.apply           below
+        w = S z                         SchurComplement.apply          schur.py
+    x_I = A_II^-1 (b_I - A_IG x_G)      Condensation.expand            schur.py
+
+On a further level S_c takes the place of A, and S_c^-1 is one pass through these lines with x_G = M^-1 g.
+"""
+
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -8,15 +30,17 @@ from ..linalg.backend import Array
 from ..linalg.linop import Factory, LinOp
 from ..linalg.space import Space
 from .coarse import ReplicatedSolver, merge_subdomains
+from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
 from .local import choose_local_solver
 from .matrix import SubdomainMatrix
-from .primal import Adaptive, Averages, PrimalSpace
-from .scaling import Deluxe, Scaling, Stiffness
+from .primal import Adaptive, Averages, PrimalSpace, default_scaling
+from .scaling import Deluxe, Scaling
 from .schur import Condensation
-from .subassembled import SubassembledInverse
+from .subassembled import LocalOperators, SubassembledInverse
 
-_ALWAYS_DIRECT = 800  # coarse unknowns
+_ALWAYS_DIRECT = 800  # coarse unknowns: an inverse this small is applied sooner than a level's calls are made
+_LARGEST_INVERSE_BYTES = 2e7  # about 3,000 unknowns, beyond which the coarsest solver is no longer dense
 _ON_COARSE_LEVELS = Adaptive(3.0)  # cheap there, and it keeps the iterations near those of two levels
 
 
@@ -44,51 +68,98 @@ class Bddc(Condensation):
         share_identical: bool = True,
         explicit_schur: bool = False,
     ) -> None:
-        primal, adaptive = primal or Averages(), isinstance(primal, Adaptive)
-        scaling = scaling or (Deluxe() if adaptive else Stiffness())
+        primal = primal or Averages()
+        scaling = scaling or default_scaling(primal)
+
+        # 1. Interiors, and the interface with its vertices, edges and faces.
         decomposition = Decomposition(matrix)
+        interface = decomposition.interface
+
+        # 2. The Dirichlet solves A_II^-1, and with them S.
         local = choose_local_solver(decomposition, local_solver, share_identical)
-        super().__init__(local, explicit_schur, local_solver if isinstance(local_solver, Factory) else None)
-        interface, constraints = decomposition.interface, primal.constraints(local)
-        self.inverse = inverse = SubassembledInverse(
-            local, constraints, scaling.weights(local), decomposition.copy_of, interface.size, narrow
+        super().__init__(local, explicit_schur, local_solver)
+
+        # 3. The primal constraints C_i.
+        constraints = primal.constraints(local)
+
+        # 4. The weights D_i.
+        weights = scaling.weights(local)
+
+        # 5. The constrained Neumann solves N_i, the coarse bases Phi and Psi, and the coarse matrix S_c.
+        operators, coarse_matrix = solve_constrained_problems(
+            local, constraints, weights, decomposition.unknown_of_copy, interface.size, narrow
         )
-        self.levels, self.dense = 2, local.dense
+        del weights  # they are folded into the operators, and the next level needs the room
 
-        def generate_coarse_solver(coarse: SubdomainMatrix) -> LinOp:
-            size, comm = coarse.space.global_size, coarse.space.comm
-            if levels is None:  # a dense inverse may cost a quarter of what the coarse basis costs
-                cheap = size <= _ALWAYS_DIRECT or 2 * size**2 <= comm.sum(inverse.up.bytes_read) / 2 <= 2e7
-                last = cheap or self.subdomains <= 2 * comm.size or 2 * size > matrix.space.global_size
-            else:
-                last = levels <= 2
-            if last:
-                storage = (
-                    np.float32 if narrow and not adaptive and comm.max(inverse.storage.itemsize) == 2 else np.float64
-                )
-                return ReplicatedSolver(coarse, storage, coarse_solver)
-            below = Bddc(
-                merge_subdomains(coarse),
-                primal if adaptive else _ON_COARSE_LEVELS if matrix.symmetric else Averages(),
-                Deluxe(),
-                levels and levels - 1,
-                coarse_solver=coarse_solver,
-                narrow=narrow,
-                share_identical=share_identical,
-            )
-            self.levels = below.levels + 1
-            return below
+        # 6. S_c^-1: a direct solve, or BDDC again.
+        coarse_levels = _CoarseLevels(primal, levels, coarse_solver, narrow, share_identical)
+        coarse_inverse: LinOp
+        if coarse_levels.stop_at(coarse_matrix, operators, decomposition):
+            coarse_inverse = coarse_levels.direct_solver(coarse_matrix, operators)
+        else:
+            coarse_inverse = coarse_levels.next_level(coarse_matrix)
 
-        inverse.attach_coarse_solver(generate_coarse_solver)
-        self.coarse_size = inverse.coarse_space.global_size
-        self.reduced_preconditioner = _InterfaceBddc(interface, inverse)
+        self.inverse = SubassembledInverse(operators, coarse_matrix.space, coarse_inverse)
+        self.reduced_preconditioner = _InterfaceBddc(interface, self.inverse)
+        self.coarse_size = coarse_matrix.space.global_size
+        self.levels: int = coarse_inverse.levels + 1 if isinstance(coarse_inverse, Bddc) else 2
 
 
 class _InterfaceBddc(LinOp):
-    def __init__(self, space: Space, inverse: SubassembledInverse) -> None:
-        super().__init__(space)
+    """M^-1."""
+
+    def __init__(self, interface: Space, inverse: SubassembledInverse) -> None:
+        super().__init__(interface)
         self._inverse = inverse
 
     def apply(self, b: Array, x: Array) -> None:
+        # x = sum of R_i^T D_i N_i D_i^T R_i b + Phi S_c^-1 Psi^T b, over this rank's subdomains
         self._inverse.apply(b, x)
+        # and then over those of the other ranks.
         self.space.complete(x)
+
+
+@dataclass(frozen=True)
+class _CoarseLevels:
+    """The options of a level that bear on those below it. All methods are collective."""
+
+    primal: PrimalSpace
+    levels: int | None
+    coarse_solver: Factory | None
+    narrow: bool
+    share_identical: bool
+
+    def stop_at(self, coarse: SubdomainMatrix, operators: LocalOperators, fine: Decomposition) -> bool:
+        """Whether this coarse problem is solved directly."""
+        if self.levels is not None:
+            return self.levels <= 2
+        size = coarse.space.global_size
+
+        # A dense inverse, as half a square of float32, may cost a quarter of what Phi and Psi cost together.
+        inverse_bytes = 2 * size**2
+        basis_bytes = fine.comm.sum(operators.basis.bytes_read)
+        affordable = inverse_bytes <= basis_bytes / 2 <= _LARGEST_INVERSE_BYTES
+
+        nothing_to_merge = fine.global_count <= 2 * fine.comm.size
+        hardly_smaller = 2 * size > fine.matrix.space.global_size
+        return size <= _ALWAYS_DIRECT or affordable or nothing_to_merge or hardly_smaller
+
+    def direct_solver(self, coarse: SubdomainMatrix, operators: LocalOperators) -> ReplicatedSolver:
+        """float32 is safe where int16 was for the local operators, unless the contrast called for adaptivity."""
+        all_int16 = not coarse.space.comm.any(operators.storage != np.int16)
+        storage = np.float32 if all_int16 and not isinstance(self.primal, Adaptive) else np.float64
+        return ReplicatedSolver(coarse, storage, self.coarse_solver)
+
+    def next_level(self, coarse: SubdomainMatrix) -> Bddc:
+        primal = self.primal
+        if not isinstance(primal, Adaptive):
+            primal = _ON_COARSE_LEVELS if coarse.symmetric else Averages()
+        return Bddc(
+            merge_subdomains(coarse),
+            primal,
+            Deluxe(),
+            levels=None if self.levels is None else self.levels - 1,
+            coarse_solver=self.coarse_solver,
+            narrow=self.narrow,
+            share_identical=self.share_identical,
+        )

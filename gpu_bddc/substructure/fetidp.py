@@ -1,7 +1,8 @@
-"""FETI-DP with the Dirichlet preconditioner, from the same local operators as BDDC.
+"""FETI-DP with the Dirichlet preconditioner, from the same local operators as BDDC. bddc.py explains the symbols.
 
-Multipliers are fully redundant: they are forces on the copies that sum to zero at each unknown. With B the orthogonal
-projection onto such vectors and P = I - R R^T D the weighted jump, F = B S~^-1 B is preconditioned by P^T S P.
+Multipliers are fully redundant: they are forces on the copies that sum to zero at each unknown. R spreads the interface
+unknowns to their copies, and S~^-1 is the subassembled inverse. With B the orthogonal projection onto such forces and
+P = I - R R^T D the weighted jump, F = B S~^-1 B is preconditioned by P^T S P.
 """
 
 from typing import Literal
@@ -14,11 +15,12 @@ from ..linalg.indexing import selection
 from ..linalg.linop import Csr, Factory, Function, Reducing, sparse_product
 from ..linalg.space import Space
 from .coarse import ReplicatedSolver
+from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
 from .local import choose_local_solver
 from .matrix import SubdomainMatrix
-from .primal import Adaptive, Averages, PrimalSpace
-from .scaling import Deluxe, Scaling, Stiffness
+from .primal import Averages, PrimalSpace, default_scaling
+from .scaling import Scaling
 from .schur import Condensation, SchurComplement
 from .subassembled import SubassembledInverse
 
@@ -41,37 +43,58 @@ class FetiDp(Condensation):
         share_identical: bool = True,
         explicit_schur: bool = False,
     ) -> None:
+        primal = primal or Averages()
+        scaling = scaling or default_scaling(primal)
         decomposition = Decomposition(matrix)
         local = choose_local_solver(decomposition, local_solver, share_identical)
-        super().__init__(local, explicit_schur, local_solver if isinstance(local_solver, Factory) else None)
-        scaling = scaling or (Deluxe() if isinstance(primal, Adaptive) else Stiffness())
-        copies = Space.private(self.executor, decomposition.comm, len(decomposition.copy_of))
-        each, constraints = np.arange(copies.size), (primal or Averages()).constraints(local)
-        inverse = SubassembledInverse(local, constraints, selection(each, copies.size), each, copies.size, False)
-        schur = SchurComplement(local, self.reduced_matrix.interior_inverse, copies, each, explicit_schur)
+        super().__init__(local, explicit_schur, local_solver)
+
+        # Here each copy has an entry of its own, and the weights stay out of the local operators.
+        copies = Space.private(self.executor, decomposition.comm, len(decomposition.unknown_of_copy))
+        each_copy = np.arange(copies.size)
+        identity = selection(each_copy, copies.size)
+
+        # S~^-1
+        operators, coarse_matrix = solve_constrained_problems(
+            local, primal.constraints(local), identity, each_copy, copies.size, narrow=False
+        )
+        coarse_inverse = ReplicatedSolver(coarse_matrix, factory=coarse_solver)
+        inverse = SubassembledInverse(operators, coarse_matrix.space, coarse_inverse)
+        self.coarse_size = coarse_matrix.space.global_size
+
+        # All the S_i, side by side
+        schur = SchurComplement(local, self.reduced_matrix.interior_inverse, copies, each_copy, explicit_schur)
         self.reduced_preconditioner = _Dual(decomposition, scaling.weights(local), inverse, schur)
-        inverse.attach_coarse_solver(lambda coarse: ReplicatedSolver(coarse, factory=coarse_solver))
-        self.coarse_size, self.dense = inverse.coarse_space.global_size, local.dense
 
 
 class _Dual(Reducing):
-    """Reduces the interface problem to the multipliers."""
+    """Reduces the interface problem S u = g to F multipliers = B S~^-1 D^T R g."""
 
     def __init__(
         self, decomposition: Decomposition, weights: sp.csr_array, inverse: SubassembledInverse, schur: SchurComplement
     ) -> None:
         super().__init__(decomposition.interface)
-        spread = selection(decomposition.copy_of, self.space.size)
-        self._inverse, self._schur = inverse, schur
-        self._sum, self._average = Csr(self.space, sp.csr_array(spread.T)), Csr(self.space, spread.T @ weights)
-        self._spread, self._spread_equally, self._spread_by_weight = (
-            sparse_product(self.executor, matrix)
-            for matrix in (spread, spread @ sp.diags_array(1 / decomposition.multiplicity), weights.T @ spread)
-        )
+        self._inverse = inverse
+        self._schur = schur
+
+        spread = selection(decomposition.unknown_of_copy, self.space.size)
+        equal_shares = sp.diags_array(1 / decomposition.multiplicity)
+        self._sum = Csr(self.space, sp.csr_array(spread.T))  # R^T
+        self._average = Csr(self.space, spread.T @ weights)  # R^T D
+        self._spread = sparse_product(self.executor, spread)  # R
+        self._spread_equally = sparse_product(self.executor, spread @ equal_shares)  # R (R^T R)^-1
+        self._spread_by_weight = sparse_product(self.executor, weights.T @ spread)  # D^T R
+
+        copies = schur.space
         self._joined = self.space.zeros()
-        self._load, self._rhs, self._multipliers, self._work, self._force = (schur.space.zeros() for _ in range(5))
-        self.reduced_matrix = Function(schur.space, self._jump_under)
-        self.reduced_preconditioner = Function(schur.space, self._dirichlet)
+        self._load = copies.zeros()
+        self._rhs = copies.zeros()
+        self._multipliers = copies.zeros()
+        self._work = copies.zeros()
+        self._force = copies.zeros()
+
+        self.reduced_matrix = Function(copies, self._jump_under)
+        self.reduced_preconditioner = Function(copies, self._dirichlet)
         self.residual_norm = self._interface_residual
 
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:
@@ -81,17 +104,19 @@ class _Dual(Reducing):
         return self._rhs, self._multipliers
 
     def expand(self, b: Array, reduced_x: Array, x: Array) -> None:
+        """u = R^T D S~^-1 (load - multipliers)."""
         self.kernels.axpby(-1.0, reduced_x, 1.0, self._load)
         self._inverse.apply(self._load, self._work)
         self._average.apply(self._work, x)
 
     def _jump_under(self, force: Array, jump: Array) -> None:
+        """jump = B S~^-1 force, where B = I - R (R^T R)^-1 R^T."""
         self._inverse.apply(force, jump)
         self._sum.apply(jump, self._joined)
         self._spread_equally(self._joined, jump, -1.0, True)
 
     def _close(self, jump: Array, force: Array) -> None:
-        """force = S P jump. Its sum, left in `_joined`, is the residual of the averaged solution."""
+        """force = S P jump. Its sum R^T force, left in `_joined`, is the residual of the averaged solution."""
         self._average.apply(jump, self._joined)
         self.executor.copy(jump, self._work)
         self._spread(self._joined, self._work, -1.0, True)
@@ -99,6 +124,7 @@ class _Dual(Reducing):
         self._sum.apply(force, self._joined)
 
     def _dirichlet(self, jump: Array, force: Array) -> None:
+        """force = P^T S P jump."""
         self._close(jump, force)
         self._spread_by_weight(self._joined, force, -1.0, True)
 

@@ -1,0 +1,211 @@
+"""From the constrained Neumann problems to the local operators and the coarse matrix. bddc.py explains the symbols."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..linalg.backend import Array, Product
+from ..linalg.blocks import INT16_RANGE, BlockBuilder, dense_blocks, diagonals, transposed
+from ..linalg.indexing import Groups, entry_rows, offsets, selection
+from ..linalg.linop import sparse_product
+from .decomposition import Decomposition
+from .local import LocalSolver, NeumannBlocks
+from .matrix import SubdomainMatrix
+from .primal import Constraints
+from .subassembled import LocalOperators
+
+_ROUNDING = {np.int16: 0.3 / INT16_RANGE, np.float32: 3e-8, np.float64: 0.0}  # typical error of a scaled entry
+_TOLERATED_CHANGE = 0.05  # of the preconditioned operator, whose eigenvalues start at 1
+
+
+class _TooNarrow(Exception):
+    """Rounding to this storage would disturb the preconditioner."""
+
+
+def solve_constrained_problems(
+    local: LocalSolver,
+    constraints: Constraints,
+    weights: sp.csr_array,
+    index_of_copy: np.ndarray,
+    size: int,
+    narrow: bool,
+) -> tuple[LocalOperators, SubdomainMatrix]:
+    """The operators act on vectors of `size`, in which copy k has entry index_of_copy[k]. Collective.
+
+    `weights` (copies, copies) holds all the D_i. With `narrow`, the operators get the narrowest safe type.
+    """
+    local_constraints = _LocalConstraints(local.decomposition, constraints)
+    weighting = _Weighting(local.decomposition, weights, index_of_copy, size)
+
+    def build(storage: Any) -> tuple[LocalOperators, sp.csr_array]:
+        return _OperatorBuilder(local, local_constraints, weighting, storage).build()
+
+    for storage in [np.int16, np.float32] if narrow and local.symmetric else []:
+        try:
+            operators, coarse_blocks = build(storage)
+            break
+        except _TooNarrow:
+            continue
+    else:
+        operators, coarse_blocks = build(np.float64)
+    return operators, local_constraints.coarse_matrix(coarse_blocks)
+
+
+class _LocalConstraints:
+    """All the C_i. Each subdomain has its own row for each constraint whose anchor it holds.
+
+    matrix         (rows, copies)   block diagonal
+    rows                            these, grouped by subdomain
+    coarse_index   (rows,)          each one's entry in a coarse vector
+    """
+
+    def __init__(self, decomposition: Decomposition, constraints: Constraints) -> None:
+        self._decomposition = decomposition
+        unknown_of_copy = decomposition.unknown_of_copy
+
+        constraint_at = np.full(decomposition.interface.size, -1)
+        constraint_at[constraints.anchors] = np.arange(len(constraints.anchors))
+        anchor_copies = np.flatnonzero(constraint_at[unknown_of_copy] >= 0)
+        self._anchors = unknown_of_copy[anchor_copies]
+        self.rows = Groups(decomposition.copies.group[anchor_copies], decomposition.count)
+
+        # A functional names unknowns, and a subdomain's row names that subdomain's copies of them.
+        functionals = constraints.functionals[constraint_at[self._anchors]]
+        copies = decomposition.find_copies(self.rows.group[entry_rows(functionals)], functionals.indices)
+        shape = len(anchor_copies), len(unknown_of_copy)
+        self.matrix = sp.csr_array((functionals.data, copies, functionals.indptr), shape)
+
+        coarse_ids, self.coarse_index = np.unique(decomposition.interface.ids[self._anchors], return_inverse=True)
+        self.coarse_size = len(coarse_ids)
+
+    def coarse_matrix(self, blocks: sp.csr_array) -> SubdomainMatrix:
+        """S_c from all the S_ci (rows, rows). A coarse unknown has the id and the label of its anchor. Collective."""
+        decomposition = self._decomposition
+        fine = decomposition.matrix
+        null_vectors_on_copies = fine.nullspace[:, fine.unknown_of_row[decomposition.boundary.members]]
+        coarse = SubdomainMatrix(
+            fine.executor,
+            decomposition.comm,
+            blocks,
+            ids=decomposition.interface.ids[self._anchors],
+            labels=decomposition.labels[self._anchors],
+            nullspace=(self.matrix @ null_vectors_on_copies.T).T,
+            symmetric=fine.symmetric,
+        )
+        coarse.typical_diagonal = fine.typical_diagonal
+        return coarse
+
+
+class _Weighting:
+    """Folds R_i^T D_i into local operators. Copies whose row of D_i is zero drop out of them."""
+
+    def __init__(
+        self, decomposition: Decomposition, weights: sp.csr_array, index_of_copy: np.ndarray, size: int
+    ) -> None:
+        self.size = size
+        self._executor = decomposition.executor
+        self._copies = decomposition.copies
+        self._weights = weights
+        self._index_of_copy = index_of_copy
+
+        has_weight = abs(weights).sum(axis=1) > 0
+        self._weighted = Groups(np.where(has_weight, self._copies.group, -1), decomposition.count)
+        self._assembled_diagonal = decomposition.sum_copies(decomposition.copy_diagonal)
+
+    def indices(self, chunk: np.ndarray) -> np.ndarray:
+        """The entries (count, weighted copies) of a vector that the rows of weighted blocks stand for."""
+        return self._weighted.padded(chunk, self._index_of_copy)
+
+    def multiplier(self, chunk: np.ndarray) -> Callable[[Array], Array]:
+        """B -> D_i B, from (count, copies, k) to (count, weighted copies, k)."""
+        is_full_diagonal = self._weights.nnz == len(self._copies.group) == len(self._weighted.members)
+        if is_full_diagonal:
+            diagonal = self._executor.array(self._copies.padded(chunk, self._weights.data, 0.0))[:, :, None]
+            return lambda blocks: diagonal * blocks
+        weights = dense_blocks(self._executor, self._weights, self._weighted, self._copies, chunk)
+        return lambda blocks: weights @ blocks
+
+    def sensitivity(self, neumann: Array, chunk: np.ndarray) -> float:
+        """Errors e sqrt(N_jj N_kk) in weighted blocks N change the preconditioned operator by about e times this.
+
+        It is 2 sqrt(max(g) sum(g)) for the worst block, with the gains g_j = N_jj A_jj.
+        """
+        stiffness = self._weighted.padded(chunk, self._assembled_diagonal, 0.0)
+        gains = np.abs(diagonals(self._executor, neumann)) * stiffness
+        return 2 * np.sqrt(gains.max(axis=1) * gains.sum(axis=1)).max()
+
+    def around(self, inverse: Product) -> Product:
+        """R^T D inverse D^T R, for a product on the copies that is not stored as blocks."""
+        executor = self._executor
+        restriction = self._weights.T @ selection(self._index_of_copy, self.size)
+        restrict = sparse_product(executor, restriction)
+        extend = sparse_product(executor, restriction.T)
+        load = executor.zeros(len(self._index_of_copy))
+        response = executor.zeros(len(self._index_of_copy))
+
+        def product(x: Array, y: Array, alpha: float, add: bool) -> None:
+            restrict(x, load, 1.0, False)
+            inverse(load, response, 1.0, False)
+            extend(response, y, alpha, add)
+
+        return product
+
+
+class _OperatorBuilder:
+    """One attempt, with one type of storage. The subdomains come a chunk at a time, to bound the memory."""
+
+    def __init__(self, local: LocalSolver, constraints: _LocalConstraints, weighting: _Weighting, storage: Any) -> None:
+        self._local = local
+        self._constraints = constraints
+        self._weighting = weighting
+        self._storage = storage
+
+        size = weighting.size
+        coarse_size = constraints.coarse_size
+        self._neumann = BlockBuilder(local.executor, (size, size), local.symmetric, storage, local.share)
+        self._basis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share)
+        self._cobasis = BlockBuilder(local.executor, (coarse_size, size), False, storage, local.share)
+
+        # Each S_ci is dense, so a row is as long as its subdomain has constraints.
+        rows = constraints.rows
+        indptr = offsets(rows.sizes[rows.group]).astype(np.int32)
+        unfilled = np.zeros(indptr[-1]), np.zeros(indptr[-1], np.int32), indptr
+        self._coarse_blocks = sp.csr_array(unfilled, (len(rows.group), len(rows.group)))
+
+    def build(self) -> tuple[LocalOperators, sp.csr_array]:
+        """The operators, and the block-diagonal matrix of all the S_ci."""
+        factorised = self._local.solve_neumann(self._constraints.matrix, self._constraints.rows, self._add)
+        neumann = self._neumann.build() if factorised is None else self._weighting.around(factorised)
+        operators = LocalOperators(neumann, self._basis.build(), self._cobasis.build(), np.dtype(self._storage))
+        return operators, self._coarse_blocks
+
+    def _add(self, blocks: NeumannBlocks) -> None:
+        weigh = self._weighting.multiplier(blocks.chunk)
+        indices = self._weighting.indices(blocks.chunk)
+        coarse_indices = self._constraints.rows.padded(blocks.chunk, self._constraints.coarse_index)
+
+        if blocks.inverse is not None:
+            # D_i N_i D_i^T
+            neumann = transposed(weigh(transposed(weigh(blocks.inverse))))
+            if _ROUNDING[self._storage] * self._weighting.sensitivity(neumann, blocks.chunk) > _TOLERATED_CHANGE:
+                raise _TooNarrow
+            self._neumann.add(neumann, indices, indices)
+
+        # D_i Phi_i and Psi_i^T D_i^T
+        self._basis.add(weigh(blocks.basis), indices, coarse_indices)
+        self._cobasis.add(transposed(weigh(transposed(blocks.cobasis))), coarse_indices, indices)
+        self._add_coarse(blocks)
+
+    def _add_coarse(self, blocks: NeumannBlocks) -> None:
+        values = self._local.executor.to_host(blocks.coarse)
+        if self._local.symmetric:
+            values = (values + transposed(values)) / 2
+
+        rows = self._constraints.rows.padded(blocks.chunk)
+        exists = rows >= 0
+        block, i, j = np.nonzero(exists[:, :, None] & exists[:, None, :])
+        entries = self._coarse_blocks.indptr[rows[block, i]] + j
+        self._coarse_blocks.indices[entries] = rows[block, j]
+        self._coarse_blocks.data[entries] = values[block, i, j]
