@@ -14,31 +14,42 @@ class BlockPreconditioner(LinOp):
 
     def __init__(self, matrix: SubdomainMatrix, blocks: Factory, factorized: bool = False) -> None:
         super().__init__(matrix.space)
-        first, comm = matrix.labels == 0, matrix.space.comm
-        self._cut = cut = int(first.sum())
-        if not first[:cut].all():
+        in_first = matrix.labels == 0
+        cut = int(in_first.sum())
+        if not in_first[:cut].all():
             raise ValueError("the unknowns of label 0 must come first")
-        masks = [mask for mask in (first, ~first) if comm.max(bool(mask.any()))]
-        self.blocks = [blocks.generate(matrix.restricted(mask)) for mask in masks]
+        self._first = slice(0, cut)
+        self._second = slice(cut, None)
         self._factorized = factorized
-        if factorized and len(masks) == 2:
-            whole, (upper, lower) = matrix.assembled(), (block.space for block in self.blocks)
-            self._above, self._below = Csr(upper, whole[:cut, cut:]), Csr(lower, whole[cut:, :cut])
+
+        fields = [field for field in (in_first, ~in_first) if matrix.space.comm.any(field.any())]
+        self.blocks = [blocks.generate(matrix.restricted(field)) for field in fields]
+        if factorized and len(fields) == 2:
+            assembled = matrix.assembled()
+            self._above = Csr(self.blocks[0].space, assembled[self._first, self._second])  # B
+            self._below = Csr(self.blocks[1].space, assembled[self._second, self._first])  # C
             self._work = matrix.space.zeros()
 
     def apply(self, b: Array, x: Array) -> None:
         if len(self.blocks) == 1:
             self.blocks[0].apply(b, x)
             return
-        (upper, lower), first, second = self.blocks, slice(0, self._cut), slice(self._cut, None)
-        upper.apply(b[first], x[first])
+        first = self._first
+        second = self._second
+
+        # x1 = K1^-1 b1
+        self.blocks[0].apply(b[first], x[first])
         if not self._factorized:
-            lower.apply(b[second], x[second])
+            # x2 = K2^-1 b2
+            self.blocks[1].apply(b[second], x[second])
             return
-        for coupling, block, source, target in (
-            (self._below, lower, first, second),
-            (self._above, upper, second, first),
-        ):
-            coupling.apply(x[source], self._work[target])
-            self.kernels.axpby(1.0, b[target], -1.0, self._work[target])
-            block.apply(self._work[target], x[target])
+
+        # x2 = K2^-1 (b2 - C x1)
+        self._below.apply(x[first], self._work[second])
+        self.kernels.axpby(1.0, b[second], -1.0, self._work[second])
+        self.blocks[1].apply(self._work[second], x[second])
+
+        # x1 = K1^-1 (b1 - B x2)
+        self._above.apply(x[second], self._work[first])
+        self.kernels.axpby(1.0, b[first], -1.0, self._work[first])
+        self.blocks[0].apply(self._work[first], x[first])

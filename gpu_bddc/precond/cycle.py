@@ -11,6 +11,9 @@ from ..linalg.indexing import Groups, entry_rows, renumber, scramble
 from ..linalg.linop import Csr, Diagonal, LinOp
 from ..linalg.space import Space
 
+_POWER_ITERATIONS = 25
+_SPECTRUM_MARGIN = 1.1  # the power method comes from below, and too low a bound would make the smoother diverge
+
 
 @dataclass
 class Level:
@@ -30,16 +33,15 @@ class Patches(LinOp):
 
     def __init__(self, space: Space, matrix: sp.csr_array, patches: sp.csr_array) -> None:
         super().__init__(space)
-        patch, size = entry_rows(patches).astype(np.int64), matrix.shape[0]
-        names, rows = patch * size + patches.indices, matrix[patches.indices]
-        wanted = patch[entry_rows(rows)] * size + rows.indices
-        column = np.searchsorted(names, wanted).clip(max=len(names) - 1)
-        inside = names[column] == wanted
-        blocks = sp.csr_array((rows.data[inside], (entry_rows(rows)[inside], column[inside])), (len(names),) * 2)
-        groups, places = Groups(patch, patches.shape[0]), np.searchsorted(space.ids, patches.indices)
+        patch_of_row = entry_rows(patches).astype(np.int64)
+        groups = Groups(patch_of_row, patches.shape[0])
+        indices = np.searchsorted(space.ids, patches.indices)
+        blocks = _patch_matrices(matrix, patch_of_row, patches.indices)
         dense = groups.sizes.max(initial=0) <= DENSE_LIMIT
-        self._solve = block_inverse(self.executor, blocks, groups, places, space.size, symmetric=True, dense=dense)
-        self._weights = Diagonal(space, space.reduce(np.bincount(places, minlength=space.size)) ** -0.5)
+        self._solve = block_inverse(self.executor, blocks, groups, indices, space.size, symmetric=True, dense=dense)
+
+        overlaps = space.reduce(np.bincount(indices, minlength=space.size))
+        self._weights = Diagonal(space, overlaps**-0.5)
         self._weighted = space.zeros()
 
     def apply(self, b: Array, x: Array) -> None:
@@ -49,49 +51,79 @@ class Patches(LinOp):
         self._weights.apply(x, x)
 
 
+def _patch_matrices(matrix: sp.csr_array, patch: np.ndarray, unknown: np.ndarray) -> sp.csr_array:
+    """All the A_p, block diagonal (rows, rows), where row k is unknown[k] in patch[k]. These pairs are sorted."""
+    size = matrix.shape[0]
+    keys = patch * size + unknown
+    whole_rows = matrix[unknown]
+    rows = entry_rows(whole_rows)
+
+    wanted = patch[rows] * size + whole_rows.indices
+    columns = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+    inside = keys[columns] == wanted
+    return sp.csr_array((whole_rows.data[inside], (rows[inside], columns[inside])), (len(keys), len(keys)))
+
+
 class Cycle(LinOp):
     """Each rank computes the rows that it owns, and so also holds the unknowns that they touch.
 
-    `owner` is the rank of each unknown of levels[0]; `wanted` are those that the caller needs here. The last level
-    gets one plain application of its smoother, which is exact if it has one patch.
+    `owner` (unknowns,) is the rank of each unknown of levels[0]; `wanted` are those that the caller needs here. The
+    last level gets one plain application of its smoother, which is exact if it has one patch.
     """
 
     def __init__(self, like: Space, levels: list[Level], owner: np.ndarray, wanted: np.ndarray) -> None:
-        level, own = levels[0], np.flatnonzero(owner == like.comm.rank)
+        level = levels[0]
+        rank = like.comm.rank
+        owned = np.flatnonzero(owner == rank)
+        owned_rows = level.matrix[owned]
+        touched = [wanted, owned, owned_rows.indices]
+
         patches = level.patches
         if patches is not None:
             patches = patches.sorted_indices()
-            patches = patches[np.flatnonzero(owner[patches.indices[patches.indptr[:-1]]] == like.comm.rank)]
-        rows = level.matrix[own]
-        ids = np.unique(np.concatenate([wanted, own, rows.indices, own if patches is None else patches.indices]))
-        super().__init__(Space(like.executor, like.comm, ids.astype(np.int64)))
-        space = self.space
-        self._smoother: LinOp = (
-            Diagonal(space, 1 / level.matrix.diagonal()[ids])
-            if patches is None
-            else Patches(space, level.matrix, patches)
-        )
+            patches = patches[np.flatnonzero(owner[_first_columns(patches)] == rank)]
+            touched.append(patches.indices)
+        ids = np.unique(np.concatenate(touched)).astype(np.int64)
+        super().__init__(Space(like.executor, like.comm, ids))
+
+        self._smoother: LinOp
+        if patches is None:
+            self._smoother = Diagonal(self.space, 1 / level.matrix.diagonal()[ids])
+        else:
+            self._smoother = Patches(self.space, level.matrix, patches)
+
         self._coarse: Cycle | None = None
-        if level.interpolation is not None:
-            self._matrix = Csr(space, _localised(rows, own, space, space))
-            parents, taken = sp.csr_array(level.interpolation.T), level.interpolation[own]
-            self._coarse = coarse = Cycle(like, levels[1:], owner[parents.indices[parents.indptr[:-1]]], taken.indices)
-            local = _localised(taken, own, space, coarse.space)
-            self._up, self._down = Csr(space, local), Csr(coarse.space, sp.csr_array(local.T))
-            self._r, self._z, self._coarse_b, self._coarse_x = (
-                s.zeros() for s in (space, space, coarse.space, coarse.space)
-            )
-            self._dampings = self._chebyshev_dampings(level.sweeps)
+        if level.interpolation is None:
+            return
+        self._matrix = Csr(self.space, _localised(owned_rows, owned, self.space, self.space))
+        self._r = self.space.zeros()
+        self._z = self.space.zeros()
+
+        # A coarse unknown goes to the owner of the first unknown that it interpolates to.
+        coarse_owner = owner[_first_columns(sp.csr_array(level.interpolation.T))]
+        owned_interpolation = level.interpolation[owned]
+        self._coarse = Cycle(like, levels[1:], coarse_owner, owned_interpolation.indices)
+        self._coarse_b = self._coarse.space.zeros()
+        self._coarse_x = self._coarse.space.zeros()
+
+        interpolation = _localised(owned_interpolation, owned, self.space, self._coarse.space)
+        self._interpolate = Csr(self.space, interpolation)
+        self._restrict = Csr(self._coarse.space, sp.csr_array(interpolation.T))
+        self._dampings = self._chebyshev_dampings(level.sweeps)
 
     def _chebyshev_dampings(self, sweeps: int) -> np.ndarray:
-        """For the upper part of the smoothed operator's spectrum, whose end comes from the power method."""
-        z, largest = self.executor.array(scramble(self.space.ids) / 2.0**64 - 0.5), 1.0
-        for _ in range(25):
+        """The reciprocals (sweeps,) of Chebyshev's nodes on the upper part of the smoothed operator's spectrum."""
+        z = self.executor.array(scramble(self.space.ids) / 2.0**64 - 0.5)
+        largest = 1.0
+        for _ in range(_POWER_ITERATIONS):
             self._matrix.multiply(z, self._r, 1 / largest, False)
             self._smoother.apply(self._r, z)
             largest = self.space.norm(z)
-        low, high = 1.1 * largest / (1 + 3 * sweeps), 1.1 * largest
-        return 2 / (high + low + (high - low) * np.cos(np.pi * (np.arange(sweeps) + 0.5) / sweeps))
+
+        high = _SPECTRUM_MARGIN * largest
+        low = high / (1 + 3 * sweeps)  # more sweeps damp a wider range; the coarser levels take the rest
+        angles = np.pi * (np.arange(sweeps) + 0.5) / sweeps
+        return 2 / (high + low + (high - low) * np.cos(angles))
 
     def apply(self, b: Array, x: Array) -> None:
         self._smoother.apply(b, x)
@@ -99,11 +131,14 @@ class Cycle(LinOp):
             return
         self.kernels.axpby(self._dampings[0], x, 0.0, x)
         self._smooth(b, x, self._dampings[1:])
+
+        # x += P A_c^-1 P^T (b - A x)
         self._update_residual(b, x)
-        self._down.apply(self._r, self._coarse_b)
+        self._restrict.apply(self._r, self._coarse_b)
         self._coarse.apply(self._coarse_b, self._coarse_x)
-        self._up.apply(self._coarse_x, self._z)
+        self._interpolate.apply(self._coarse_x, self._z)
         self.kernels.axpby(1.0, self._z, 1.0, x)
+
         self._smooth(b, x, self._dampings)
 
     def _smooth(self, b: Array, x: Array, dampings: np.ndarray) -> None:
@@ -117,6 +152,11 @@ class Cycle(LinOp):
         self.kernels.axpby(1.0, b, -1.0, self._r)
 
 
+def _first_columns(matrix: sp.csr_array) -> np.ndarray:
+    return matrix.indices[matrix.indptr[:-1]]
+
+
 def _localised(rows: sp.csr_array, numbers: np.ndarray, target: Space, source: Space) -> sp.csr_array:
+    """The rows `numbers` of a whole matrix, as a matrix (target.size, source.size) between this rank's vectors."""
     columns = np.searchsorted(source.ids, np.arange(rows.shape[1]))
     return renumber(rows, np.searchsorted(target.ids, numbers), columns, (target.size, source.size))

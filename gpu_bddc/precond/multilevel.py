@@ -16,35 +16,50 @@ from ..substructure import SubdomainMatrix
 from ..substructure.coarse import grounded
 from .cycle import Cycle, Level
 
-_PATCH = 48  # unknowns, before the overlap
+_PATCH_UNKNOWNS = 48  # before the overlap, which multiplies them several times; a patch is inverted densely
+_AMG_SWEEPS = 3
+_AMG_COARSEST = 400  # unknowns, which a dense inverse solves sooner than another level would
 
 
 class _Gathered(LinOp):
+    """A V-cycle whose levels the root builds from the whole matrix."""
+
     def __init__(self, matrix: SubdomainMatrix) -> None:
         super().__init__(matrix.space)
-        space, comm = matrix.space, matrix.space.comm
-        count, subdomain = connected_components(matrix.blocks, directed=False)
-        part = np.zeros(space.size, np.int64)
-        part[matrix.unknown_of_row] = comm.offset(count) + subdomain
+        space = matrix.space
+        comm = space.comm
+
+        count, subdomain_of_row = connected_components(matrix.blocks, directed=False)
         self.subdomains = comm.sum(count)
+        subdomain_of_unknown = np.zeros(space.size, np.int64)
+        subdomain_of_unknown[matrix.unknown_of_row] = comm.offset(count) + subdomain_of_row
+
         whole = grounded(matrix)
-        ids, part, owner = space.collect(np.stack([space.ids, part, np.full(space.size, comm.rank)]))
+        ids, subdomain, owner = space.collect(
+            np.stack([space.ids, subdomain_of_unknown, np.full(space.size, comm.rank)])
+        )
         with comm.together():
-            levels = self._levels(whole, ids, part) if comm.is_root else []
+            levels = self._levels(whole, ids, subdomain) if comm.is_root else []
         levels = comm.broadcast(levels)
         self.coarse_size = levels[-1].matrix.shape[0] if len(levels) > 1 else 0
-        self._cycle = cycle = Cycle(space, levels, owner, space.positions)
-        places = np.searchsorted(cycle.space.ids, space.positions)
-        self._enter = Csr(cycle.space, selection(places, cycle.space.size).T @ sp.diags_array(space.owned * 1.0))
-        self._places, self._b, self._x = self.executor.indices(places), cycle.space.zeros(), cycle.space.zeros()
+
+        # The cycle's vectors also hold the neighbours of this rank's unknowns.
+        self._cycle = Cycle(space, levels, owner, space.positions)
+        wider = self._cycle.space
+        indices = np.searchsorted(wider.ids, space.positions)
+        self._widen = Csr(wider, selection(indices, wider.size).T @ sp.diags_array(space.owned.astype(float)))
+        self._indices = self.executor.indices(indices)
+        self._b = wider.zeros()
+        self._x = wider.zeros()
 
     @abstractmethod
-    def _levels(self, whole: sp.csr_array, ids: np.ndarray, subdomain: np.ndarray) -> list[Level]: ...
+    def _levels(self, whole: sp.csr_array, ids: np.ndarray, subdomain: np.ndarray) -> list[Level]:
+        """From the matrix (n, n), and each unknown's id and one of its subdomains, both (n,)."""
 
     def apply(self, b: Array, x: Array) -> None:
-        self._enter.apply(b, self._b)
+        self._widen.apply(b, self._b)
         self._cycle.apply(self._b, self._x)
-        self.kernels.gather(self._x, self._places, x)
+        self.kernels.gather(self._x, self._indices, x)
 
 
 class BlockJacobi(_Gathered):
@@ -61,16 +76,17 @@ class Amg(_Gathered):
         import pyamg
 
         whole = sp.csr_array((whole.data, whole.indices.astype(np.int32), whole.indptr.astype(np.int32)), whole.shape)
-        smoothing = ("jacobi", {"weighting": "local"})  # needs no random estimate of the spectrum
-        options = {
-            "smooth": smoothing,
-            "improve_candidates": None,
-            "max_coarse": 400,
-            "presmoother": None,
-            "postsmoother": None,
-        }
-        *upper, last = pyamg.smoothed_aggregation_solver(whole, **options).levels
-        return [*(Level(sp.csr_array(level.A), sp.csr_array(level.P), sweeps=3) for level in upper), _exact(last.A)]
+        hierarchy = pyamg.smoothed_aggregation_solver(
+            whole,
+            smooth=("jacobi", {"weighting": "local"}),  # needs no random estimate of the spectrum
+            improve_candidates=None,
+            max_coarse=_AMG_COARSEST,
+            presmoother=None,
+            postsmoother=None,
+        )
+        *finer, coarsest = hierarchy.levels
+        levels = [Level(sp.csr_array(level.A), sp.csr_array(level.P), sweeps=_AMG_SWEEPS) for level in finer]
+        return [*levels, _exact(coarsest.A)]
 
 
 class Schwarz(_Gathered):
@@ -86,8 +102,9 @@ class Schwarz(_Gathered):
     def _levels(self, whole: sp.csr_array, ids: np.ndarray, subdomain: np.ndarray) -> list[Level]:
         levels = []
         for interpolation in self._nested(ids):
-            patches = _patches(partition_graph(whole, whole.shape[0] // _PATCH)) @ abs(whole)
-            levels.append(Level(whole, interpolation, patches))
+            parts = partition_graph(whole, whole.shape[0] // _PATCH_UNKNOWNS)
+            overlapping = _patches(parts) @ abs(whole)
+            levels.append(Level(whole, interpolation, overlapping))
             whole = sp.csr_array(interpolation.T @ whole @ interpolation)
         if not levels:
             raise InputError("Schwarz needs nested grids: over 200 elements in even numbers, or mesh.refine above 0")
@@ -95,6 +112,7 @@ class Schwarz(_Gathered):
 
 
 def _patches(part: np.ndarray) -> sp.csr_array:
+    """One row for each part that occurs in `part` (n,), which marks its unknowns."""
     numbers, part = np.unique(part, return_inverse=True)
     return sp.csr_array(selection(part, len(numbers)).T)
 
