@@ -1,24 +1,34 @@
-"""Products with a ragged batch of packed dense blocks: one stream of memory, each entry read once."""
+"""Products with a ragged batch of packed dense blocks: one stream of memory, each entry read once.
+
+layout.py describes the panels. A *side* is the rows or the columns of a batch: (starts, index, scale).
+"""
 
 from typing import Any
 
 import numpy as np
 
 from ..layout import LANES, Array, block_starts, summation
-from .simd import fma, lane_sum, load, prefetch, splat, store
+from .simd import CACHE_LINE, aligned_empty, fma, lane_sum, load, prefetch, splat, store
 from .sparse import SlicedMatrix
-from .threads import Team, kernel, reduction
+from .threads import Team, inlined, kernel, reduction
+
+_FRACTION_BITS = 8  # the prefetches' position is a fixed-point number, since it moves by part of a vector
+_TINY = 1e-300  # keeps the size of an input of zeros from being zero
+
+Side = tuple[Array, Array, Array]
 
 
 @kernel
-def _pack(dense: Array, rows: Array, columns: Array, symmetric: bool, data: Array) -> None:
-    at = 0
-    for b in range(len(rows)):
-        for first in range(-(-rows[b] % LANES), rows[b], LANES):
-            for j in range(first + LANES if symmetric else columns[b]):
-                for i in range(first, first + LANES):
-                    data[at] = dense[b, i, j] if i >= 0 else 0
-                    at += 1
+def _pack(dense: Array, heights: Array, widths: Array, symmetric: bool, data: Array) -> None:
+    position = 0
+    for block in range(len(heights)):
+        padding = -heights[block] % LANES
+        for top in range(-padding, heights[block], LANES):
+            stored_columns = top + LANES if symmetric else widths[block]
+            for j in range(stored_columns):
+                for i in range(top, top + LANES):
+                    data[position] = dense[block, i, j] if i >= 0 else 0
+                    position += 1
 
 
 def pack(dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any) -> tuple[Array, np.ndarray]:
@@ -26,14 +36,6 @@ def pack(dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, d
     data = np.empty(starts[-1], dtype)
     _pack(np.ascontiguousarray(dense), rows.astype(np.int64), columns.astype(np.int64), symmetric, data)
     return data, starts[:-1]
-
-
-@kernel
-def _aligned(count: int, like: Array) -> Array:
-    """Scratch space that starts on a cache line."""
-    raw = np.empty(count + LANES, like.dtype)
-    skip = np.intp((64 - raw.ctypes.data % 64) % 64) // raw.itemsize
-    return raw[skip : skip + count]
 
 
 @reduction
@@ -44,14 +46,26 @@ def _magnitude(values: Array) -> float:
     return total
 
 
+@inlined
+def _prefetch_plan(entries: int, vector_accesses: int, itemsize: int) -> tuple[int, int]:
+    """Memory must not idle during a block's gather and scatter, so they prefetch up to half of its entries.
+
+    Gives the entries to prefetch for each of their accesses, and (in fixed point) for each column of a panel.
+    """
+    per_access = min(max(LANES, CACHE_LINE // itemsize), entries // (2 * vector_accesses + 1))
+    remaining = entries - vector_accesses * per_access
+    per_column = (LANES << _FRACTION_BITS) * remaining // max(entries, 1)
+    return per_access, per_column
+
+
 @kernel
 def _product(
     begin: int,
     end: int,
     data: Array,
     starts: Array,
-    rows: tuple[Array, Array, Array],
-    columns: tuple[Array, Array, Array],
+    rows: Side,
+    columns: Side,
     symmetric: bool,
     largest: int,
     units: Array,
@@ -59,80 +73,119 @@ def _product(
     y: Array,
     alpha: float,
 ) -> None:
-    """y[rows] += alpha * block @ x[columns], in the arithmetic of `units`, which holds 0 and 1."""
-    zero, one = splat(units[0]), splat(units[1])
-    gathered = np.empty(largest)
-    source, result = _aligned(largest + LANES, units), _aligned(largest + LANES, units)
-    mirrored = _aligned(LANES * largest if symmetric else 0, units)  # lane-wise sums of the transposed product
-    for b in range(begin, end):
-        index, scale = columns[1][columns[0][b] : columns[0][b + 1]], columns[2][columns[0][b] : columns[0][b + 1]]
-        width, height = len(index), rows[0][b + 1] - rows[0][b]
+    """y[row index] += alpha diag(row scale) block diag(column scale) x[column index], for the blocks begin to end.
+
+    `units` holds 0 and 1 in the type of the arithmetic. No block has more than `largest` rows or columns.
+    """
+    row_starts, row_index, row_scale = rows
+    column_starts, column_index, column_scale = columns
+    zero = splat(units[0])
+    one = splat(units[1])
+
+    staged = np.empty(largest)  # in float64, on its way from x or to y
+    padded_x = aligned_empty(largest + LANES, units)
+    padded_y = aligned_empty(largest + LANES, units)
+    mirrored = aligned_empty(LANES * largest if symmetric else 0, units)  # a vector of partial sums for each column
+
+    for block in range(begin, end):
+        height = row_starts[block + 1] - row_starts[block]
+        width = column_starts[block + 1] - column_starts[block]
         padding = -height % LANES
-        size = 1e-300  # dividing by the input's size keeps it within the range of float32
-        # Memory must not idle during the gather and the scatter, so they take their share of the prefetching.
-        at, length = starts[b], (height + padding) * (width // 2 + LANES if symmetric else width)
-        stride = min(max(LANES, 64 // data.itemsize), length // (2 * (width + height) + 1))
-        ahead = at + (height * stride if b > begin else 0)
+        position = starts[block]
+        entries = (height + padding) * (width // 2 + LANES if symmetric else width)
+        per_access, per_column = _prefetch_plan(entries, width + height, data.itemsize)
+        ahead = position + (height * per_access if block > begin else 0)  # the last scatter has come about this far
+
+        # Gather diag(column scale) x.
+        index = column_index[column_starts[block] : column_starts[block + 1]]
+        scale = column_scale[column_starts[block] : column_starts[block + 1]]
         for j in range(width):
-            prefetch(data, ahead + j * stride)
-            gathered[j] = x[index[j]] * scale[j]
-        size += _magnitude(gathered[:width])
-        ahead += width * stride
-        pace = (LANES << 8) * (length - (width + height) * stride) // max(length, 1)
-        ahead <<= 8
-        source[:LANES] = 0
-        values, shrink = source[padding : padding + width], 1 / size
+            prefetch(data, ahead + j * per_access)
+            staged[j] = x[index[j]] * scale[j]
+        ahead = (ahead + width * per_access) << _FRACTION_BITS
+
+        # Divide it by its size, which keeps it within the range of float32.
+        size = _TINY + _magnitude(staged[:width])
+        shrink = 1 / size
+        padded_x[:LANES] = 0
+        block_x = padded_x[padding : padding + width]
         for j in range(width):
-            values[j] = gathered[j] * shrink
+            block_x[j] = staged[j] * shrink
+
+        # Multiply, a panel at a time.
         for top in range(0, height + padding, LANES):
-            even, odd = zero, zero  # two sums in turn hide the latency of one
-            left, right = (max(top - padding, 0), top + LANES - padding) if symmetric else (0, width)
+            # Two sums take turns, which hides the latency of one.
+            even = zero
+            odd = zero
+            first_plain = 0
+            end_plain = width
             if symmetric:
-                panel = load(source, top)
-                for j in range(left):
-                    prefetch(data, ahead >> 8)
-                    ahead += pace
-                    column = load(data, at)
-                    even, odd = odd, fma(column, splat(values[j]), even)
-                    store(mirrored, LANES * j, fma(column, panel, load(mirrored, LANES * j)))
-                    at += LANES
-                for j in range(left, right):
+                # A column to the left of the diagonal tile also stands for a row above it.
+                first_plain = max(top - padding, 0)
+                end_plain = top + LANES - padding
+                panel_x = load(padded_x, top)
+                for j in range(first_plain):
+                    prefetch(data, ahead >> _FRACTION_BITS)
+                    ahead += per_column
+                    column = load(data, position)
+                    position += LANES
+                    even, odd = odd, fma(column, splat(block_x[j]), even)
+                    store(mirrored, LANES * j, fma(column, panel_x, load(mirrored, LANES * j)))
+                for j in range(first_plain, end_plain):
                     store(mirrored, LANES * j, zero)
-            rest = values[left:right]
-            for j in range(len(rest)):
-                prefetch(data, ahead >> 8)
-                ahead += pace
-                even, odd = odd, fma(load(data, at), splat(rest[j]), even)
-                at += LANES
-            store(result, top, fma(even, one, odd))
-        index, scale = rows[1][rows[0][b] : rows[0][b + 1]], rows[2][rows[0][b] : rows[0][b + 1]]
-        values, size = result[padding : padding + height], size * alpha
-        for i in range(height if symmetric else 0):
-            values[i] += lane_sum(load(mirrored, LANES * i))
+            plain_x = block_x[first_plain:end_plain]
+            for j in range(len(plain_x)):
+                prefetch(data, ahead >> _FRACTION_BITS)
+                ahead += per_column
+                even, odd = odd, fma(load(data, position), splat(plain_x[j]), even)
+                position += LANES
+            store(padded_y, top, fma(even, one, odd))
+
+        block_y = padded_y[padding : padding + height]
+        if symmetric:
+            for i in range(height):
+                block_y[i] += lane_sum(load(mirrored, LANES * i))
+
+        # Undo the division, and add alpha diag(row scale) times the result to y.
+        index = row_index[row_starts[block] : row_starts[block + 1]]
+        scale = row_scale[row_starts[block] : row_starts[block + 1]]
+        factor = size * alpha
         for i in range(height):
-            gathered[i] = size * scale[i] * values[i]
+            staged[i] = factor * scale[i] * block_y[i]
         for i in range(height):
-            prefetch(data, at + i * stride)
-            y[index[i]] += gathered[i]
+            prefetch(data, position + i * per_access)
+            y[index[i]] += staged[i]
 
 
 class BlockProduct:
     def __init__(self, team: Team, batch: Any) -> None:
-        self._team, self._count, self._traffic = team, len(batch.starts), batch.bytes_read
-        rows, columns = [(side.starts, side.index.view(np.uint32), side.scale) for side in (batch.rows, batch.columns)]
+        self._team = team
+        self._count = len(batch.starts)
+        self._traffic = batch.bytes_read
+
+        # Unsigned indices spare numba its check for negative ones.
+        row_index = batch.rows.index.view(np.uint32)
+        column_index = batch.columns.index.view(np.uint32)
+
+        # Threads must not add into the same entry, so with several each row gets its own, and they are summed after.
         self._sum = None
-        if team.members_for(self._traffic) > 1:  # threads must not add into the same entry
+        if team.members_for(self._traffic) > 1:
             self._sum = SlicedMatrix(team, summation(batch))
-            self._unsummed = np.zeros(len(rows[1]))
-            rows = (rows[0], np.arange(len(rows[1]), dtype=np.uint32), rows[2])
-        largest = int(max(np.diff(side[0]).max(initial=0) for side in (rows, columns)))
+            self._unsummed = np.zeros(len(row_index))
+            row_index = np.arange(len(row_index), dtype=np.uint32)
+
+        rows = batch.rows.starts, row_index, batch.rows.scale
+        columns = batch.columns.starts, column_index, batch.columns.scale
+        largest = int(max(np.diff(side.starts).max(initial=0) for side in (batch.rows, batch.columns)))
         units = np.array([0, 1], np.float64 if batch.data.dtype == np.float64 else np.float32)
-        self._arguments = (batch.data, batch.starts, rows, columns, batch.symmetric, largest, units)
+        self._arguments = batch.data, batch.starts, rows, columns, batch.symmetric, largest, units
 
     def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
-        target = y if self._sum is None else self._unsummed
-        if self._sum is not None or not add:
-            target.fill(0.0)
-        self._team.run(_product, self._count, self._traffic, *self._arguments, x, target, alpha)
-        if self._sum is not None:
-            self._sum(target, y, 1.0, add)
+        if self._sum is None:
+            if not add:
+                y.fill(0.0)
+            self._team.run(_product, self._count, self._traffic, *self._arguments, x, y, alpha)
+        else:
+            self._unsummed.fill(0.0)
+            self._team.run(_product, self._count, self._traffic, *self._arguments, x, self._unsummed, alpha)
+            self._sum(self._unsummed, y, 1.0, add)

@@ -1,67 +1,95 @@
-"""Inverses of small dense matrices: blocked Gauss-Jordan with partial pivoting."""
+"""Inverses of small dense matrices: blocked Gauss-Jordan with partial pivoting, in place.
+
+The work matrix is cut into *strips* of LANES columns, and has the shape (strips, n, LANES), so that a pass streams.
+A *panel* is the columns whose pivots are taken in one pass.
+"""
 
 import numpy as np
 
 from ..layout import LANES, Array
-from .simd import fma, load, splat, store
-from .threads import kernel
+from .simd import aligned_empty, fma, load, splat, store
+from .threads import inlined, kernel
 
-_PANEL = 8  # pivots for each pass over the matrix
+PANEL = 8  # columns: each entry that is loaded then gets eight multiply-adds. `_update` is written out for it.
 
 
 @kernel
 def invert(begin: int, end: int, dense: Array, scales: Array, out: Array) -> bool:
-    """Whether all were regular. Entry (i, j) of the work matrix is at (j // LANES, i, j % LANES), so a pass streams."""
-    most = dense.shape[1]
-    raw = np.empty((most + LANES) * most + 8)
-    work = raw[np.intp((64 - raw.ctypes.data % 64) % 64) // 8 :]
-    panel, pivots = np.empty((_PANEL, most)), np.empty(most, np.intp)
-    for b in range(begin, end):
-        used = np.flatnonzero(scales[b])
-        n, scale = len(used), scales[b][used]
+    """Whether the blocks begin to end were all regular. dense, out: (blocks, size, size). scales: (blocks, size)."""
+    size = dense.shape[1]
+    work = aligned_empty((size + LANES) * size, out)
+    panel = np.empty((PANEL, size))
+    pivot_rows = np.empty(size, np.intp)
+
+    for block in range(begin, end):
+        used = np.flatnonzero(scales[block])
+        scale = scales[block][used]
+        n = len(used)
         strips = -(-n // LANES)
         matrix = work[: strips * n * LANES].reshape(strips, n, LANES)
+
+        # B = diag(scale) A diag(scale)
         matrix[strips - 1 :] = 0
         for i in range(n):
-            row = dense[b, used[i]]
+            row = dense[block, used[i]]
             for j in range(n):
                 matrix[j // LANES, i, j % LANES] = row[used[j]] * scale[i] * scale[j]
-        for first in range(0, n, _PANEL):
-            if not _eliminate(matrix, first, panel, pivots):
+
+        for first in range(0, n, PANEL):
+            if not _eliminate(matrix, first, panel, pivot_rows):
                 return False
+
+        # Swaps of the rows of B are swaps of the columns of its inverse, in reverse order.
         column = np.arange(n)
         for k in range(n - 1, -1, -1):
-            column[k], column[pivots[k]] = column[pivots[k]], column[k]
+            column[k], column[pivot_rows[k]] = column[pivot_rows[k]], column[k]
+
+        # A^-1 = diag(scale) B^-1 diag(scale)
         for i in range(n):
-            row = out[b, used[i]]
+            row = out[block, used[i]]
             for j in range(n):
                 row[used[j]] = matrix[column[j] // LANES, i, column[j] % LANES] * scale[i] * scale[j]
     return True
 
 
+@inlined
+def _largest_from(column: Array, first: int) -> int:
+    """The row of the largest entry, from `first` down."""
+    best = first
+    largest = 0.0
+    for i in range(first, len(column)):
+        if abs(column[i]) > largest:
+            best = i
+            largest = abs(column[i])
+    return best
+
+
 @kernel
-def _eliminate(matrix: Array, first: int, panel: Array, pivots: Array) -> bool:
-    """Pivot on the columns of one panel, and then update all the others at once."""
+def _eliminate(matrix: Array, first: int, panel: Array, pivot_rows: Array) -> bool:
+    """Pivot on the columns from `first` on, copied to the rows of `panel` (PANEL, size); then update all others."""
     strips, n, _ = matrix.shape
-    width, strip, lane = min(_PANEL, n - first), first // LANES, first % LANES
+    width = min(PANEL, n - first)
+    strip, lane = divmod(first, LANES)
     for i in range(n):
-        for c in range(_PANEL):
+        for c in range(PANEL):
             panel[c, i] = matrix[strip, i, lane + c]
+
     for c in range(width):
-        k, column = first + c, panel[c, :n]
-        best, largest = k, 0.0
-        for i in range(k, n):
-            if abs(column[i]) > largest:
-                best, largest = i, abs(column[i])
-        if largest == 0:
+        k = first + c
+        column = panel[c, :n]
+        best = _largest_from(column, k)
+        if not abs(column[best]) > 0:
             return False
-        pivots[k] = best
+
+        pivot_rows[k] = best
         if best != k:
             for s in range(strips):
                 for j in range(LANES):
                     matrix[s, k, j], matrix[s, best, j] = matrix[s, best, j], matrix[s, k, j]
             for d in range(width):
                 panel[d, k], panel[d, best] = panel[d, best], panel[d, k]
+
+        # In the panel's other columns, a_kd /= a_kk and a_id -= a_ik a_kd.
         reciprocal = 1 / column[k]
         for d in range(width):
             if d != c:
@@ -70,9 +98,12 @@ def _eliminate(matrix: Array, first: int, panel: Array, pivots: Array) -> bool:
                 for i in range(n):
                     other[i] -= factor * column[i]
                 other[k] = factor
+
+        # In the pivot's own, a_ik /= -a_kk and a_kk = 1 / a_kk.
         for i in range(n):
             column[i] *= -reciprocal
         column[k] = reciprocal
+
     for s in range(strips):
         _update(matrix[s].reshape(-1), first, width, panel)
     for i in range(n):
@@ -83,21 +114,30 @@ def _eliminate(matrix: Array, first: int, panel: Array, pivots: Array) -> bool:
 
 @kernel
 def _update(strip: Array, first: int, width: int, panel: Array) -> None:
-    """strip += panel^T (its pivot rows, which are taken out). Columns of the panel beyond `width` are zero."""
-    at, last = first * LANES, (first + width - 1) * LANES
-    r0, r1, r2, r3, r4, r5, r6, r7 = (
-        load(strip, at),
-        load(strip, min(at + LANES, last)),
-        load(strip, min(at + 2 * LANES, last)),
-        load(strip, min(at + 3 * LANES, last)),
-        load(strip, min(at + 4 * LANES, last)),
-        load(strip, min(at + 5 * LANES, last)),
-        load(strip, min(at + 6 * LANES, last)),
-        load(strip, last),
-    )
-    strip[at : last + LANES] = 0
+    """Take the pivot rows out of a flat strip (n LANES,), and add panel^T times them.
+
+    The panel's rows beyond `width` are zero, so the last pivot row may stand in for those that are missing.
+    """
+    start = first * LANES
+    last = (first + width - 1) * LANES
+    row0 = load(strip, start)
+    row1 = load(strip, min(start + LANES, last))
+    row2 = load(strip, min(start + 2 * LANES, last))
+    row3 = load(strip, min(start + 3 * LANES, last))
+    row4 = load(strip, min(start + 4 * LANES, last))
+    row5 = load(strip, min(start + 5 * LANES, last))
+    row6 = load(strip, min(start + 6 * LANES, last))
+    row7 = load(strip, last)
+    strip[start : last + LANES] = 0
+
     for i in range(len(strip) // LANES):
-        total = fma(r1, splat(panel[1, i]), fma(r0, splat(panel[0, i]), load(strip, i * LANES)))
-        total = fma(r3, splat(panel[3, i]), fma(r2, splat(panel[2, i]), total))
-        total = fma(r5, splat(panel[5, i]), fma(r4, splat(panel[4, i]), total))
-        store(strip, i * LANES, fma(r7, splat(panel[7, i]), fma(r6, splat(panel[6, i]), total)))
+        total = load(strip, i * LANES)
+        total = fma(row0, splat(panel[0, i]), total)
+        total = fma(row1, splat(panel[1, i]), total)
+        total = fma(row2, splat(panel[2, i]), total)
+        total = fma(row3, splat(panel[3, i]), total)
+        total = fma(row4, splat(panel[4, i]), total)
+        total = fma(row5, splat(panel[5, i]), total)
+        total = fma(row6, splat(panel[6, i]), total)
+        total = fma(row7, splat(panel[7, i]), total)
+        store(strip, i * LANES, total)

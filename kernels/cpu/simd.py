@@ -2,17 +2,32 @@
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from ..layout import LANES
+from ..layout import LANES, Array
+from .threads import kernel
 
+CACHE_LINE = 64  # bytes
+_PREFETCH_DISTANCE = 2048  # bytes: more than a core reads while memory answers
 _I32 = ir.IntType(32)
 
 
+@kernel
+def aligned_empty(count: int, like: Array) -> Array:
+    """Scratch space (count,) of like's type, which starts on a cache line."""
+    raw = np.empty(count + CACHE_LINE // like.itemsize, like.dtype)
+    bytes_to_next_line = np.intp((CACHE_LINE - raw.ctypes.data % CACHE_LINE) % CACHE_LINE)
+    start = bytes_to_next_line // raw.itemsize
+    return raw[start : start + count]
+
+
 class Vector(types.Type):
+    """numba's type for LANES numbers in registers."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Vector({dtype})")
@@ -21,7 +36,8 @@ class Vector(types.Type):
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), LANES))
+        lane_type = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(lane_type, LANES))
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any) -> Any:
@@ -51,10 +67,12 @@ def gather(typing_context: Any, array: Any, index: Any, offset: Any) -> Any:
     """array[index[offset : offset + LANES]]."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values, indices, start = arguments
         result = context.get_value_type(signature.return_type)(None)
         for lane in range(LANES):
-            at = _address(context, builder, index, arguments[1], builder.add(arguments[2], arguments[2].type(lane)))
-            value = builder.load(_address(context, builder, array, arguments[0], builder.load(at)))
+            position = builder.add(start, start.type(lane))
+            wanted = builder.load(_address(context, builder, index, indices, position))
+            value = builder.load(_address(context, builder, array, values, wanted))
             result = builder.insert_element(result, value, _I32(lane))
         return result
 
@@ -63,15 +81,20 @@ def gather(typing_context: Any, array: Any, index: Any, offset: Any) -> Any:
 
 @intrinsic
 def store(typing_context: Any, array: Any, offset: Any, vector: Any) -> Any:
+    """array[offset : offset + LANES] = vector."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, array, *arguments[:2])
-        builder.store(arguments[2], builder.bitcast(address, arguments[2].type.as_pointer()), align=1)
+        target, start, value = arguments
+        address = _address(context, builder, array, target, start)
+        builder.store(value, builder.bitcast(address, value.type.as_pointer()), align=1)
 
     return types.void(array, types.intp, vector), generate
 
 
 @intrinsic
 def splat(typing_context: Any, value: Any) -> Any:
+    """The value in every lane."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         first = builder.insert_element(ir.VectorType(arguments[0].type, LANES)(None), arguments[0], _I32(0))
         return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
@@ -81,6 +104,8 @@ def splat(typing_context: Any, value: Any) -> Any:
 
 @intrinsic
 def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, fused where the machine can."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         product = builder.fmul(arguments[0], arguments[1], flags=["contract"])
         return builder.fadd(product, arguments[2], flags=["contract"])
@@ -90,12 +115,17 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing_context: Any, vector: Any) -> Any:
+    """The sum of all lanes, by adding halves."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, width = arguments[0], LANES
+        value = arguments[0]
+        width = LANES
         while width > 1:
             width //= 2
-            masks = [ir.VectorType(_I32, width)(list(range(start, start + width))) for start in (0, width)]
-            value = builder.fadd(*(builder.shuffle_vector(value, value, mask) for mask in masks))
+            lanes = ir.VectorType(_I32, width)
+            lower = builder.shuffle_vector(value, value, lanes(list(range(width))))
+            upper = builder.shuffle_vector(value, value, lanes(list(range(width, 2 * width))))
+            value = builder.fadd(lower, upper)
         return builder.extract_element(value, _I32(0))
 
     return vector.dtype(vector), generate
@@ -103,13 +133,21 @@ def lane_sum(typing_context: Any, vector: Any) -> Any:
 
 @intrinsic
 def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """Ask for the cache lines of a vector 2 kB further on. The hardware's prefetcher stops at every page."""
+    """Ask for the cache lines of a vector further on. The hardware's prefetcher stops at every page."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         address = builder.bitcast(_address(context, builder, array, *arguments), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        for line in range(0, LANES * array.dtype.bitwidth // 8, 64):
-            builder.call(function, [builder.gep(address, [_I32(2048 + line)]), _I32(0), _I32(3), _I32(1)])
+        vector_bytes = LANES * array.dtype.bitwidth // 8
+        for line in range(0, vector_bytes, CACHE_LINE):
+            emit_prefetch(builder, builder.gep(address, [_I32(_PREFETCH_DISTANCE + line)]))
 
     return types.void(array, types.intp), generate
+
+
+def emit_prefetch(builder: Any, address: Any) -> None:
+    signature = ir.FunctionType(ir.VoidType(), [address.type, _I32, _I32, _I32])
+    function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    for_reading = _I32(0)
+    into_every_cache = _I32(3)
+    as_data = _I32(1)
+    builder.call(function, [address, for_reading, into_every_cache, as_data])

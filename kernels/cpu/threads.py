@@ -8,6 +8,7 @@ import numba
 
 kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 inlined = numba.njit(inline="always")
+# A sum becomes vector code only if its order may change.
 reduction = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 
 _BYTES_PER_THREAD = 2_000_000  # waking a thread costs about as much as streaming half of this
@@ -19,6 +20,7 @@ class Team:
         self._pool = ThreadPoolExecutor(size)
 
     def members_for(self, traffic: float) -> int:
+        """How many threads it pays to wake for so many bytes."""
         return max(1, min(self.size, int(traffic // _BYTES_PER_THREAD)))
 
     def run(self, function: Callable[..., Any], count: int, traffic: float, *arguments: Any) -> list[Any]:
@@ -27,5 +29,6 @@ class Team:
         if members == 1:
             return [function(0, count, *arguments)]
         cuts = [count * k // members for k in range(members + 1)]
-        others = [self._pool.submit(function, *piece, *arguments) for piece in zip(cuts[1:], cuts[2:])]
-        return [function(0, cuts[1], *arguments), *(other.result() for other in others)]
+        others = [self._pool.submit(function, begin, end, *arguments) for begin, end in zip(cuts[1:], cuts[2:])]
+        first = function(0, cuts[1], *arguments)
+        return [first, *(other.result() for other in others)]
