@@ -13,10 +13,15 @@ import platformdirs
 
 from ..layout import Array
 from .threads import Team
-from .vector_code import WIDTH, write_module
+from .vector_code import write_module
+from .vector_math import WIDTH
 
-_INTEGER, _REAL, _ADDRESS = ctypes.c_int64, ctypes.c_double, ctypes.c_void_p
+_INTEGER = ctypes.c_int64
+_REAL = ctypes.c_double
+_ADDRESS = ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(None, _INTEGER, _INTEGER, _ADDRESS, _INTEGER, _ADDRESS, _REAL, _REAL, _INTEGER)
+_DIGEST_BYTES = hashlib.sha256().digest_size
+_WORK_PER_BYTE = 4  # a cell model computes for longer than its data takes to stream, so threads pay sooner
 
 
 def _processor() -> dict[str, str]:
@@ -31,19 +36,23 @@ def _machine() -> Any:
 
 def _optimised(text: str, machine: Any) -> Any:
     module = llvm.parse_assembly(text)
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     passes = llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(speed_level=2))
     passes.getModulePassManager().run(module, passes)
     return module
 
 
 def _object_code(text: str) -> bytes:
+    """A file of the cache holds the digest of the code and then the code, so that a damaged one is made anew."""
     key = hashlib.sha256(f"{text}{_processor()}{llvm.llvm_version_info}".encode()).hexdigest()
     path = Path(os.environ.get("GPU_BDDC_CACHE") or platformdirs.user_cache_dir("gpu-bddc")) / f"{key}.o"
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() == stored[:32]:
-            return stored[32:]
+        code = stored[_DIGEST_BYTES:]
+        if stored[:_DIGEST_BYTES] == hashlib.sha256(code).digest():
+            return code
+
     machine = _machine()
     code = machine.emit_object(_optimised(text, machine))
     with contextlib.suppress(OSError):  # without a writable cache, each run compiles
@@ -56,16 +65,18 @@ def _object_code(text: str) -> bytes:
 
 class CompiledProgram:
     def __init__(self, team: Team, source: Any) -> None:
-        self._team, self._text = team, write_module(source)
+        self._team = team
+        self._text = write_module(source)
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
         self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(self._text)))
         self._engine.finalize_object()
         self._function = _SIGNATURE(self._engine.get_function_address("run"))
 
     def __call__(self, data: Array, table: Array, step: float, time: float, repeats: int) -> None:
+        """data: (rows, cells). table: (voltages, columns)."""
         cells = data.shape[1]
         arguments = data.ctypes.data, cells, table.ctypes.data, step, time, repeats
-        self._team.run(self._function, cells // WIDTH, 4 * data.nbytes * repeats, *arguments)
+        self._team.run(self._function, cells // WIDTH, _WORK_PER_BYTE * data.nbytes * repeats, *arguments)
 
     def assembly(self) -> str:
         machine = _machine()
