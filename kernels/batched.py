@@ -8,10 +8,15 @@ from .layout import Array
 
 
 def invert_blocks(kernels: Any, dense: Array, scales: np.ndarray) -> Array:
-    """The padding gets a unit diagonal, which the zero scales remove again."""
-    scale, size = kernels.to_device(scales), scales.shape[1]
-    both = scale[:, :, None] * scale[:, None, :]
-    balanced, padding = kernels.xp.ascontiguousarray(dense * both), np.flatnonzero(scales == 0)
-    places = kernels.to_device((padding * size + padding % size).astype(np.int32))
-    kernels.scatter(kernels.to_device(np.ones(len(padding))), places, balanced.reshape(-1))
-    return kernels.xp.linalg.inv(balanced) * both
+    """dense: (blocks, size, size). scales: (blocks, size), which are 0 in the padding."""
+    size = scales.shape[1]
+    scale = kernels.to_device(scales)
+    outer_scale = scale[:, :, None] * scale[:, None, :]
+    balanced = kernels.xp.ascontiguousarray(dense * outer_scale)
+
+    # The padding gets a unit diagonal, which the zero scales remove again.
+    padding_rows = np.flatnonzero(scales == 0)
+    diagonal_entries = (padding_rows * size + padding_rows % size).astype(np.int32)
+    ones = kernels.to_device(np.ones(len(padding_rows)))
+    kernels.scatter(ones, kernels.to_device(diagonal_entries), balanced.reshape(-1))
+    return kernels.xp.linalg.inv(balanced) * outer_scale

@@ -11,16 +11,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-LANES = 16
+LANES = 16  # one register of AVX-512 in float32, which is the arithmetic of narrow blocks
 
 Array = Any
 Product = Callable[[Array, Array, float, bool], None]
 
 
 def block_starts(rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> np.ndarray:
-    """Where each packed block starts; the last entry is the total length."""
+    """Where each packed block of rows and columns (blocks,) starts, and then the total length: (blocks + 1,)."""
     panels = -(-rows.astype(np.int64) // LANES)
-    stored_columns = LANES * panels * (panels + 1) // 2 - panels * (-rows % LANES) if symmetric else panels * columns
+    padding = -rows % LANES
+    # Panel p = 1, 2, ... of a symmetric block has p LANES - padding columns.
+    stored_columns = LANES * panels * (panels + 1) // 2 - panels * padding if symmetric else panels * columns
     return np.concatenate([[0], np.cumsum(LANES * stored_columns)])
 
 

@@ -1,7 +1,9 @@
-"""CPU kernels: numba with explicit vectors, and LLVM code for generated programs."""
+"""CPU kernels: numba with explicit vectors, and LLVM code for generated programs.
+
+Each method hands its kernel to the team of threads, with the length of its range and the bytes that it moves.
+"""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,14 +53,18 @@ class Kernels(HostMemory):
         out[0] = max(self._run(vectors.max_distance, len(x), 2 * x.nbytes, x, y))
 
     def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
-        self._run(vectors.track_crossings, len(v), maps.nbytes, v, *map(float, (time, step, level, recovery)), maps)
+        scalars = float(time), float(step), float(level), float(recovery)
+        self._run(vectors.track_crossings, len(v), maps.nbytes, v, *scalars, maps)
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return sparse.SlicedMatrix(self._team, matrix)
 
     def invert_blocks(self, dense: Array, scales: np.ndarray) -> Array:
-        out, work = np.zeros(dense.shape), dense.nbytes * dense.shape[1] / 8
-        if not all(self._run(inverse.invert, len(dense), work, np.ascontiguousarray(dense), scales, out)):
+        out = np.zeros(dense.shape)
+        passes = dense.shape[1] / inverse.PANEL
+        if not all(
+            self._run(inverse.invert, len(dense), passes * dense.nbytes, np.ascontiguousarray(dense), scales, out)
+        ):
             raise np.linalg.LinAlgError("singular matrix")
         return out
 
@@ -69,7 +75,12 @@ class Kernels(HostMemory):
         self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
     ) -> Callable[[Array], None]:
         arrays = starts, strict.indptr.astype(np.int64), strict.indices.astype(np.int32), strict.data, diagonal
-        return partial(self._run, sparse.solve_triangular, len(starts) - 1, 12 * strict.nnz, *arrays, lower)  # type: ignore[return-value]
+        traffic = sparse.BYTES_PER_ENTRY * strict.nnz
+
+        def solve(x: Array) -> None:
+            self._run(sparse.solve_triangular, len(starts) - 1, traffic, *arrays, lower, x)
+
+        return solve
 
     def element_matrices(
         self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array

@@ -1,11 +1,14 @@
-"""Element matrices and their assembly."""
+"""Element matrices and their assembly.
+
+Work arrays have the elements of a batch as their last axis, so that the innermost loops are vector code.
+"""
 
 import numpy as np
 
 from ..layout import Array
 from .threads import inlined, kernel
 
-_BATCH = 64
+_BATCH = 64  # elements: long enough for vector loops, and a hexahedron's work arrays still stay in the cache
 
 
 @kernel
@@ -20,35 +23,49 @@ def element_matrices(
     weights: Array,
     out: Array,
 ) -> None:
-    """The innermost loops run across a batch of elements, which makes them vector code."""
+    """For the elements begin to end, which have k nodes. gpu_bddc.linalg.backend gives the shapes."""
     points, k, dimension = gradients.shape
-    position, tensor, result = np.zeros((k, 3, _BATCH)), np.zeros((3, 3, _BATCH)), np.empty((k, k, _BATCH))
-    tangent, dual, grad = np.empty((3, 3, _BATCH)), np.empty((3, 3, _BATCH)), np.empty((k, 3, _BATCH))
-    flux, measure, mass = np.empty((3, _BATCH)), np.empty(_BATCH), np.zeros(_BATCH)
+    is_simplex = k == dimension + 1
+
+    position = np.zeros((k, 3, _BATCH))
+    tensor = np.zeros((3, 3, _BATCH))
+    mass_density = np.zeros(_BATCH)
+    tangent = np.empty((3, 3, _BATCH))  # dx / d(reference coordinate)
+    dual = np.empty((3, 3, _BATCH))  # grad(reference coordinate)
+    grad = np.empty((k, 3, _BATCH))  # of the shape functions
+    measure = np.empty(_BATCH)
+    flux = np.empty((3, _BATCH))
+    result = np.empty((k, k, _BATCH))
+
     for first in range(begin, end, _BATCH):
         count = min(_BATCH, end - first)
         for e in range(count):
-            mass[e] = density[first + e]
+            mass_density[e] = density[first + e]
             for x in range(3):
                 for a in range(k):
                     position[a, x, e] = corners[first + e, a, x]
                 for y in range(3):
                     tensor[x, y, e] = tensors[first + e, x, y]
+
         result[:] = 0
         for q in range(points):
-            if q == 0 or k > dimension + 1:  # a simplex has one Jacobian
+            if q == 0 or not is_simplex:  # a simplex has one Jacobian
                 _combinations(gradients[q].T, position, tangent)
                 _dual_basis(tangent, dimension, dual, measure)
                 _combinations(gradients[q], dual, grad)
+            weight = weights[q]
             for a in range(k):
+                # flux = tensor grad(a)
                 for x in range(3):
                     for e in range(_BATCH):
                         flux[x, e] = _dot(tensor, x, grad, a, e)
+                # result[a, b] += weight measure (flux . grad(b) + density a b), in the lower triangle
                 for b in range(a + 1):
-                    weight, both = weights[q], values[q, a] * values[q, b]
+                    overlap = values[q, a] * values[q, b]
                     for e in range(_BATCH):
                         stiffness = flux[0, e] * grad[b, 0, e] + flux[1, e] * grad[b, 1, e] + flux[2, e] * grad[b, 2, e]
-                        result[a, b, e] += weight * measure[e] * (stiffness + mass[e] * both)
+                        result[a, b, e] += weight * measure[e] * (stiffness + mass_density[e] * overlap)
+
         for e in range(count):
             for a in range(k):
                 for b in range(a + 1):
@@ -57,11 +74,13 @@ def element_matrices(
 
 @inlined
 def _dot(left: Array, i: int, right: Array, j: int, e: int) -> float:
+    """left[i] . right[j] in element e, for arrays of vectors (n, 3, batch)."""
     return left[i, 0, e] * right[j, 0, e] + left[i, 1, e] * right[j, 1, e] + left[i, 2, e] * right[j, 2, e]
 
 
 @kernel
 def _combinations(weights: Array, vectors: Array, out: Array) -> None:
+    """out[i] = sum of weights[i, j] vectors[j], for arrays of vectors (n, 3, batch)."""
     for i in range(weights.shape[0]):
         for x in range(3):
             for e in range(_BATCH):
@@ -74,10 +93,14 @@ def _combinations(weights: Array, vectors: Array, out: Array) -> None:
 
 @kernel
 def _dual_basis(tangent: Array, dimension: int, dual: Array, measure: Array) -> None:
-    """The gradients of the reference coordinates, by Gram-Schmidt, and the measure."""
+    """Vectors in the span of the tangents with dual[c] . tangent[d] = (c == d), and the measure that those span.
+
+    Gram-Schmidt takes one tangent after another, so it serves lines and surfaces in space too.
+    """
     overlap = np.empty((3, _BATCH))
     measure[:] = 1
     for d in range(dimension):
+        # height = tangent[d] less its part in the span of the earlier ones
         for x in range(3):
             for e in range(_BATCH):
                 dual[d, x, e] = tangent[d, x, e]
@@ -87,6 +110,8 @@ def _dual_basis(tangent: Array, dimension: int, dual: Array, measure: Array) -> 
             for x in range(3):
                 for e in range(_BATCH):
                     dual[d, x, e] -= overlap[c, e] * tangent[c, x, e]
+
+        # dual[d] = height / |height|^2, and the earlier duals become orthogonal to tangent[d]
         for e in range(_BATCH):
             squared_height = _dot(dual, d, dual, d, e)
             measure[e] *= np.sqrt(squared_height)
@@ -111,12 +136,13 @@ def assemble(
     indices: Array,
     data: Array,
 ) -> None:
+    """A thread takes the whole rows begin to end, so that no two add to the same entry."""
     k = nodes.shape[1]
     for visit in range(starts[begin], starts[end]):
-        e, a = divmod(order[visit], k)
-        row = nodes[e, a]
+        element, a = divmod(order[visit], k)
+        row = nodes[element, a]
         for b in range(k):
-            at = indptr[row]
-            while indices[at] != nodes[e, b]:
-                at += 1
-            data[at] += local[e, a, b]
+            entry = indptr[row]
+            while indices[entry] != nodes[element, b]:
+                entry += 1
+            data[entry] += local[element, a, b]

@@ -1,4 +1,7 @@
-"""Vector updates and reductions. Loops run over slices from zero, which spares numba its negative-index checks."""
+"""Vector updates and reductions on the entries begin to end. gpu_bddc.linalg.backend says what each one does.
+
+Loops run over slices from zero, and indices are unsigned, which spares numba its checks for negative indices.
+"""
 
 import numpy as np
 
@@ -6,48 +9,62 @@ from ..layout import Array
 from .threads import inlined, kernel, reduction
 
 _TILE = 8192  # entries of a vector that stay in the cache while a basis streams past
+_STREAMS = 4  # rows of a basis that are read at once: one core reads several streams faster than one
+_CROSSING_TILE = 64  # sites: few enough that most tiles hold no part of a front
 
 
 @kernel
 def axpby(begin: int, end: int, alpha: float, x: Array, beta: float, y: Array) -> None:
-    x, y = x[begin:end], y[begin:end]
+    x = x[begin:end]
+    y = y[begin:end]
     for i in range(len(y)):
         y[i] = alpha * x[i] + (beta * y[i] if beta != 0 else 0.0)
 
 
 @kernel
 def multiply(begin: int, end: int, scale: Array, x: Array, y: Array) -> None:
-    scale, x, y = scale[begin:end], x[begin:end], y[begin:end]
+    scale = scale[begin:end]
+    x = x[begin:end]
+    y = y[begin:end]
     for i in range(len(y)):
         y[i] = scale[i] * x[i]
 
 
 @kernel
 def gather(begin: int, end: int, x: Array, index: Array, y: Array) -> None:
-    index, y = index[begin:end], y[begin:end]
+    index = index[begin:end]
+    y = y[begin:end]
     for i in range(len(index)):
         y[i] = x[np.uint32(index[i])]
 
 
 @kernel
 def scatter(begin: int, end: int, x: Array, index: Array, y: Array) -> None:
-    index, x = index[begin:end], x[begin:end]
+    index = index[begin:end]
+    x = x[begin:end]
     for i in range(len(index)):
         y[np.uint32(index[i])] = x[i]
 
 
 @inlined
 def _four_rows(basis: Array, k: int, start: int, stop: int) -> tuple[Array, Array, Array, Array]:
-    """One core reads several streams faster than one. The last row stands in for those that are missing."""
+    """A tile of the rows k to k + 3. The last row stands in for those that are missing."""
     last = len(basis) - 1
-    b, c, d = min(k + 1, last), min(k + 2, last), min(k + 3, last)
-    return basis[k, start:stop], basis[b, start:stop], basis[c, start:stop], basis[d, start:stop]
+    return (
+        basis[k, start:stop],
+        basis[min(k + 1, last), start:stop],
+        basis[min(k + 2, last), start:stop],
+        basis[min(k + 3, last), start:stop],
+    )
 
 
 @reduction
 def dot(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
-    """With a basis of one row."""
-    row, x, owned, total = basis[0, begin:end], x[begin:end], owned[begin:end], 0.0
+    """`dots` for a basis (1, n)."""
+    row = basis[0, begin:end]
+    x = x[begin:end]
+    owned = owned[begin:end]
+    total = 0.0
     for i in range(len(x)):
         total += row[i] * x[i] * owned[i]
     return np.array([total])
@@ -55,45 +72,60 @@ def dot(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
 
 @reduction
 def dots(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
-    result, piece = np.zeros(len(basis) + 3), np.empty(_TILE)
+    """The products (rows,) with a basis (rows, n)."""
+    result = np.zeros(len(basis) + _STREAMS - 1)
+    owned_x = np.empty(_TILE)
     for start in range(begin, end, _TILE):
         stop = min(start + _TILE, end)
-        values, counted = x[start:stop], owned[start:stop]
-        for i in range(len(values)):
-            piece[i] = values[i] * counted[i]
-        for k in range(0, len(basis), 4):
-            a, b, c, d = _four_rows(basis, k, start, stop)
-            first = second = third = fourth = 0.0
-            for i in range(len(a)):
-                first += a[i] * piece[i]
-                second += b[i] * piece[i]
-                third += c[i] * piece[i]
-                fourth += d[i] * piece[i]
-            for j, total in enumerate((first, second, third, fourth)):
-                result[k + j] += total
+        tile_x = x[start:stop]
+        tile_owned = owned[start:stop]
+        for i in range(len(tile_x)):
+            owned_x[i] = tile_x[i] * tile_owned[i]
+
+        for k in range(0, len(basis), _STREAMS):
+            row0, row1, row2, row3 = _four_rows(basis, k, start, stop)
+            sum0 = sum1 = sum2 = sum3 = 0.0
+            for i in range(len(row0)):
+                sum0 += row0[i] * owned_x[i]
+                sum1 += row1[i] * owned_x[i]
+                sum2 += row2[i] * owned_x[i]
+                sum3 += row3[i] * owned_x[i]
+            result[k] += sum0
+            result[k + 1] += sum1
+            result[k + 2] += sum2
+            result[k + 3] += sum3
     return result[: len(basis)]
 
 
 @kernel
 def combine(begin: int, end: int, basis: Array, weights: Array, y: Array) -> None:
-    padded = np.zeros(len(basis) + 3)
-    padded[: len(basis)] = weights[: len(basis)]
+    padded_weights = np.zeros(len(basis) + _STREAMS - 1)
+    padded_weights[: len(basis)] = weights[: len(basis)]
     for start in range(begin, end, _TILE):
         stop = min(start + _TILE, end)
-        piece = y[start:stop]
-        for k in range(0, len(basis), 4):
-            a, b, c, d = _four_rows(basis, k, start, stop)
-            first, second, third, fourth = padded[k], padded[k + 1], padded[k + 2], padded[k + 3]
-            for i in range(len(a)):
-                piece[i] += first * a[i] + second * b[i] + third * c[i] + fourth * d[i]
+        tile_y = y[start:stop]
+        for k in range(0, len(basis), _STREAMS):
+            row0, row1, row2, row3 = _four_rows(basis, k, start, stop)
+            weight0 = padded_weights[k]
+            weight1 = padded_weights[k + 1]
+            weight2 = padded_weights[k + 2]
+            weight3 = padded_weights[k + 3]
+            for i in range(len(row0)):
+                tile_y[i] += weight0 * row0[i] + weight1 * row1[i] + weight2 * row2[i] + weight3 * row3[i]
 
 
 @reduction
 def cg_dots(begin: int, end: int, r: Array, z: Array, w: Array, s: Array, owned: Array) -> Array:
-    r, z, w, s, owned = r[begin:end], z[begin:end], w[begin:end], s[begin:end], owned[begin:end]
+    r = r[begin:end]
+    z = z[begin:end]
+    w = w[begin:end]
+    s = s[begin:end]
+    owned = owned[begin:end]
     rz = zw = zs = rr = rw = rs = ww = ws = ss = 0.0
     for i in range(len(r)):
-        ri, wi, si = owned[i] * r[i], owned[i] * w[i], owned[i] * s[i]
+        ri = owned[i] * r[i]
+        wi = owned[i] * w[i]
+        si = owned[i] * s[i]
         rz += ri * z[i]
         zw += z[i] * wi
         zs += z[i] * si
@@ -106,15 +138,20 @@ def cg_dots(begin: int, end: int, r: Array, z: Array, w: Array, s: Array, owned:
     return np.array([rz, zw, zs, rr, rw, rs, ww, ws, ss])
 
 
+@inlined
+def _turn_and_step(new: Array, beta: float, direction: Array, length: float, target: Array) -> None:
+    """direction = new + beta direction; target += length direction."""
+    for i in range(len(new)):
+        direction[i] = new[i] + beta * direction[i]
+        target[i] += length * direction[i]
+
+
 @kernel
 def cg_update(
     begin: int, end: int, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array
 ) -> None:
-    for new, direction, target, length in ((z, p, x, alpha), (w, s, r, -alpha)):
-        a, b, c = new[begin:end], direction[begin:end], target[begin:end]
-        for i in range(len(a)):
-            b[i] = a[i] + beta * b[i]
-            c[i] += length * b[i]
+    _turn_and_step(z[begin:end], beta, p[begin:end], alpha, x[begin:end])
+    _turn_and_step(w[begin:end], beta, s[begin:end], -alpha, r[begin:end])
 
 
 @kernel
@@ -129,19 +166,31 @@ def max_distance(begin: int, end: int, x: Array, y: Array) -> float:
 def track_crossings(
     begin: int, end: int, v: Array, time: float, step: float, level: float, recovery: float, maps: Array
 ) -> None:
-    """The first loop is free of branches, and finds the few tiles in which something crosses."""
-    for start in range(begin, end, 64):
-        tile = slice(start, min(start + 64, end))
-        now, before, rest, peak, crossings = v[tile], maps[0, tile], maps[1, tile], maps[2, tile], 0
+    for start in range(begin, end, _CROSSING_TILE):
+        stop = min(start + _CROSSING_TILE, end)
+        now = v[start:stop]
+        before = maps[0, start:stop]
+        rest = maps[1, start:stop]
+        peak = maps[2, start:stop]
+
+        # This loop is free of branches, and finds the few tiles in which something crosses.
+        crossings = 0
         for i in range(len(now)):
             peak[i] = now[i] if now[i] > peak[i] else peak[i]
-            low = peak[i] - recovery * (peak[i] - rest[i])
-            crossings += ((before[i] < level) & (level <= now[i])) | ((before[i] > low) & (low >= now[i]))
-        for i in range(len(now) if crossings else 0):
-            old, new, low, at = before[i], now[i], peak[i] - recovery * (peak[i] - rest[i]), start + i
-            if old < level <= new and np.isnan(maps[3, at]):
-                maps[3, at] = time + step * (level - old) / (new - old)
-            if old > low >= new and not np.isnan(maps[3, at]) and np.isnan(maps[4, at]):
-                maps[4, at] = time + step * (low - old) / (new - old)
+            recovered = peak[i] - recovery * (peak[i] - rest[i])
+            rises = (before[i] < level) & (level <= now[i])
+            falls = (before[i] > recovered) & (recovered >= now[i])
+            crossings += rises | falls
+
+        if crossings:
+            time_up = maps[3, start:stop]
+            time_down = maps[4, start:stop]
+            for i in range(len(now)):
+                recovered = peak[i] - recovery * (peak[i] - rest[i])
+                if before[i] < level <= now[i] and np.isnan(time_up[i]):
+                    time_up[i] = time + step * (level - before[i]) / (now[i] - before[i])
+                if before[i] > recovered >= now[i] and not np.isnan(time_up[i]) and np.isnan(time_down[i]):
+                    time_down[i] = time + step * (recovered - before[i]) / (now[i] - before[i])
+
         for i in range(len(now)):
             before[i] = now[i]

@@ -16,7 +16,9 @@ from .program import write_source
 from .sparse import SparseProduct, TriangularSolver
 
 _ENTRIES_PER_BLOCK = 2048  # of a reduction, until it has THREADS blocks
-_ROWS_AT_ONCE = 4
+_ROWS_AT_ONCE = 4  # of a basis, as in reductions.cu
+_WARP = 32  # threads, which take one tile of a block product
+_FEWER_THREADS = 128  # in a block, for kernels that need many registers
 
 
 class Kernels:
@@ -26,10 +28,13 @@ class Kernels:
 
     def __init__(self, device: int, gpu_aware_mpi: bool) -> None:
         device %= cupy.cuda.runtime.getDeviceCount()
-        self._device, self._gpu_aware, self._sources = cupy.cuda.Device(device), gpu_aware_mpi, sources()
+        self._device = cupy.cuda.Device(device)
         self._device.use()
+        self._gpu_aware = gpu_aware_mpi
         name = cupy.cuda.runtime.getDeviceProperties(device)["name"].decode()
         self.description = f"cuda ({name}, device {device}{', GPU-aware MPI' * gpu_aware_mpi})"
+
+        self._sources = sources()
         names = "axpby", "multiply", "gather", "scatter", "combine", "cg_update", "track_crossings"
         self._vectors = {name: self._kernel("vectors", name).on_threads for name in names}
         self._reductions = {name: self._kernel("reductions", name) for name in ("dots", "cg_dots", "max_distance")}
@@ -90,7 +95,9 @@ class Kernels:
         self._reduce("max_distance", len(x), 1, out, x, y)
 
     def _reserve(self, groups: int) -> None:
-        self._partials, self._tickets = cupy.zeros(groups * _ROWS_AT_ONCE * THREADS), cupy.zeros(groups, np.uint32)
+        """Scratch space for reductions, with so many groups of rows."""
+        self._partials = cupy.zeros(groups * _ROWS_AT_ONCE * THREADS)
+        self._tickets = cupy.zeros(groups, np.uint32)
 
     def _reduce(self, name: str, size: int, groups: int, out: Array, *inputs: Any) -> None:
         if groups > len(self._tickets):
@@ -105,16 +112,15 @@ class Kernels:
         self, dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any
     ) -> tuple[Array, np.ndarray]:
         starts = block_starts(rows, columns, symmetric)
-        data, sizes = (
-            cupy.empty(int(starts[-1]), dtype),
-            (cupy.array(x.astype(np.int64)) for x in (rows, columns, starts)),
-        )
+        data = cupy.empty(int(starts[-1]), dtype)
+        sizes = [cupy.array(values.astype(np.int64)) for values in (rows, columns, starts)]
         kernel = self._kernel("blocks", f"pack_{np.dtype(dtype).name}")
         kernel.on_blocks((len(rows),), cupy.ascontiguousarray(dense), *dense.shape[1:], *sizes, int(symmetric), data)
         return data, starts[:-1]
 
     def block_product(self, batch: Any) -> Product:
-        return BlockProduct(self._kernel("blocks", f"product_{batch.data.dtype.name}", 32), self.sparse_product, batch)
+        kernel = self._kernel("blocks", f"product_{batch.data.dtype.name}", _WARP)
+        return BlockProduct(kernel, self.sparse_product, batch)
 
     def triangular_solver(
         self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
@@ -124,23 +130,26 @@ class Kernels:
     def element_matrices(
         self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array
     ) -> Array:
-        count, (points, k, dimension) = len(corners), gradients.shape
-        out, inputs = cupy.empty((count, k, k)), (corners, tensors, density, values, gradients, weights)
-        self._kernel("elements", "element_matrices", 128).on_threads(
-            count * k, count, k, points, dimension, *inputs, out
-        )
+        count = len(corners)
+        points, k, dimension = gradients.shape
+        inputs = corners, tensors, density, values, gradients, weights
+        out = cupy.empty((count, k, k))
+        kernel = self._kernel("elements", "element_matrices", _FEWER_THREADS)
+        kernel.on_threads(count * k, count, k, points, dimension, *inputs, out)
         return out
 
     def assemble(
         self, local: Array, nodes: Array, order: Array, starts: Array, indptr: Array, indices: Array, data: Array
     ) -> None:
-        rows, arrays = max(len(starts) - 1, 0), (local, nodes, order, starts, indptr, indices, data)
+        rows = max(len(starts) - 1, 0)
+        arrays = local, nodes, order, starts, indptr, indices, data
         self._kernel("elements", "assemble").on_threads(rows, rows, nodes.shape[1], *arrays)
 
     def compile_program(self, source: Any) -> Callable[..., None]:
-        kernel = Kernel(write_source(source), "run", 128)
+        kernel = Kernel(write_source(source), "run", _FEWER_THREADS)
 
         def run(data: Array, table: Array, step: float, time: float, repeats: int) -> None:
-            kernel.on_threads(data.shape[1], data.shape[1], data, table, float(step), float(time), int(repeats))
+            cells = data.shape[1]
+            kernel.on_threads(cells, cells, data, table, float(step), float(time), int(repeats))
 
         return run

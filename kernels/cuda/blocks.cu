@@ -17,7 +17,8 @@ __device__ inline double transposed_total(double (&sums)[LANES]) {
 #pragma unroll
         for (int i = 0; i < LANES / 2; ++i) {
             if (i >= half) continue;
-            const double kept = upper ? sums[i + half] : sums[i], sent = upper ? sums[i] : sums[i + half];
+            const double kept = upper ? sums[i + half] : sums[i];
+            const double sent = upper ? sums[i] : sums[i + half];
             sums[i] = kept + __shfl_xor_sync(0xffffffffu, sent, 2 * half);
         }
     }
@@ -30,20 +31,31 @@ template <typename T>
 __device__ inline void tile_product(const index_t* tiles, const T* __restrict__ data, const int* __restrict__ places,
                                     const float* __restrict__ scales, const double* __restrict__ x, double* out,
                                     bool symmetric, double* of_rows) {
-    const index_t* tile = tiles + 8 * (index_t)blockIdx.x;
-    const int padding = tile[2], width = tile[3], first_panel = tile[4], panels = tile[5], first_column = tile[6];
-    data += tile[0], places += tile[1], scales += tile[1], out += tile[7];
+    const index_t* tile = tiles + 8 * (index_t)blockIdx.x;  // blocks.py writes this table
+    data += tile[0];
+    places += tile[1];
+    scales += tile[1];
+    const int padding = tile[2];
+    const int width = tile[3];
+    const int first_panel = tile[4];
+    const int panels = tile[5];
+    const int first_column = tile[6];
+    out += tile[7];
 
+    // The scaled x: of this thread's columns, and for the mirrored product of the tile's rows.
     double of_columns[PER_THREAD], mirrored[PER_THREAD] = {};
 #pragma unroll
     for (int c = 0; c < PER_THREAD; ++c) {
-        const int at = 32 * c + threadIdx.x, j = first_column + at, i = LANES * first_panel - padding + at;
+        const int slot = 32 * c + threadIdx.x;
+        const int j = first_column + slot;
+        const int i = LANES * first_panel - padding + slot;
         of_columns[c] = j < width ? scales[j] * x[places[j]] : 0.0;
-        of_rows[at] = symmetric && i >= 0 && i < width ? scales[i] * x[places[i]] : 0.0;
+        of_rows[slot] = symmetric && i >= 0 && i < width ? scales[i] * x[places[i]] : 0.0;
     }
     __syncthreads();
     for (int p = 0; p < panels; ++p) {
-        const int top = LANES * (first_panel + p) - padding, stored = symmetric ? top + LANES : width;
+        const int top = LANES * (first_panel + p) - padding;
+        const int stored = symmetric ? top + LANES : width;
         const Column<T>* panel = (const Column<T>*)(data + panel_start(first_panel + p, padding, width, symmetric));
         double sums[LANES] = {};
 #pragma unroll
@@ -72,14 +84,16 @@ __device__ inline void tile_product(const index_t* tiles, const T* __restrict__ 
 template <typename T>
 __device__ inline void pack(const double* dense, index_t height, index_t width, const index_t* rows,
                             const index_t* columns, const index_t* starts, bool symmetric, T* data) {
-    const int size = rows[blockIdx.x], padding = (LANES - size % LANES) % LANES;
-    dense += blockIdx.x * height * width, data += starts[blockIdx.x];
+    const int size = rows[blockIdx.x];
+    const int padding = (LANES - size % LANES) % LANES;
+    dense += blockIdx.x * height * width;
+    data += starts[blockIdx.x];
     for (int panel = 0, top = -padding; top < size; ++panel, top += LANES) {
         const int stored = symmetric ? top + LANES : columns[blockIdx.x];
         T* target = data + panel_start(panel, padding, stored, symmetric);
-        for (int at = threadIdx.x; at < LANES * stored; at += blockDim.x) {
-            const int i = top + at % LANES;
-            target[at] = i < 0 ? T(0) : T(dense[i * width + at / LANES]);
+        for (int entry = threadIdx.x; entry < LANES * stored; entry += blockDim.x) {
+            const int i = top + entry % LANES;
+            target[entry] = i < 0 ? T(0) : T(dense[i * width + entry / LANES]);
         }
     }
 }

@@ -26,7 +26,9 @@ extern "C" __global__ void element_matrices(index_t count, index_t k, index_t po
                                             const double* __restrict__ density, const double* __restrict__ values,
                                             const double* __restrict__ gradients, const double* __restrict__ weights,
                                             double* out) {
-    const index_t row = blockIdx.x * (index_t)blockDim.x + threadIdx.x, e = row / k, a = row % k;
+    const index_t row = blockIdx.x * (index_t)blockDim.x + threadIdx.x;
+    const index_t e = row / k;
+    const index_t a = row % k;
     if (e >= count) return;
     double sums[MOST_NODES] = {};
     for (int q = 0; q < points; ++q) {
@@ -48,7 +50,8 @@ extern "C" __global__ void element_matrices(index_t count, index_t k, index_t po
         const Vector own = combination(dual, slopes + a * dimension, dimension);
         const double* tensor = tensors + 9 * e;
         const Vector flux = {load(tensor).dot(own), load(tensor + 3).dot(own), load(tensor + 6).dot(own)};
-        const double measure = weights[q] * sqrt(squared_measure), mass = density[e] * values[q * k + a];
+        const double measure = weights[q] * sqrt(squared_measure);
+        const double mass = density[e] * values[q * k + a];
 #pragma unroll
         for (int b = 0; b < MOST_NODES; ++b)
             if (b < k) sums[b] += measure * (flux.dot(combination(dual, slopes + b * dimension, dimension)) + mass * values[q * k + b]);

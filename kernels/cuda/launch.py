@@ -8,7 +8,7 @@ from typing import Any
 import cupy
 
 OPTIONS = ("--std=c++17",)
-THREADS = 256
+THREADS = 256  # in a block, as reductions.cu assumes
 
 
 def sources() -> dict[str, str]:

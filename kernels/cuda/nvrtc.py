@@ -9,18 +9,19 @@ from cupy.cuda import nvrtc
 from .launch import OPTIONS, sources
 from .program import write_source
 
+_REPORT = re.compile(r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) reg", re.DOTALL)
+
 
 def compile_all(architecture: str, programs: Mapping[str, Any]) -> Iterator[tuple[str, int, int]]:
     """Each kernel's name, registers and spilled bytes. Raises RuntimeError with the compiler's words."""
-    for file, code in (sources() | {name: write_source(program) for name, program in programs.items()}).items():
+    generated = {name: write_source(program) for name, program in programs.items()}
+    for file, code in (sources() | generated).items():
         handle = nvrtc.createProgram(code, "kernel.cu", [], [])
         try:
             nvrtc.compileProgram(handle, [*OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
             if not nvrtc.getCUBIN(handle):
                 raise RuntimeError("no machine code")
-            found = re.findall(
-                r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) reg", nvrtc.getProgramLog(handle), re.S
-            )
+            found = _REPORT.findall(nvrtc.getProgramLog(handle))
         except RuntimeError as error:
             raise RuntimeError(f"{file} does not compile: {nvrtc.getProgramLog(handle) or error}") from error
         finally:

@@ -24,7 +24,8 @@ _FORMS = {
 def write_source(program: Any) -> str:
     body = list(_statements(program.exact, 0))
     if program.tabulated:
-        grid, width = program.grid, program.table_columns
+        grid = program.grid
+        width = program.table_columns
         body = [
             f"const double place = (data[0] - ({grid.low!r})) * {1 / grid.spacing!r};",
             f"if (place >= 0 && place < {grid.size - 1}) {{",
@@ -58,7 +59,9 @@ def _statements(instructions: Sequence[tuple], width: int) -> Iterator[str]:
         elif operation == "load":
             value = f"data[{arguments[0]:d} * cells]"
         elif operation == "table":
-            value = "below[{0:d}] + fraction * (below[{1:d}] - below[{0:d}])".format(arguments[0], arguments[0] + width)
+            below = f"below[{arguments[0]:d}]"
+            above = f"below[{arguments[0] + width:d}]"
+            value = f"{below} + fraction * ({above} - {below})"
         else:
             value = _FORMS[operation].format(*(f"t{k:d}" for k in arguments))
         yield f"const double t{number} = {value};"

@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from ..layout import Array
 from .launch import Kernel
 
+_LARGEST_SHIFT = 5  # a row has at most one warp, of 2^5 threads
+
 
 def _arrays(matrix: sp.csr_array) -> list[Array]:
     kinds = np.int64, np.int32, np.float64
@@ -18,8 +20,11 @@ class SparseProduct:
     """Each row gets about half as many threads as a typical row has entries."""
 
     def __init__(self, kernel: Kernel, matrix: sp.csr_array) -> None:
-        self._kernel, self._rows, self._arrays = kernel, int(matrix.shape[0]), _arrays(matrix)
-        self._shift = int(np.clip(np.log2(1 + matrix.nnz / max(self._rows, 1)) - 0.5, 0, 5))
+        self._kernel = kernel
+        self._rows = int(matrix.shape[0])
+        self._arrays = _arrays(matrix)
+        mean_length = matrix.nnz / max(self._rows, 1)
+        self._shift = int(np.clip(np.log2(1 + mean_length) - 0.5, 0, _LARGEST_SHIFT))
 
     def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
         arguments = self._rows, self._shift, *self._arrays, x, y, float(alpha), int(add)
@@ -32,8 +37,8 @@ def _levels(indptr: np.ndarray, indices: np.ndarray, lower: bool) -> np.ndarray:
     level = np.zeros(len(indptr) - 1, np.int64)
     for k in range(len(level)):
         row = k if lower else len(level) - 1 - k
-        for at in range(indptr[row], indptr[row + 1]):
-            level[row] = max(level[row], level[indices[at]] + 1)
+        for entry in range(indptr[row], indptr[row + 1]):
+            level[row] = max(level[row], level[indices[entry]] + 1)
     return level
 
 
@@ -41,7 +46,10 @@ class TriangularSolver:
     def __init__(
         self, kernel: Kernel, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
     ) -> None:
-        self._kernel, self._blocks = kernel, len(starts) - 1
+        self._kernel = kernel
+        self._blocks = len(starts) - 1
+
+        # Sort the rows by block and then by level. A block has fewer levels than rows, so one number gives both.
         level = _levels(strict.indptr.astype(np.int64), strict.indices.astype(np.int32), lower)
         stage = np.repeat(starts[:-1], np.diff(starts)) + level
         order = np.argsort(stage, kind="stable").astype(np.int32)

@@ -37,7 +37,8 @@ extern "C" __global__ void cg_update(index_t n, double alpha, double beta, const
                                      double* p, double* s, double* x, double* r) {
     const index_t i = entry();
     if (i >= n) return;
-    const double direction = z[i] + beta * p[i], image = w[i] + beta * s[i];
+    const double direction = z[i] + beta * p[i];
+    const double image = w[i] + beta * s[i];
     p[i] = direction;
     s[i] = image;
     x[i] += alpha * direction;
@@ -49,7 +50,9 @@ extern "C" __global__ void track_crossings(index_t n, const double* v, double ti
                                            double recovery, double* maps) {
     const index_t i = entry();
     if (i >= n) return;
-    const double now = v[i], before = maps[i], peak = fmax(maps[2 * n + i], now);
+    const double now = v[i];
+    const double before = maps[i];
+    const double peak = fmax(maps[2 * n + i], now);
     double up = maps[3 * n + i];
     if (up != up && before < level && now >= level) maps[3 * n + i] = up = time + step * (level - before) / (now - before);
     const double low = peak - recovery * (peak - maps[n + i]);

@@ -81,19 +81,23 @@ class Kernels(HostMemory):
     def element_matrices(
         self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array
     ) -> Array:
+        # The indices: e element, q quadrature point, a and b nodes, x axis of space, d axis of the reference element.
         jacobian = np.einsum("eax,qad->eqxd", corners, gradients)
         metric = jacobian.swapaxes(2, 3) @ jacobian
         measure = weights * np.sqrt(np.linalg.det(metric))
         grad = gradients @ np.linalg.inv(metric) @ jacobian.swapaxes(2, 3)
         stiffness = np.einsum("eq,eqab->eab", measure, grad @ tensors[:, None] @ grad.swapaxes(2, 3))
-        return stiffness + np.einsum("eq,qa,qb->eab", density[:, None] * measure, values, values)
+        mass = np.einsum("eq,qa,qb->eab", density[:, None] * measure, values, values)
+        return stiffness + mass
 
     def assemble(
         self, local: Array, nodes: Array, order: Array, starts: Array, indptr: Array, indices: Array, data: Array
     ) -> None:
         if not len(nodes):
             return
-        size, k = len(indptr) - 1, nodes.shape[1]
+        size = len(indptr) - 1
+        k = nodes.shape[1]
+        # Entry (i, j) has the key i size + j.
         pattern = np.repeat(np.arange(size), np.diff(indptr)) * size + indices
         entries = np.repeat(nodes.astype(np.int64), k, axis=1) * size + np.tile(nodes, k)
         np.add.at(data, np.searchsorted(pattern, entries.ravel()), local.ravel())

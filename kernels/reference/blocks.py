@@ -30,15 +30,20 @@ def pack(
 
 
 def to_sparse(batch: Any) -> sp.csr_array:
+    rows = batch.rows
+    columns = batch.columns
     parts = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-    rows, columns = batch.rows, batch.columns
-    for b, start in enumerate(batch.starts):
-        top, left = rows.starts[b], columns.starts[b]
-        i, j, mirrored = _entries(rows.starts[b + 1] - top, columns.starts[b + 1] - left, batch.symmetric)
+
+    def add(values: np.ndarray, i: np.ndarray, j: np.ndarray) -> None:
+        parts.append((values * rows.scale[i] * columns.scale[j], rows.index[i], columns.index[j]))
+
+    for block, start in enumerate(batch.starts):
+        top, bottom = rows.starts[block : block + 2]
+        left, right = columns.starts[block : block + 2]
+        i, j, mirrored = _entries(bottom - top, right - left, batch.symmetric)
         values = batch.data[start : start + len(i)].astype(float)
-        for keep, row, column in ((i >= 0, top + i, left + j), (mirrored, top + j, left + i)):
-            row, column = row[keep], column[keep]
-            scaled = values[keep] * rows.scale[row] * columns.scale[column]
-            parts.append((scaled, rows.index[row], columns.index[column]))
+        real = i >= 0
+        add(values[real], top + i[real], left + j[real])
+        add(values[mirrored], top + j[mirrored], left + i[mirrored])
     data, i, j = map(np.concatenate, zip(*parts))
     return sp.csr_array((data, (i, j)), shape=batch.shape)

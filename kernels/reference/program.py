@@ -19,6 +19,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def evaluate(instructions: Sequence[tuple], data: np.ndarray, step: float, time: float) -> None:
+    """On data (rows, cells), in place."""
     values: list[Any] = []
     result: Any
     with np.errstate(all="ignore"):  # both sides of a `select` are computed
