@@ -1,6 +1,7 @@
 """Reading text files as people save them."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .errors import InputError
@@ -44,3 +45,8 @@ def sibling(path: Path, *suffixes: str) -> Path | None:
             if other.name.lower() == (path.stem + suffix).lower():
                 return other
     return None
+
+
+def without_xml_declaration(text: str) -> str:
+    """Once text is decoded, the encoding that it declares is no longer true."""
+    return re.sub(r"^\s*(<\?xml[^>]*>)?", "", text)

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
-from ..ionic.model import BUILT_IN
+from ..ionic.files import BUILT_IN
 from .table import Count, File, Point, Share, Table, Tags, listed, locate
 from .units import (
     Angle,

@@ -8,7 +8,8 @@ from importlib.metadata import distributions
 import numpy as np
 
 from ..errors import InputError, NumericalError
-from ..ionic.model import BUILT_IN, CellModel
+from ..ionic.files import BUILT_IN
+from ..ionic.model import CellModel
 from ..ionic.population import TASKS, Population
 from ..linalg import Communicator, CudaExecutor, Executor, ReferenceExecutor
 from ..linalg.blocks import BlockBuilder
@@ -43,7 +44,7 @@ def _mpi_library() -> str:
 def _compile(architecture: str) -> None:
     if not re.fullmatch(r"sm_\d+[a-z]?", architecture):
         raise InputError(f"--compile takes an architecture such as sm_80 (A100) or sm_90 (H100), not {architecture!r}")
-    models = {file: CellModel(name) for name, (file, _) in BUILT_IN.items()}
+    models = {built_in.stem: CellModel(name) for name, built_in in BUILT_IN.items()}
     cells = {name: Population(ReferenceExecutor(), model, 1, tasks=tuple(TASKS)) for name, model in models.items()}
     programs = {
         f"generated {name} {task}": program for name, cell in cells.items() for task, program in cell.programs.items()

@@ -11,6 +11,9 @@ from weakref import WeakValueDictionary
 
 Operand = Union["Expr", float]
 
+_LARGEST_UNROLLED_POWER = 32  # it takes five squarings, which is still far less than exp and log
+
+_FUNCTIONS = ("exp", "log", "sqrt", "pow", "fabs", "floor", "sin", "cos", "asin", "atan")
 _FOLDS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "sub": operator.sub,
@@ -18,10 +21,7 @@ _FOLDS: dict[str, Callable[..., Any]] = {
     "reciprocal": lambda a: 1 / a,
     "less": operator.lt,
     "equal": operator.eq,
-    **{
-        name: getattr(math, name)
-        for name in ("exp", "log", "sqrt", "pow", "fabs", "floor", "sin", "cos", "asin", "atan")
-    },
+    **{name: getattr(math, name) for name in _FUNCTIONS},
 }
 
 
@@ -38,8 +38,11 @@ class Expr:
         key = operation, tuple(map(id, arguments)), repr(value)
         if (node := cls._known.get(key)) is None:
             node = cls._known[key] = super().__new__(cls)
-            node.operation, node.arguments, node.value = operation, arguments, value
-            node.names = frozenset([value] if operation == "variable" else ()).union(*(a.names for a in arguments))
+            node.operation = operation
+            node.arguments = arguments
+            node.value = value
+            own_name = [value] if operation == "variable" else []
+            node.names = frozenset(own_name).union(*(argument.names for argument in arguments))
         return node
 
     def __add__(self, other: Operand) -> "Expr":
@@ -63,43 +66,73 @@ class Expr:
     def __neg__(self) -> "Expr":
         return self * -1.0
 
-    __radd__, __rmul__ = __add__, __mul__
+    def __abs__(self) -> "Expr":
+        return apply("fabs", self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
 
 
 def constant(value: float) -> Expr:
-    return Expr("constant", value=float(value) + 0.0)
+    return Expr("constant", value=float(value) + 0.0)  # -0 becomes 0
 
 
 def variable(name: str) -> Expr:
     return Expr("variable", value=name)
 
 
-ZERO, ONE = constant(0), constant(1)
-V, STIMULUS, STEP, TIME = map(variable, ("v", "stimulus", "step", "time"))
+ZERO = constant(0)
+ONE = constant(1)
+V = variable("v")
+STIMULUS = variable("stimulus")
+STEP = variable("step")
+TIME = variable("time")
 
 
 def apply(operation: str, *operands: Operand) -> Expr:
-    arguments = tuple(x if isinstance(x, Expr) else constant(x) for x in operands)
-    a, b = arguments[0], arguments[-1]
+    """The expression operation(*operands), or a simpler one that equals it."""
+    arguments = tuple(operand if isinstance(operand, Expr) else constant(operand) for operand in operands)
+    return _simplified(operation, arguments) or Expr(operation, arguments)
+
+
+def _simplified(operation: str, arguments: tuple[Expr, ...]) -> Expr | None:
     if operation == "select":
-        if a.operation == "constant" or arguments[1] is b:
-            return b if a is ZERO else arguments[1]
-    elif all(x.operation == "constant" for x in arguments):
-        try:
-            return constant(_FOLDS[operation](*(x.value for x in arguments)))
-        except ValueError:
-            return constant(math.nan)
-        except ArithmeticError:
-            return constant(math.inf)
-    elif operation == "mul" and ZERO in arguments:
+        condition, then, otherwise = arguments
+        if condition is ZERO:
+            return otherwise
+        return then if condition.operation == "constant" or then is otherwise else None
+    if all(argument.operation == "constant" for argument in arguments):
+        return constant(_folded(operation, [argument.value for argument in arguments]))
+
+    left = arguments[0]
+    right = arguments[-1]
+    if operation == "mul" and ZERO in arguments:
         return ZERO
-    elif (operation, b) in (("add", ZERO), ("sub", ZERO), ("mul", ONE)):
-        return a
-    elif (operation, a) in (("add", ZERO), ("mul", ONE)):
-        return b
-    elif operation == "reciprocal" == a.operation:
-        return a.arguments[0]
-    return Expr(operation, arguments)
+    if (operation, right) in (("add", ZERO), ("sub", ZERO), ("mul", ONE)):
+        return left
+    if (operation, left) in (("add", ZERO), ("mul", ONE)):
+        return right
+    if operation == "reciprocal" and left.operation == "reciprocal":
+        return left.arguments[0]
+    return None
+
+
+def _folded(operation: str, values: list[float]) -> float:
+    """Python raises where floating point gives NaN or infinity."""
+    try:
+        return _FOLDS[operation](*values)
+    except ValueError:
+        return math.nan
+    except ArithmeticError:
+        return math.inf
+
+
+def is_below(a: Operand, b: Operand) -> Expr:
+    return apply("less", a, b)
+
+
+def select(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
+    return apply("select", condition, then, otherwise)
 
 
 def power(base: Expr, exponent: Expr) -> Expr:
@@ -107,25 +140,28 @@ def power(base: Expr, exponent: Expr) -> Expr:
     if exponent.operation != "constant" or base.operation == "constant":
         return apply("pow", base, exponent)
     n = exponent.value
-    if not abs(n) <= 32 or 2 * n % 1:
+    if not abs(n) <= _LARGEST_UNROLLED_POWER or 2 * n % 1:
         return apply("exp", n * apply("log", base))
     if n < 0:
         return 1 / power(base, constant(-n))
     if n < 2:
-        return (base if n >= 1 else ONE) * (apply("sqrt", base) if n % 1 else ONE)
-    half = power(base, constant(n // 2))
-    return half * half * power(base, constant(n % 2))
+        whole_part = base if n >= 1 else ONE
+        half_part = apply("sqrt", base) if n % 1 else ONE
+        return whole_part * half_part
+    root = power(base, constant(n // 2))
+    return root * root * power(base, constant(n % 2))
 
 
 def walk(roots: Iterable[Expr], descend: Callable[[Expr], bool] = lambda _: True) -> list[Expr]:
-    """Each node once, after its arguments."""
-    done: dict[Expr, None] = {}
+    """Each node once, after its arguments. The arguments of a node are left out unless `descend` holds for it."""
+    done: dict[Expr, None] = {}  # a set that keeps its order
     stack = list(roots)[::-1]
     while stack:
         node = stack[-1]
-        waiting = [a for a in node.arguments if a not in done] if node not in done and descend(node) else []
+        arguments = node.arguments if node not in done and descend(node) else ()
+        waiting = [argument for argument in arguments if argument not in done]
         if waiting:
-            stack.extend(waiting[::-1])
+            stack.extend(reversed(waiting))
         else:
             done[stack.pop()] = None
     return list(done)
@@ -133,9 +169,10 @@ def walk(roots: Iterable[Expr], descend: Callable[[Expr], bool] = lambda _: True
 
 def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
     new = dict(replacements)
-    for node in walk(roots, lambda node: node not in replacements):
+    for node in walk(roots, descend=lambda node: node not in replacements):
         if node not in new:
-            new[node] = apply(node.operation, *(new[a] for a in node.arguments)) if node.arguments else node
+            arguments = [new[argument] for argument in node.arguments]
+            new[node] = apply(node.operation, *arguments) if arguments else node
     return [new[root] for root in roots]
 
 
@@ -144,7 +181,7 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Operand]] = {  # of f at x
     "exp": lambda f, x: f,
     "log": lambda f, x: 1 / x,
     "sqrt": lambda f, x: 0.5 / f,
-    "fabs": lambda f, x: 1 - 2 * apply("less", x, 0),
+    "fabs": lambda f, x: 1 - 2 * is_below(x, 0),
     "sin": lambda f, x: apply("cos", x),
     "cos": lambda f, x: -apply("sin", x),
     "asin": lambda f, x: 1 / apply("sqrt", 1 - x * x),
@@ -154,19 +191,28 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Operand]] = {  # of f at x
 
 
 def derivative(root: Expr, name: str) -> Expr:
+    """With respect to the variable of that name."""
     slopes: dict[Expr, Expr] = {}
-    for node in walk([root], lambda node: name in node.names):
-        x, d = node.arguments, [slopes.get(a, ZERO) for a in node.arguments]
-        if name not in node.names or not x:
-            slopes[node] = ONE if name in node.names else ZERO
-        elif node.operation in ("add", "sub"):
-            slopes[node] = apply(node.operation, *d)
-        elif node.operation == "mul":
-            slopes[node] = d[0] * x[1] + x[0] * d[1]
-        elif node.operation == "select":
-            slopes[node] = apply("select", x[0], d[1], d[2])
-        elif node.operation == "pow":
-            slopes[node] = d[0] * x[1] * apply("pow", x[0], x[1] - 1) + d[1] * node * apply("log", x[0])
+    for node in walk([root], descend=lambda node: name in node.names):
+        if name not in node.names:
+            slopes[node] = ZERO
+        elif node.operation == "variable":
+            slopes[node] = ONE
         else:
-            slopes[node] = d[0] * _SLOPES[node.operation](node, x[0])
+            slopes[node] = _chain_rule(node, [slopes[argument] for argument in node.arguments])
     return slopes[root]
+
+
+def _chain_rule(node: Expr, dx: list[Expr]) -> Expr:
+    """The node's derivative from those of its arguments x."""
+    x = node.arguments
+    if node.operation in ("add", "sub"):
+        return apply(node.operation, *dx)
+    if node.operation == "mul":
+        return dx[0] * x[1] + x[0] * dx[1]
+    if node.operation == "select":
+        return select(x[0], dx[1], dx[2])
+    if node.operation == "pow":
+        # (a^b)' = a' b a^(b - 1) + b' a^b ln a
+        return dx[0] * x[1] * apply("pow", x[0], x[1] - 1) + dx[1] * node * apply("log", x[0])
+    return dx[0] * _SLOPES[node.operation](node, x[0])

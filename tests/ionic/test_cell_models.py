@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError, NumericalError
-from gpu_bddc.ionic.model import BUILT_IN, CellModel
+from gpu_bddc.ionic.files import BUILT_IN
+from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.population import Population
 from gpu_bddc.ionic.single_cell import prepace, trace
 from gpu_bddc.linalg import ReferenceExecutor
