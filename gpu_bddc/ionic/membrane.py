@@ -10,27 +10,33 @@ from .population import Population
 
 
 class Membrane:
-    """Each population comes with its sites, which are places in `space`. `v` is the transmembrane potential."""
+    """Each population comes with its sites, which are entries of `space`. points: (sites, 3).
+
+    `v` is the transmembrane potential. It and all other vectors here are (sites,).
+    """
 
     def __init__(self, space: Space, points: np.ndarray, populations: Sequence[tuple[Population, np.ndarray]]) -> None:
-        self.space, self.points, self._executor = space, points, space.executor
+        self.space = space
+        self.points = points
+        self._executor = space.executor
         self.populations = [population for population, _ in populations]
         self._sites = [sites for _, sites in populations]
-        self._places = [space.executor.indices(sites) for sites in self._sites]
+        self._indices = [space.executor.indices(sites) for sites in self._sites]
         self.state_count = max(len(population.model.states) for population in self.populations)
         self.v = space.zeros()
         self.read("v", self.v)
 
     def write(self, row: str, values: Array) -> None:
-        for population, places in zip(self.populations, self._places):
+        """Into the populations that have such a row."""
+        for population, indices in zip(self.populations, self._indices):
             if row in population:
-                self._executor.kernels.gather(values, places, population[row])
+                self._executor.kernels.gather(values, indices, population[row])
 
     def read(self, row: str, values: Array) -> None:
         """Sites whose model has no such row are left alone."""
-        for population, places in zip(self.populations, self._places):
+        for population, indices in zip(self.populations, self._indices):
             if row in population:
-                self._executor.kernels.scatter(population[row], places, values)
+                self._executor.kernels.scatter(population[row], indices, values)
 
     def run(self, task: str, step: float, time: float) -> None:
         for population in self.populations:
@@ -47,6 +53,7 @@ class Membrane:
         found = None
         for population, sites in zip(self.populations, self._sites):
             if fault := population.first_fault():
-                place = ", ".join(f"{x:.4g}" for x in self.points[sites[fault[0]]])
-                found = f"{fault[1]} of {population.model.name} became NaN or unbounded at ({place}) cm"
+                cell, name = fault
+                point = ", ".join(f"{x:.4g}" for x in self.points[sites[cell]])
+                found = f"{name} of {population.model.name} became NaN or unbounded at ({point}) cm"
         return next(filter(None, self.space.comm.allgather(found)), None)

@@ -1,30 +1,42 @@
 """Cells of one model on an executor: one array for each state, and the generated kernels that act on them."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
+from ..linalg.indexing import round_up_divide
 from . import updates
 from .expression import Expr, constant, variable
+from .generate import generate
 from .model import CellModel, Equations
-from .program import WIDTH, Program, generate
+from .program import WIDTH
 
-TASKS: dict[str, tuple[Callable[[Equations], dict[str, Expr]], bool]] = {
-    "explicit": (updates.explicit_step, True),
-    "implicit": (updates.implicit_states, True),
-    "current": (partial(updates.linearisation, with_states=False), False),
-    "jacobian": (partial(updates.linearisation, with_states=True), False),
+
+@dataclass(frozen=True)
+class Task:
+    """Something that a kernel computes for each cell: the rows that it writes, from the model's equations."""
+
+    outputs: Callable[[Equations], dict[str, Expr]]
+    uses_tables: bool
+
+
+TASKS = {
+    "explicit": Task(updates.explicit_step, uses_tables=True),
+    "implicit": Task(updates.implicit_states, uses_tables=True),
+    # Newton's derivatives are those of the exact formulas.
+    "current": Task(partial(updates.linearisation, with_states=False), uses_tables=False),
+    "jacobian": Task(partial(updates.linearisation, with_states=True), uses_tables=False),
 }
-"""What can be run, and whether it uses tables. Newton's derivatives are those of the exact formulas."""
 
 Values = Mapping[str, float | np.ndarray]
 
 
 class Population:
-    """`size` cells. `parameters` and `initial` map whole names to a number, or to an array with one for each cell.
+    """`size` cells. `parameters` and `initial` map whole names to a number, or to an array (size,).
 
     Numbers are compiled into the kernels. `tasks` are the ones that will be run.
     """
@@ -38,30 +50,38 @@ class Population:
         initial: Values | None = None,
         tasks: tuple[str, ...] = ("explicit",),
     ) -> None:
-        self.model, self.size, self._executor = model, size, executor
-        fields = {name: x for name, x in (parameters or {}).items() if isinstance(x, np.ndarray)}
-        values = {
-            name: variable(name) if name in fields else constant(float(x)) for name, x in (parameters or {}).items()
-        }
-        equations = model.equations(values)
-        outputs = {task: TASKS[task][0](equations) for task in tasks}
-        self.rows = list(
-            dict.fromkeys(["v", "stimulus", *model.states, *fields, *(n for o in outputs.values() for n in o)])
-        )
-        typical = {variable(name): constant(float(np.median(x)) if size else 1.0) for name, x in fields.items()}
-        self.programs: dict[str, Program] = {t: generate(outputs[t], self.rows, typical, TASKS[t][1]) for t in tasks}
+        self.model = model
+        self.size = size
+        self._executor = executor
+
+        parameters = parameters or {}
+        per_cell = {name: value for name, value in parameters.items() if isinstance(value, np.ndarray)}
+        uniform = {name: constant(float(value)) for name, value in parameters.items() if name not in per_cell}
+        equations = model.equations(uniform | {name: variable(name) for name in per_cell})
+
+        outputs = {task: TASKS[task].outputs(equations) for task in tasks}
+        written = [name for of_task in outputs.values() for name in of_task]
+        self.rows = list(dict.fromkeys(["v", "stimulus", *model.states, *per_cell, *written]))
+
+        typical = {variable(name): constant(np.median(values) if size else 1.0) for name, values in per_cell.items()}
+        self.programs = {task: generate(outputs[task], self.rows, typical, TASKS[task].uses_tables) for task in tasks}
         self.kernels = {task: executor.kernels.compile_program(program) for task, program in self.programs.items()}
         self._tables: dict[tuple[str, float], Array] = {}
 
+        self._data = executor.array(self._padded_data({**model.initial, **(initial or {}), **per_cell}))
+        self._views = {name: self._data[number][:size] for number, name in enumerate(self.rows)}
+        self._views |= {f"state {number}": self._views[name] for number, name in enumerate(model.initial)}
+
+    def _padded_data(self, values: Values) -> np.ndarray:
+        """(rows, padded size). The padding repeats the first cell, so that it computes nothing odd."""
         # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
-        data = np.zeros((len(self.rows), (-(-size // WIDTH) | 1) * WIDTH))
-        for name, value in {**model.initial, **(initial or {}), **fields}.items():
+        cache_lines = round_up_divide(self.size, WIDTH) | 1
+        data = np.zeros((len(self.rows), cache_lines * WIDTH))
+        for name, value in values.items():
             row = data[self.rows.index(name)]
-            row[:size] = value
-            row[size:] = row[0]
-        self._data = executor.array(data)
-        self._views = {name: self._data[k][:size] for k, name in enumerate(self.rows)}
-        self._views |= {f"state {k}": self._views[name] for k, name in enumerate(model.initial)}
+            row[: self.size] = value
+            row[self.size :] = row[0]
+        return data
 
     def __getitem__(self, name: str) -> Array:
         """A row by its name; v and the states are also `state 0`, `state 1` and so on."""
@@ -78,7 +98,8 @@ class Population:
     def first_fault(self) -> tuple[int, str] | None:
         """A cell and its variable that has left the numbers; a state before v, which follows any of them."""
         for name in (*self.model.states, "v"):
-            limit = updates.VOLTAGE_LIMIT if name == "v" else 1e100
-            if len(bad := np.flatnonzero(~(np.abs(self._executor.to_host(self[name])) < limit))):
-                return int(bad[0]), name
+            limit = updates.VOLTAGE_LIMIT if name == "v" else updates.STATE_LIMIT
+            is_bounded = np.abs(self._executor.to_host(self[name])) < limit
+            if not is_bounded.all():
+                return int(is_bounded.argmin()), name
         return None

@@ -1,6 +1,7 @@
 """One cell on its own: traces, and pre-pacing."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import numpy as np
 
@@ -10,27 +11,39 @@ from .model import CellModel
 from .population import Population
 
 SAMPLING = 0.1  # ms
+_SHORTEST_STEP = 1e-6  # ms
+_LATEST_END = 1e6  # ms
+_SLACK = 1e-9  # keeps a quotient that should be whole from being rounded the wrong way
+_PULSE_SLACK = 1e-6  # the same for a pulse's edges, which may lie many steps on
 
 
 def trace(
     executor: Executor, model: CellModel, pulse: tuple[float, float, float], end: float, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Times and v, every 0.1 ms, under a pulse (start, duration, amplitude in A/F). The step is shortened to fit."""
-    if not (1e-6 <= step < np.inf and 0 < end <= 1e6 and pulse[1] >= 0 and np.isfinite(pulse).all()):
+    """Times and v (samples,) under a pulse (start, duration, amplitude in A/F). The step is shortened to fit them."""
+    start, duration, amplitude = pulse
+    if not (_SHORTEST_STEP <= step < np.inf and 0 < end <= _LATEST_END and duration >= 0 and np.isfinite(pulse).all()):
         raise InputError(
             "the step must be at least 1e-6 ms, the end between 0 and 1e6 ms, and the duration not negative"
         )
-    cell, per_sample = Population(executor, model, 1), int(np.ceil(SAMPLING / step - 1e-9))
-    step, samples = SAMPLING / per_sample, int(end / SAMPLING + 1e-9)
-    on, off = (int(np.ceil(time / step - 1e-6)) for time in (pulse[0], pulse[0] + pulse[1]))
+    steps_per_sample = int(np.ceil(SAMPLING / step - _SLACK))
+    step = SAMPLING / steps_per_sample
+    samples = int(end / SAMPLING + _SLACK)
+    pulse_on = int(np.ceil(start / step - _PULSE_SLACK))
+    pulse_off = int(np.ceil((start + duration) / step - _PULSE_SLACK))
+
+    cell = Population(executor, model, 1)
     v = [model.initial["v"]]
-    for begin in range(0, samples * per_sample, per_sample):
-        cuts = sorted({begin, begin + per_sample} | {k for k in (on, off) if begin < k < begin + per_sample})
-        for first, last in zip(cuts, cuts[1:]):
-            _advance(cell, pulse[2] if on <= first < off else 0.0, step, first, last - first)
+    for sample in range(samples):
+        begin = sample * steps_per_sample
+        finish = begin + steps_per_sample
+        edges = {edge for edge in (pulse_on, pulse_off) if begin < edge < finish}
+        for first, last in pairwise(sorted({begin, finish} | edges)):
+            stimulus = amplitude if pulse_on <= first < pulse_off else 0.0
+            _advance(cell, stimulus, step, first, last - first)
         v.append(float(executor.to_host(cell["v"])[0]))
         if not np.isfinite(v[-1]):
-            _check(cell, (begin + per_sample) * step)
+            _check(cell, finish * step)
     return SAMPLING * np.arange(len(v)), np.array(v)
 
 
@@ -45,14 +58,13 @@ def prepace(
     step: float,
 ) -> dict[str, float]:
     """The state just before the beat that would follow."""
-    cell, steps, pulse = (
-        Population(executor, model, 1, parameters),
-        round(period / step),
-        max(1, round(duration / step)),
-    )
+    cell = Population(executor, model, 1, parameters)
+    beat_steps = round(period / step)
+    pulse_steps = max(1, round(duration / step))
     for beat in range(beats):
-        _advance(cell, amplitude, step, beat * steps, pulse)
-        _advance(cell, 0.0, step, beat * steps + pulse, max(steps - pulse, 0))
+        first = beat * beat_steps
+        _advance(cell, amplitude, step, first, pulse_steps)
+        _advance(cell, 0.0, step, first + pulse_steps, max(beat_steps - pulse_steps, 0))
         _check(cell, (beat + 1) * period)
     return {name: float(executor.to_host(cell[name])[0]) for name in model.initial}
 
@@ -64,6 +76,5 @@ def _advance(cell: Population, stimulus: float, step: float, first: int, count: 
 
 def _check(cell: Population, time: float) -> None:
     if fault := cell.first_fault():
-        raise NumericalError(
-            f"{fault[1]} of a single {cell.model.name} cell became NaN by {time:g} ms; try a shorter step"
-        )
+        _, name = fault
+        raise NumericalError(f"{name} of a single {cell.model.name} cell became NaN by {time:g} ms; try a shorter step")
