@@ -1,50 +1,73 @@
 """Fibre fields and the conductivity tensors that follow from them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..errors import InputError
-from .grids import unit_vectors
-from .mesh import Block, Mesh
+from .mesh import Block, Mesh, in_three_dimensions
 from .shapes import SHAPES, linear_kind
 
+_LEAST_SHEET = 1e-6  # of a unit sheet vector, across the fibre: with less it says nothing
 
-def attach_directions(mesh: Mesh, name: str, vectors: np.ndarray, source: str, on_nodes: bool | None = None) -> None:
-    """Store one direction for each element of the file, of its highest dimension, or for each node."""
-    top = [block for block in mesh.blocks if block.dimension == mesh.dimension]
-    vectors = np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
-    for blocks in () if on_nodes else (mesh.blocks, top):
-        if len(vectors) == sum(map(len, blocks)):
-            ends = np.cumsum([len(block) for block in blocks])
-            for block, end in zip(blocks, ends):
-                in_file = blocks is mesh.blocks and "number" in block.data
-                block.data[name] = vectors[block.data["number"]] if in_file else vectors[end - len(block) : end]
-            return
-    if len(vectors) != len(mesh.points):
-        counts = f"{sum(map(len, mesh.blocks))} elements and {len(mesh.points)} nodes"
+
+def unit_vectors(vectors: np.ndarray) -> np.ndarray:
+    """Along the last axis. Zero vectors stay zero."""
+    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(length > 0, length, 1.0)
+
+
+def radians_between(degrees: Sequence[float], share: np.ndarray) -> np.ndarray:
+    """The angle that turns linearly from degrees[0] to degrees[1] as the share goes from 0 to 1."""
+    return np.radians(degrees[0] + (degrees[1] - degrees[0]) * share)
+
+
+def attach_directions(mesh: Mesh, name: str, vectors: np.ndarray, source: str, on_nodes: bool = False) -> None:
+    """Store vectors (n, 2 or 3): one for each element of the file, of its highest dimension, or for each node."""
+    vectors = in_three_dimensions(vectors)
+    highest = Mesh(mesh.points, [block for block in mesh.blocks if block.dimension == mesh.dimension], mesh.ids)
+
+    if not on_nodes and len(vectors) == mesh.element_count:
+        for block, in_order in zip(mesh.blocks, mesh.split(vectors)):
+            block.data[name] = vectors[block.data["number"]] if "number" in block.data else in_order
+    elif not on_nodes and len(vectors) == highest.element_count:
+        highest.set_column(name, vectors)
+    elif len(vectors) == len(mesh.points):
+        for block in mesh.blocks:
+            if kind := linear_kind(block.kind):
+                block.data[name] = _aligned_sum(vectors[block.nodes[:, : SHAPES[kind].size]])
+    else:
+        counts = f"{mesh.element_count} elements and {len(mesh.points)} nodes"
         raise InputError(f"{source} has {len(vectors)} rows of fibres, but the mesh has {counts}")
-    for block in mesh.blocks:
-        if kind := linear_kind(block.kind):  # f and -f are one fibre: align before averaging
-            around = vectors[block.nodes[:, : SHAPES[kind].size]]
-            longest = around[np.arange(len(around)), np.linalg.norm(around, axis=2).argmax(axis=1)]
-            block.data[name] = np.einsum(
-                "ea,eax->ex", np.where(np.einsum("eax,ex->ea", around, longest) < 0, -1, 1), around
-            )
+
+
+def _aligned_sum(at_corners: np.ndarray) -> np.ndarray:
+    """From (elements, corners, 3) to (elements, 3). f and -f are one fibre, so all turn towards the longest first."""
+    longest = at_corners[np.arange(len(at_corners)), np.linalg.norm(at_corners, axis=2).argmax(axis=1)]
+    signs = np.where(np.einsum("eax,ex->ea", at_corners, longest) < 0, -1, 1)
+    return np.einsum("ea,eax->ex", signs, at_corners)
 
 
 def conductivity_tensors(points: np.ndarray, block: Block, sigma: np.ndarray) -> np.ndarray:
-    """Tensors from conductivities (elements, 3) along the fibre, the sheet and its normal.
+    """Tensors (elements, 3, 3) from conductivities (elements, 3) along the fibre, the sheet and its normal.
 
     With no sheet, a surface's lies in the surface, and a solid takes the mean of the last two conductivities.
     """
-    fibre, sheet = unit_vectors(block.data["fibre"]), block.data.get("sheet", np.zeros((len(block), 3)))
+    fibre = unit_vectors(block.data["fibre"])
+    sheet = block.data.get("sheet", np.zeros((len(block), 3)))
     if block.dimension == 2 and "sheet" not in block.data:
         a, b, c = points[block.nodes[:, :3]].swapaxes(0, 1)
         sheet = np.cross(np.cross(b - a, c - a), fibre)
+
+    # Only the sheet's part across the fibre counts.
     sheet = unit_vectors(sheet)
     sheet = sheet - fibre * (sheet * fibre).sum(axis=1, keepdims=True)
-    known = np.linalg.norm(sheet, axis=1) > 1e-6
-    sheet, across = unit_vectors(sheet) * known[:, None], np.where(known, sigma[:, 2], sigma[:, 1:].mean(axis=1))
-    tensors = across[:, None, None] * np.eye(3)
+    has_sheet = np.linalg.norm(sheet, axis=1) > _LEAST_SHEET
+    sheet = unit_vectors(sheet) * has_sheet[:, None]
+
+    # D = sigma_n I + (sigma_f - sigma_n) f f^T + (sigma_s - sigma_n) s s^T
+    normal_sigma = np.where(has_sheet, sigma[:, 2], sigma[:, 1:].mean(axis=1))
+    tensors = normal_sigma[:, None, None] * np.eye(3)
     for direction, along in ((fibre, sigma[:, 0]), (sheet, sigma[:, 1])):
-        tensors += (along - across)[:, None, None] * direction[:, :, None] * direction[:, None, :]
+        tensors += (along - normal_sigma)[:, None, None] * direction[:, :, None] * direction[:, None, :]
     return tensors

@@ -10,15 +10,20 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.indexing import distinct, ranges
-from .mesh import Block, Mesh
+from ..linalg.indexing import count_within, distinct
+from .fibres import radians_between, unit_vectors
+from .mesh import Block, Mesh, in_three_dimensions
 
-_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+_CUBE_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
+_VOXEL_KINDS = {1: "line", 2: "quad", 3: "hexahedron"}
+_SIMPLEX_KINDS = {2: "triangle", 3: "tetra"}
+_COARSEST_VOXELS = 200  # of nested grids; so few are solved directly
+_DIFFERENCE_STEP = 1e-5  # in the unit cube: about where a central difference is most exact
 
 
 @dataclass(frozen=True)
 class Grid:
-    """`place` maps points of the unit cube into space; `describe` gives the data of voxels from their indices.
+    """`place` maps points (n, dimension) of the unit cube into space; `describe` gives voxels' data from their indices.
 
     Nodes are numbered with x fastest. With `simplices` each voxel is cut along its diagonal (Kuhn). A `closed` grid
     joins its ends in the first direction.
@@ -37,56 +42,88 @@ class Grid:
     def whole(self) -> Mesh:
         return self.build((1,) * len(self.voxels), np.array([0]))
 
-    def cuts(self, boxes: Sequence[int]) -> list[np.ndarray]:
-        if len(boxes) != len(self.voxels) or any(b > n for b, n in zip(boxes, self.voxels)):
-            raise InputError(f"solver.subdomains {list(boxes)} does not fit a grid of {list(self.voxels)} elements")
-        return [np.arange(b + 1) * n // b for b, n in zip(boxes, self.voxels)]
+    def box_extents(self, boxes: Sequence[int], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first voxel and the number of voxels (n, dimension) of the chosen boxes (n,), which count x fastest."""
+        cuts = self._cuts(boxes)
+        indices = np.unravel_index(chosen, boxes, order="F")
+        starts = np.stack([cut[index] for cut, index in zip(cuts, indices)], axis=1)
+        ends = np.stack([cut[index + 1] for cut, index in zip(cuts, indices)], axis=1)
+        return starts, ends - starts
 
     def build(self, boxes: Sequence[int], chosen: np.ndarray) -> Mesh:
         """The elements of the chosen boxes, box after box; a box's number is their `subdomain`."""
-        dimension, cuts = len(self.voxels), self.cuts(boxes)
-        box = np.unravel_index(chosen, boxes, order="F")
-        low, size = (np.stack([f(cut)[b] for cut, b in zip(cuts, box)], axis=1) for f in (np.asarray, np.diff))
-        owner = np.repeat(np.arange(len(chosen)), size.prod(axis=1))
-        within = ranges(np.zeros(len(chosen), int), size.prod(axis=1))
-        strides = np.cumprod(size, axis=1) // size
-        voxel = low[owner] + within[:, None] // strides[owner] % size[owner]
+        dimension = len(self.voxels)
+        box_of_voxel, voxels = _voxels_in(*self.box_extents(boxes, chosen))
         data = {
-            "tag": np.zeros(len(voxel), np.int32),
-            **self.describe(voxel),
-            "subdomain": chosen[owner].astype(np.int32),
+            "tag": np.zeros(len(voxels), np.int32),
+            **self.describe(voxels),
+            "subdomain": chosen[box_of_voxel].astype(np.int32),
         }
-
-        corners = _CORNERS[: 2**dimension, :dimension]
-        numbers = [np.ravel_multi_index(tuple((voxel + c).T), self.nodes, mode="wrap", order="F") for c in corners]
-        ids = distinct(np.concatenate([distinct(column) for column in numbers]))
-        nodes = np.stack([np.searchsorted(ids, column).astype(np.int32) for column in numbers], axis=1)
-        kind = ("line", "quad", "hexahedron")[dimension - 1]
+        ids, nodes = self._nodes_of(voxels)
+        block = Block(_VOXEL_KINDS[dimension], nodes, data)
         if self.simplices and dimension > 1:
-            paths = [np.cumsum([0 * order[0], *order], axis=0) for order in permutations(np.eye(dimension, dtype=int))]
-            picks = [[corners.tolist().index(step) for step in path.tolist()] for path in paths]
-            kind, nodes = ("triangle", "tetra")[dimension - 2], nodes[:, picks].reshape(-1, dimension + 1)
-            data = {name: np.repeat(values, len(paths), axis=0) for name, values in data.items()}
-        index = np.stack(np.unravel_index(ids, self.nodes, order="F"), axis=1)
-        points = self.place(index / self.voxels)
-        mesh = Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [Block(kind, nodes, data)], ids)
-        mesh.corners = np.all([np.isin(column, cut) for column, cut in zip(index.T, cuts)], axis=0)
-        mesh.prolongations = self._prolongations
-        return mesh
+            block = _cut_into_simplices(block, dimension)
+
+        node_indices = np.stack(np.unravel_index(ids, self.nodes, order="F"), axis=1)
+        points = in_three_dimensions(self.place(node_indices / self.voxels))
+        on_cuts = [np.isin(indices, cut) for indices, cut in zip(node_indices.T, self._cuts(boxes))]
+        return Mesh(points, [block], ids, corners=np.all(on_cuts, axis=0), prolongations=self._prolongations)
+
+    def _cuts(self, boxes: Sequence[int]) -> list[np.ndarray]:
+        """Along each axis, the voxels at which boxes start, and then the end."""
+        if len(boxes) != len(self.voxels) or any(count > voxels for count, voxels in zip(boxes, self.voxels)):
+            raise InputError(f"solver.subdomains {list(boxes)} does not fit a grid of {list(self.voxels)} elements")
+        return [np.arange(count + 1) * voxels // count for count, voxels in zip(boxes, self.voxels)]
+
+    def _nodes_of(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ids of the nodes of voxels (n, dimension), and each voxel's corners (n, 2^dimension) among them."""
+        ids_by_corner = [
+            np.ravel_multi_index(tuple((voxels + corner).T), self.nodes, mode="wrap", order="F")
+            for corner in _corners(len(self.voxels))
+        ]
+        ids = distinct(np.concatenate([distinct(column) for column in ids_by_corner]))
+        return ids, np.stack([np.searchsorted(ids, column).astype(np.int32) for column in ids_by_corner], axis=1)
 
     def _prolongations(self) -> list[sp.csr_array]:
         """Halve the grid for as long as every direction allows it."""
-        found, voxels = [], self.voxels
-        while all(n % 2 == 0 for n in voxels) and prod(voxels) > 200:
-            lines = [_interpolation(n, self.closed and axis == 0) for axis, n in enumerate(voxels)]
-            found.append(sp.csr_array(reduce(lambda fast, slow: sp.kron(slow, fast, "csr"), lines)))
-            voxels = tuple(n // 2 for n in voxels)
-        return found
+        prolongations = []
+        voxels = self.voxels
+        while all(count % 2 == 0 for count in voxels) and prod(voxels) > _COARSEST_VOXELS:
+            along_axes = [_interpolation(count, self.closed and axis == 0) for axis, count in enumerate(voxels)]
+            prolongations.append(sp.csr_array(reduce(lambda fast, slow: sp.kron(slow, fast, "csr"), along_axes)))
+            voxels = tuple(count // 2 for count in voxels)
+        return prolongations
+
+
+def _corners(dimension: int) -> np.ndarray:
+    return _CUBE_CORNERS[: 2**dimension, :dimension]
+
+
+def _voxels_in(starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For boxes (n, dimension), the box and the indices of each of their voxels, with x fastest."""
+    counts = sizes.prod(axis=1)
+    box = np.repeat(np.arange(len(sizes)), counts)
+    strides = np.cumprod(sizes, axis=1) // sizes
+    return box, starts[box] + count_within(counts)[:, None] // strides[box] % sizes[box]
+
+
+def _cut_into_simplices(voxels: Block, dimension: int) -> Block:
+    """One for each path along the edges from a voxel's first corner to the opposite one."""
+    corners = _corners(dimension).tolist()
+    simplices = []
+    for steps in permutations(np.eye(dimension, dtype=int)):
+        path = np.cumsum([np.zeros(dimension, int), *steps], axis=0)
+        simplices.append([corners.index(corner) for corner in path.tolist()])
+    nodes = voxels.nodes[:, simplices].reshape(-1, dimension + 1)
+    data = {name: np.repeat(values, len(simplices), axis=0) for name, values in voxels.data.items()}
+    return Block(_SIMPLEX_KINDS[dimension], nodes, data)
 
 
 def _interpolation(voxels: int, closed: bool) -> sp.csr_array:
-    fine, coarse = np.arange(voxels + (not closed)), voxels // 2 + (not closed)
-    parents = np.concatenate([fine // 2, (fine + 1) // 2 % coarse])
+    """Along one axis. A fine node takes half of each of its two parents, which coincide where it is a coarse one."""
+    fine = np.arange(voxels + (not closed))
+    coarse_count = voxels // 2 + (not closed)
+    parents = np.concatenate([fine // 2, (fine + 1) // 2 % coarse_count])
     return sp.csr_array((np.full(len(parents), 0.5), (np.tile(fine, 2), parents)))
 
 
@@ -96,7 +133,7 @@ def slab(size: Sequence[float], elements: Sequence[int], angles: Sequence[float]
     def describe(voxel: np.ndarray) -> dict[str, np.ndarray]:
         solid = len(elements) == 3
         depth = (voxel[:, 2] + 0.5) / elements[2] if solid else np.zeros(len(voxel))
-        angle = np.radians(angles[0] + (angles[1] - angles[0]) * depth)
+        angle = radians_between(angles, depth)
         fibre = np.stack([np.cos(angle), np.sin(angle), 0 * angle], axis=1)
         sheet = np.broadcast_to([0.0, 0.0, 1.0], fibre.shape) if solid else np.cross([0, 0, 1], fibre)
         return {"fibre": fibre, "sheet": sheet, "depth": depth}
@@ -119,21 +156,24 @@ def ellipsoid(
     """
 
     def place(unit: np.ndarray) -> np.ndarray:
-        p, t = (np.radians(ends[0] + (ends[1] - ends[0]) * u) for ends, u in zip((phi, theta), unit.T))
-        axes = inner + unit[:, 2:] * np.subtract(outer, inner)
-        return axes * np.stack([np.cos(t) * np.cos(p), np.cos(t) * np.sin(p), np.sin(t)], axis=1)
+        longitude = radians_between(phi, unit[:, 0])
+        latitude = radians_between(theta, unit[:, 1])
+        semi_axes = inner + unit[:, 2:] * np.subtract(outer, inner)
+        on_sphere = [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+        return semi_axes * np.stack(on_sphere, axis=1)
+
+    def tangent(unit: np.ndarray, axis: int) -> np.ndarray:
+        step = _DIFFERENCE_STEP * np.eye(3)[axis]
+        return unit_vectors(place(unit + step) - place(unit - step))
 
     def describe(voxel: np.ndarray) -> dict[str, np.ndarray]:
         centre = (voxel + 0.5) / elements
-        around, upward = (unit_vectors(place(centre + step) - place(centre - step)) for step in 1e-5 * np.eye(3)[:2])
-        angle = np.radians(angles[0] + (angles[1] - angles[0]) * centre[:, 2:])
+        around = tangent(centre, 0)
+        upward = tangent(centre, 1)
+        depth = centre[:, 2].copy()
+        angle = radians_between(angles, depth)[:, None]
         fibre = unit_vectors(np.cos(angle) * around + np.sin(angle) * upward)
-        return {"fibre": fibre, "sheet": unit_vectors(np.cross(around, upward)), "depth": centre[:, 2].copy()}
+        return {"fibre": fibre, "sheet": unit_vectors(np.cross(around, upward)), "depth": depth}
 
-    return Grid(tuple(elements), place, describe, simplices, closed=bool(np.isclose(abs(phi[1] - phi[0]), 360)))
-
-
-def unit_vectors(vectors: np.ndarray) -> np.ndarray:
-    """Zero vectors stay zero."""
-    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
-    return vectors / np.where(length > 0, length, 1.0)
+    closed = bool(np.isclose(abs(phi[1] - phi[0]), 360))
+    return Grid(tuple(elements), place, describe, simplices, closed)

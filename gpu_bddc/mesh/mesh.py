@@ -1,6 +1,6 @@
 """A mesh, or one rank's part of it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -10,7 +10,13 @@ from ..errors import InputError
 from ..linalg.indexing import scramble
 from .shapes import SHAPES, linear_kind, signed_measures
 
-_CHUNK = 32_768
+_CHUNK = 32_768  # elements: their matrices then take under 20 MB
+_FLAT = 1e-10  # of the measure that an element's extent suggests: less is round-off
+
+
+def in_three_dimensions(vectors: np.ndarray) -> np.ndarray:
+    """From (n, up to 3) to (n, 3), with zeros."""
+    return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
 @dataclass
@@ -18,7 +24,7 @@ class Block:
     """Elements of one kind. `data` has a row for each: `tag`, `subdomain`, `fibre`, `sheet`, `depth` and so on."""
 
     kind: str
-    nodes: np.ndarray
+    nodes: np.ndarray  # (elements, nodes of one): rows of the mesh's points
     data: dict[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -43,7 +49,7 @@ class Mesh:
     `prolongations` gives, on the root, the interpolations between nested grids, from the finest down.
     """
 
-    points: np.ndarray
+    points: np.ndarray  # (nodes, 3)
     blocks: list[Block]
     ids: np.ndarray = None  # type: ignore[assignment]
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
@@ -59,30 +65,43 @@ class Mesh:
     def dimension(self) -> int:
         return max((block.dimension for block in self.blocks), default=0)
 
+    @property
+    def element_count(self) -> int:
+        return sum(map(len, self.blocks))
+
     def chunks(self) -> Iterator[Block]:
         return (chunk for block in self.blocks for chunk in block.chunks())
 
     def column(self, name: str) -> np.ndarray:
+        """One of the blocks' arrays, for all elements in turn."""
         return np.concatenate([block.data[name] for block in self.blocks])
 
     def set_column(self, name: str, values: np.ndarray) -> None:
         for block, part in zip(self.blocks, self.split(values)):
             block.data[name] = part
 
+    def set_fibre(self, direction: Sequence[float]) -> None:
+        """One for all elements. The sheets, which belonged to the old fibres, go."""
+        for block in self.blocks:
+            block.data["fibre"] = np.tile(direction, (len(block), 1))
+            block.data.pop("sheet", None)
+
     def split(self, values: np.ndarray) -> list[np.ndarray]:
+        """Values (elements, ...) as one view for each block."""
         return np.split(values, np.cumsum([len(block) for block in self.blocks])[:-1])
 
     def centres(self) -> np.ndarray:
         return np.concatenate([np.zeros((0, 3)), *(self.points[chunk.nodes].mean(axis=1) for chunk in self.chunks())])
 
     def used_nodes(self) -> np.ndarray:
+        """A mask (nodes,)."""
         used = np.zeros(len(self.points), bool)
         for block in self.blocks:
             used[block.nodes] = True
         return used
 
     def part(self, chosen: np.ndarray, extra_nodes: np.ndarray | None = None) -> "Mesh":
-        """The chosen elements and their nodes."""
+        """The chosen elements and their nodes, by masks (elements,) and (nodes,)."""
         part = Mesh(self.points, [block[mask] for block, mask in zip(self.blocks, self.split(chosen))], self.ids)
         keep = part.used_nodes() if extra_nodes is None else part.used_nodes() | extra_nodes
         number = (np.cumsum(keep) - 1).astype(np.int32)
@@ -91,7 +110,7 @@ class Mesh:
         return Mesh(self.points[keep], blocks, self.ids[keep], tag_names=self.tag_names, corners=corners)
 
     def names_of(self, nodes: np.ndarray) -> np.ndarray:
-        """A 64-bit name for each row of nodes, whatever their order, and the same on every rank."""
+        """A 64-bit name for each row of nodes (n, k), whatever their order, and the same on every rank."""
         return scramble(self.ids)[nodes].sum(axis=1)
 
     def measure(self) -> float:
@@ -99,9 +118,8 @@ class Mesh:
         total = 0.0
         for chunk in self.chunks():
             if (kind := linear_kind(chunk.kind)) and chunk.dimension == self.dimension:
-                total += np.abs(
-                    signed_measures(kind, self.points[chunk.nodes[:, : SHAPES[kind].size]]).sum(axis=1)
-                ).sum()
+                corners = self.points[chunk.nodes[:, : SHAPES[kind].size]]
+                total += np.abs(signed_measures(kind, corners).sum(axis=1)).sum()
         return float(total)
 
     def edge_lengths(self, block: Block) -> np.ndarray:
@@ -114,8 +132,9 @@ class Mesh:
         for chunk in self.chunks():
             corners = self.points[chunk.nodes]
             measures = signed_measures(chunk.kind, corners)
-            least = 1e-10 * np.ptp(corners, axis=1).max(axis=1) ** chunk.dimension
-            bad = np.flatnonzero(~((measures.min(axis=1) > least) | (measures.max(axis=1) < -least)))
+            least = _FLAT * np.ptp(corners, axis=1).max(axis=1) ** chunk.dimension
+            of_one_sign = (measures.min(axis=1) > least) | (measures.max(axis=1) < -least)
+            bad = np.flatnonzero(~of_one_sign)
             if len(bad):
                 number = f" {chunk.data['number'][bad[0]]}" if "number" in chunk.data else ""
                 nodes = self.ids[chunk.nodes[bad[0]]].tolist()

@@ -12,10 +12,13 @@ Children = list[list[frozenset[int]]]  # each node of each child is the centre o
 
 
 def _parse(text: str) -> Children:
+    """Commas part the children, and blanks their nodes. `01` is the centre of the parent's nodes 0 and 1."""
     return [[frozenset(map(int, node)) for node in child.split()] for child in text.split(",")]
 
 
 def _extruded(base: Children, size: int) -> Children:
+    """Of a base with `size` nodes, times a line."""
+
     def lift(node: frozenset[int], layers: frozenset[int]) -> frozenset[int]:
         return frozenset(corner + size * layer for corner in node for layer in layers)
 
@@ -37,39 +40,56 @@ _CHILDREN = {
 
 
 def refine(mesh: Mesh) -> Mesh:
-    names, parents, blocks = [mesh.names_of(mesh.ids[:, None])], [mesh.ids[:, None]], []
+    # Every node of the fine mesh is the centre of some parents. Each element proposes its own, and names merge them.
+    proposals = [mesh.ids[:, None]]
     for block in mesh.blocks:
         if block.kind not in _CHILDREN:
             raise InputError(f"mesh.refine cannot refine {block.kind} elements")
         nodes = _shortest_diagonal(mesh.points, block.nodes) if block.kind == "tetra" else block.nodes
-        centres = sorted({node for child in _CHILDREN[block.kind] for node in child}, key=sorted)
-        blocks.append((block, centres, sum(map(len, names))))
-        for centre in centres:
-            parents.append(nodes[:, sorted(centre)])
-            names.append(mesh.names_of(parents[-1]))
-    _, first, number = np.unique(np.concatenate(names), return_index=True, return_inverse=True)
-    number, first = np.argsort(np.argsort(first))[number], np.sort(first)
+        proposals += [nodes[:, sorted(centre)] for centre in _centres(block.kind)]
+    node_of_proposal, is_first = _merge_by_name(np.concatenate([mesh.names_of(parents) for parents in proposals]))
 
-    rows, start = [], 0
-    for group in parents:
-        new = group[first[(first >= start) & (first < start + len(group))] - start]
-        entries = np.full(new.size, 1 / new.shape[1]), new.ravel(), np.arange(len(new) + 1) * new.shape[1]
-        rows.append(sp.csr_array(entries, (len(new), len(mesh.points))))
-        start += len(group)
-    prolongation, coarser = sp.vstack(rows, "csr"), mesh.prolongations
+    cuts = np.cumsum([len(parents) for parents in proposals])[:-1]
+    new_parents = [parents[mask] for parents, mask in zip(proposals, np.split(is_first, cuts))]
+    prolongation = sp.vstack([_averaging(parents, len(mesh.points)) for parents in new_parents], "csr")
 
-    children = []
-    for block, centres, start in blocks:
-        table = number[start : start + len(centres) * len(block)].astype(np.int32).reshape(len(centres), len(block)).T
-        picks = [[centres.index(node) for node in child] for child in _CHILDREN[block.kind]]
-        data = {name: np.repeat(values, len(picks), axis=0) for name, values in block.data.items()}
-        children.append(Block(block.kind, table[:, picks].reshape(-1, len(picks[0])), data))
+    centre_nodes = iter(np.split(node_of_proposal, cuts)[1:])
+    blocks = [_children(block, [next(centre_nodes) for _ in _centres(block.kind)]) for block in mesh.blocks]
+    coarser = mesh.prolongations
     points = prolongation @ mesh.points
-    return Mesh(points, children, tag_names=mesh.tag_names, prolongations=lambda: [prolongation, *coarser()])
+    return Mesh(points, blocks, tag_names=mesh.tag_names, prolongations=lambda: [prolongation, *coarser()])
+
+
+def _centres(kind: str) -> list[frozenset[int]]:
+    """The distinct nodes of an element's children."""
+    return sorted({node for child in _CHILDREN[kind] for node in child}, key=sorted)
+
+
+def _merge_by_name(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct names (n,) in order of appearance: each one's number, and whether it appears first."""
+    _, first, sorted_number = np.unique(names, return_index=True, return_inverse=True)
+    is_first = np.zeros(len(names), bool)
+    is_first[first] = True
+    return np.argsort(np.argsort(first)).astype(np.int32)[sorted_number], is_first
+
+
+def _averaging(parents: np.ndarray, size: int) -> sp.csr_array:
+    """The matrix (n, size) of the means over the rows of parents (n, k)."""
+    count, k = parents.shape
+    return sp.csr_array((np.full(parents.size, 1 / k), parents.ravel(), np.arange(count + 1) * k), (count, size))
+
+
+def _children(block: Block, centre_nodes: list[np.ndarray]) -> Block:
+    """From the fine node (elements,) at each of the kind's centres."""
+    centres = _centres(block.kind)
+    children = [[centres.index(node) for node in child] for child in _CHILDREN[block.kind]]
+    nodes = np.stack(centre_nodes, axis=1)[:, children].reshape(-1, block.nodes.shape[1])
+    data = {name: np.repeat(values, len(children), axis=0) for name, values in block.data.items()}
+    return Block(block.kind, nodes, data)
 
 
 def _shortest_diagonal(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Reorder each tetrahedron so that its inner octahedron is cut along the shortest diagonal."""
+    """Reorder each tetrahedron (n, 4) so that its inner octahedron is cut along the shortest diagonal."""
     orders = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
     lengths = [np.linalg.norm(np.array([1, -1, 1, -1]) @ points[nodes[:, order]], axis=1) for order in orders]
     return np.take_along_axis(nodes, orders[np.argmin(lengths, axis=0)], axis=1)

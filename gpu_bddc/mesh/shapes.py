@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from math import factorial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ class Shape:
     facets: tuple[tuple[int, ...], ...]
     values: np.ndarray  # (points, nodes)
     gradients: np.ndarray  # (points, nodes, dimension)
-    weights: np.ndarray
+    weights: np.ndarray  # (points,)
 
     @property
     def dimension(self) -> int:
@@ -23,31 +24,33 @@ class Shape:
 
 
 Rule = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The values, gradients and weights of a Shape."""
 
 
 def _simplex(dimension: int) -> Rule:
+    """One quadrature point near each node, where the other barycentric coordinates are all `far`."""
     nodes = dimension + 1
-    other = (dimension + 2 - np.sqrt(dimension + 2)) / (nodes * (dimension + 2))
-    values = other + (1 - nodes * other) * np.eye(nodes)
+    far = (dimension + 2 - np.sqrt(dimension + 2)) / (nodes * (dimension + 2))
+    values = far + (1 - nodes * far) * np.eye(nodes)
     gradients = np.tile(np.vstack([-np.ones(dimension), np.eye(dimension)]), (nodes, 1, 1))
-    return values, gradients, np.full(nodes, 1 / np.prod(np.arange(1.0, nodes + 1)))
+    return values, gradients, np.full(nodes, 1 / factorial(nodes))
 
 
 def _extruded(base: Rule, merge: list[int] | None = None) -> Rule:
     """The base times a line. Node a of the result is added to node merge[a], to reorder or to collapse."""
-    (values, gradients, weights), (heights, slopes, lengths) = base, _simplex(1)
-    pairs = list(product(range(len(weights)), range(2)))
-    new_values = np.array([np.kron(heights[p], values[q]) for q, p in pairs])
-    across = np.array([np.kron(heights[p][:, None], gradients[q]) for q, p in pairs])
-    along = np.array([np.kron(slopes[p], values[q][:, None]) for q, p in pairs])
-    targets = np.arange(new_values.shape[1]) if merge is None else np.array(merge)
-    gather = np.eye(targets.max() + 1)[targets]
-    new_gradients = np.einsum("qad,ab->qbd", np.concatenate([across, along], axis=2), gather, order="C")
-    return (
-        new_values @ gather,
-        np.ascontiguousarray(new_gradients),
-        np.array([weights[q] * lengths[p] for q, p in pairs]),
-    )
+    base_values, base_gradients, base_weights = base
+    line_values, line_gradients, line_weights = _simplex(1)
+    points = list(product(range(len(base_weights)), range(len(line_weights))))
+
+    values = np.array([np.kron(line_values[p], base_values[q]) for q, p in points])
+    across = np.array([np.kron(line_values[p][:, None], base_gradients[q]) for q, p in points])
+    along = np.array([np.kron(line_gradients[p], base_values[q][:, None]) for q, p in points])
+    weights = np.array([base_weights[q] * line_weights[p] for q, p in points])
+
+    targets = np.arange(values.shape[1]) if merge is None else np.array(merge)
+    merging = np.eye(targets.max() + 1)[targets]
+    gradients = np.einsum("qad,ab->qbd", np.concatenate([across, along], axis=2), merging, order="C")
+    return values @ merging, np.ascontiguousarray(gradients), weights
 
 
 _QUAD = _extruded(_simplex(1), [0, 1, 3, 2])
@@ -74,7 +77,7 @@ def linear_kind(kind: str) -> str | None:
 
 
 def signed_measures(kind: str, corners: np.ndarray) -> np.ndarray:
-    """Each quadrature point's share of each element. Only solids have a sign."""
+    """From corners (elements, nodes, 3) to each quadrature point's share (elements, points). Solids have a sign."""
     shape = SHAPES[kind]
     simplex = shape.size == shape.dimension + 1  # its Jacobian is constant
     tangents = np.einsum("eax,qad->deqx", corners, shape.gradients[: 1 if simplex else None], optimize=True)
