@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, one_line
 from ...text import sibling
-from ..mesh import Mesh
+from ..mesh import Block, Mesh, in_three_dimensions
 from ..shapes import SHAPES, linear_kind
 from . import carp, library, tetgen, vtk, xdmf
 
@@ -19,6 +19,7 @@ _READERS = {
     **dict.fromkeys((".h5", ".hdf5"), xdmf.read_hdf5),
     ".vtk": vtk.read,
 }
+_LARGEST_COORDINATE = 1e50  # beyond it, the squares of volumes would overflow
 
 
 def read_mesh(path: str | Path) -> Mesh:
@@ -35,7 +36,7 @@ def read_mesh(path: str | Path) -> Mesh:
     except InputError:
         raise
     except (Exception, SystemExit) as error:  # damage shows in as many ways as there are libraries below
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        cause = one_line(error) or type(error).__name__
         raise InputError(f"{path} is damaged, or not in the format that its suffix names ({cause})") from error
 
 
@@ -43,23 +44,29 @@ def _checked(mesh: Mesh, path: Path) -> Mesh:
     mesh.blocks = [block for block in mesh.blocks if len(block)]
     if mesh.dimension == 0:
         raise InputError(f"{path} holds no lines, surface elements or solid elements")
-    mesh.points = np.pad(np.asarray(mesh.points, float), ((0, 0), (0, 3 - mesh.points.shape[1])))
-    if not (usable := (np.abs(mesh.points) < 1e50).all(axis=1)).all():
+    mesh.points = in_three_dimensions(np.asarray(mesh.points, float))
+    usable = (np.abs(mesh.points) < _LARGEST_COORDINATE).all(axis=1)
+    if not usable.all():
         raise InputError(f"{path}: the coordinates of node {usable.argmin()} are not usable numbers")
-    start = 0
-    for block in mesh.blocks:
+
+    for block, numbers in zip(mesh.blocks, mesh.split(np.arange(mesh.element_count))):
         block.nodes = block.nodes.astype(np.int64)
-        block.data.setdefault("number", start + np.arange(len(block)))
-        start += len(block)
-        kind = linear_kind(block.kind)
-        if (kind and block.nodes.shape[1] < SHAPES[kind].size) or any(
-            len(v) != len(block) for v in block.data.values()
-        ):
-            raise InputError(f"{path}: the arrays of its {block.kind} elements do not fit together")
-        if (outside := (block.nodes < 0) | (block.nodes >= len(mesh.points))).any():
-            element, node = block.data["number"][outside.any(axis=1)][0], block.nodes[outside][0]
-            raise InputError(f"{path}: element {element} names node {node}, but there are {len(mesh.points)} nodes")
+        block.data.setdefault("number", numbers)
+        _check_block(block, len(mesh.points), path)
     return mesh
+
+
+def _check_block(block: Block, node_count: int, path: Path) -> None:
+    kind = linear_kind(block.kind)
+    too_few_nodes = kind is not None and block.nodes.shape[1] < SHAPES[kind].size
+    if too_few_nodes or any(len(values) != len(block) for values in block.data.values()):
+        raise InputError(f"{path}: the arrays of its {block.kind} elements do not fit together")
+
+    absent = (block.nodes < 0) | (block.nodes >= node_count)
+    if absent.any():
+        element = block.data["number"][absent.any(axis=1)][0]
+        node = block.nodes[absent][0]
+        raise InputError(f"{path}: element {element} names node {node}, but there are {node_count} nodes")
 
 
 def describe(mesh: Mesh) -> dict[str, Any]:

@@ -21,17 +21,23 @@ _KINDS = {
     "hx": "hexahedron",
 }
 _BINARY_KINDS = {0: "tetra", 1: "hexahedron"}  # the other codes differ between versions
+_HEADER_BYTES = 1024
+_SAMPLE = 1000  # elements, which are enough to tell the order of all
 
 
 def read(path: Path) -> Mesh:
     def part(name: str) -> Path | None:
-        return sibling(path, *(f".{name}", f".b{name}")[:: -1 if _is_binary(path) else 1])
+        """In the form of the file that was named, if it exists in both."""
+        suffixes = [f".{name}", f".b{name}"]
+        return sibling(path, *(reversed(suffixes) if _is_binary(path) else suffixes))
 
-    points_file, elements_file = part("pts"), part("elem")
+    points_file = part("pts")
+    elements_file = part("elem")
     if points_file is None or elements_file is None:
         raise InputError(f"{path.with_suffix('.elem' if points_file else '.pts')} is missing")
     points = _read_points(points_file)
-    mesh = Mesh(points, (_binary_elements if _is_binary(elements_file) else _text_elements)(elements_file))
+    blocks = _binary_elements(elements_file) if _is_binary(elements_file) else _text_elements(elements_file)
+    mesh = Mesh(points, blocks)
     for block in mesh.blocks:
         if block.kind in ("hexahedron", "wedge") and block.nodes.min() >= 0 and block.nodes.max() < len(points):
             block.nodes = _untwisted(points, block)
@@ -47,7 +53,8 @@ def attach_fibre_file(mesh: Mesh, path: Path) -> None:
         table = _floats(path, payload, order, count, 3 * vectors)
     else:
         rows = Rows(path)
-        table = rows.numbers(range(len(rows.lines[0].split()) == 1, len(rows.lines)), range(2, 10))
+        has_header = len(rows.lines[0].split()) == 1
+        table = rows.numbers(range(int(has_header), len(rows.lines)), widths=range(2, 10))
     width = 2 if table.shape[1] in (2, 4) else 3
     if table.shape[1] % width:
         raise InputError(f"{path} has {table.shape[1]} numbers in a row, which are no whole vectors")
@@ -66,11 +73,13 @@ def _is_binary(path: Path) -> bool:
 
 
 def _binary(path: Path, counts: int) -> tuple[list[int], str, bytes]:
+    """The header's first `counts` numbers, the byte order that its next one gives, and the rest of the file."""
     raw = read_bytes(path)
-    words = raw[:1024].partition(b"\0")[0].split()
-    if len(raw) < 1024 or len(words) < counts + 1 or not all(word.isdigit() for word in words):
+    words = raw[:_HEADER_BYTES].partition(b"\0")[0].split()
+    if len(raw) < _HEADER_BYTES or len(words) < counts + 1 or not all(word.isdigit() for word in words):
         raise InputError(f"{path} lacks the header of openCARP's binary files")
-    return [int(word) for word in words[:counts]], ">" if int(words[counts]) else "<", raw[1024:]
+    byte_order = ">" if int(words[counts]) else "<"
+    return [int(word) for word in words[:counts]], byte_order, raw[_HEADER_BYTES:]
 
 
 def _floats(path: Path, payload: bytes, order: str, count: int, width: int) -> np.ndarray:
@@ -88,6 +97,7 @@ def _read_points(path: Path) -> np.ndarray:
 
 
 def _block(kind: str, table: np.ndarray, numbers: np.ndarray) -> Block:
+    """The table has a row for each element: its nodes, and perhaps its tag."""
     size = SHAPES[kind].size
     tags = table[:, size] if table.shape[1] > size else np.zeros(len(table), int)
     return Block(kind, table[:, :size], {"tag": tags, "number": numbers})
@@ -104,26 +114,34 @@ def _text_elements(path: Path) -> list[Block]:
         if code not in _KINDS:
             raise rows.error(found[0], "expected one of Ln, Tr, Qd, Tt, Py, Pr and Hx")
         size = SHAPES[_KINDS[code]].size
-        blocks.append(_block(_KINDS[code], rows.integers(found, range(size, size + 2), True), np.array(found) - 1))
+        table = rows.integers(found, widths=range(size, size + 2), skip_word=True)
+        blocks.append(_block(_KINDS[code], table, np.array(found) - 1))
     return blocks
 
 
 def _binary_elements(path: Path) -> list[Block]:
+    """Each element is its type code, its nodes and its tag."""
     (count,), order, payload = _binary(path, 1)
-    words, starts, at = np.frombuffer(payload[: len(payload) // 4 * 4], f"{order}i4"), [], 0
-    while at < len(words):
-        if (kind := _BINARY_KINDS.get(int(words[at]))) is None:
-            raise InputError(f"{path}: type code {words[at]} differs between openCARP's versions; use the text format")
-        starts.append(at)
-        at += SHAPES[kind].size + 2
-    if len(starts) != count or at != len(words):
-        raise InputError(f"{path} claims {count} elements but holds {len(starts) - (at != len(words))}")
+    words = np.frombuffer(payload, f"{order}i4", count=len(payload) // 4)
+
+    starts = []
+    position = 0
+    while position < len(words):
+        code = int(words[position])
+        if code not in _BINARY_KINDS:
+            raise InputError(f"{path}: type code {code} differs between openCARP's versions; use the text format")
+        starts.append(position)
+        position += SHAPES[_BINARY_KINDS[code]].size + 2
+    is_cut_off = position != len(words)
+    if len(starts) != count or is_cut_off:
+        raise InputError(f"{path} claims {count} elements but holds {len(starts) - is_cut_off}")
+
     blocks = []
     for code, kind in _BINARY_KINDS.items():
-        if len(numbers := np.flatnonzero(words[starts] == code)):
-            blocks.append(
-                _block(kind, words[np.array(starts)[numbers, None] + 1 + np.arange(SHAPES[kind].size + 1)], numbers)
-            )
+        numbers = np.flatnonzero(words[starts] == code)
+        if len(numbers):
+            nodes_and_tag = 1 + np.arange(SHAPES[kind].size + 1)
+            blocks.append(_block(kind, words[np.array(starts)[numbers, None] + nodes_and_tag], numbers))
     return blocks
 
 
@@ -131,6 +149,6 @@ def _untwisted(points: np.ndarray, block: Block) -> np.ndarray:
     """Turn or mirror the top faces into VTK's order: any other order twists the elements and loses volume."""
     bottom = np.arange(block.nodes.shape[1] // 2)
     orders = [[*bottom, *(len(bottom) + np.roll(bottom[::way], turn))] for way in (1, -1) for turn in bottom]
-    sample = points[block.nodes[:1000]]
+    sample = points[block.nodes[:_SAMPLE]]
     volumes = [np.abs(signed_measures(block.kind, sample[:, order]).sum(axis=1)).sum() for order in orders]
     return block.nodes[:, orders[int(np.argmax(volumes))]]

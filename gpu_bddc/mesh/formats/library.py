@@ -9,8 +9,10 @@ from pathlib import Path
 import meshio
 
 from ...errors import InputError
-from ...text import decode, read_bytes
+from ...text import decode, read_bytes, without_xml_declaration
 from ..mesh import Block, Mesh
+
+_GMSH_SECTIONS = (b"MeshFormat", b"PhysicalNames", b"Entities", b"Nodes", b"Elements", b"NodeData", b"ElementData")
 
 
 def read(path: Path) -> Mesh:
@@ -27,22 +29,24 @@ def read(path: Path) -> Mesh:
         else:
             found = meshio.read(path)
     arrays = {name: values for name, values in found.cell_data.items() if name != "gmsh:geometrical"}
-    blocks = [
-        Block(c.type, c.data, {name: values[k] for name, values in arrays.items()}) for k, c in enumerate(found.cells)
-    ]
+    blocks = []
+    for number, cells in enumerate(found.cells):
+        blocks.append(Block(cells.type, cells.data, {name: values[number] for name, values in arrays.items()}))
     names = {name: int(value[0]) for name, value in found.field_data.items()} if suffix == ".msh" else {}
     point_data = {name: values for name, values in found.point_data.items() if not name.startswith("gmsh:")}
     return Mesh(found.points, blocks, point_data=point_data, tag_names=names)
 
 
 def _clean_gmsh(path: Path) -> bytes:
+    """In the plain form that meshio needs. Counts are checked, since it would allocate whatever they claim."""
     raw = read_bytes(path)
-    if re.match(rb"\s*\$MeshFormat\s+[\d.]+\s+1\s", raw):
+    is_binary = re.match(rb"\s*\$MeshFormat\s+[\d.]+\s+1\s", raw)
+    if is_binary:
         counts = re.findall(rb"\$(?:Nodes|Elements)\n(\d+)\n", raw)
     else:
         lines = (" ".join(line.split()) for line in decode(raw, path).split("\n"))
         raw = "".join(line + "\n" for line in lines if line).encode()
-        for name in b"MeshFormat PhysicalNames Entities Nodes Elements NodeData ElementData".split():
+        for name in _GMSH_SECTIONS:
             for mark in (b"$" + name + b"\n", b"$End" + name + b"\n"):
                 raw = re.sub(re.escape(mark), mark, raw, flags=re.IGNORECASE)
         counts = [n for line in re.findall(rb"\$(?:Nodes|Elements)\n([\d ]+)\n", raw) for n in line.split()[:2]]
@@ -53,4 +57,4 @@ def _clean_gmsh(path: Path) -> bytes:
 
 def _clean_xml(path: Path) -> bytes:
     raw = read_bytes(path)
-    return raw if b"<AppendedData" in raw else re.sub(r"^\s*(<\?xml[^>]*>)?", "", decode(raw, path)).encode()
+    return raw if b"<AppendedData" in raw else without_xml_declaration(decode(raw, path)).encode()

@@ -14,13 +14,15 @@ class Rows:
     def __init__(self, path: Path) -> None:
         self.path = path
         lines = [line.partition("#")[0].strip() for line in read_text(path).split("\n")]
-        self._numbers = [number for number, line in enumerate(lines, 1) if line]
+        self._line_numbers = [number for number, line in enumerate(lines, 1) if line]
         self.lines = [line for line in lines if line]
         if not self.lines:
             raise InputError(f"{path} is empty")
 
     def error(self, row: int, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {self._numbers[row]}: {problem}, but it reads {self.lines[row][:60]!r}")
+        return InputError(
+            f"{self.path}, line {self._line_numbers[row]}: {problem}, but it reads {self.lines[row][:60]!r}"
+        )
 
     def header(self) -> list[int]:
         return self.integers([0])[0].tolist()
@@ -31,7 +33,7 @@ class Rows:
         return range(skip, len(self.lines))
 
     def numbers(self, rows: range | list[int], widths: range | None = None, skip_word: bool = False) -> np.ndarray:
-        """A table of equal rows, whose width is one of `widths`."""
+        """A table (rows, width), whose width is one of `widths`. With `skip_word`, a row begins with a name."""
         lines = [self.lines[row].split(None, 1)[-1] if skip_word else self.lines[row] for row in rows]
         if not lines:
             return np.zeros((0, widths[0] if widths else 0))
@@ -41,16 +43,21 @@ class Rows:
                 return table
         except ValueError:
             pass
+        raise self._first_fault(rows, lines, widths)
+
+    def _first_fault(self, rows: range | list[int], lines: list[str], widths: range | None) -> InputError:
         width = len(lines[0].split())
-        width = width if widths is None or width in widths else widths[0]
+        if widths is not None and width not in widths:
+            width = widths[0]
         for row, line in zip(rows, lines):
             try:
-                if len([float(word) for word in line.split()]) != width:
-                    break
+                numbers = [float(word) for word in line.split()]
             except ValueError:
                 hint = " with decimal points and blanks between them" if "," in line or ";" in line else ""
-                raise self.error(row, f"expected numbers{hint}") from None
-        raise self.error(row, f"expected {width} numbers")
+                return self.error(row, f"expected numbers{hint}")
+            if len(numbers) != width:
+                break
+        return self.error(row, f"expected {width} numbers")
 
     def integers(self, rows: range | list[int], widths: range | None = None, skip_word: bool = False) -> np.ndarray:
         table = self.numbers(rows, widths, skip_word)

@@ -11,11 +11,12 @@ from .carp import attach_fibre_file
 from .tables import Rows
 
 _KINDS = {2: "line", 3: "triangle", 4: "tetra", 6: "triangle6", 10: "tetra10"}
+_MOST_ATTRIBUTES = 98  # after the numbers of a row that we use
 
 
 def read(path: Path) -> Mesh:
-    nodes, elements = (_table(path, suffix) for suffix in (".node", ".ele"))
-    (dimension, node_table), (size, element_table) = nodes, elements
+    dimension, node_table = _table(path, ".node")
+    size, element_table = _table(path, ".ele")
     if dimension not in (1, 2, 3) or size not in _KINDS:
         raise InputError(f"{path}: elements of {size} nodes in {dimension} dimensions are not TetGen's")
     first = node_table[0, 0] if len(node_table) else 0
@@ -32,10 +33,13 @@ def read(path: Path) -> Mesh:
 
 
 def _table(path: Path, suffix: str) -> tuple[int, np.ndarray]:
+    """The width that the header gives, and the rows: each has its number, so many values, and any attributes."""
     found = sibling(path, suffix)
     if found is None:
         raise InputError(f"{path.with_suffix(suffix)} is missing")
     rows = Rows(found)
-    if len(header := rows.header()) < 2:
+    header = rows.header()
+    if len(header) < 2:
         raise rows.error(0, "expected a count and a width")
-    return header[1], rows.numbers(rows.body(header[0], "rows"), range(header[1] + 1, header[1] + 100))
+    count, width = header[:2]
+    return width, rows.numbers(rows.body(count, "rows"), widths=range(1 + width, 2 + width + _MOST_ATTRIBUTES))

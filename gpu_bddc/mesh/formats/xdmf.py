@@ -1,7 +1,7 @@
 """XDMF as DOLFIN, DOLFINx and meshio write it, and DOLFIN's bare HDF5 files."""
 
-import re
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import h5py
@@ -10,50 +10,70 @@ import numpy as np
 from ...errors import InputError
 from ...linalg.indexing import scramble
 from ...memory import require_memory
-from ...text import read_text, sibling
+from ...text import read_text, sibling, without_xml_declaration
 from ..mesh import Block, Mesh
 
+
+class Topology(NamedTuple):
+    """A kind of element in XDMF."""
+
+    name: str
+    code: int  # in a mixed topology
+    nodes: int
+
+
 TOPOLOGIES = {
-    "line": ("Polyline", 2, 2),
-    "triangle": ("Triangle", 4, 3),
-    "quad": ("Quadrilateral", 5, 4),
-    "tetra": ("Tetrahedron", 6, 4),
-    "pyramid": ("Pyramid", 7, 5),
-    "wedge": ("Wedge", 8, 6),
-    "hexahedron": ("Hexahedron", 9, 8),
-    "vertex": ("Polyvertex", 1, 1),
-    "line3": ("Edge_3", 34, 3),
-    "triangle6": ("Triangle_6", 36, 6),
-    "quad9": ("Quadrilateral_9", 35, 9),
-    "tetra10": ("Tetrahedron_10", 38, 10),
-    "hexahedron27": ("Hexahedron_27", 50, 27),
+    "line": Topology("Polyline", 2, 2),
+    "triangle": Topology("Triangle", 4, 3),
+    "quad": Topology("Quadrilateral", 5, 4),
+    "tetra": Topology("Tetrahedron", 6, 4),
+    "pyramid": Topology("Pyramid", 7, 5),
+    "wedge": Topology("Wedge", 8, 6),
+    "hexahedron": Topology("Hexahedron", 9, 8),
+    "vertex": Topology("Polyvertex", 1, 1),
+    "line3": Topology("Edge_3", 34, 3),
+    "triangle6": Topology("Triangle_6", 36, 6),
+    "quad9": Topology("Quadrilateral_9", 35, 9),
+    "tetra10": Topology("Tetrahedron_10", 38, 10),
+    "hexahedron27": Topology("Hexahedron_27", 50, 27),
 }
-"""XDMF's name, its code in a mixed topology, and the number of nodes."""
+
+_SIMPLICES_AND_BRICKS = {2: "line", 3: "triangle", 4: "tetra", 8: "hexahedron"}  # by their nodes, in a bare HDF5 file
+_FROM_TENSOR_ORDER = [0, 1, 3, 2, 4, 5, 7, 6]  # in which DOLFIN has the nodes of quadrilaterals and hexahedra
 
 
 def read(path: Path) -> Mesh:
-    root = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", read_text(path)))
+    root = ElementTree.fromstring(without_xml_declaration(read_text(path)))
     geometry = root.find(".//Geometry/DataItem")
     if geometry is None:
         raise InputError(f"{path} has no Geometry")
     points = _data(geometry, path)
     mesh = Mesh(points.reshape(len(points), -1), [])
     for grid in root.iter("Grid"):
-        topology, item = grid.find("Topology"), grid.find("Topology/DataItem")
+        topology = grid.find("Topology")
+        item = grid.find("Topology/DataItem")
         blocks = [] if topology is None or item is None else _blocks(topology, _data(item, path).astype(np.int64), path)
         for attribute in grid.findall("Attribute"):
-            if (item := attribute.find("DataItem")) is not None:
-                name, values = attribute.get("Name", "data"), _data(item, path)
-                if attribute.get("Center", "Node").lower() == "node":
-                    mesh.point_data.setdefault(name, values)
-                elif blocks:
-                    for block in blocks:
-                        block.data[name] = values[block.data["number"]]
-                elif mesh.blocks and len(values) == len(mesh.blocks[0]):
-                    mesh.blocks[0].data.setdefault(name, values)
+            _add_attribute(mesh, blocks, attribute, path)
         for block in blocks:
             _merge(mesh, block)
     return mesh
+
+
+def _add_attribute(mesh: Mesh, blocks: list[Block], attribute: ElementTree.Element, path: Path) -> None:
+    """To the nodes, to its grid's `blocks`, or, if that has no topology of its own, to the mesh's first."""
+    item = attribute.find("DataItem")
+    if item is None:
+        return
+    name = attribute.get("Name", "data")
+    values = _data(item, path)
+    if attribute.get("Center", "Node").lower() == "node":
+        mesh.point_data.setdefault(name, values)
+    elif blocks:
+        for block in blocks:
+            block.data[name] = values[block.data["number"]]
+    elif mesh.blocks and len(values) == len(mesh.blocks[0]):
+        mesh.blocks[0].data.setdefault(name, values)
 
 
 def read_hdf5(path: Path) -> Mesh:
@@ -64,22 +84,34 @@ def read_hdf5(path: Path) -> Mesh:
         names: list[str] = []
         file.visit(names.append)
         groups = [file[name] for name in names if isinstance(file[name], h5py.Group) and "topology" in file[name]]
-        groups.sort(key=lambda group: (not {"coordinates", "geometry"} & set(group), "values" in group))
-        if not groups or not (found := {"coordinates", "geometry"} & set(groups[0])):
+        groups.sort(key=lambda group: (_points_key(group) is None, "values" in group))
+        if not groups or _points_key(groups[0]) is None:
             raise InputError(f"{path} has no group with coordinates and a topology")
-        mesh = Mesh(_dataset(groups[0][found.pop()]), [])
+
+        main = groups[0]
+        mesh = Mesh(_dataset(main[_points_key(main)]), [])
         for group in groups:
-            nodes = _dataset(group["topology"]).astype(np.int64)
-            if nodes.shape[1] != groups[0]["topology"].shape[1]:
-                continue  # markers of facets are no elements here
-            kind = {2: "line", 3: "triangle", 4: "tetra", 8: "hexahedron"}[nodes.shape[1]]
-            if "quad" in str(group["topology"].attrs.get("celltype")) or (kind, mesh.points.shape[1]) == ("tetra", 2):
-                kind = "quad"
-            if "coordinates" in groups[0] and kind in ("quad", "hexahedron"):  # DOLFIN's tensor-product order
-                nodes = nodes[:, [0, 1, 3, 2, 4, 5, 7, 6][: nodes.shape[1]]]
-            data = {group.name.split("/")[-1]: _dataset(group[key]) for key in group if key.lower() == "values"}
-            _merge(mesh, Block(kind, nodes, data))
+            if group["topology"].shape[1] == main["topology"].shape[1]:  # markers of facets are no elements here
+                _merge(mesh, _hdf5_block(group, mesh.points.shape[1], from_dolfin="coordinates" in main))
     return mesh
+
+
+def _points_key(group: h5py.Group) -> str | None:
+    return next((key for key in ("coordinates", "geometry") if key in group), None)
+
+
+def _hdf5_block(group: h5py.Group, dimension: int, from_dolfin: bool) -> Block:
+    nodes = _dataset(group["topology"]).astype(np.int64)
+    kind = _SIMPLICES_AND_BRICKS[nodes.shape[1]]
+    if "quad" in str(group["topology"].attrs.get("celltype")) or (kind == "tetra" and dimension == 2):
+        kind = "quad"
+    if from_dolfin and kind in ("quad", "hexahedron"):
+        nodes = nodes[:, _FROM_TENSOR_ORDER[: nodes.shape[1]]]
+    block = Block(kind, nodes)
+    for key in group:
+        if key.lower() == "values":
+            block.data[group.name.split("/")[-1]] = _dataset(group[key])
+    return block
 
 
 def _dataset(dataset: h5py.Dataset) -> np.ndarray:
@@ -88,7 +120,8 @@ def _dataset(dataset: h5py.Dataset) -> np.ndarray:
 
 
 def _data(item: ElementTree.Element, path: Path) -> np.ndarray:
-    text, kind = (item.text or "").strip(), item.get("Format", "XML").upper()
+    text = (item.text or "").strip()
+    kind = item.get("Format", "XML").upper()
     if kind == "XML":
         return np.array(text.split(), float).reshape([int(n) for n in item.get("Dimensions", "-1").split()])
     name, _, location = text.rpartition(":")
@@ -100,20 +133,29 @@ def _data(item: ElementTree.Element, path: Path) -> np.ndarray:
 
 def _blocks(topology: ElementTree.Element, nodes: np.ndarray, path: Path) -> list[Block]:
     name = (topology.get("TopologyType") or topology.get("Type") or "").lower()
-    for kind, (known, _, size) in TOPOLOGIES.items():
-        if name == known.lower():
-            return [Block(kind, nodes.reshape(-1, size), {"number": np.arange(nodes.size // size)})]
+    for kind, known in TOPOLOGIES.items():
+        if name == known.name.lower():
+            table = nodes.reshape(-1, known.nodes)
+            return [Block(kind, table, {"number": np.arange(len(table))})]
     if name != "mixed":
         raise InputError(f"{path} has elements of the unknown type {name!r}")
-    by_code = {code: (kind, size) for kind, (_, code, size) in TOPOLOGIES.items()}
-    found: dict[str, list[list[int]]] = {}
-    words, at, number = nodes.ravel().tolist(), 0, 0
-    while at < len(words):
-        kind, size = by_code[words[at]]
-        at += 1 + (words[at] <= 2) + size  # lines and vertices state their length
-        found.setdefault(kind, []).append([number, *words[at - size : at]])
+    return _mixed_blocks(nodes.ravel().tolist())
+
+
+def _mixed_blocks(words: list[int]) -> list[Block]:
+    """Each element is its code and its nodes. Lines and vertices state their length in between."""
+    kind_of_code = {topology.code: kind for kind, topology in TOPOLOGIES.items()}
+    numbered_rows: dict[str, list[list[int]]] = {}
+    position = 0
+    number = 0
+    while position < len(words):
+        kind = kind_of_code[words[position]]
+        first_node = position + (2 if kind in ("line", "vertex") else 1)
+        position = first_node + TOPOLOGIES[kind].nodes
+        numbered_rows.setdefault(kind, []).append([number, *words[first_node:position]])
         number += 1
-    return [Block(kind, np.array(rows)[:, 1:], {"number": np.array(rows)[:, 0]}) for kind, rows in found.items()]
+    tables = {kind: np.array(rows) for kind, rows in numbered_rows.items()}
+    return [Block(kind, table[:, 1:], {"number": table[:, 0]}) for kind, table in tables.items()]
 
 
 def _merge(mesh: Mesh, block: Block) -> None:
@@ -123,12 +165,14 @@ def _merge(mesh: Mesh, block: Block) -> None:
     if known is None:
         mesh.blocks.append(block)
         return
-    names, wanted = (scramble(b.nodes).sum(axis=1) for b in (known, block))
+
+    names = scramble(known.nodes).sum(axis=1)
+    wanted = scramble(block.nodes).sum(axis=1)
     order = np.argsort(names)
-    at = order[np.searchsorted(names[order], wanted).clip(max=len(names) - 1)]
-    if not np.array_equal(names[at], wanted):
+    matches = order[np.searchsorted(names[order], wanted).clip(max=len(names) - 1)]
+    if not np.array_equal(names[matches], wanted):
         mesh.blocks.append(block)
         return
     for name, values in block.data.items():
         known.data[name] = np.zeros((len(known), *values.shape[1:]), values.dtype)
-        known.data[name][at] = values
+        known.data[name][matches] = values

@@ -1,0 +1,96 @@
+"""The lines and arrays of a legacy VTK file, in text or binary."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import InputError
+from ...text import decode, read_bytes
+
+_TYPES = {
+    **{"float": "f4", "double": "f8", "char": "i1", "short": "i2", "int": "i4", "long": "i8", "vtkidtype": "i4"},
+    **{"signed_char": "i1", "unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
+    **{f"vtktype{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)},
+}
+_BINARY_HEADER = re.compile(rb"(.*\n){2}\s*binary\s", re.IGNORECASE)
+_HEADER = re.compile(rb"(?is).{0,300}?vtk.{0,600}?\n\s*(ascii|binary)\s*?\n")
+_LONGEST_HEADER = 1000  # bytes
+_LINE = re.compile(rb"\s*([^\n]*)\n?")
+_BLANK_LINE_OR_END = re.compile(rb"\n\s*\n|$")
+
+
+class Cells(NamedTuple):
+    """Cell k has the nodes[starts[k] : starts[k] + sizes[k]]."""
+
+    nodes: np.ndarray
+    starts: np.ndarray
+    sizes: np.ndarray
+
+
+class Stream:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        raw = read_bytes(path)
+        self._is_binary = _BINARY_HEADER.match(raw[:_LONGEST_HEADER]) is not None
+        self._raw = raw if self._is_binary else decode(raw, path).encode()
+        header = _HEADER.match(self._raw)
+        if header is None:
+            raise InputError(f"{path} lacks the header of a legacy VTK file")
+        self._position = header.end()
+
+    def words(self) -> list[str]:
+        """Of the next line that has any; none at the end."""
+        line = _LINE.match(self._raw, self._position)
+        assert line is not None
+        self._position = line.end()
+        return line[1].decode("latin-1").split()
+
+    def take(self, keyword: str) -> list[str] | None:
+        """The next line, if it begins with this keyword."""
+        before = self._position
+        words = self.words()
+        if words and words[0].upper() == keyword:
+            return words
+        self._position = before
+        return None
+
+    def values(self, count: int, type_name: str, width: int = 1) -> np.ndarray:
+        """(count, width), or (count,) for a width of 1."""
+        dtype = np.dtype(">" + _TYPES[type_name.lower()])
+        size = count * width
+        remaining = len(self._raw) - self._position
+        if not 0 <= size * (dtype.itemsize if self._is_binary else 1) <= remaining:
+            raise InputError(f"{self.path} claims {size} values where only {remaining} bytes remain")
+
+        if self._is_binary:
+            values = np.frombuffer(self._raw, dtype, size, self._position).astype(dtype.newbyteorder("="))
+            self._position += values.nbytes
+        else:
+            words = self._raw[self._position :].split(None, size)
+            unread = len(words[size]) if len(words) > size else 0
+            self._position = len(self._raw) - unread
+            values = np.array(words[:size], float)
+
+        if self.take("METADATA"):
+            end = _BLANK_LINE_OR_END.search(self._raw, self._position - 1)
+            self._position = end.end() if end else len(self._raw)
+        return values.reshape(count, width) if width > 1 else values.reshape(count)
+
+    def cells(self, count: int, size: int) -> Cells:
+        """Version 5 has offsets and then the nodes. Before it, each cell is its size and its nodes."""
+        if words := self.take("OFFSETS"):
+            offsets = self.values(count, words[1]).astype(np.int64)
+            nodes = self.values(size, self.words()[1]).astype(np.int64)
+            return Cells(nodes, offsets[:-1], np.diff(offsets))
+
+        numbers = self.values(size, "int").astype(np.int64)
+        headings = []
+        position = 0
+        while position < size and numbers[position] > 0:
+            headings.append(position)
+            position += int(numbers[position]) + 1
+        if len(headings) != count or position != size:
+            raise InputError(f"{self.path} claims {count} cells, and its list of cells does not agree")
+        return Cells(numbers, np.array(headings, int) + 1, numbers[headings])
