@@ -4,62 +4,85 @@ The depth is harmonic, 0 on the endocardium and 1 on the epicardium. A second ha
 the base. Their gradients give the wall's frame, in which the helix angle turns linearly with depth.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ..errors import InputError
 from ..linalg import Cg, Executor, stop
 from ..linalg.comm import SERIAL
-from ..mesh.grids import unit_vectors
-from ..mesh.mesh import Mesh
+from ..mesh.fibres import radians_between, unit_vectors
+from ..mesh.mesh import Block, Mesh
 from ..mesh.partition import metis_subdomains
 from ..mesh.shapes import SHAPES
 from ..substructure import Bddc, SubdomainMatrix
 from .assembly import Assembler, break_apart
 
+_ELEMENTS_PER_SUBDOMAIN = 800  # tetrahedra with about 200 nodes, which the engine handles densely
+_CRITERIA = (stop.RelativeResidual(1e-9), stop.Iterations(500))
+_NO_GRADIENT = 1e-9  # of the mean: less is the solver's error
+
 
 def add_ventricular_fibres(
     executor: Executor, mesh: Mesh, endo: np.ndarray, epi: np.ndarray, base: np.ndarray, angles: Sequence[float]
 ) -> None:
-    """`endo`, `epi` and `base` mark nodes. Elements outside the wall must not be in the mesh."""
+    """`endo`, `epi` and `base` are masks (nodes,). Elements outside the wall must not be in the mesh."""
     if mesh.dimension != 3 or (endo & epi).any():
         raise InputError("rule-based fibres need a solid wall whose endocardium and epicardium share no node")
-    count = sum(map(len, mesh.blocks))
-    mesh.set_column("subdomain", metis_subdomains(mesh, np.zeros(count, int), lambda _, size: size // 800))
-    blocks, _, node = break_apart(mesh)
-    stiffness = Assembler(executor, mesh.points[node], blocks).matrix(lambda _: (1.0, 0.0))
-    laplacian = SubdomainMatrix(executor, SERIAL, stiffness, node)
+    laplacian = _laplacian(executor, mesh)
+    depth = _harmonic(laplacian, zero=endo, one=epi)
+    height = _harmonic(laplacian, zero=_apex(mesh.points, epi, base), one=base)
 
-    def harmonic(zero: np.ndarray, one: np.ndarray) -> np.ndarray:
-        values, used = one.astype(float), laplacian.space.ids
-        free = ~(zero | one)[used]
-        criteria: list[stop.Criterion] = [stop.RelativeResidual(1e-9), stop.Iterations(500)]
-        solver = Cg(laplacian.restricted(free), Bddc.factory(executor), criteria)
-        solution = solver.space.zeros()
-        solver.apply(executor.array(-(laplacian.assembled() @ values[used])[free]), solution)
-        values[used[free]] = executor.to_host(solution)
-        return values
-
-    rim = mesh.points[base]
-    normal = np.linalg.svd(rim - rim.mean(axis=0), full_matrices=False)[2][-1]
-    distance = np.where(epi, np.abs((mesh.points - rim.mean(axis=0)) @ normal), -1)
-    depth, height = harmonic(endo, epi), harmonic(distance == distance.max(), base)
     for block in mesh.blocks:
-        slopes = SHAPES[block.kind].gradients.mean(axis=0)
-        inverse = np.linalg.pinv(np.einsum("eax,ad->edx", mesh.points[block.nodes], slopes))
-        outward, upward = (np.einsum("exd,ed->ex", inverse, f[block.nodes] @ slopes) for f in (depth, height))
-        # An element with all its nodes on one surface has no gradient of its own: it takes that of its nodes.
-        outward, upward = (_smoothed_where_zero(mesh, block.nodes, g) for g in (outward, upward))
+        outward, upward = _gradient_directions(mesh, block, [depth, height])
         around = unit_vectors(np.cross(upward, outward))
-        block.data["depth"] = middle = depth[block.nodes].mean(axis=1).clip(0, 1)
-        angle = np.radians(angles[0] + (angles[1] - angles[0]) * middle)[:, None]
+        block.data["depth"] = depth[block.nodes].mean(axis=1).clip(0, 1)
+        angle = radians_between(angles, block.data["depth"])[:, None]
         block.data["fibre"] = np.cos(angle) * around + np.sin(angle) * np.cross(outward, around)
         block.data["sheet"] = outward
 
 
-def _smoothed_where_zero(mesh: Mesh, nodes: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    size = np.linalg.norm(gradient, axis=1, keepdims=True)
-    at_nodes = np.zeros_like(mesh.points)
-    np.add.at(at_nodes, nodes, gradient[:, None, :])
-    return unit_vectors(np.where(size > 1e-9 * size.mean(), gradient, at_nodes[nodes].sum(axis=1)))
+def _laplacian(executor: Executor, mesh: Mesh) -> SubdomainMatrix:
+    one_group = np.zeros(mesh.element_count, int)
+    mesh.set_column("subdomain", metis_subdomains(mesh, one_group, lambda _, count: count // _ELEMENTS_PER_SUBDOMAIN))
+    blocks, _, nodes = break_apart(mesh)
+    stiffness = Assembler(executor, mesh.points[nodes], blocks).matrix(lambda _: (1.0, 0.0))
+    return SubdomainMatrix(executor, SERIAL, stiffness, nodes)
+
+
+def _harmonic(laplacian: SubdomainMatrix, zero: np.ndarray, one: np.ndarray) -> np.ndarray:
+    """The function (nodes,) that is 0 and 1 on the nodes of these masks, and harmonic elsewhere."""
+    executor = laplacian.executor
+    nodes = laplacian.space.ids
+    values = one.astype(float)
+    is_free = ~(zero | one)[nodes]
+
+    # A_ff x = -A_fd x_d
+    solver = Cg(laplacian.restricted(is_free), Bddc.factory(executor), _CRITERIA)
+    load = -(laplacian.assembled() @ values[nodes])[is_free]
+    solution = solver.space.zeros()
+    solver.apply(executor.array(load), solution)
+    values[nodes[is_free]] = executor.to_host(solution)
+    return values
+
+
+def _apex(points: np.ndarray, epi: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """A mask (nodes,) of the epicardium's furthest point from the plane that fits the base."""
+    centre = points[base].mean(axis=0)
+    normal = np.linalg.svd(points[base] - centre, full_matrices=False).Vh[-1]
+    distance = np.where(epi, np.abs((points - centre) @ normal), -1)
+    return distance == distance.max()
+
+
+def _gradient_directions(mesh: Mesh, block: Block, functions: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """For each function (nodes,), unit vectors (elements, 3)."""
+    slopes = SHAPES[block.kind].gradients.mean(axis=0)
+    inverse_jacobians = np.linalg.pinv(np.einsum("eax,ad->edx", mesh.points[block.nodes], slopes))
+    for function in functions:
+        gradient = np.einsum("exd,ed->ex", inverse_jacobians, function[block.nodes] @ slopes)
+
+        # An element with all its nodes on one surface has no gradient of its own: it takes that of its nodes.
+        size = np.linalg.norm(gradient, axis=1, keepdims=True)
+        at_nodes = np.zeros_like(mesh.points)
+        np.add.at(at_nodes, block.nodes, gradient[:, None, :])
+        yield unit_vectors(np.where(size > _NO_GRADIENT * size.mean(), gradient, at_nodes[block.nodes].sum(axis=1)))
