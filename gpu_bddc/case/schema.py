@@ -26,6 +26,11 @@ def _model_source(name: str, info: ValidationInfo) -> str:
     return name.lower() if name.lower() in BUILT_IN else str(locate(Path(name), info))
 
 
+def _one_of(unit: Any) -> Any:
+    """`um` stands for `1 um`."""
+    return f"1 {unit}" if isinstance(unit, str) and unit[:1].isalpha() else unit
+
+
 def _nodal(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
@@ -38,8 +43,19 @@ Sigma = Annotated[
     BeforeValidator(listed),
     AfterValidator(lambda sigma: [*sigma, sigma[-1], sigma[-1]][:3]),
 ]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Nodal = Annotated[float | list[float] | File, BeforeValidator(_nodal)]
 """One number, or one for each node: as a list, or in a .npy or text file."""
+
+_TISSUE_SHAPES = ("slab", "ellipsoid")
+_KEYS_OF_SHAPE = {
+    None: ["unit"],
+    "slab": ["size", "elements"],
+    "ellipsoid": ["elements"],
+    "cross": ["cells", "cell_size"],
+    "convex": ["cells", "cell_size"],
+    "myocytes": ["cells", "cell_size"],
+}
 
 
 class Box(Table):
@@ -55,7 +71,7 @@ class Sphere(Table):
 class Patches(Table):
     share: Share
     size: Size
-    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    seed: Seed = 0
 
 
 class Selection(Table):
@@ -76,9 +92,7 @@ class NodeSelection(Selection):
 class MeshTable(Table):
     shape: Literal["slab", "ellipsoid", "cross", "convex", "myocytes"] | None = None
     file: File | None = None
-    unit: (
-        Annotated[Size, BeforeValidator(lambda u: f"1 {u}" if isinstance(u, str) and u[:1].isalpha() else u)] | None
-    ) = None
+    unit: Annotated[Size, BeforeValidator(_one_of)] | None = None
     tag_array: str | None = None
     surface_array: str | None = None
     refine: Annotated[int, Field(ge=0, le=20)] = 0
@@ -94,34 +108,33 @@ class MeshTable(Table):
     elements_per_cell: Count = 4
     length_spread: Annotated[float, Field(ge=0, le=0.5)] = 0.3
     lost_junctions: Share = 0.0
-    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    seed: Seed = 0
     extracellular_tags: Tags = [0]
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if (self.shape is None) == (self.file is None):
             raise ValueError("give either `shape` or `file`")
-        needs = {None: ["unit"], "slab": ["size", "elements"], "ellipsoid": ["elements"]}.get(
-            self.shape, ["cells", "cell_size"]
-        )
-        if missing := [key for key in needs if getattr(self, key) is None]:
-            raise ValueError(f"`{self.shape or 'file'}` needs the key {missing[0]!r}")
-        lengths = {len(getattr(self, key)) for key in needs if key != "unit"} | (
-            {3} if self.shape == "ellipsoid" else set()
-        )
-        if len(lengths) > 1:
+        needs = _KEYS_OF_SHAPE[self.shape]
+        for key in needs:
+            if getattr(self, key) is None:
+                raise ValueError(f"`{self.shape or 'file'}` needs the key {key!r}")
+
+        dimensions = {len(getattr(self, key)) for key in needs if key != "unit"}
+        if self.shape == "ellipsoid":
+            dimensions.add(3)
+        if len(dimensions) > 1:
             raise ValueError(f"{' and '.join(needs)} must have one entry for each dimension")
         return self
 
     @property
     def voxels(self) -> int:
         """Of a generated mesh."""
-        counts = (
-            self.elements
-            if self.shape in ("slab", "ellipsoid")
-            else [n * self.elements_per_cell for n in self.cells or []]
-        )
-        return prod(n << self.refine for n in counts or [])
+        if self.shape in _TISSUE_SHAPES:
+            counts = self.elements or []
+        else:
+            counts = [cells * self.elements_per_cell for cells in self.cells or []]
+        return prod(count << self.refine for count in counts)
 
 
 class Fibres(Table):
@@ -283,27 +296,33 @@ class Case(Table):
     output: Output = Output()
 
     @model_validator(mode="after")
-    def _fits_model(self) -> Self:
-        cellular, blocks = self.model == "emi", self.solver.method.startswith("block")
+    def _currents_in_the_models_unit(self) -> Self:
+        unit = "uA/cm^2" if self.model == "emi" else "uA/cm^3"
         for number, stimulus in enumerate(self.stimulus):
             try:
-                stimulus.current = convert(stimulus.current, "uA/cm^2" if cellular else "uA/cm^3")
+                stimulus.current = convert(stimulus.current, unit)
             except ValueError as error:
                 raise ValueError(f"stimulus.{number}.current: {error}") from None
-        outside = self.ground or any(stimulus.kind == "extracellular" for stimulus in self.stimulus)
-        conflicts = {
-            f"mesh.shape {self.mesh.shape!r}": self.mesh.shape
-            and cellular == (self.mesh.shape in ("slab", "ellipsoid")),
-            "a ground or an extracellular stimulus": outside and self.model != "bidomain",
-            f"time.scheme {self.time.scheme!r}": self.time.scheme in ("newton", "monolithic")
-            and self.model != "bidomain",
-            f"solver.method {self.solver.method!r}": (cellular and blocks)
-            or (self.model == "monodomain" and self.solver.method != "bddc"),
-            "a junction, or one subdomain for each cell,": not cellular
-            and (self.junction or self.solver.subdomains == "cells"),
-        }
-        for what in (what for what, found in conflicts.items() if found):
-            raise ValueError(f"{what} does not go with model {self.model!r}")
-        if blocks and self.time.scheme == "monolithic":
+        return self
+
+    @model_validator(mode="after")
+    def _fits_model(self) -> Self:
+        def require_model(models: tuple[str, ...], what: str) -> None:
+            if self.model not in models:
+                raise ValueError(f"{what} does not go with model {self.model!r}")
+
+        if shape := self.mesh.shape:
+            require_model(("bidomain", "monodomain") if shape in _TISSUE_SHAPES else ("emi",), f"mesh.shape {shape!r}")
+        if self.ground or any(stimulus.kind == "extracellular" for stimulus in self.stimulus):
+            require_model(("bidomain",), "a ground or an extracellular stimulus")
+        if self.time.scheme in ("newton", "monolithic"):
+            require_model(("bidomain",), f"time.scheme {self.time.scheme!r}")
+
+        method = self.solver.method
+        if method != "bddc":
+            require_model(("bidomain", "emi") if method == "fetidp" else ("bidomain",), f"solver.method {method!r}")
+        if self.junction or self.solver.subdomains == "cells":
+            require_model(("emi",), "a junction, or one subdomain for each cell,")
+        if method.startswith("block") and self.time.scheme == "monolithic":
             raise ValueError("the block preconditioners are for two fields, and the monolithic scheme has more")
         return self

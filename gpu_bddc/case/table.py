@@ -10,10 +10,16 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from ..text import sibling
 from .units import Length
 
+_LIKELY_TYPO = 0.85  # difflib's likeness, from which an unknown key is taken for a misspelt one
+
 
 def locate(path: Path, info: ValidationInfo) -> Path:
-    path = ((info.context or {}).get("folder", Path()) / path.expanduser()).resolve()
-    return path if path.exists() or not path.suffix else sibling(path, path.suffix) or path
+    """Relative to the case file, and in upper or lower case as it exists."""
+    folder = (info.context or {}).get("folder", Path())
+    path = (folder / path.expanduser()).resolve()
+    if path.exists() or not path.suffix:
+        return path
+    return sibling(path, path.suffix) or path
 
 
 def listed(value: Any) -> Any:
@@ -30,6 +36,7 @@ Tags = Annotated[list[int | str], BeforeValidator(listed)]
 
 
 def _words(annotation: Any) -> list[Any]:
+    """The choices that a key offers."""
     if get_origin(annotation) is Literal:
         return list(get_args(annotation))
     return [word for part in get_args(annotation) for word in _words(part)]
@@ -45,7 +52,8 @@ class Table(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         if not isinstance(given, dict):
             return given
-        known, others = {}, {}
+        known = {}
+        others = {}
         for key, value in given.items():
             name = str(key).lower()
             if name in known:
@@ -53,10 +61,10 @@ class Table(BaseModel):
             if name in cls.model_fields:
                 is_word = isinstance(value, str) and value.lower() in _words(cls.model_fields[name].annotation)
                 known[name] = value.lower() if is_word else value
-            elif cls.other_keys and not difflib.get_close_matches(name, cls.model_fields, 1, 0.85):
+            elif cls.other_keys and not difflib.get_close_matches(name, cls.model_fields, n=1, cutoff=_LIKELY_TYPO):
                 others[key] = value
             else:
-                nearest = difflib.get_close_matches(name, cls.model_fields, 1, 0.0)[0]
+                nearest = difflib.get_close_matches(name, cls.model_fields, n=1, cutoff=0.0)[0]
                 raise ValueError(f"unknown key {key!r}; the nearest valid key is {nearest!r}")
         if cls.other_keys and others and isinstance(known.setdefault(cls.other_keys, {}), dict):
             known[cls.other_keys] = known[cls.other_keys] | others

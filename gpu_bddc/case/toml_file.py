@@ -12,25 +12,40 @@ from ..errors import InputError
 from ..text import read_text
 from .schema import Case
 
-_GRID_KEYS = ("shape", "size", "elements", "cells", "cell_size")
+_DISPLACED_KEYS = {  # by an override that changes the kind of mesh
+    "mesh.file": ("shape", "size", "elements", "cells", "cell_size"),
+    "mesh.shape": ("file", "unit"),
+}
+_NAME_OF_A_TYPE = re.compile(r"\[|^(constrained-\w+|float|int|str)$")  # pydantic puts these among the keys of a union
 
 
 def load_case(source: str | Path | Mapping[str, Any], overrides: Iterable[str] | Mapping[str, Any] = ()) -> Case:
     """A case from a file, or from a dict of its tables. Overrides are `table.key=value`, or {"table.key": value}."""
-    name, folder = ("the case", Path()) if isinstance(source, Mapping) else (str(source), Path(source).parent)
-    tables = _copied(source) if isinstance(source, Mapping) else _parse(Path(source))
-    for key, value in overrides.items() if isinstance(overrides, Mapping) else map(_split, overrides):
+    if isinstance(source, Mapping):
+        name = "the case"
+        folder = Path()
+        tables = _copied(source)
+    else:
+        name = str(source)
+        folder = Path(source).parent
+        tables = _parse(Path(source))
+
+    assignments = overrides.items() if isinstance(overrides, Mapping) else map(_split, overrides)
+    for key, value in assignments:
         _assign(tables, key, _copied(value))
     try:
         return Case.model_validate(tables, context={"folder": folder})
     except ValidationError as errors:
-        error = errors.errors()[0]
-        key = ".".join(
-            str(part) for part in error["loc"] if not re.search(r"\[|^(constrained-\w+|float|int|str)$", str(part))
-        )
-        cause = error["msg"].removeprefix("Value error, ").replace("Field required", "this key is required")
-        given = "" if error["type"] in ("value_error", "missing") else f", not {error['input']!r:.60}"
-        raise InputError(f"{name}: {key}{': ' if key else ''}{cause}{given}") from None
+        raise InputError(f"{name}: {_explained(errors.errors()[0])}") from None
+
+
+def _explained(error: Mapping[str, Any]) -> str:
+    """One of pydantic's errors, in the case file's own terms."""
+    key = ".".join(str(part) for part in error["loc"] if not _NAME_OF_A_TYPE.search(str(part)))
+    cause = error["msg"].removeprefix("Value error, ").replace("Field required", "this key is required")
+    if error["type"] not in ("value_error", "missing"):
+        cause += f", not {error['input']!r:.60}"
+    return f"{key}: {cause}" if key else cause
 
 
 def _copied(value: Any) -> Any:
@@ -61,21 +76,28 @@ def _split(override: str) -> tuple[str, Any]:
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
-    parts, node = key.split("."), tables
+    """Tables on the way are made as needed. A list of one table may stand for that table."""
+    parts = key.split(".")
+    container: Any = tables
     for depth, part in enumerate(parts):
-        if isinstance(node, list) and len(node) == 1 and not part.isdigit():
-            node = node[0]
-        place: Any = part
-        if isinstance(node, list) and part.isdigit() and int(part) < len(node):
-            place = int(part)
-        elif isinstance(node, dict):
-            place = next((name for name in node if name.lower() == part.lower()), part)
-            node.setdefault(place, {})
-        else:
+        if isinstance(container, list) and len(container) == 1 and not part.isdigit():
+            container = container[0]
+        entry = _entry(container, part)
+        if entry is None:
             raise InputError(f"cannot set {key}: {'.'.join(parts[:depth])} has no entry {part!r} (lists count from 0)")
-        if depth < len(parts) - 1:
-            node = node[place]
-    node[place] = value
-    replaced = {"mesh.file": _GRID_KEYS, "mesh.shape": ("file", "unit")}.get(key.lower(), ())
-    for name in [name for name in node if name.lower() in replaced] if replaced else []:
-        del node[name]
+        if depth == len(parts) - 1:
+            container[entry] = value
+        else:
+            container = container.setdefault(entry, {}) if isinstance(container, dict) else container[entry]
+
+    for displaced in _DISPLACED_KEYS.get(key.lower(), ()):
+        container.pop(_entry(container, displaced), None)
+
+
+def _entry(container: Any, part: str) -> int | str | None:
+    """An index into a list, or a table's key in the case in which it is there."""
+    if isinstance(container, dict):
+        return next((name for name in container if name.lower() == part.lower()), part)
+    if isinstance(container, list) and part.isdigit() and int(part) < len(container):
+        return int(part)
+    return None

@@ -25,11 +25,12 @@ def convert(value: Any, unit: str) -> Any:
         return value
     if not (match := _QUANTITY.fullmatch(value)):
         raise ValueError(f"{value!r} is not a number followed by a unit such as {unit}")
-    if not match[2]:
-        return float(match[1])
+    number, given_unit = match.groups()
+    if not given_unit:
+        return float(number)
     try:
-        given = _registry().Unit(re.sub(r"^/", "1/", match[2]))
-        return float(_registry().Quantity(float(match[1]), given).to(unit).magnitude)
+        given = _registry().Unit(re.sub(r"^/", "1/", given_unit))
+        return float(_registry().Quantity(float(number), given).to(unit).magnitude)
     except Exception as error:  # pint has errors of many kinds
         raise ValueError(
             f"the unit of {value!r} is unknown, or not a kind of {unit} (units are case-sensitive)"
