@@ -6,7 +6,7 @@ from gpu_bddc.linalg.comm import Communicator
 from gpu_bddc.linalg.indexing import offsets
 from gpu_bddc.linalg.route import Route
 from gpu_bddc.mesh.mesh import Block, Mesh
-from gpu_bddc.mesh.facets import equal_pairs, facet_names
+from gpu_bddc.mesh.partition import equal_pairs, facet_names
 from gpu_bddc.mesh.shapes import FACET_KINDS, SHAPES
 
 

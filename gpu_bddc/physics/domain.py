@@ -1,50 +1,78 @@
 """One rank's part of a case's mesh, with the sizes of the whole."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from ..linalg import Communicator
 from ..mesh.mesh import Mesh
+from .sites import Sites
+
+log = logging.getLogger("gpu_bddc")
+
+NodeSets = dict[int | str | Path, np.ndarray]
+"""The node numbers of each surface tag and each .vtx file that the case uses."""
+
+# A point misses the mesh if it is further than both of these from any site. The second allows for coarse parts.
+_MOST_EDGES_AWAY = 4
+_MOST_SHARE_OF_EXTENT = 0.1
 
 
-@dataclass
 class Domain:
-    """This rank's part of the mesh. `node_sets` holds the node numbers of each surface tag and .vtx file in use."""
+    """`mesh` is this rank's part. All else is about the whole mesh, whose box spans `low` to `high`. Collective."""
 
-    comm: Communicator
-    mesh: Mesh
-    node_sets: dict[object, np.ndarray] = field(default_factory=dict)
+    def __init__(self, comm: Communicator, mesh: Mesh, node_sets: NodeSets) -> None:
+        self.comm = comm
+        self.mesh = mesh
+        self.node_sets = node_sets
 
-    def __post_init__(self) -> None:
-        mesh, comm = self.mesh, self.comm
         self.node_count = comm.max(int(mesh.ids.max(initial=-1))) + 1
+        self.element_count = comm.sum(mesh.element_count)
         self.dimension = comm.max(mesh.dimension)
+
         points = mesh.points[mesh.used_nodes()]
         self.low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
         self.high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
         self.extent = float((self.high - self.low).max())
-        self.element_count = comm.sum(sum(map(len, mesh.blocks)))
-        self.mean_edge = comm.sum(sum(mesh.edge_lengths(chunk).sum() for chunk in mesh.chunks())) / self.element_count
+
+        edges = sum(mesh.edge_lengths(chunk).sum() for chunk in mesh.chunks())
+        self.mean_edge = comm.sum(edges) / self.element_count
 
     @property
     def bounds(self) -> str:
         low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in (self.low, self.high))
         return f"the mesh's bounding box is ({low}) to ({high}) cm"
 
-    def locate(self, nearest: tuple[float, int], point: list[float], what: str) -> int:
-        """The place of the nearest site, unless that is so far away that the point misses the mesh."""
-        outside = np.linalg.norm(np.clip(point, self.low, self.high) - point)
-        if outside > self.mean_edge or nearest[0] > max(4 * self.mean_edge, 0.1 * self.extent):
-            raise InputError(f"{what} at {point} misses the mesh by {nearest[0]:.3g} cm; {self.bounds}")
-        return nearest[1]
+    def warn_unless_extent_within(self, smallest: float, largest: float) -> None:
+        if not smallest <= self.extent <= largest:
+            message = "the mesh is %.3g cm across, with edges of %.3g cm: is its unit right?"
+            log.warning(message, self.extent, self.mean_edge)
+
+    def require_near(self, point: list[float], distance: float, what: str) -> None:
+        """Refuse a point that misses the mesh, given its distance to the nearest site."""
+        beyond_box = np.linalg.norm(np.clip(point, self.low, self.high) - point)
+        reach = max(_MOST_EDGES_AWAY * self.mean_edge, _MOST_SHARE_OF_EXTENT * self.extent)
+        if beyond_box > self.mean_edge or distance > reach:
+            raise InputError(f"{what} at {point} misses the mesh by {distance:.3g} cm; {self.bounds}")
+
+    def electrode_weights(self, sites: Sites, points: list[list[float]]) -> np.ndarray:
+        """(points, sites): 1 at each point's nearest site, on the rank that owns it. Collective."""
+        weights = np.zeros((len(points), sites.space.size))
+        for row, point in zip(weights, points):
+            nearest = sites.nearest(point)
+            self.require_near(point, nearest.distance, "an electrode")
+            if nearest.index is not None:
+                row[nearest.index] = 1
+        return weights
 
 
 def tag_numbers(mesh: Mesh, tags: Sequence[int | str]) -> list[int]:
     """Tags may be given by the names that the mesh file has for them."""
-    names = {name.lower(): number for name, number in mesh.tag_names.items()}
-    if unknown := [tag for tag in tags if isinstance(tag, str) and tag.lower() not in names]:
-        raise InputError(f"the mesh has no tag named {unknown[0]!r}; its names are {list(mesh.tag_names)}")
-    return [names[tag.lower()] if isinstance(tag, str) else tag for tag in tags]
+    number_of = {name.lower(): number for name, number in mesh.tag_names.items()}
+    for tag in tags:
+        if isinstance(tag, str) and tag.lower() not in number_of:
+            raise InputError(f"the mesh has no tag named {tag!r}; its names are {list(mesh.tag_names)}")
+    return [number_of[tag.lower()] if isinstance(tag, str) else tag for tag in tags]

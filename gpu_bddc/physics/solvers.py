@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,76 +10,130 @@ from ..case.schema import Solver
 from ..errors import InputError
 from ..linalg import Cg, ConvergenceLogger, Executor, Factory, Ginkgo, Gmres, LinOp, stop
 from ..linalg.krylov import KrylovSolver
+from ..linalg.linop import Diagonal
+from ..linalg.newton import Newton, NonlinearProblem
 from ..precond import Amg, BlockJacobi, BlockPreconditioner, Schwarz
 from ..substructure import Adaptive, Averages, Bddc, Deluxe, FetiDp, Rho, Stiffness, SubdomainMatrix
 
+Guess = Literal["given", "zero", "projection"]
+NestedGrids = Callable[[np.ndarray], list]
+"""On the root, for the ids of some unknowns, the interpolations between nested grids, from the finest down."""
+
+_GUESSES: dict[str, Guess] = {"previous": "given", "zero": "zero", "projection": "projection"}
+_SCALINGS = {"stiffness": Stiffness, "deluxe": Deluxe, "rho": Rho}
+
 
 class Solvers:
-    """Makes the solvers of a model's main system, all with one `log`.
+    """Makes a model's solvers. Those of its main system all count their work in `log` and `newton_iterations`.
 
-    `nested` gives the interpolations between nested grids for some unknowns, on the root.
+    With `diagonal_only`, the main system is so well conditioned that it needs no engine.
     """
 
     def __init__(
         self,
         table: Solver,
         executor: Executor,
+        *,
         explicit_schur: bool = False,
-        nested: Callable[[np.ndarray], list] | None = None,
+        nested: NestedGrids | None = None,
+        diagonal_only: bool = False,
     ) -> None:
-        self.table, self.log = table, ConvergenceLogger()
-        self.guess: Any = {"previous": "given"}.get(table.guess, table.guess)
-        ginkgo, adaptive = Ginkgo.factory(executor), table.primal == "adaptive"
-        self._scaling = "deluxe" if adaptive else table.scaling
+        self.log = ConvergenceLogger()
+        self.newton_iterations = 0
+        self._table = table
+        self._diagonal_only = diagonal_only
+        self._scaling = "deluxe" if table.primal == "adaptive" else table.scaling
+
+        self._preconditioner = self._engine(executor, explicit_schur)
+        if table.method.startswith("block"):
+            blocks = {
+                "bddc": self._preconditioner,
+                "jacobi": BlockJacobi.factory(executor),
+                "amg": Amg.factory(executor),
+                "schwarz": Schwarz.factory(executor, nested=nested),
+            }
+            self._preconditioner = BlockPreconditioner.factory(
+                executor, blocks=blocks[table.blocks], factorized=table.method == "block-factorized"
+            )
+
+    def _engine(self, executor: Executor, explicit_schur: bool) -> Factory:
+        table = self._table
+        ginkgo = Ginkgo.factory(executor)
         options = {
-            "primal": Adaptive(table.threshold) if adaptive else Averages(table.primal),
-            "scaling": {"stiffness": Stiffness, "deluxe": Deluxe, "rho": Rho}[self._scaling](),
+            "primal": Adaptive(table.threshold) if table.primal == "adaptive" else Averages(table.primal),
+            "scaling": _SCALINGS[self._scaling](),
             "local_solver": ginkgo if table.local_solver == "ginkgo" else table.local_solver,
             "coarse_solver": ginkgo if table.coarse_solver == "ginkgo" else None,
             "share_identical": table.share_identical,
             "explicit_schur": explicit_schur,
         }
-        self.preconditioner = Bddc.factory(executor, levels=table.levels, narrow=table.narrow, **options)
-        if table.method == "fetidp":
-            if (table.levels or 2) > 2:
-                raise InputError("FETI-DP solves its coarse problem exactly, so solver.levels must be 2")
-            self.preconditioner = FetiDp.factory(executor, **options)
-        elif table.method != "bddc":
-            blocks: dict[str, Factory] = {
-                "bddc": self.preconditioner,
-                "jacobi": BlockJacobi.factory(executor),
-                "amg": Amg.factory(executor),
-                "schwarz": Schwarz.factory(executor, nested=nested),
-            }
-            factorized = table.method == "block-factorized"
-            self.preconditioner = BlockPreconditioner.factory(
-                executor, blocks=blocks[table.blocks], factorized=factorized
-            )
+        if table.method != "fetidp":
+            return Bddc.factory(executor, levels=table.levels, narrow=table.narrow, **options)
+        if table.levels not in (None, 2):
+            raise InputError("FETI-DP solves its coarse problem exactly, so solver.levels must be 2")
+        return FetiDp.factory(executor, **options)
 
-    def krylov(self, symmetric: bool) -> Callable[..., KrylovSolver]:
-        if self.table.krylov == "cg" and not symmetric:
-            raise InputError("solver.krylov 'cg' needs a symmetric matrix, and this scheme's is not; take gmres")
-        return Cg if symmetric and self.table.krylov != "gmres" else partial(Gmres, restart=self.table.restart)
-
-    def criteria(self, floor: float = 0.0) -> list[stop.Criterion]:
-        table = self.table
-        return [stop.RelativeResidual(table.rtol), stop.AbsoluteResidual(floor), stop.Iterations(table.max_iterations)]
-
-    def generate(self, matrix: SubdomainMatrix, floor: float = 0.0) -> KrylovSolver:
-        """A residual below `floor` counts as zero."""
-        solver = self.krylov(matrix.symmetric)(matrix, self.preconditioner, self.criteria(floor), self.guess)
+    def generate(self, matrix: SubdomainMatrix, floor: float = 0.0, guess: Guess | None = None) -> KrylovSolver:
+        """For the main system. A residual below `floor` counts as zero."""
+        if self._diagonal_only:
+            solver = self.jacobi(matrix, matrix.diagonal(), guess)
+        else:
+            krylov = self._krylov(matrix.symmetric)
+            solver = krylov(matrix, self._preconditioner, self._criteria(floor), guess or _GUESSES[self._table.guess])
         solver.add_logger(self.log)
         return solver
 
+    def jacobi(self, matrix: LinOp, diagonal: np.ndarray, guess: Guess | None = None) -> KrylovSolver:
+        """CG with the matrix's diagonal (size,) as its preconditioner. It does not count in `log`."""
+        preconditioner = Diagonal(matrix.space, 1 / diagonal)
+        return Cg(matrix, preconditioner, self._criteria(0.0), guess or _GUESSES[self._table.guess])
+
+    def newton(self, problem: NonlinearProblem, symmetric: bool) -> Newton:
+        """For a main system that is nonlinear."""
+        table = self._table
+        return Newton(
+            problem,
+            self._krylov(symmetric),
+            self._preconditioner,
+            self.log,
+            exact=table.newton == "exact",
+            rtol=table.newton_rtol,
+            linear_rtol=table.rtol,
+            limit=table.max_newton_iterations,
+            linear_limit=table.max_iterations,
+        )
+
+    def _krylov(self, symmetric: bool) -> Callable[..., KrylovSolver]:
+        if self._table.krylov == "cg" and not symmetric:
+            raise InputError("solver.krylov 'cg' needs a symmetric matrix, and this scheme's is not; take gmres")
+        if symmetric and self._table.krylov != "gmres":
+            return Cg
+        return partial(Gmres, restart=self._table.restart)
+
+    def _criteria(self, floor: float) -> list[stop.Criterion]:
+        return [
+            stop.RelativeResidual(self._table.rtol),
+            stop.AbsoluteResidual(floor),
+            stop.Iterations(self._table.max_iterations),
+        ]
+
     def describe(self, solver: KrylovSolver) -> dict[str, Any]:
-        table, name = self.table, type(solver).__name__.upper()
-        engine: LinOp | Any = solver.preconditioner
+        """What a run says of its solver."""
+        table = self._table
+        engine = solver.preconditioner
         if isinstance(engine, BlockPreconditioner):
-            name, engine = f"{name} with {table.method} {table.blocks}", engine.blocks[-1]
+            method = f"{table.method} {table.blocks}"
+            engine = engine.blocks[-1]
         else:
-            name += f" with {table.method if isinstance(engine, Bddc | FetiDp) else 'jacobi'}"
+            method = table.method if isinstance(engine, Bddc | FetiDp) else "jacobi"
+
         if isinstance(engine, Bddc | FetiDp):
-            local = table.local_solver if table.local_solver != "auto" else "dense" if engine.dense else "sparse"
-            name += f" ({table.primal}, {self._scaling}, {engine.levels} levels, {local} local solver)"
-        sizes = {"subdomains": getattr(engine, "subdomains", 0), "coarse_dofs": getattr(engine, "coarse_size", 0)}
-        return {"solver": name, "dofs": solver.space.global_size, **sizes}
+            chosen_local = "dense" if engine.dense else "sparse"
+            local = chosen_local if table.local_solver == "auto" else table.local_solver
+            method += f" ({table.primal}, {self._scaling}, {engine.levels} levels, {local} local solver)"
+        return {
+            "solver": f"{type(solver).__name__.upper()} with {method}",
+            "dofs": solver.space.global_size,
+            "subdomains": getattr(engine, "subdomains", 0),
+            "coarse_dofs": getattr(engine, "coarse_size", 0),
+        }

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..linalg import Communicator
 from ..mesh.formats.xdmf import TOPOLOGIES
-from ..mesh.facets import outer_triangles
+from ..mesh.partition import outer_triangles
 from ..physics.model import Field, Model, OutputGrid
 from .exports import write_igb, write_traces
 from .folder import clear_folder, frame_name

@@ -1,0 +1,79 @@
+"""What a study needs of a time scheme, and how a case gets its model and its scheme."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from ..case.schema import Case
+from ..errors import InputError
+from ..linalg import Communicator, Executor
+from ..linalg.krylov import KrylovSolver
+from ..substructure import SubdomainMatrix
+from .model import Model
+from .stopwatch import Stopwatch
+
+T = TypeVar("T")
+M = TypeVar("M", bound=Model)
+M_contra = TypeVar("M_contra", bound=Model, contravariant=True)
+
+
+class Scheme(Protocol):
+    """It has a model, and moves it in time. Methods are collective."""
+
+    @property
+    def solver(self) -> KrylovSolver:
+        """Of the main system, at the case's step."""
+
+    def advance(self, time: float, step: float) -> None:
+        """Bring the model's v, states and u_e from `time` to time + step."""
+
+    def restore(self, potentials: np.ndarray) -> None:
+        """Go on from the model's `potentials` in a checkpoint, whose membrane has been restored."""
+
+
+class SchemeType(Protocol[M_contra]):
+    """The class of a scheme."""
+
+    def __call__(self, model: M_contra, /) -> Scheme:
+        """The whole set-up for the case's step."""
+
+    def main_matrix(self, model: M_contra, step: float, /) -> SubdomainMatrix:
+        """The system that takes most of a step's time, which `solve` studies on its own."""
+
+
+@dataclass(frozen=True)
+class Problem(Generic[M]):
+    """A model with the scheme that its case chose, before the costly set-up."""
+
+    model: M
+    scheme_type: SchemeType[M]
+
+    def main_matrix(self) -> SubdomainMatrix:
+        return self.scheme_type.main_matrix(self.model, self.model.case.time.step)
+
+    def set_up_scheme(self) -> Scheme:
+        with self.model.watch("solver set-up"):
+            return self.scheme_type(self.model)
+
+
+def build_problem(case: Case, executor: Executor, comm: Communicator) -> Problem[Model]:
+    """A model's package registers a `build` function, with these arguments and a Stopwatch, in gpu_bddc.models."""
+    for entry in entry_points(group="gpu_bddc.models", name=case.model):
+        return entry.load()(case, executor, comm, Stopwatch())
+    raise InputError(f"the model {case.model!r} is not registered: install gpu-bddc with pip")
+
+
+class PerStep(dict[float, T]):
+    """What depends on the size of the step, such as a solver. It is made for each size when that first comes."""
+
+    def __init__(self, watch: Stopwatch, make: Callable[[float], T]) -> None:
+        self._watch = watch
+        self._make = make
+
+    def __missing__(self, step: float) -> T:
+        with self._watch("solver set-up"):
+            self[step] = self._make(step)
+        return self[step]
