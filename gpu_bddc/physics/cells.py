@@ -16,72 +16,93 @@ from ..ionic.single_cell import prepace
 from ..linalg import Executor
 from ..text import read_text
 from .domain import Domain
-from .selection import Sites
+from .sites import Sites
 
 Values = dict[str, Any]
+"""By whole name: a number, or an array with one for each node of the whole mesh."""
 
 
 def build_membrane(
     domain: Domain, kinds: Sequence[Tissue], sites: Sites, material: np.ndarray, tasks: tuple[str, ...] = ("explicit",)
 ) -> Membrane:
     """Site k has kinds[material[k]]. Materials that set the same parameters of one model share their kernels."""
-    executor, load_model = sites.space.executor, cache(CellModel)
-    alike: dict[tuple, dict[int, tuple[Values, Values]]] = {}
+    executor = sites.space.executor
+    load_model = cache(CellModel)
+    parameters: dict[int, Values] = {}
+    initial: dict[int, Values] = {}
+    alike: dict[tuple[CellModel, frozenset[str]], list[int]] = {}
+
     with domain.comm.together():
         for number, kind in enumerate(kinds):
-            if not kind.bath:
-                model = load_model(kind.ionic_model, kind.voltage_variable, kind.stimulus_variable)
-                parameters, initial = _values(executor, model, kind, domain.node_count)
-                alike.setdefault((model, *sorted(parameters)), {})[number] = parameters, initial
+            if kind.bath:
+                continue
+            model = load_model(kind.ionic_model, kind.voltage_variable, kind.stimulus_variable)
+            parameters[number] = _parameters(model, kind, domain.node_count)
+            initial[number] = _initial_states(executor, model, kind, parameters[number], domain.node_count)
+            alike.setdefault((model, frozenset(parameters[number])), []).append(number)
+
         populations = []
-        for (model, *_), members in alike.items():
-            own = np.flatnonzero(np.isin(material, list(members)))
-            spread = (
-                _spread({k: pair[j] for k, pair in members.items()}, material[own], sites.nodes[own]) for j in (0, 1)
-            )
-            populations.append((Population(executor, model, len(own), next(spread), next(spread), tasks), own))
+        for (model, _), numbers in alike.items():
+            members = np.flatnonzero(np.isin(material, numbers))
+            on_members = material[members], sites.nodes[members]
+            their_parameters = _on_sites({number: parameters[number] for number in numbers}, *on_members)
+            their_states = _on_sites({number: initial[number] for number in numbers}, *on_members)
+            population = Population(executor, model, len(members), their_parameters, their_states, tasks)
+            populations.append((population, members))
     return Membrane(sites.space, sites.points, populations)
 
 
-def _values(executor: Executor, model: CellModel, kind: Tissue, nodes: int) -> tuple[Values, Values]:
-    def named(table: Values, names: Sequence[str], what: str) -> Values:
-        keys = list(Material.model_fields) if what == "parameter" else []
-        return {model.resolve(key, names, what, keys): _nodal(value, key, nodes) for key, value in table.items()}
+def _parameters(model: CellModel, kind: Tissue, node_count: int) -> Values:
+    def resolved(table: Values) -> Values:
+        other_keys = list(Material.model_fields)  # a misspelt key of the table arrives here as a parameter
+        return {
+            model.resolve(key, model.parameters, "parameter", other_keys): _nodal(value, key, node_count)
+            for key, value in table.items()
+        }
 
-    parameters = named(kind.parameters, model.parameters, "parameter")
-    for name, factor in named(kind.scale, model.parameters, "parameter").items():
+    parameters = resolved(kind.parameters)
+    for name, factor in resolved(kind.scale).items():
         parameters[name] = factor * parameters.get(name, model.default(name))
-    initial = model.initial
-    if pacing := kind.prepace:
-        initial = prepace(
-            executor, model, {name: float(np.median(x)) for name, x in parameters.items()}, **dict(pacing)
-        )
-    return parameters, initial | named(kind.initial, list(model.initial), "state")
+    return parameters
 
 
-def _nodal(value: Any, name: str, nodes: int) -> float | np.ndarray:
+def _initial_states(executor: Executor, model: CellModel, kind: Tissue, parameters: Values, node_count: int) -> Values:
+    states: Values = dict(model.initial)
+    if kind.prepace:
+        typical = {name: float(np.median(values)) for name, values in parameters.items()}
+        states = prepace(executor, model, typical, **dict(kind.prepace))
+    for key, value in kind.initial.items():
+        name = model.resolve(key, list(model.initial), "state")
+        states[name] = _nodal(value, key, node_count)
+    return states
+
+
+def _nodal(value: float | list[float] | Path, name: str, node_count: int) -> float | np.ndarray:
     if isinstance(value, float):
         return value
     try:
-        if isinstance(value, Path):
-            values = np.load(value, "r") if value.suffix.lower() == ".npy" else read_text(value).split()
-        numbers = np.asarray(values if isinstance(value, Path) else value, float)
+        numbers = np.asarray(_read_numbers(value) if isinstance(value, Path) else value, float)
     except (OSError, ValueError, EOFError, TypeError) as error:
         raise InputError(f"the values of {name!r} are neither a number nor a file of numbers: {error}") from error
-    if numbers.shape != (nodes,) or not np.isfinite(numbers).all():
-        raise InputError(f"{name!r} needs a finite value for each of {nodes} nodes, and has {numbers.size} values")
+    if numbers.shape != (node_count,) or not np.isfinite(numbers).all():
+        raise InputError(f"{name!r} needs a finite value for each of {node_count} nodes, and has {numbers.size} values")
     return numbers
 
 
-def _spread(tables: dict[int, Values], material: np.ndarray, nodes: np.ndarray) -> Values:
-    """For each name, one number if all materials agree, and else one for each site."""
+def _read_numbers(path: Path) -> Any:
+    return np.load(path, mmap_mode="r") if path.suffix.lower() == ".npy" else read_text(path).split()
+
+
+def _on_sites(tables: dict[int, Values], material: np.ndarray, nodes: np.ndarray) -> Values:
+    """For each name, one number if all materials' tables agree, and else one for each site (sites,)."""
     result: Values = {}
     for name, first in next(iter(tables.values())).items():
-        values = {number: table[name] for number, table in tables.items()}
-        if all(np.ndim(value) == 0 and np.ndim(first) == 0 and value == first for value in values.values()):
+        of_material = {number: table[name] for number, table in tables.items()}
+        if np.ndim(first) == 0 and all(np.ndim(value) == 0 and value == first for value in of_material.values()):
             result[name] = first
             continue
         result[name] = np.zeros(len(nodes))
-        for number, value in values.items():
-            result[name][material == number] = value[nodes[material == number]] if np.ndim(value) else value
+        for number, value in of_material.items():
+            its_sites = material == number
+            result[name][its_sites] = value[nodes[its_sites]] if np.ndim(value) else value
     return result

@@ -14,35 +14,52 @@ _OF_THE_CELL_MODEL = ("voltage_variable", "stimulus_variable", "parameters", "sc
 
 
 class Materials:
-    """Gives every element a `material`, a place in `kinds`. Later regions have higher places. Collective."""
+    """Gives every element a `material`, its index in `kinds`. Later regions have higher indices. Collective.
+
+    A *stack* is the numbers of the regions that hold an element, the last one first.
+    """
 
     def __init__(self, case: Case, domain: Domain) -> None:
-        mesh, comm, centres = domain.mesh, domain.comm, domain.mesh.centres()
         regions = {f"region.{number}": region for number, region in enumerate(case.region)}
         if case.tissue.bath_tags:
             regions = {"tissue.bath_tags": Region(tags=case.tissue.bath_tags, bath=True), **regions}
-        stacks: list[tuple[int, ...]] = [()]  # of regions, the last one first
-        stack = np.zeros(len(centres), np.int32)
-        for number, region in enumerate(regions.values()):
-            inside = select_elements(domain, region, centres)
-            below, which = np.unique(stack[inside], return_inverse=True)
-            stack[inside] = len(stacks) + which
-            stacks += [(number, *stacks[k]) for k in below]
-        touched = set().union(*comm.allgather({s[0] for s in stacks if s}))
-        for name in (name for number, name in enumerate(regions) if number not in touched):
-            raise InputError(f"{name} holds the centre of no element; {domain.bounds}")
-        found = sorted(set().union(*comm.allgather({stacks[k] for k in np.unique(stack)})))
-        place, layers = {s: k for k, s in enumerate(found)}, list(regions.values())
-        self.kinds = [_overlaid(case.tissue, [layers[k] for k in reversed(s)]) for s in found]
-        self.of_elements = np.array([place.get(s, 0) for s in stacks], np.int32)[stack]
-        mesh.set_column("material", self.of_elements)
+        layers = list(regions.values())
+        stacks, stack_of_element = _find_stacks(domain, layers)
+
+        used_regions = set().union(*domain.comm.allgather({stack[0] for stack in stacks if stack}))
+        for number, name in enumerate(regions):
+            if number not in used_regions:
+                raise InputError(f"{name} holds the centre of no element; {domain.bounds}")
+
+        on_this_rank = {stacks[number] for number in np.unique(stack_of_element)}
+        on_any_rank = sorted(set().union(*domain.comm.allgather(on_this_rank)))
+        self.kinds = [_overlaid(case.tissue, [layers[number] for number in reversed(stack)]) for stack in on_any_rank]
+
+        material_of = {stack: number for number, stack in enumerate(on_any_rank)}
+        material_of_stack = np.array([material_of.get(stack, 0) for stack in stacks], np.int32)
+        self.of_elements = material_of_stack[stack_of_element]
+        domain.mesh.set_column("material", self.of_elements)
 
     def values(self, key: str) -> np.ndarray:
         """One row for each material."""
         return np.array([getattr(kind, key) for kind in self.kinds])
 
     def on(self, block: Block, key: str) -> np.ndarray:
+        """One row for each element."""
         return self.values(key)[block.data["material"]]
+
+
+def _find_stacks(domain: Domain, regions: list[Region]) -> tuple[list[tuple[int, ...]], np.ndarray]:
+    """The stacks that arise as the regions are laid down, and each element's final one (elements,)."""
+    centres = domain.mesh.centres()
+    stacks: list[tuple[int, ...]] = [()]
+    stack_of_element = np.zeros(len(centres), np.int32)
+    for number, region in enumerate(regions):
+        inside = select_elements(domain, region, centres)
+        covered, which_covered = np.unique(stack_of_element[inside], return_inverse=True)
+        stack_of_element[inside] = len(stacks) + which_covered
+        stacks += [(number, *stacks[below]) for below in covered]
+    return stacks, stack_of_element
 
 
 def _overlaid(tissue: Tissue, regions: list[Region]) -> Tissue:

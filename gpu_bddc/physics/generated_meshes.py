@@ -1,0 +1,79 @@
+"""The Domain of a case whose mesh is generated. Each rank builds its own boxes."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from ..case.schema import Case
+from ..errors import InputError
+from ..linalg import Communicator
+from ..memory import require_memory
+from ..mesh import grids
+from ..mesh.mesh import Mesh
+from ..mesh.partition import build_in_parts
+from .domain import Domain
+from .node_sets import find_node_sets
+
+_SLAB_ANGLES = (0, 0)
+_ELLIPSOID_ANGLES = (75, -45)  # of the fibres, as in the papers
+
+
+def require_room(comm: Communicator, nodes: float, bytes_per_node: float) -> None:
+    """For the share of a mesh that this machine's ranks get. Collective."""
+    with comm.together():
+        require_memory(nodes * bytes_per_node * comm.node_size / comm.size, f"a mesh of {nodes:.3g} nodes")
+
+
+def tissue_grid(case: Case) -> grids.Grid:
+    table = case.mesh
+    elements = [count << table.refine for count in table.elements or []]
+    if table.shape == "slab":
+        return grids.slab(table.size or [], elements, case.fibres.angles or _SLAB_ANGLES, table.simplices)
+    angles = case.fibres.angles or _ELLIPSOID_ANGLES
+    return grids.ellipsoid(elements, table.phi, table.theta, table.inner, table.outer, angles, table.simplices)
+
+
+def generated_domain(case: Case, comm: Communicator, grid: grids.Grid, boxes: Sequence[int]) -> Domain:
+    """`boxes` count the subdomains along each axis, unless the case chooses them."""
+    wanted = case.solver.subdomains
+    dimension = len(grid.voxels)
+    if isinstance(wanted, list):
+        only_ones_to_spare = prod(wanted[dimension:]) == 1
+        boxes = wanted[:dimension] if only_ones_to_spare else wanted
+    elif isinstance(wanted, int):
+        boxes = _boxes_for_count(grid.voxels, wanted)
+
+    mesh = build_in_parts(grid, boxes, comm)
+    with comm.together():
+        if case.fibres.file or case.fibres.array or case.fibres.endo:
+            raise InputError("a generated mesh takes its fibres from `fibres.angles` or `fibres.direction`")
+        if case.mesh.shape == "ellipsoid":
+            mesh.check_shapes("the ellipsoid")
+        if case.fibres.direction:
+            mesh.set_fibre(case.fibres.direction)
+        without_surfaces = Mesh(np.zeros((0, 3)), [])
+        node_sets = find_node_sets(case, without_surfaces, prod(grid.nodes))
+    return Domain(comm, mesh, node_sets)
+
+
+def _boxes_for_count(voxels: Sequence[int], count: int) -> list[int]:
+    """Give each prime factor, the largest first, to the direction in which the boxes are longest."""
+    boxes = [1] * len(voxels)
+    for factor in reversed(_prime_factors(count)):
+        longest = int(np.argmax(np.divide(voxels, boxes)))
+        boxes[longest] *= factor
+    return boxes
+
+
+def _prime_factors(number: int) -> list[int]:
+    """In ascending order."""
+    factors = []
+    divisor = 2
+    while divisor * divisor <= number:
+        if number % divisor:
+            divisor += 1
+        else:
+            factors.append(divisor)
+            number //= divisor
+    return [*factors, number] if number > 1 else factors

@@ -1,0 +1,109 @@
+"""The Domain of a case whose mesh is a file. The root reads, refines and cuts it, and deals it out to the ranks."""
+
+import logging
+from collections.abc import Callable
+from math import prod
+
+import numpy as np
+
+from ..case.schema import Case
+from ..fem.rule_based_fibres import add_ventricular_fibres
+from ..linalg import Communicator, Executor
+from ..memory import require_memory
+from ..mesh.formats import carp, read_mesh
+from ..mesh.mesh import Mesh
+from ..mesh.partition import box_subdomains, deal_out, metis_subdomains
+from ..mesh.prepare import conducting_part, find_directions
+from ..mesh.refine import refine
+from .domain import Domain, NodeSets, tag_numbers
+from .generated_meshes import require_room
+from .node_sets import find_node_sets, refined_node_sets
+
+log = logging.getLogger("gpu_bddc")
+
+_ROOT_BYTES_PER_ELEMENT = 450  # while a mesh file is refined and partitioned
+_RULE_BASED_ANGLES = (60, -60)  # of the fibres at the endocardium and the epicardium
+
+
+def file_domain(
+    case: Case,
+    executor: Executor,
+    comm: Communicator,
+    bytes_per_node: float,
+    nodes_per_subdomain: Callable[[int], float],
+    groups: Callable[[Mesh], np.ndarray] | None = None,
+) -> Domain:
+    """The size of a subdomain depends on the mesh's dimension. No subdomain joins two `groups` (elements,)."""
+    mesh = None
+    node_sets = None
+    with comm.together():
+        if comm.is_root:
+            mesh, node_sets = _read(case, executor)
+            size = nodes_per_subdomain(mesh.dimension)
+            group = groups(mesh) if groups else np.zeros(mesh.element_count, np.int64)
+            mesh.set_column("subdomain", _partition(case, comm, mesh, size, group))
+    require_room(comm, comm.broadcast(len(mesh.points) if mesh else None), bytes_per_node)
+    return Domain(comm, deal_out(mesh, comm), comm.broadcast(node_sets))
+
+
+def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets]:
+    table = case.mesh
+    fibres = case.fibres
+    assert table.file and table.unit
+
+    whole = read_mesh(table.file)
+    whole.points *= table.unit
+    if fibres.file:
+        carp.attach_fibre_file(whole, fibres.file)
+    else:
+        find_directions(whole, "fibre", fibres.array)
+        find_directions(whole, "sheet", fibres.sheet_array)
+    node_sets = find_node_sets(case, whole, len(whole.points))
+
+    mesh = conducting_part(whole, table.tag_array, str(table.file))
+    if fibres.direction:
+        mesh.set_fibre(fibres.direction)
+    if fibres.angles and not fibres.endo:
+        log.warning("fibres.angles is not used: with a mesh file it needs fibres.endo, epi and base")
+
+    elements = mesh.element_count * 2 ** (mesh.dimension * table.refine)
+    work = f"cutting a mesh of {elements:.3g} elements"
+    require_memory(elements * _ROOT_BYTES_PER_ELEMENT, work, "lower mesh.refine")
+    for _ in range(table.refine):
+        fine = refine(mesh)
+        node_sets = refined_node_sets(node_sets, mesh, fine)
+        mesh = fine
+
+    if fibres.endo and fibres.epi and fibres.base:
+        surfaces = [np.concatenate([node_sets[tag] for tag in tags]) for tags in (fibres.endo, fibres.epi, fibres.base)]
+        _add_rule_based_fibres(case, executor, mesh, surfaces)
+    return mesh, node_sets
+
+
+def _add_rule_based_fibres(case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray]) -> None:
+    """From the nodes of the endocardium, the epicardium and the base. A bath gets no fibres and no depth."""
+    in_wall = ~np.isin(mesh.column("tag"), tag_numbers(mesh, case.tissue.bath_tags))
+    wall = mesh.part(in_wall)
+    endo, epi, base = (np.isin(wall.ids, nodes) for nodes in surfaces)
+    add_ventricular_fibres(executor, wall, endo, epi, base, case.fibres.angles or _RULE_BASED_ANGLES)
+
+    for name, in_bath in (("fibre", 0.0), ("sheet", 0.0), ("depth", np.nan)):
+        of_wall = wall.column(name)
+        values = np.full((len(in_wall), *of_wall.shape[1:]), in_bath)
+        values[in_wall] = of_wall
+        mesh.set_column(name, values)
+
+
+def _partition(case: Case, comm: Communicator, mesh: Mesh, nodes_per_subdomain: float, group: np.ndarray) -> np.ndarray:
+    """The subdomain of each element."""
+    wanted = case.solver.subdomains
+    if isinstance(wanted, list):
+        group_and_box = group * prod(wanted) + box_subdomains(mesh, wanted)
+        return metis_subdomains(mesh, group_and_box, lambda *_: 1)
+
+    # Each cell is whole, and group 0, the space around them, is cut into as many parts.
+    if wanted == "cells" and (cells := int(group.max())):
+        return metis_subdomains(mesh, group, lambda number, _: 1 if number else cells)
+
+    parts = wanted if isinstance(wanted, int) else max(mesh.used_nodes().sum() / nodes_per_subdomain, comm.size)
+    return metis_subdomains(mesh, group, lambda _, elements: round(parts * elements / len(group)))
