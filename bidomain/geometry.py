@@ -1,68 +1,125 @@
 """The mesh of a tissue model, in subdomains of a size that suits its scheme."""
 
 import logging
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.linalg import Communicator, Executor
+from gpu_bddc.linalg.space import Space
+from gpu_bddc.mesh.mesh import Block
 from gpu_bddc.physics.domain import Domain
+from gpu_bddc.physics.generated_meshes import generated_domain, require_room, tissue_grid
 from gpu_bddc.physics.materials import Materials
-from gpu_bddc.physics.meshing import file_domain, generated_domain, require_room, tissue_grid
+from gpu_bddc.physics.mesh_files import file_domain
+from gpu_bddc.physics.sites import Sites
+
+from .demands import Demands
 
 log = logging.getLogger("gpu_bddc")
 
-_UNKNOWNS_PER_SUBDOMAIN = {1: 64, 2: 200, 3: 125}  # by dimension, with shared unknowns counted in parts
+# By dimension, with shared unknowns counted in parts. Larger blocks stream more bytes, and smaller ones more levels.
+_UNKNOWNS_PER_SUBDOMAIN = {1: 64, 2: 200, 3: 125}
+_LARGER_ON_A_GPU = 1.5  # where each level costs launches
+_NODES_PER_SUBDOMAIN_WITHOUT_ENGINE = 2000  # these only balance the ranks
+_THIN = 2  # elements: a direction with no more does not count as a dimension
+
 _UPSTROKE = 1.0  # ms: a front is about as wide as the diffusion length of this time
+_LONGEST_EDGE = 2.5  # in widths of the front
+_LIKELY_EXTENT = (0.03, 200)  # cm: from a few cells to a torso
 
 
-def load_domain(case: Case, executor: Executor, comm: Communicator) -> Domain:
+def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Demands) -> Domain:
     def nodes_per_subdomain(dimension: int) -> float:
-        if case.model == "monodomain":  # its subdomains only balance the ranks
-            return 2000
-        fields = {"split": 1, "imex": 2, "newton": 2, "monolithic": 3}[case.time.scheme]
-        return _UNKNOWNS_PER_SUBDOMAIN[dimension] / fields * (1 if executor.kernels.on_host else 1.5)  # fewer levels
+        if not demands.fields:
+            return _NODES_PER_SUBDOMAIN_WITHOUT_ENGINE
+        nodes = _UNKNOWNS_PER_SUBDOMAIN[dimension] / demands.fields
+        return nodes if executor.kernels.on_host else nodes * _LARGER_ON_A_GPU
 
     if case.mesh.file:
-        return file_domain(case, executor, comm, nodes_per_subdomain)
-    require_room(case, comm, case.mesh.voxels)
+        return file_domain(case, executor, comm, demands.bytes_per_node, nodes_per_subdomain)
+
+    require_room(comm, case.mesh.voxels, demands.bytes_per_node)
     grid = tissue_grid(case)
-    room = min(nodes_per_subdomain(sum(n > 2 for n in grid.voxels) or 1), case.mesh.voxels / max(comm.size, 2))
-    boxes = [1] * len(grid.voxels)
-    for done, axis in enumerate(np.argsort(grid.voxels)):  # a thin direction leaves more room to the others
-        boxes[axis] = int(np.clip(round(grid.voxels[axis] / room ** (1 / (len(boxes) - done))), 1, grid.voxels[axis]))
-        room /= grid.voxels[axis] / boxes[axis]
-    return generated_domain(case, comm, grid, boxes)
+    dimension = max(1, sum(count > _THIN for count in grid.voxels))
+    fewest_boxes = max(comm.size, 2)
+    voxels_per_box = min(nodes_per_subdomain(dimension), case.mesh.voxels / fewest_boxes)
+    return generated_domain(case, comm, grid, _near_cubes(grid.voxels, voxels_per_box))
 
 
-def mark_tissue(domain: Domain, materials: Materials) -> None:
-    """Give every element a `fibre` and a `tissue` flag. A zero fibre marks bath, as in openCARP."""
+def _near_cubes(voxels: Sequence[int], voxels_per_box: float) -> list[int]:
+    """How many boxes along each axis. The thinnest comes first, and leaves the others the room that it cannot use."""
+    boxes = [1] * len(voxels)
+    room = voxels_per_box
+    for done, axis in enumerate(np.argsort(voxels)):
+        side = room ** (1 / (len(voxels) - done))
+        boxes[axis] = int(np.clip(round(voxels[axis] / side), 1, voxels[axis]))
+        room /= voxels[axis] / boxes[axis]
+    return boxes
+
+
+def mark_tissue(domain: Domain, materials: Materials) -> np.ndarray:
+    """Give every element a `fibre` and a `tissue` flag; return the flags. A zero fibre marks bath, as in openCARP."""
+    mesh = domain.mesh
     anisotropic = any(np.ptp(materials.values(key), axis=1).any() for key in ("sigma_i", "sigma_e"))
-    for block in domain.mesh.blocks:
-        if "fibre" not in block.data:
-            along = np.diff(domain.mesh.points[block.nodes], axis=1)[:, 0] if block.dimension == 1 else [1.0, 0.0, 0.0]
-            block.data["fibre"] = np.broadcast_to(along, (len(block), 3))
-            if anisotropic and block.dimension > 1:
-                log.warning(
-                    "the %s elements have no fibres, so these are taken along x; see the table `fibres`", block.kind
-                )
+    for block in mesh.blocks:
+        if "fibre" not in block.data and block.dimension == 1:
+            block.data["fibre"] = mesh.points[block.nodes[:, 1]] - mesh.points[block.nodes[:, 0]]
+        elif "fibre" not in block.data:
+            block.data["fibre"] = np.broadcast_to([1.0, 0.0, 0.0], (len(block), 3))
+            if anisotropic:
+                message = "the %s elements have no fibres, so these are taken along x; see the table `fibres`"
+                log.warning(message, block.kind)
         block.data["tissue"] = ~materials.on(block, "bath") & block.data["fibre"].any(axis=1)
+    return mesh.column("tissue")
 
 
 def front_width(domain: Domain, materials: Materials) -> float:
     """Across the fibres, in the base tissue. Warns of a mesh that is too coarse for it, or of an unlikely size."""
     kind = next((kind for kind in materials.kinds if not kind.bath), materials.kinds[0])
-    inner, outer = (np.array(sigma[: min(domain.dimension, 2)]) for sigma in (kind.sigma_i, kind.sigma_e))
-    width = float(
-        np.sqrt(_UPSTROKE * (inner * outer / (inner + outer)).min() / (kind.surface_to_volume * kind.capacitance))
-    )
-    if not 0.03 <= domain.extent <= 200:
+    directions = min(domain.dimension, 2)
+    intra = np.array(kind.sigma_i[:directions])
+    extra = np.array(kind.sigma_e[:directions])
+
+    # width = sqrt(upstroke sigma / (chi C_m))
+    slowest = (intra * extra / (intra + extra)).min()
+    width = float(np.sqrt(_UPSTROKE * slowest / (kind.surface_to_volume * kind.capacitance)))
+
+    domain.warn_unless_extent_within(*_LIKELY_EXTENT)
+    if domain.mean_edge > _LONGEST_EDGE * width > 0:
         log.warning(
-            "the mesh is %.3g cm across, with edges of %.3g cm: is its unit right?", domain.extent, domain.mean_edge
+            "edges of %.3g cm are too long for a front about %.3g cm wide, which may slow or stop: refine the mesh",
+            domain.mean_edge,
+            width,
         )
-    if domain.mean_edge > 2.5 * width > 0:
-        message = (
-            "edges of %.3g cm are too long for a front about %.3g cm wide, which may slow or stop: refine the mesh"
-        )
-        log.warning(message, domain.mean_edge, width)
     return width
+
+
+def nodes_of(executor: Executor, domain: Domain, chosen: np.ndarray) -> tuple[Sites, list[Block]]:
+    """The nodes of the chosen elements (elements,), and those elements in terms of them. Collective."""
+    mesh = domain.mesh
+    masks = mesh.split(chosen)
+    blocks = mesh.blocks if chosen.all() else [block[mask] for block, mask in zip(mesh.blocks, masks)]
+    used = replace(mesh, blocks=blocks).used_nodes()
+    if not used.all():
+        site_of_node = np.cumsum(used, dtype=np.int32) - 1
+        blocks = [replace(block, nodes=site_of_node[block.nodes]) for block in blocks]
+
+    element_numbers = mesh.split(np.arange(len(chosen), dtype=np.int32))
+    corners = [(numbers[mask], block.nodes) for numbers, mask, block in zip(element_numbers, masks, blocks)]
+    nodes = mesh.ids[used]
+    return Sites(Space(executor, domain.comm, nodes), mesh.points[used], nodes, corners), blocks
+
+
+def nested_grids(domain: Domain, ids: np.ndarray) -> list[sp.csr_array]:
+    """For the unknowns of one field. Only coarse nodes that are among the fine ones are kept, for full rank."""
+    nodes = ids % domain.node_count
+    interpolations = []
+    for whole in domain.mesh.prolongations():
+        rows = whole[nodes]
+        nodes = np.unique(rows.indices[rows.data == 1])
+        interpolations.append(rows[:, nodes])
+    return interpolations
