@@ -2,12 +2,13 @@
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.linalg import Communicator, Executor
-from gpu_bddc.physics.model import Model, Stopwatch
+from gpu_bddc.physics.scheme import Problem
+from gpu_bddc.physics.stopwatch import Stopwatch
 
-from .implicit import Implicit
-from .semi_implicit import Imex, Monodomain, Split
+from .schemes import SCHEMES
+from .tissue import Tissue
 
 
-def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Model:
-    schemes: dict[str, type[Model]] = {"split": Split, "imex": Imex, "newton": Implicit, "monolithic": Implicit}
-    return (Monodomain if case.model == "monodomain" else schemes[case.time.scheme])(case, executor, comm, watch)
+def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[Tissue]:
+    scheme_type = SCHEMES["monodomain" if case.model == "monodomain" else case.time.scheme]
+    return Problem(Tissue(case, executor, comm, watch, scheme_type.demands), scheme_type)
