@@ -5,34 +5,54 @@ import numpy as np
 from gpu_bddc.linalg.comm import Communicator
 from gpu_bddc.linalg.indexing import offsets
 from gpu_bddc.linalg.route import Route
+from gpu_bddc.mesh.facets import equal_pairs, facet_names
 from gpu_bddc.mesh.mesh import Block, Mesh
-from gpu_bddc.mesh.partition import equal_pairs, facet_names
 from gpu_bddc.mesh.shapes import FACET_KINDS, SHAPES
+
+EXTRACELLULAR = 0
+"""The label of the extracellular space. Cells count from 1."""
+
+
+def is_gap(face: Block) -> np.ndarray:
+    """Which of its facets lie between two cells."""
+    return (face.data["label"] != EXTRACELLULAR) & (face.data["other label"] != EXTRACELLULAR)
 
 
 def find_faces(mesh: Mesh, comm: Communicator) -> list[Block]:
     """Facets with their `element`, its `label`, `material` and `subdomain`, `other label` and `other material`."""
     names, elements, sides = facet_names(mesh)
-    own = np.stack([mesh.column("label"), mesh.column("material")], axis=1)[elements]
-    other = _partners(names, own)
-    lone = np.flatnonzero(other[:, 0] < 0)
-    route = Route(comm, (names[lone] % np.uint64(comm.size)).astype(np.int64))
-    other[lone] = route.reply(_partners(route.send(names[lone]), route.send(own[lone])))
-    between, faces = np.flatnonzero((other[:, 0] >= 0) & (other[:, 0] != own[:, 0])), []
-    for block, start in zip(mesh.blocks, offsets(np.array([len(block) for block in mesh.blocks]))):
-        in_block = between[(elements[between] >= start) & (elements[between] < start + len(block))]
-        for side, facet in enumerate(SHAPES[block.kind].facets):
-            at = in_block[sides[in_block] == side]
-            rows = elements[at] - start
+    this_side = np.stack([mesh.column("label"), mesh.column("material")], axis=1)[elements]
+    other_label, other_material = _other_sides(comm, names, this_side).T
+    between_spaces = np.flatnonzero((other_label >= 0) & (other_label != this_side[:, 0]))
+
+    faces = []
+    block_starts = offsets(np.array([len(block) for block in mesh.blocks]))
+    for block, start, end in zip(mesh.blocks, block_starts, block_starts[1:]):
+        of_block = between_spaces[(elements[between_spaces] >= start) & (elements[between_spaces] < end)]
+        for side, corners in enumerate(SHAPES[block.kind].facets):
+            facets = of_block[sides[of_block] == side]
+            rows = elements[facets] - start
             data = {name: block.data[name][rows] for name in ("label", "material", "subdomain", "tag")}
-            data |= {"element": elements[at], "other label": other[at, 0], "other material": other[at, 1]}
-            faces.append(Block(FACET_KINDS[len(facet)], block.nodes[rows][:, facet], data))
+            data["element"] = elements[facets]
+            data["other label"] = other_label[facets]
+            data["other material"] = other_material[facets]
+            faces.append(Block(FACET_KINDS[len(corners)], block.nodes[rows][:, corners], data))
     return faces
 
 
+def _other_sides(comm: Communicator, names: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For facets with names (n,) and rows (n, k), the row of the other facet of that name on any rank, or -1."""
+    other = _partners(names, rows)
+    unmatched = np.flatnonzero(other[:, 0] < 0)
+    route = Route.by_hash(comm, names[unmatched])
+    other[unmatched] = route.reply(_partners(route.send(names[unmatched]), route.send(rows[unmatched])))
+    return other
+
+
 def _partners(names: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The row of the other facet of the same name, or -1."""
+    """The same among these facets alone."""
     i, j = equal_pairs(names)
     found = np.full_like(rows, -1)
-    found[i], found[j] = rows[j], rows[i]
+    found[i] = rows[j]
+    found[j] = rows[i]
     return found

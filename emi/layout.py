@@ -1,7 +1,7 @@
 """The composite-DG layout. The potential of space l at node n is unknown n L + l, and has the label l.
 
-Space 0 is extracellular. A subdomain lies within one space, and also has rows for its neighbours' traces on its faces.
-Each side of a face holds half of the face's mass term.
+Space 0 is extracellular. A subdomain lies within one space, and also has rows for its neighbours' *traces* on its
+faces. Each side of a face holds half of the face's mass term.
 """
 
 from collections.abc import Callable
@@ -14,143 +14,173 @@ from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler, add_keeping_zeros
 from gpu_bddc.linalg import Executor
-from gpu_bddc.linalg.indexing import distinct, entry_rows, renumber, scramble
+from gpu_bddc.linalg.indexing import distinct, entry_rows, renumber, sum_by_index
 from gpu_bddc.linalg.space import Space
-from gpu_bddc.mesh.mesh import Block
+from gpu_bddc.mesh.mesh import Block, Mesh
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.materials import Materials
 from gpu_bddc.substructure import SubdomainMatrix
 
-from .faces import find_faces
+from .faces import EXTRACELLULAR, find_faces
 from .geometry import is_extracellular
+from .junctions import Junctions
 
 Density = Callable[[Block], np.ndarray]
+"""A value for each facet of a face."""
 
 
 class Layout:
-    """Row k stands for unknown ids[k], which is entry place[k] of `space`. `faces` name the rows of their own side."""
+    """A *row* is a subdomain's copy of an unknown. Sparse matrices here are (rows, rows). Collective.
+
+    points, unknown_of_row   for each row: where it lies, and its entry in `space`
+    first_rows               (unknowns,): one row of each
+    elements, faces          blocks whose nodes are the rows of their own side
+    trace_rows               for each face, the rows of the other side, in the shape of its nodes
+    nullspace                (pieces, unknowns): 1 on each connected piece
+    outside_volume           (unknowns,): the lumped volume of extracellular space
+    """
 
     def __init__(self, case: Case, executor: Executor, domain: Domain, materials: Materials) -> None:
-        self._case, self._executor, self._materials, mesh, comm = case, executor, materials, domain.mesh, domain.comm
-        tags, outside = mesh.column("tag"), is_extracellular(mesh, case.mesh)
-        every, self.cell_tags = (
-            np.unique(np.concatenate(comm.allgather(np.unique(t)))) for t in (tags, tags[~outside])
+        self._mass_kind = case.time.mass
+        self._executor = executor
+        self._materials = materials
+        mesh = domain.mesh
+
+        self._cell_tags = _label_elements(case, domain)
+        self.label_count = len(self._cell_tags) + 1
+        row_keys, self.elements, self.faces, self.trace_rows = _number_rows(
+            mesh, find_faces(mesh, domain.comm), self.label_count
         )
-        if len(self.cell_tags) in (0, len(every)):
-            missing = "cell" if not len(self.cell_tags) else "extracellular space"
-            tagged = (
-                f"its tags are {every[:20].tolist()}, and mesh.extracellular_tags is {case.mesh.extracellular_tags}"
-            )
-            raise InputError(f"the mesh has no {missing}: {tagged}")
-        self.label_count = len(self.cell_tags) + 1
-        mesh.set_column("label", np.where(outside, 0, 1 + np.searchsorted(self.cell_tags, tags)).astype(np.int32))
-        self._number_rows(domain, find_faces(mesh, comm))
-        ids, self.first_rows, self.place = np.unique(self.ids, return_index=True, return_inverse=True)
-        self.space = Space(executor, comm, ids)
+
+        node_of_row = row_keys // self.label_count % max(len(mesh.points), 1)
+        self.points = mesh.points[node_of_row]
+        self._labels = row_keys % self.label_count
+        self._ids = mesh.ids[node_of_row] * self.label_count + self._labels
+        ids, self.first_rows, self.unknown_of_row = np.unique(self._ids, return_index=True, return_inverse=True)
+        self.space = Space(executor, domain.comm, ids)
+
         self._volume = Assembler(executor, self.points, self.elements)
-        self._find_pieces()
-        self._check_junctions()
+        self.nullspace = self._connected_pieces()
+        lumped = self._volume.mass(lambda block: block.data["label"] == EXTRACELLULAR, "lumped").diagonal()
+        self.outside_volume = self.space.reduce(sum_by_index(self.unknown_of_row, lumped, self.space.size))
 
-    def _number_rows(self, domain: Domain, faces: list[Block]) -> None:
-        """A row is a subdomain, a node and a label. A face's copy rows are never those of the subdomain's own label."""
-        mesh, count = domain.mesh, self.label_count
+        self._junctions = Junctions(case, materials, self._cell_tags)
+        self._junctions.require_present(self.faces, domain.comm)
 
-        def names(block: Block, label: str) -> np.ndarray:
-            return (
-                block.data["subdomain"].astype(np.int64)[:, None] * len(mesh.points) + block.nodes
-            ) * count + block.data[label][:, None]
+    @property
+    def label_of_unknown(self) -> np.ndarray:
+        return self.space.ids % self.label_count
 
-        found = [*(names(chunk, "label") for chunk in mesh.chunks()), *(names(face, "other label") for face in faces)]
-        rows = distinct(np.concatenate([np.zeros(0, np.int64), *map(distinct, found)]))
-        del found
-        self.elements, self.faces = (
-            [replace(b, nodes=np.searchsorted(rows, names(b, "label")).astype(np.int32)) for b in blocks]
-            for blocks in (mesh.blocks, faces)
-        )
-        self.across = [np.searchsorted(rows, names(face, "other label")) for face in faces]
-        node, self.labels = rows // count % max(len(mesh.points), 1), rows % count
-        self.points, self.ids = mesh.points[node], mesh.ids[node] * count + self.labels
+    def index_of(self, ids: np.ndarray) -> np.ndarray:
+        """The entries in `space` of the unknowns with these ids."""
+        return np.searchsorted(self.space.ids, ids)
 
-    def _find_pieces(self) -> None:
-        space, size = self.space, self.space.size
+    def _connected_pieces(self) -> np.ndarray:
+        """Each must hold some extracellular space."""
+        comm = self.space.comm
         pattern = add_keeping_zeros(self._volume.mass(lambda _: 1.0), self.jump_mass(lambda face: np.ones(len(face))))
-        piece = space.pieces(renumber(pattern, self.place, self.place, (size, size)))
-        outside = space.ids % self.label_count == 0
-        pieces = np.unique(np.concatenate(space.comm.allgather(np.unique(piece[outside]))))
-        with space.comm.together():
-            if len(lost := space.ids[~np.isin(piece, pieces)]):
-                tag = self.cell_tags[lost[0] % self.label_count - 1]
+        graph = renumber(pattern, self.unknown_of_row, self.unknown_of_row, (self.space.size, self.space.size))
+        piece_of_unknown = self.space.pieces(graph)
+        pieces = comm.union(piece_of_unknown[self.label_of_unknown == EXTRACELLULAR])
+
+        with comm.together():
+            loose_cells = self.label_of_unknown[~np.isin(piece_of_unknown, pieces)]
+            if len(loose_cells):
+                tag = self._cell_tags[loose_cells[0] - 1]
                 raise InputError(
                     f"the cell with tag {tag} shares no nodes with its surroundings: the mesh must be conforming"
                 )
-        self.nullspace = (pieces[:, None] == piece) * 1.0
-        lumped = self._volume.mass(lambda block: block.data["label"] == 0, "lumped").diagonal()
-        self.outside_volume = space.reduce(np.bincount(self.place, lumped, size).astype(float))
+        return (pieces[:, None] == piece_of_unknown).astype(float)
 
     def jump_mass(self, density: Density) -> sp.csr_array:
-        """The integrals of density [u] [v] / 2 over this rank's sides of the faces, on the rows."""
-        size = len(self.ids)
-        names = [face.nodes.astype(np.int64) * size + across for face, across in zip(self.faces, self.across)]
-        pairs = distinct(np.concatenate([name.ravel() for name in names]))
-        sides = [replace(face, nodes=np.searchsorted(pairs, n).astype(np.int32)) for face, n in zip(self.faces, names)]
-        mass = Assembler(self._executor, self.points[pairs // size], sides).mass(
-            lambda face: density(face) / 2, self._case.time.mass
-        )
-        i, j = entry_rows(mass), mass.indices
-        own, other = np.divmod(pairs, size)
-        rows, columns = (
-            np.concatenate([own[i], own[i], other[i], other[i]]),
-            np.concatenate([own[j], other[j], own[j], other[j]]),
-        )
-        return sp.csr_array(
-            (np.concatenate([mass.data, -mass.data, -mass.data, mass.data]), (rows, columns)), (size, size)
-        )
+        """The integrals of density [u] [v] / 2 over this rank's sides of the faces."""
+        size = len(self._ids)
 
-    def is_gap(self, face: Block) -> np.ndarray:
-        return (face.data["label"] > 0) & (face.data["other label"] > 0)
+        # A jump is a pair of a row and the trace across from it. On the jumps, this is a plain mass matrix.
+        keys = [face.nodes.astype(np.int64) * size + traces for face, traces in zip(self.faces, self.trace_rows)]
+        jumps = distinct(np.concatenate([of_face.ravel() for of_face in keys]))
+        own_row, trace_row = np.divmod(jumps, size)
+        faces = [
+            replace(face, nodes=np.searchsorted(jumps, of_face).astype(np.int32))
+            for face, of_face in zip(self.faces, keys)
+        ]
+        assembler = Assembler(self._executor, self.points[own_row], faces)
+        mass = assembler.mass(lambda face: density(face) / 2, self._mass_kind)
+
+        # [u]_i [v]_j = (u_own - u_trace)_i (v_own - v_trace)_j
+        i = entry_rows(mass)
+        j = mass.indices
+        rows = np.concatenate([own_row[i], own_row[i], trace_row[i], trace_row[i]])
+        columns = np.concatenate([own_row[j], trace_row[j], own_row[j], trace_row[j]])
+        values = np.concatenate([mass.data, -mass.data, -mass.data, mass.data])
+        return sp.csr_array((values, (rows, columns)), (size, size))
 
     def capacitance(self, face: Block) -> np.ndarray:
-        """That of the cell. The two halves of a gap junction each have their own cell's."""
-        cell = np.where(face.data["label"] > 0, face.data["material"], face.data["other material"])
-        return self._materials.values("capacitance")[cell]
-
-    def gap_conductance(self, face: Block) -> np.ndarray:
-        table, conductance = self._case.mesh, self.is_gap(face) / self._materials.on(face, "gap_resistance")
-        names = self._junction_names(face)
-        conductance[scramble(scramble(names) + np.uint64(table.seed)) / 2.0**64 < table.lost_junctions] = 0
-        for junction in self._case.junction:
-            conductance[names == self._junction_name(junction.cells)] = 1 / junction.resistance
-        return conductance
-
-    def _junction_names(self, face: Block) -> np.ndarray:
-        low, high = np.sort([face.data["label"], face.data["other label"]], axis=0).astype(np.int64)
-        return low * self.label_count + high
-
-    def _junction_name(self, tags: tuple[int, int]) -> int:
-        low, high = np.sort(1 + np.searchsorted(self.cell_tags, tags))
-        return int(low * self.label_count + high) if np.isin(tags, self.cell_tags).all() else -1
-
-    def _check_junctions(self) -> None:
-        present = np.concatenate([self._junction_names(face) for face in self.faces])
-        for junction in self._case.junction:
-            if not self.space.comm.max(self._junction_name(junction.cells) in present):
-                raise InputError(f"there is no junction between the cells with tags {list(junction.cells)}")
-
-    def _sigma(self, block: Block) -> np.ndarray:
-        return np.where(
-            block.data["label"] > 0,
-            self._materials.on(block, "sigma_i")[:, 0],
-            self._materials.on(block, "sigma_e")[:, 0],
-        )
+        """That of the cell, for each facet. The two halves of a gap junction each have their own cell's."""
+        of_cell = np.where(face.data["label"] != EXTRACELLULAR, face.data["material"], face.data["other material"])
+        return self._materials.values("capacitance")[of_cell]
 
     def matrix(self, step: float) -> SubdomainMatrix:
         """K = step A + M, where a gap junction weighs C_m + step / R."""
         stiffness = self._volume.matrix(lambda block: (step * self._sigma(block), 0.0))
-        mass = self.jump_mass(lambda face: self.capacitance(face) + step * self.gap_conductance(face))
-        rho = np.zeros(len(self.ids))
+        mass = self.jump_mass(lambda face: self.capacitance(face) + step * self._junctions.conductance(face))
+        return SubdomainMatrix(
+            self._executor,
+            self.space.comm,
+            add_keeping_zeros(stiffness, mass),
+            ids=self._ids,
+            labels=self._labels,
+            nullspace=self.nullspace[:, self.unknown_of_row],
+            coefficients=self._rho(),
+        )
+
+    def _sigma(self, block: Block) -> np.ndarray:
+        intra = self._materials.on(block, "sigma_i")[:, 0]
+        extra = self._materials.on(block, "sigma_e")[:, 0]
+        return np.where(block.data["label"] == EXTRACELLULAR, extra, intra)
+
+    def _rho(self) -> np.ndarray:
+        """For each row, trace or not, the conductivity of its subdomain."""
+        rho = np.zeros(len(self._ids))
         for block in self.elements:
             rho[block.nodes] = self._sigma(block)[:, None]
-        for face, across in zip(self.faces, self.across):
-            rho[across] = rho[face.nodes]
-        blocks, nullspace = add_keeping_zeros(stiffness, mass), self.nullspace[:, self.place]
-        return SubdomainMatrix(self._executor, self.space.comm, blocks, self.ids, self.labels, nullspace, rho)
+        for face, traces in zip(self.faces, self.trace_rows):
+            rho[traces] = rho[face.nodes]
+        return rho
+
+
+def _label_elements(case: Case, domain: Domain) -> np.ndarray:
+    """Give every element its `label`. Returns the cells' tags, in the order of their labels. Collective."""
+    tags = domain.mesh.column("tag")
+    is_outside = is_extracellular(domain.mesh, case.mesh)
+    all_tags = domain.comm.union(tags)
+    cell_tags = domain.comm.union(tags[~is_outside])
+    if len(cell_tags) in (0, len(all_tags)):
+        missing = "extracellular space" if len(cell_tags) else "cell"
+        raise InputError(
+            f"the mesh has no {missing}: its tags are {all_tags[:20].tolist()}, "
+            f"and mesh.extracellular_tags is {case.mesh.extracellular_tags}"
+        )
+    labels = np.where(is_outside, EXTRACELLULAR, 1 + np.searchsorted(cell_tags, tags))
+    domain.mesh.set_column("label", labels.astype(np.int32))
+    return cell_tags
+
+
+def _number_rows(
+    mesh: Mesh, faces: list[Block], label_count: int
+) -> tuple[np.ndarray, list[Block], list[Block], list[np.ndarray]]:
+    """Each row's key, which is (subdomain N + node) L + label; then the `elements`, `faces` and `trace_rows`."""
+
+    def keys(block: Block, label: str) -> np.ndarray:
+        subdomain_and_node = block.data["subdomain"].astype(np.int64)[:, None] * len(mesh.points) + block.nodes
+        return subdomain_and_node * label_count + block.data[label][:, None]
+
+    own_keys = [distinct(keys(chunk, "label")) for chunk in mesh.chunks()]
+    trace_keys = [distinct(keys(face, "other label")) for face in faces]
+    row_keys = distinct(np.concatenate([np.zeros(0, np.int64), *own_keys, *trace_keys]))
+
+    def on_rows(block: Block) -> Block:
+        return replace(block, nodes=np.searchsorted(row_keys, keys(block, "label")).astype(np.int32))
+
+    trace_rows = [np.searchsorted(row_keys, keys(face, "other label")) for face in faces]
+    return row_keys, [on_rows(block) for block in mesh.blocks], [on_rows(face) for face in faces], trace_rows
