@@ -1,5 +1,13 @@
 """The cell-by-cell (EMI) model: extracellular space, membranes and intracellular spaces."""
 
-from .scheme import Emi as build
+from gpu_bddc.case.schema import Case
+from gpu_bddc.linalg import Communicator, Executor
+from gpu_bddc.physics.scheme import Problem
+from gpu_bddc.physics.stopwatch import Stopwatch
 
-__all__ = ["build"]
+from .scheme import Imex
+from .tissue import CellTissue
+
+
+def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[CellTissue]:
+    return Problem(CellTissue(case, executor, comm, watch), Imex)

@@ -1,0 +1,148 @@
+"""Cells in their extracellular space, discrete in space: the membrane's sites, the potentials and the outputs."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from gpu_bddc.case.schema import Case
+from gpu_bddc.errors import InputError
+from gpu_bddc.linalg import Communicator, Executor
+from gpu_bddc.linalg.space import Space
+from gpu_bddc.mesh.mesh import Block, Mesh
+from gpu_bddc.physics.cells import build_membrane
+from gpu_bddc.physics.materials import Materials
+from gpu_bddc.physics.model import Field, LeadField, OutputGrid
+from gpu_bddc.physics.sites import Sites
+from gpu_bddc.physics.solvers import Solvers
+from gpu_bddc.physics.stopwatch import Stopwatch
+from gpu_bddc.substructure import SubdomainMatrix
+
+from .faces import EXTRACELLULAR
+from .geometry import BYTES_PER_NODE, load_domain
+from .interface import InterfacePotentials
+from .layout import Layout
+
+_FAR_AWAY = 1e30  # cm: where an intracellular unknown is taken to lie, so that no electrode picks it
+
+
+class CellTissue:
+    """A Model. A site is a pair of a cell and a node on its membrane, and has the id of that intracellular unknown."""
+
+    bytes_per_node: float = BYTES_PER_NODE
+    front_width: float | None = None
+    electrodes_in_mesh = True
+    injection = None
+
+    def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> None:
+        self.case = case
+        self.executor = executor
+        self.comm = comm
+        self.watch = watch
+        self.solvers = Solvers(case.solver, executor, explicit_schur=True)
+
+        with watch("mesh"):
+            self.domain = load_domain(case, executor, comm)
+            materials = Materials(case, self.domain)
+            _require_plain_conductors(materials)
+
+        with watch("assembly"):
+            self.layout = Layout(case, executor, self.domain, materials)
+            self.sites, membranes = _find_sites(self.layout)
+            space = self.sites.space
+            self.surface = OutputGrid("membrane", space.global_size, space.positions, self.sites.points, membranes)
+
+        with watch("cell models"):
+            material_of_site = self.sites.largest(materials.of_elements)
+            self.membrane = build_membrane(self.domain, materials.kinds, self.sites, material_of_site)
+        self.capacitance = materials.values("capacitance")[material_of_site]
+        self.outside = self.sites
+        self.ue = space.zeros()
+
+    def matrix(self, step: float) -> SubdomainMatrix:
+        with self.watch("assembly"):
+            return self.layout.matrix(step)
+
+    @cached_property
+    def interface(self) -> InterfacePotentials:
+        """At rest. The engine finds the interface, so the first use costs its set-up for the case's step."""
+        solver = self.solvers.generate(self.matrix(self.case.time.step))
+        interface = InterfacePotentials(self.layout, solver, self.sites, self.membrane.v, self.ue)
+        interface.restore(self._resting_potentials())
+        return interface
+
+    def _resting_potentials(self) -> np.ndarray:
+        """u_e = 0 and u_i = v. Away from its membrane a cell has the mean of its v, and without one that of all."""
+        layout = self.layout
+        space = self.sites.space
+        v = self.executor.to_host(self.membrane.v)
+
+        cell_of_site = space.ids[space.owned] % layout.label_count
+        totals = np.bincount(cell_of_site, v[space.owned], layout.label_count)
+        counts = np.bincount(cell_of_site, minlength=layout.label_count)
+        totals, counts = self.comm.sum_array(np.array([totals, counts], float))
+        means = np.where(counts > 0, totals / counts.clip(min=1), totals.sum() / counts.sum())
+        means[EXTRACELLULAR] = 0
+
+        potentials = means[layout.label_of_unknown]
+        potentials[layout.index_of(space.ids)] = v
+        return potentials
+
+    def potentials(self) -> tuple[Space, np.ndarray]:
+        return self.layout.space, self.interface.expanded()
+
+    def lead_field(self, points: list[list[float]]) -> LeadField:
+        """An electrode reads u_e at the nearest node."""
+        layout = self.layout
+        is_outside = layout.label_of_unknown == EXTRACELLULAR
+        positions = np.where(is_outside[:, None], layout.points[layout.first_rows], _FAR_AWAY)
+        unknowns = Sites(layout.space, positions, layout.space.ids // layout.label_count, corners=[])
+        on_owners = self.domain.electrode_weights(unknowns, points)
+        on_all_ranks = np.array([layout.space.reduce(row) for row in on_owners])
+        return LeadField(self.interface.space, self.interface.condensed(on_all_ranks), self.interface.u)
+
+    def grids(self) -> list[OutputGrid]:
+        layout = self.layout
+        in_elements = Mesh(layout.points, layout.elements).used_nodes()  # the other rows are traces
+        point_of_row = np.cumsum(in_elements) - 1
+        volume = OutputGrid(
+            "volume",
+            layout.space.global_size,
+            numbers=layout.space.positions[layout.unknown_of_row[in_elements]],
+            points=layout.points[in_elements],
+            blocks=[replace(block, nodes=point_of_row[block.nodes]) for block in layout.elements],
+        )
+        return [volume, self.surface]
+
+    def fields(self) -> dict[str, Field]:
+        space, u = self.potentials()
+        is_outside = self.layout.label_of_unknown == EXTRACELLULAR
+        return {
+            "v": Field(self.surface.name, self.surface.numbers, self.executor.to_host(self.membrane.v)),
+            "ui": Field("volume", space.positions[~is_outside], u[~is_outside]),
+            "ue": Field("volume", space.positions[is_outside], u[is_outside]),
+        }
+
+
+def _require_plain_conductors(materials: Materials) -> None:
+    intra = materials.values("sigma_i")
+    extra = materials.values("sigma_e")
+    anisotropic = np.ptp([intra, extra], axis=2).any()
+    if anisotropic or not intra.all() or materials.values("bath").any():
+        raise InputError("in the EMI model sigma_i and sigma_e are single numbers above 0, and there is no bath")
+
+
+def _find_sites(layout: Layout) -> tuple[Sites, list[Block]]:
+    """The sites that this rank sees from either side, and the membranes of its cells in terms of them. Collective."""
+    membranes = [face[face.data["other label"] == EXTRACELLULAR] for face in layout.faces]
+    from_inside = [membrane.nodes.ravel() for membrane in membranes]
+    from_outside = [
+        traces[face.data["label"] == EXTRACELLULAR].ravel() for face, traces in zip(layout.faces, layout.trace_rows)
+    ]
+    unknowns = np.unique(layout.unknown_of_row[np.concatenate(from_inside + from_outside)])
+
+    blocks = [replace(each, nodes=np.searchsorted(unknowns, layout.unknown_of_row[each.nodes])) for each in membranes]
+    space = Space(layout.space.executor, layout.space.comm, layout.space.ids[unknowns])
+    points = layout.points[layout.first_rows[unknowns]]
+    corners = [(block.data["element"], block.nodes) for block in blocks]
+    return Sites(space, points, space.ids // layout.label_count, corners), blocks
