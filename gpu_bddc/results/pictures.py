@@ -1,4 +1,7 @@
-"""Pictures of fields on the visible surface, and of traces. No display and no OpenGL are needed."""
+"""Pictures of fields on the visible surface, and of traces. No display and no OpenGL are needed.
+
+Every run draws one, so a field's figure is laid out by hand, in pixels: that spares resampling and a layout engine.
+"""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,111 +13,104 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from ..linalg.indexing import ranges
-from ..mesh.grids import unit_vectors
-from .reader import load_results
+from .reader import Results
 from .storage import replacing
+from .view import View
 
+_DPI = 100
+_HEIGHT = 420
+_ROOM_FOR_VIEW = (430, 400)
+_PANEL_WIDTH = 445
+_COLOUR_BAR_WIDTH = 110  # with its numbers and its label
 _GREY = (0.8, 0.8, 0.8, 1.0)
 
-
-class View:
-    """A depth-buffered orthographic view, which knows the triangle and the weights behind each pixel."""
-
-    def __init__(self, points: np.ndarray, triangles: np.ndarray, towards_eye: np.ndarray, pixels: int) -> None:
-        eye = unit_vectors(towards_eye)
-        right = unit_vectors(np.cross([0, 0, 1] if abs(eye[2]) < 0.99 else [0, 1, 0], eye))
-        seen = points @ np.stack([right, np.cross(eye, right), eye], axis=1)
-        used = seen[np.unique(triangles)]
-        seen = (seen - used.min(axis=0)) * (pixels - 1) / np.ptp(used[:, :2], axis=0).max()
-        width, height = np.ceil(seen[np.unique(triangles), :2].max(axis=0)).astype(int) + 1
-        self._depth = np.full((height, width), -np.inf)
-        self._nodes, self._weights = np.zeros((height, width, 3), int), np.zeros((height, width, 3))
-        self._light = np.ones((height, width))
-        for start in range(0, len(triangles), 4096):
-            self._draw(seen, triangles[start : start + 4096])
-
-    def _draw(self, seen: np.ndarray, triangles: np.ndarray) -> None:
-        corners = seen[triangles]
-        normal = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        low = np.ceil(corners[:, :, :2].min(axis=1)).astype(int)
-        size = (np.floor(corners[:, :, :2].max(axis=1)).astype(int) - low + 1) * (np.abs(normal[:, 2:]) > 1e-9)
-        which = np.repeat(np.arange(len(triangles)), size.prod(axis=1))
-        row, column = np.divmod(ranges(np.zeros(len(triangles), int), size.prod(axis=1)), size[which, 0])
-        x, y = low[which, 0] + column, low[which, 1] + row
-        dx, dy = corners[which, :, 0] - x[:, None], corners[which, :, 1] - y[:, None]
-        weights = (dx[:, [1, 2, 0]] * dy[:, [2, 0, 1]] - dx[:, [2, 0, 1]] * dy[:, [1, 2, 0]]) / normal[which, 2:]
-        depth = (weights * corners[which, :, 2]).sum(axis=1)
-        front = np.flatnonzero((weights.min(axis=1) > -1e-9) & (depth > self._depth[y, x]))
-        front = front[np.argsort(depth[front])]  # the nearest is written last
-        at, which = (y[front], x[front]), which[front]
-        self._depth[at], self._nodes[at], self._weights[at] = depth[front], triangles[which], weights[front]
-        self._light[at] = 0.55 + 0.45 * np.abs(unit_vectors(normal)[which, 2])
-
-    def image(self, values: np.ndarray, colours: ScalarMappable) -> np.ndarray:
-        rgba = colours.to_rgba(np.ma.masked_invalid((values[self._nodes] * self._weights).sum(axis=2)))
-        rgba[:, :, :3] *= self._light[:, :, None]
-        rgba[np.isinf(self._depth)] = 1.0
-        return rgba[::-1]
+_EYES = ([0.7, -1, 0.8], [-1, 0.5, -0.5])  # from above and from below, so that every face of a box is in one view
+_FLAT = 1e-10  # of the points' largest variance: a smaller one is round-off
+_LEAST_RANGE = 1e-9  # of the colours, for a field that is constant
 
 
 class Painter:
     """Shows a solid or a curved surface from two sides, a flat sheet from above, and a cable as a graph."""
 
-    def __init__(self, points: np.ndarray, triangles: np.ndarray, pixels: int = 600) -> None:
-        self._views: list[View] = []
-        self._used = np.unique(triangles)
-        centred = points[self._used] - points[self._used].mean(axis=0)
-        spreads, axes = np.linalg.eigh(centred.T @ centred)
-        self._along = np.linalg.norm(points[self._used] - points[self._used[0]], axis=1)
-        if (triangles[:, 1] != triangles[:, 2]).any():
-            flat = spreads[0] < 1e-10 * spreads[2]
-            eyes = (
-                [axes[:, 0] * np.sign(axes[:, 0].sum() or 1)]
-                if flat
-                else [np.array([0.7, -1, 0.8]), np.array([-1, 0.5, -0.5])]
-            )
-            self._views = [View(points, triangles, eye, pixels) for eye in eyes]
+    def __init__(self, points: np.ndarray, triangles: np.ndarray) -> None:
+        self._used = np.flatnonzero(np.bincount(triangles.ravel()))
+        self._used_points = points[self._used]
+        only_lines = (triangles[:, 1] == triangles[:, 2]).all()
+        eyes = [] if only_lines else _eyes(self._used_points)
+        self._views = [View(points, triangles, eye, _ROOM_FOR_VIEW) for eye in eyes]
 
     def figure(
         self, values: np.ndarray, label: str, limits: tuple[float, float] | None = None, colours: str = "turbo"
     ) -> Figure:
+        """Of values (points,), where NaN is grey. Save it at its own resolution."""
+        if not self._views:
+            return self._graph(values, label, limits)
+
         known = values[np.isfinite(values)]
         low, high = limits or ((known.min(), known.max()) if len(known) else (0, 1))
-        figure = Figure((2 + 4 * max(len(self._views), 1), 4.2), layout="constrained")
-        if not self._views:
-            axes = figure.subplots()
-            axes.plot(self._along, values[self._used], ".")
-            axes.set(xlabel="distance from the first node (cm)", ylabel=label, ylim=limits)
-            return figure
-        scale = ScalarMappable(Normalize(low, max(high, low + 1e-9)), colormaps[colours].with_extremes(bad=_GREY))
-        panels = figure.subplots(1, len(self._views), squeeze=False)[0]
-        for axes, view in zip(panels, self._views):
-            axes.imshow(view.image(values, scale))
-            axes.set_axis_off()
-        figure.colorbar(scale, ax=panels, label=label, shrink=0.8)
+        norm = Normalize(low, max(high, low + _LEAST_RANGE))
+        scale = ScalarMappable(norm, colormaps[colours].with_extremes(bad=_GREY))
+
+        panels_width = _PANEL_WIDTH * len(self._views)
+        width = panels_width + _COLOUR_BAR_WIDTH
+        figure = Figure((width / _DPI, _HEIGHT / _DPI), dpi=_DPI)
+        for number, view in enumerate(self._views):
+            image = _image(view, values, scale)
+            left = _PANEL_WIDTH * number + (_PANEL_WIDTH - image.shape[1]) // 2
+            bottom = (_HEIGHT - image.shape[0]) // 2
+            figure.figimage(image, left, bottom, origin="lower")
+        bar = figure.add_axes(((panels_width + 15) / width, 0.1, 16 / width, 0.8))
+        figure.colorbar(scale, cax=bar, label=label)
+        return figure
+
+    def _graph(self, values: np.ndarray, label: str, limits: tuple[float, float] | None) -> Figure:
+        figure = Figure((6, _HEIGHT / _DPI), dpi=_DPI)
+        axes = figure.add_axes((0.14, 0.12, 0.83, 0.84))
+        distances = np.linalg.norm(self._used_points - self._used_points[0], axis=1)
+        axes.plot(distances, values[self._used], ".")
+        axes.set(xlabel="distance from the first node (cm)", ylabel=label)
+        if limits:
+            axes.set_ylim(limits[0], max(limits[1], limits[0] + _LEAST_RANGE))
         return figure
 
 
+def _eyes(points: np.ndarray) -> list[np.ndarray]:
+    centred = points - points.mean(axis=0)
+    variances, axes = np.linalg.eigh(centred.T @ centred)
+    if variances[0] >= _FLAT * variances[2]:
+        return [np.array(eye) for eye in _EYES]
+    normal = axes[:, 0]
+    return [normal if normal.sum() >= 0 else -normal]
+
+
+def _image(view: View, values: np.ndarray, scale: ScalarMappable) -> np.ndarray:
+    """RGBA bytes (height, width, 4), on white."""
+    shares = np.asarray(scale.norm(view.interpolate(values)))  # without its mask, so that NaN counts as bad
+    colours = scale.cmap(shares, bytes=True)
+    colours[:, :3] = colours[:, :3] * view.light[:, None]
+    image = np.full((*view.covered.shape, 4), 255, np.uint8)
+    image.view(np.uint32)[view.covered] = colours.view(np.uint32)  # whole pixels move faster than their bytes
+    return image
+
+
 def trace_figure(time: np.ndarray, traces: Mapping[str, np.ndarray], label: str) -> Figure:
-    figure = Figure((8, 3.4), layout="constrained")
+    figure = Figure((8, 3.4), dpi=_DPI, layout="constrained")
     axes: Any = figure.subplots()
     lines = [axes.plot(time, values, linewidth=1.2)[0] for values in traces.values()]
     axes.set(xlabel="time (ms)", ylabel=label)
-    if len(lines) > 1 or next(iter(traces)):
-        for text in figure.legend(lines, list(traces), loc="outside right upper", fontsize="small").get_texts():
-            text.set_parse_math(False)
+    if any(traces):
+        legend = figure.legend(lines, list(traces), loc="outside right upper", fontsize="small")
+        for text in legend.get_texts():
+            text.set_parse_math(False)  # users' names stay text
     return figure
 
 
 def save_figure(figure: Figure, path: Path) -> None:
     with replacing(path) as partial:
-        figure.savefig(partial, format="png", dpi=100)
+        figure.savefig(partial, format="png", dpi="figure")
 
 
-def save_activation_map(folder: Path) -> None:
-    results = load_results(folder)
+def save_activation_map(results: Results) -> None:
     painter = Painter(results.points(), results.triangles())
-    save_figure(
-        painter.figure(results.maps["activation"], "activation time (ms); grey: never"), folder / "activation.png"
-    )
+    figure = painter.figure(results.maps["activation"], "activation time (ms); grey: never")
+    save_figure(figure, results.folder / "activation.png")

@@ -16,7 +16,8 @@ from .pictures import Painter, trace_figure
 from .reader import Results, load_results
 from .storage import write_text
 
-_MOST_FRAMES = 40
+_MOST_FRAMES = 40  # of the animation, whose pictures are all in the page
+_VELOCITY_PERCENTILE = 90  # at which its colours end, since it is unbounded at a stimulus
 _MAPS = {
     "activation": "activation time (ms)",
     "repolarisation": "repolarisation time (ms)",
@@ -27,35 +28,38 @@ _MAPS = {
 
 def write_report(folder: Path) -> Path:
     results = load_results(folder)
-    painter = Painter(results.points(), results.triangles(), 420)
+    painter = Painter(results.points(), results.triangles())
     sections = {
         "Summary": _summary(results),
         "Maps": _maps(results, painter),
         "The front": _animation(results, painter),
         "Traces": _traces(results),
         "Convergence": _convergence(results),
-        "Timings": [_table(["activity", "seconds"], seconds.items())]
-        if (seconds := results.summary.get("seconds"))
-        else [],
+        "Timings": _timings(results),
         "The case, with its defaults": [f"<pre>{escape(json.dumps(results.case, indent=1, ensure_ascii=False))}</pre>"],
     }
     body = "\n".join(f"<h2>{title}</h2>\n{text}" for title, parts in sections.items() if (text := "\n".join(parts)))
     page = Template(Path(__file__).with_name("report.html").read_text("utf-8"))
-    write_text(
-        folder / "report.html", page.substitute(title=escape(f"gpu-bddc: {folder.resolve().name}"), sections=body)
-    )
+    title = escape(f"gpu-bddc: {folder.resolve().name}")
+    write_text(folder / "report.html", page.substitute(title=title, sections=body))
     return folder / "report.html"
 
 
 def _image(figure: Figure, description: str) -> str:
-    figure.savefig(png := io.BytesIO(), format="png", dpi=90)
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi="figure")
     return f'<img alt="{escape(description)}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return "none"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _table(heads: list[str], rows: Iterable[Iterable[Any]]) -> str:
     def cells(tag: str, values: Iterable[Any]) -> str:
-        texts = ("none" if x is None else f"{x:.4g}" if isinstance(x, float) else str(x) for x in values)
-        return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
+        return "<tr>" + "".join(f"<{tag}>{escape(_text(value))}</{tag}>" for value in values) + "</tr>"
 
     return f"<table>{cells('th', heads)}{''.join(cells('td', row) for row in rows)}</table>"
 
@@ -65,32 +69,31 @@ def _summary(results: Results) -> Iterator[str]:
         yield "<p>This run has not reached its end.</p>"
     yield _table([], ((key, value) for key, value in results.summary.items() if not isinstance(value, dict)))
     if probes := results.summary.get("probes"):
-        yield _table(
-            ["probe", *next(iter(probes.values()))], ([name, *figures.values()] for name, figures in probes.items())
-        )
+        heads = ["probe", *next(iter(probes.values()))]
+        yield _table(heads, ([name, *figures.values()] for name, figures in probes.items()))
 
 
 def _maps(results: Results, painter: Painter) -> Iterator[str]:
     for name, label in _MAPS.items():
-        if name in results.maps and np.isfinite(values := results.maps[name]).any():
-            limits = (
-                (0.0, float(np.nanpercentile(values, 90))) if name == "velocity" else None
-            )  # it is unbounded at a stimulus
+        values = results.maps.get(name)
+        if values is not None and np.isfinite(values).any():
+            limits = (0.0, float(np.nanpercentile(values, _VELOCITY_PERCENTILE))) if name == "velocity" else None
             yield _image(painter.figure(values, label, limits), label)
 
 
 def _animation(results: Results, painter: Painter) -> Iterator[str]:
-    if len(results.times):
-        numbers = np.unique(np.linspace(0, len(results.times) - 1, _MOST_FRAMES).round().astype(int))
-        extremes = np.array([np.nanpercentile(results.field("v", number), [0, 100]) for number in numbers])
-        limits = extremes.min(), extremes.max() + 1e-9
-        yield f'<p><input id="slider" type="range" aria-label="frame" max="{len(numbers) - 1}">'
-        yield '<button id="play">Play</button> <output id="clock"></output></p><div id="frames">'
-        for number in numbers:
-            yield _image(
-                painter.figure(results.field("v", number), "v (mV)", limits, "inferno"), f"{results.times[number]:g} ms"
-            )
-        yield "</div>"
+    if not len(results.times):
+        return
+    frames = np.unique(np.linspace(0, len(results.times) - 1, _MOST_FRAMES).round().astype(int))
+    extremes = np.array([np.nanpercentile(results.field("v", frame), [0, 100]) for frame in frames])
+    limits = extremes.min(), extremes.max()
+
+    yield f'<p><input id="slider" type="range" aria-label="frame" max="{len(frames) - 1}">'
+    yield '<button id="play">Play</button> <output id="clock"></output></p><div id="frames">'
+    for frame in frames:
+        figure = painter.figure(results.field("v", frame), "v (mV)", limits, "inferno")
+        yield _image(figure, f"{results.times[frame]:g} ms")
+    yield "</div>"
 
 
 def _traces(results: Results) -> Iterator[str]:
@@ -99,9 +102,9 @@ def _traces(results: Results) -> Iterator[str]:
         (results.probes, ".ue_mV", "u_e (mV)"),
         (results.ecg, "_mV", "ECG (mV)"),
     ):
-        if traces := {
-            name.removesuffix(ending): x for name, x in table.items() if name.endswith(ending) and np.isfinite(x).any()
-        }:
+        measured = [name for name in table if name.endswith(ending) and np.isfinite(table[name]).any()]
+        if measured:
+            traces = {name.removesuffix(ending): table[name] for name in measured}
             yield _image(trace_figure(table["time_ms"], traces, label), label)
 
 
@@ -109,3 +112,8 @@ def _convergence(results: Results) -> Iterator[str]:
     if table := results.iterations:
         label = "iterations in each step"
         yield _image(trace_figure(table["time_ms"][1:], {"": table["linear_iterations"][1:]}, label), label)
+
+
+def _timings(results: Results) -> Iterator[str]:
+    if seconds := results.summary.get("seconds"):
+        yield _table(["activity", "seconds"], seconds.items())
