@@ -21,6 +21,10 @@ def frame_name(number: int) -> str:
     return f"frames/{number:06d}.h5"
 
 
+def checkpoint_name(tick: int) -> str:
+    return f"checkpoint-{tick:012d}.h5"
+
+
 def checkpoints(folder: Path) -> list[Path]:
     """The newest first."""
     return sorted(folder.glob("checkpoint-*.h5"), reverse=True)
@@ -40,13 +44,16 @@ def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
 
 def clear_folder(folder: Path, frames: int | None) -> list[float]:
     """Keep the checkpoints and the first `frames` frames, and give their times. With None, keep nothing."""
-    kept, times = [folder / frame_name(number) for number in range(frames or 0)], []
+    kept = [folder / frame_name(number) for number in range(frames or 0)]
+    times = []
     try:
         for path in kept:
             with h5py.File(path, locking=False) as file:
                 times.append(float(file.attrs["time"]))
         (folder / "frames").mkdir(parents=True, exist_ok=True)
-        for path in set(_saved_files(folder)).difference(kept, [] if frames is None else checkpoints(folder)):
+        if frames is not None:
+            kept += checkpoints(folder)
+        for path in set(_saved_files(folder)) - set(kept):
             path.unlink()
     except OSError as error:
         raise InputError(f"cannot use the results in {folder}: {error}") from error
@@ -55,4 +62,5 @@ def clear_folder(folder: Path, frames: int | None) -> list[float]:
 
 def _saved_files(folder: Path) -> list[Path]:
     named = (folder / (stem + suffix) for suffix, stems in _FILES.items() for stem in stems)
-    return [*filter(Path.exists, named), *checkpoints(folder), *folder.glob("frames/" + "[0-9]" * 6 + ".h5")]
+    frames = folder.glob("frames/" + "[0-9]" * 6 + ".h5")
+    return [*filter(Path.exists, named), *checkpoints(folder), *frames]

@@ -1,6 +1,5 @@
 """A run's results as arrays."""
 
-import csv
 import json
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +9,7 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
+from .csv_files import read_csv
 from .storage import check_format
 
 
@@ -32,17 +32,15 @@ class Results:
         return file
 
     def _json(self, name: str) -> dict[str, Any]:
+        path = self.folder / name
         try:
-            return json.loads((self.folder / name).read_text("utf-8")) if (self.folder / name).exists() else {}
+            return json.loads(path.read_text("utf-8")) if path.exists() else {}
         except ValueError as error:
-            raise InputError(f"{self.folder / name} is damaged: {error}") from error
+            raise InputError(f"{path} is damaged: {error}") from error
 
     def _csv(self, name: str) -> dict[str, np.ndarray]:
-        if not (self.folder / name).exists():
-            return {}
-        with (self.folder / name).open(encoding="utf-8", newline="") as file:
-            names, *rows = csv.reader(file)
-        return dict(zip((name.removeprefix("'") for name in names), np.array(rows, float).reshape(-1, len(names)).T))
+        path = self.folder / name
+        return read_csv(path) if path.exists() else {}
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -96,12 +94,13 @@ class Results:
             return file[name][()]
 
     def points(self, field: str = "v") -> np.ndarray:
-        """Where the field lives, in cm."""
+        """Where the field lives, in cm: (points, 3)."""
         with self._open("mesh.h5") as mesh:
-            return mesh["volume" if field != "v" and "volume" in mesh else self._surface]["points"][()]
+            grid = "volume" if field != "v" and "volume" in mesh else self._surface
+            return mesh[grid]["points"][()]
 
     def triangles(self) -> np.ndarray:
-        """The visible surface of the tissue or the membranes, as rows of `points()`."""
+        """The visible surface of the tissue or the membranes, as rows (triangles, 3) of `points()`."""
         with self._open("mesh.h5") as mesh:
             return mesh["skin"][()]
 

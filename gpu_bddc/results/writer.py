@@ -6,92 +6,134 @@ from typing import Any
 
 import numpy as np
 
+from ..case.schema import Output
 from ..linalg import Communicator
+from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
-from ..mesh.partition import outer_triangles
+from ..mesh.mesh import Block
 from ..physics.model import Field, Model, OutputGrid
-from .exports import write_igb, write_traces
+from .csv_files import write_csv
 from .folder import clear_folder, frame_name
+from .igb import write_igb
 from .pictures import save_activation_map
-from .storage import FORMAT, SharedFile, shared_file, write_text
+from .reader import load_results
+from .shared_file import SharedFile, shared_file
+from .storage import FORMAT, write_text
 from .xdmf import write_xdmf
 
+_ALWAYS_INDEXED = 50  # frames. The index grows with them, so after these it is rewritten only at powers of two.
 
-class Output:
-    """Keeps the first `frames` saved frames and the checkpoints, or with none starts afresh. Methods are collective."""
 
-    def __init__(self, folder: Path, model: Model, frames: int | None) -> None:
-        self._folder, self._model, self._comm = folder, model, model.comm
-        self.times: list[float] = []
-        self._names: dict[str, list[str]] = {}
+class ResultWriter:
+    """Keeps the first `kept_frames` and the checkpoints, or with None starts afresh. Methods are collective."""
+
+    def __init__(self, folder: Path, model: Model, kept_frames: int | None) -> None:
+        self._folder = folder
+        self._model = model
+        self._comm = model.comm
+
+        kept_times = None
         with self._comm.together():
             if self._comm.is_root:
-                self.times = clear_folder(folder, frames)
+                kept_times = clear_folder(folder, kept_frames)
                 write_text(folder / "case.json", model.case.model_dump_json(indent=1))
-        self.times = self._comm.broadcast(self.times)
+        self.times: list[float] = self._comm.broadcast(kept_times)
+
         grids = model.grids()
-        self._sizes = {name: grid.size for name, grid in grids.items()}
-        kinds = {name: _kind(self._comm, grid) for name, grid in grids.items()}
-        surface_name, surface = model.surface
-        with shared_file(self._comm, folder / "mesh.h5", {**kinds, "surface": surface_name}) as file:
-            for name, grid in grids.items():
-                _write_grid(file, name, grid, kinds[name])
-            file.concatenate("skin", surface.numbers[outer_triangles(surface.points, surface.blocks)])
+        self._grid_sizes = {grid.name: grid.size for grid in grids}
+        _write_mesh(self._comm, folder / "mesh.h5", grids, model.surface)
+
+        self._fields_on_grid: dict[str, list[str]] = {}
         for name, field in model.fields().items():
-            self._names.setdefault(field.grid, []).append(name)
+            self._fields_on_grid.setdefault(field.grid, []).append(name)
 
     def save_frame(self, time: float) -> None:
-        self._save(frame_name(len(self.times)), time, self._model.fields())
+        self._save_fields(frame_name(len(self.times)), time, self._model.fields())
         self.times.append(time)
-        if len(self.times) & (len(self.times) - 1) == 0 or len(self.times) < 50:  # the index grows with the frames
+        count = len(self.times)
+        if count < _ALWAYS_INDEXED or count.bit_count() == 1:
             with self._comm.together():
-                self._write_index()
-
-    def _save(self, name: str, time: float, fields: dict[str, Field]) -> None:
-        with shared_file(self._comm, self._folder / name, {"time": time}) as file:
-            for key, field in fields.items():
-                file.arrange(key, self._sizes[field.grid], field.numbers, field.values)
-
-    def _write_index(self) -> None:
-        files = [(time, frame_name(number)) for number, time in enumerate(self.times)]
-        for grid, names in self._names.items() if self._comm.is_root and files else ():
-            write_xdmf(self._folder / f"{grid}.xdmf", grid, names, files)
+                if self._comm.is_root:
+                    self._write_index()
 
     def save_maps(self, time: float, maps: dict[str, Field]) -> None:
-        self._save("maps.h5", time, maps)
+        self._save_fields("maps.h5", time, maps)
         with self._comm.together():
             if self._comm.is_root:
-                write_xdmf(self._folder / "maps.xdmf", self._model.surface[0], list(maps), [(time, "maps.h5")])
+                write_xdmf(self._folder / "maps.xdmf", self._model.surface.name, list(maps), [(time, "maps.h5")])
 
     def save_traces(self, columns: list[str], table: np.ndarray) -> None:
+        """From the root's table (steps, columns): the time, the iterations, the probes' u_e and v, the electrodes."""
         with self._comm.together():
-            self._write_index()
             if self._comm.is_root:
-                write_traces(self._folder, self._model.case.output, columns, table)
+                self._write_index()
+                _write_traces(self._folder, self._model.case.output, columns, table)
 
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
         with self._comm.together():
             if self._comm.is_root:
+                results = load_results(self._folder)
                 if self._model.case.output.igb:
-                    write_igb(self._folder)
-                save_activation_map(self._folder)
+                    write_igb(results)
+                save_activation_map(results)
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))
 
+    def _save_fields(self, file_name: str, time: float, fields: dict[str, Field]) -> None:
+        with shared_file(self._comm, self._folder / file_name, {"time": time}) as file:
+            for name, field in fields.items():
+                file.arrange(name, self._grid_sizes[field.grid], field.numbers, field.values)
 
-def _kind(comm: Communicator, grid: OutputGrid) -> str:
+    def _write_index(self) -> None:
+        files = [(time, frame_name(number)) for number, time in enumerate(self.times)]
+        if files:
+            for grid, names in self._fields_on_grid.items():
+                write_xdmf(self._folder / f"{grid}.xdmf", grid, names, files)
+
+
+def _write_traces(folder: Path, output: Output, columns: list[str], table: np.ndarray) -> None:
+    time, iterations, *traces = table.T
+    probe_columns = 2 * len(output.probes)
+    probes = dict(zip(columns[2:], traces[:probe_columns]))
+    electrodes = dict(zip(output.electrodes, traces[probe_columns:]))
+
+    ecg = {f"{name}_mV": trace for name, trace in electrodes.items()}
+    for lead, (plus, minus) in output.leads.items():
+        ecg[f"{lead}_mV"] = electrodes[plus] - np.mean([electrodes[name] for name in minus], axis=0)
+
+    for stem, content in {"probes": probes, "ecg": ecg, "iterations": {"linear_iterations": iterations}}.items():
+        if content:
+            write_csv(folder / f"{stem}.csv", {"time_ms": time, **content})
+
+
+def _write_mesh(comm: Communicator, path: Path, grids: list[OutputGrid], surface: OutputGrid) -> None:
+    kinds = {grid.name: _element_kind(comm, grid) for grid in grids}
+    with shared_file(comm, path, {**kinds, "surface": surface.name}) as file:
+        for grid in grids:
+            _write_grid(file, grid, kinds[grid.name])
+        file.concatenate("skin", surface.numbers[outer_triangles(surface.points, surface.blocks)])
+
+
+def _element_kind(comm: Communicator, grid: OutputGrid) -> str:
     kinds = set().union(*comm.allgather({block.kind for block in grid.blocks if len(block)}))
     return kinds.pop() if len(kinds) == 1 else "mixed"
 
 
-def _write_grid(file: SharedFile, name: str, grid: OutputGrid, kind: str) -> None:
-    file.arrange(f"{name}/points", grid.size, grid.numbers, grid.points)
-    rows = [np.zeros((0, TOPOLOGIES[kind][2]) if kind != "mixed" else 0, np.int64)]
-    for block in (block for block in grid.blocks if len(block)):
-        code = TOPOLOGIES[block.kind][1]
-        heading = np.tile([code, 2] if block.kind == "line" else [code], (len(block), 1))
-        rows.append(
-            np.hstack([heading, grid.numbers[block.nodes]]).ravel() if kind == "mixed" else grid.numbers[block.nodes]
-        )
-    file.concatenate(f"{name}/topology", np.concatenate(rows))
-    file.concatenate(f"{name}/tag", np.concatenate([block.data["tag"] for block in grid.blocks]).astype(np.int32))
+def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:
+    blocks = [Block(block.kind, grid.numbers[block.nodes]) for block in grid.blocks if len(block)]
+    if kind == "mixed":
+        topology = [np.zeros(0, np.int64), *map(_mixed_topology, blocks)]
+    else:
+        topology = [np.zeros((0, TOPOLOGIES[kind].nodes), np.int64), *(block.nodes for block in blocks)]
+    tags = np.concatenate([block.data["tag"] for block in grid.blocks]).astype(np.int32)
+
+    file.arrange(f"{grid.name}/points", grid.size, grid.numbers, grid.points)
+    file.concatenate(f"{grid.name}/topology", np.concatenate(topology))
+    file.concatenate(f"{grid.name}/tag", tags)
+
+
+def _mixed_topology(block: Block) -> np.ndarray:
+    """In one flat list, each element's code and then its nodes. A line also states how many it has."""
+    topology = TOPOLOGIES[block.kind]
+    heading = [topology.code, topology.nodes] if block.kind == "line" else [topology.code]
+    return np.hstack([np.tile(heading, (len(block), 1)), block.nodes]).ravel()
