@@ -1,58 +1,81 @@
-"""Stimuli on the clock's ticks. A tick is one of the shortest time steps."""
+"""Stimuli on the clock's ticks."""
 
 from bisect import bisect_right
-from math import ceil
+from collections import defaultdict
 
 import numpy as np
 
-from ..physics.model import Model
+from ..case.schema import Case
+from ..physics.model import Injection, Model
 from ..physics.selection import select_sites
+from .clock import first_tick
 
-
-def first_tick(time: float, step: float) -> int:
-    """The first that is not before `time`, whatever the round-off."""
-    return ceil(time / step - 1e-6)
+Pulses = tuple[int, ...]
+"""For each stimulus, how many of its pulses are on."""
 
 
 class Stimuli:
+    """Its constructor and `apply` are collective."""
+
     def __init__(self, model: Model) -> None:
-        self._model, case = model, model.case
-        self._masks, changes = [], {0: np.zeros(len(case.stimulus), int)}
-        for number, stimulus in enumerate(case.stimulus):
+        self._model = model
+        self._stimuli = model.case.stimulus
+        self._masks = []
+        for number, stimulus in enumerate(self._stimuli):
             sites = model.sites if stimulus.kind == "transmembrane" else model.outside
             self._masks.append(select_sites(model.domain, stimulus, sites, f"stimulus.{number}"))
-            for start in (
-                first + k * (stimulus.period or 0) for first in stimulus.start for k in range(stimulus.count)
-            ):
-                for time, change in ((start, 1), (start + stimulus.duration, -1)) if start <= case.time.end else ():
-                    changes.setdefault(first_tick(time, case.time.step), 0 * changes[0])[number] += change
-        self._ticks = sorted(changes)
-        self._pulses = [tuple(row) for row in np.cumsum([changes[tick] for tick in self._ticks], axis=0)]
-        self._outside = any(stimulus.kind == "extracellular" for stimulus in case.stimulus)
-        self._applied: tuple[int, ...] | None = None
-        for pulses in dict.fromkeys(self._pulses) if self._outside else ():
-            self._extracellular(pulses)  # refuses now what could not flow later
+
+        self._ticks, self._pulses = _timetable(model.case)
+        self._applied: Pulses | None = None
+
+        any_extracellular = any(stimulus.kind == "extracellular" for stimulus in self._stimuli)
+        self._injection = model.injection if any_extracellular else None
+        if self._injection is not None:
+            for pulses in dict.fromkeys(self._pulses):
+                self._extracellular_load(self._injection, pulses)  # refuses now what could not flow later
 
     def apply(self, tick: int) -> None:
-        pulses, model = self._pulses[bisect_right(self._ticks, tick) - 1], self._model
-        if pulses != self._applied:
-            self._applied = pulses
-            current = self._density(pulses, "transmembrane", model.sites.space.size)
-            model.membrane.write("stimulus", model.executor.array(current / model.capacitance))
-            if self._outside:
-                model.inject(self._extracellular(pulses))
+        """Give the model the currents of the step that begins at this tick."""
+        pulses = self._pulses[bisect_right(self._ticks, tick) - 1]
+        if pulses == self._applied:
+            return
+        self._applied = pulses
+        model = self._model
+        current = self._density(pulses, "transmembrane", model.sites.space.size)
+        model.membrane.write("stimulus", model.executor.array(current / model.capacitance))
+        if self._injection is not None:
+            self._injection.inject(self._extracellular_load(self._injection, pulses))
 
     def quiet_until(self, tick: int) -> float:
         """The tick at which the next pulse starts; this one, if a pulse is on."""
-        at = bisect_right(self._ticks, tick)
-        return tick if any(self._pulses[at - 1]) else self._ticks[at] if at < len(self._ticks) else np.inf
+        next_change = bisect_right(self._ticks, tick)
+        if any(self._pulses[next_change - 1]):
+            return tick
+        return self._ticks[next_change] if next_change < len(self._ticks) else np.inf
 
-    def _density(self, pulses: tuple[int, ...], kind: str, size: int) -> np.ndarray:
-        parts = zip(self._model.case.stimulus, self._masks, pulses)
-        return sum((count * float(s.current) * mask for s, mask, count in parts if s.kind == kind), np.zeros(size))
+    def _density(self, pulses: Pulses, kind: str, size: int) -> np.ndarray:
+        density = np.zeros(size)
+        for stimulus, mask, count in zip(self._stimuli, self._masks, pulses):
+            if stimulus.kind == kind:
+                density += count * float(stimulus.current) * mask
+        return density
 
-    def _extracellular(self, pulses: tuple[int, ...]) -> np.ndarray:
-        model, case = self._model, self._model.case
-        balance = any(stimulus.balance and count for stimulus, count in zip(case.stimulus, pulses))
-        when = f"at {self._ticks[self._pulses.index(pulses)] * case.time.step:g} ms"
-        return model.extracellular_load(self._density(pulses, "extracellular", model.outside.space.size), balance, when)
+    def _extracellular_load(self, injection: Injection, pulses: Pulses) -> np.ndarray:
+        density = self._density(pulses, "extracellular", self._model.outside.space.size)
+        balance = any(stimulus.balance and count for stimulus, count in zip(self._stimuli, pulses))
+        first_time = self._ticks[self._pulses.index(pulses)] * self._model.case.time.step
+        return injection.load_vector(density, balance, f"at {first_time:g} ms")
+
+
+def _timetable(case: Case) -> tuple[list[int], list[Pulses]]:
+    """Tick 0 and those at which a pulse starts or ends, and the pulses that are on from each."""
+    changes: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(case.stimulus), int))
+    for number, stimulus in enumerate(case.stimulus):
+        period = stimulus.period or 0
+        starts = (first + repeat * period for first in stimulus.start for repeat in range(stimulus.count))
+        for start in starts:
+            if start <= case.time.end:
+                changes[first_tick(start, case.time.step)][number] += 1
+                changes[first_tick(start + stimulus.duration, case.time.step)][number] -= 1
+    ticks = sorted({0, *changes})
+    return ticks, [tuple(counts) for counts in np.cumsum([changes[tick] for tick in ticks], axis=0)]

@@ -1,0 +1,24 @@
+"""The clock counts *ticks*, which are the shortest time steps, so that no round-off moves an event."""
+
+from math import ceil, inf
+
+_SLACK = 1e-6  # of a tick: a time this near to a tick is on it
+
+
+def first_tick(time: float, step: float) -> int:
+    """The first that is not before `time`."""
+    return ceil(time / step - _SLACK)
+
+
+class Schedule:
+    """The first tick at or after each multiple of a period. Without a period, never."""
+
+    def __init__(self, period: float | None, step: float) -> None:
+        self._period = max(period, step) if period else None
+        self._step = step
+
+    def after(self, tick: int) -> float:
+        if self._period is None:
+            return inf
+        periods_done = int((tick + _SLACK) * self._step / self._period)
+        return first_tick((periods_done + 1) * self._period, self._step)

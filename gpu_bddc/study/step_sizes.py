@@ -1,0 +1,40 @@
+"""How many ticks a step takes."""
+
+from ..physics.model import Model
+
+_LONGER_STEPS = (16, 4)  # ticks. They are few, since each needs a solver of its own.
+_MOST_GROWTH = 4  # from one step to the next, which is one size up
+_SLACK = 1e-9  # so that a step of exactly max_step is allowed
+_SLOWEST_CHANGE = 1e-30  # mV in a tick, which stands for none
+
+
+class StepSizes:
+    """1, 4 or 16 ticks: the longest step in which v, at its present rate, changes nowhere by more than `max_change`."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        table = model.case.time
+        fitting = [ticks for ticks in _LONGER_STEPS if ticks * table.step <= table.max_step * (1 + _SLACK)]
+        self._sizes = fitting if table.adaptive else []
+        self._v_before = model.sites.space.zeros() if self._sizes else None
+        self._change = model.executor.zeros(1)
+        self.allowed = 1
+
+    def choose(self, room: float) -> int:
+        """Before a step. `room` is the number of ticks to the next event."""
+        if not self._sizes:
+            return 1
+        self._model.executor.copy(self._model.membrane.v, self._v_before)
+        return next((size for size in self._sizes if size <= min(room, self.allowed)), 1)
+
+    def observe(self, ticks: int) -> None:
+        """After it. Collective."""
+        if not self._sizes:
+            return
+        model = self._model
+        model.executor.kernels.max_distance(model.membrane.v, self._v_before, self._change)
+        change_per_tick = model.comm.max(float(model.executor.to_host(self._change)[0])) / ticks
+
+        by_accuracy = model.case.time.max_change / max(change_per_tick, _SLOWEST_CHANGE)
+        by_growth = _MOST_GROWTH * max(ticks, self.allowed)
+        self.allowed = int(min(by_accuracy, by_growth, max(_LONGER_STEPS)))
