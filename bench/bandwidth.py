@@ -30,8 +30,10 @@ def _seconds(work: Callable[[], object]) -> float:
 def kernel_shares() -> list[Row]:
     """A read of 400 MB comes before every call: it empties the caches, and is the yardstick. Best of 15 for both."""
     stream, rows = np.ones((4, 12_500_000)), []
-    with opened(case(slab([64, 64, 64]), solver_share_identical=False), "cpu", 1, None) as model:
-        bddc = model.main_solver(matrix := model.main_matrix(0.05)).preconditioner
+    with opened(case(slab([64, 64, 64]), solver_share_identical=False), "cpu", 1, None) as problem:
+        model = problem.model
+        matrix = problem.main_matrix()
+        bddc = model.solvers.generate(matrix).preconditioner
         inverse, schur, kernels = bddc.inverse.operators, bddc.reduced_matrix, model.executor.kernels
         x, y, coarse = np.ones(schur.space.size), schur.space.zeros(), np.ones(bddc.coarse_size)
         whole, basis = matrix.assembled(), np.ones((16, matrix.space.size))

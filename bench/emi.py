@@ -71,8 +71,10 @@ def right_hand_sides(largest: int = 5, samples: int = 100) -> None:
     def sample(n: int, primal: str, count: int):
         with opened(
             case(cells([n] * 3), solver_primal=primal, solver_guess="zero", **AS_IN_THE_PAPER), "auto", None, None
-        ) as model:
-            solver = model.main_solver(matrix := model.main_matrix(model.case.time.step))
+        ) as problem:
+            model = problem.model
+            matrix = problem.main_matrix()
+            solver = model.solvers.generate(matrix)
             for seed in range(count):
                 solver.apply(random_right_hand_side(matrix, seed), matrix.space.zeros())
                 yield model.solvers.log.last.iterations, model.solvers.log.last.condition

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gpu_bddc import load_case
-from gpu_bddc.study.single_solve import export_system
+from gpu_bddc.results.system import export_system
 from gpu_bddc.study.startup import opened
 from gpu_bddc.study.stimuli import Stimuli
 
@@ -16,12 +16,21 @@ STEPS = 200
 
 
 def main(folder: Path) -> None:
-    with opened(load_case(json.loads((folder / "case.json").read_text())), "cpu", 1, None) as model:
-        step, stimuli, log = model.case.time.step, Stimuli(model), model.solvers.log
-        outer, lead_in = model.prepare(step), round(1.5 * model.case.stimulus[0].duration / step)
+    with opened(load_case(json.loads((folder / "case.json").read_text())), "cpu", 1, None) as problem:
+        model = problem.model
+        step = model.case.time.step
+        lead_in = round(1.5 * model.case.stimulus[0].duration / step)
+        stimuli = Stimuli(model)
+        log = model.solvers.log
+        scheme = problem.set_up_scheme()
+
         on_interface = model.case.model == "emi"
-        solver, space, rows, seconds = outer.inner if on_interface else outer, outer.space, [], []
+        outer = scheme.solver
+        space = outer.space
+        solver = outer.inner if on_interface else outer
         solve = solver.apply
+        rows = []
+        seconds = []
 
         def timed(b: np.ndarray, x: np.ndarray) -> None:
             model.comm.barrier()
@@ -42,8 +51,8 @@ def main(folder: Path) -> None:
                 start, at_first = model.potentials()[1].copy(), excited()
                 solver.apply, log.iterations = timed, 0
             stimuli.apply(tick)
-            model.advance(tick * step, step)
-        export_system(folder, model.main_matrix(step), {"start": start, "sequence": np.array(rows)})
+            scheme.advance(tick * step, step)
+        export_system(folder, problem.main_matrix(), {"start": start, "sequence": np.array(rows)})
         figures = {
             "unknowns": space.global_size,
             "excited": f"{at_first} to {excited()}",

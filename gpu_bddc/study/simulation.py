@@ -1,31 +1,28 @@
 """The time loop."""
 
 import logging
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from math import inf
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
-
 from ..errors import Interrupted, NumericalError
 from ..linalg import Communicator, Executor, world
+from ..linalg.indexing import round_up_divide
 from ..memory import peak_memory
-from ..physics.model import Model
+from ..physics.scheme import Problem
 from ..results.folder import check_folder, checkpoints
 from ..results.reader import Results, load_results
-from ..results.writer import Output
-from .checkpoint import Checkpoints
+from ..results.writer import ResultWriter
+from .checkpoint import Checkpoints, Counters
+from .clock import Schedule, first_tick
 from .maps import Maps
-from .recorder import Recorder, probe_figures
+from .progress import progress_display
+from .recorder import Recorder
+from .signals import Signals
 from .startup import CaseLike, opened
-from .stepping import Schedule, StepSizes
-from .stimuli import Stimuli, first_tick
+from .step_sizes import StepSizes
+from .stimuli import Stimuli
 
 log = logging.getLogger("gpu_bddc")
 
@@ -43,165 +40,165 @@ def run(
     comm: Communicator | None = None,
 ) -> Results:
     """Simulate a case and write its results into the folder `out`. Every rank calls this."""
-    folder, start, comm = Path(out), time.perf_counter(), comm or world()
+    start = time.perf_counter()
+    folder = Path(out)
+    comm = comm or world()
     with comm.together():
         check_folder(folder, resume, overwrite)
-    with _caught_signals() as signals, opened(case, executor, threads, comm) as model:
-        simulation = Simulation(model, folder, resume)
-        setup_seconds = time.perf_counter() - start
+
+    with Signals().listening() as signals, opened(case, executor, threads, comm) as problem:
+        simulation = Simulation(problem, folder, resume)
+        set_up = time.perf_counter()
         simulation.run(signals)
-        simulation.finish(setup_seconds, time.perf_counter() - start - setup_seconds)
+        simulation.finish(setup_seconds=set_up - start, stepping_seconds=time.perf_counter() - set_up)
     return load_results(folder)
 
 
 class Simulation:
-    def __init__(self, model: Model, folder: Path, resume: bool) -> None:
-        self._model, self._watch, case, comm = model, model.watch, model.case, model.comm
-        self._step, self._end = case.time.step, first_tick(case.time.end, case.time.step)
-        self._stimuli, self._maps, self._sizes = Stimuli(model), Maps(model), StepSizes(model)
-        with self._watch("solver set-up"):
-            self._description = model.solvers.describe(model.prepare(self._step))
+    """Its constructor does the set-up. All methods are collective."""
+
+    def __init__(self, problem: Problem, folder: Path, resume: bool) -> None:
+        model = problem.model
+        self._model = model
+        self._watch = model.watch
+        self._tick_length = model.case.time.step
+        self._end = first_tick(model.case.time.end, self._tick_length)
+        self._tick = 0
+        self._steps = 0
+
+        self._stimuli = Stimuli(model)
+        self._maps = Maps(model)
+        self._step_sizes = StepSizes(model)
+        self._scheme = problem.set_up_scheme()
+        self._description = model.solvers.describe(self._scheme.solver)
         log.info("%(dofs)d unknowns, %(subdomains)d subdomains, %(solver)s", self._description)
         self._recorder = Recorder(model)
-        self._checkpoints = Checkpoints(folder, model, self._maps, self._recorder)
-        every = self._step * -(-self._end // _DEFAULT_FRAMES) if case.output.every is None else case.output.every
-        self._frames, self._saves = Schedule(every, self._step), Schedule(case.output.checkpoint_every, self._step)
-        self._tick = self._steps = 0
-        with self._watch("output"):
-            if resume and comm.broadcast(bool(checkpoints(folder))):
-                self._output = Output(folder, model, self._resume())
-                return
-            if resume:
-                log.info("%s has no checkpoint yet, so the run starts at 0 ms", folder)
-            self._output = Output(folder, model, None)
-            self._recorder.record(0.0, 0)
-            if every:
-                self._output.save_frame(0.0)
+        self._checkpoints = Checkpoints(folder, model, self._scheme, self._maps, self._recorder)
 
-    def _resume(self) -> int:
-        progress, counts = self._checkpoints.load(), self._model.solvers.log
-        self._tick, self._steps, self._sizes.allowed = progress["tick"], progress["steps"], progress["allowed"]
-        counts.solves, counts.iterations, self._model.newton_iterations = (
-            progress[k] for k in ("solves", "iterations", "newton")
-        )
-        return progress["frames"]
+        output = model.case.output
+        default_period = self._tick_length * round_up_divide(self._end, _DEFAULT_FRAMES)
+        self._frame_period = default_period if output.every is None else output.every
+        self._frames = Schedule(self._frame_period, self._tick_length)
+        self._saves = Schedule(output.checkpoint_every, self._tick_length)
+
+        with self._watch("output"):
+            can_resume = resume and model.comm.broadcast(bool(checkpoints(folder)))
+            if resume and not can_resume:
+                log.info("%s has no checkpoint yet, so the run starts at 0 ms", folder)
+            self._writer = self._resume(folder) if can_resume else self._start(folder)
+
+    def _start(self, folder: Path) -> ResultWriter:
+        writer = ResultWriter(folder, self._model, kept_frames=None)
+        self._recorder.record(0.0, 0)
+        if self._frame_period:
+            writer.save_frame(0.0)
+        return writer
+
+    def _resume(self, folder: Path) -> ResultWriter:
+        counters = self._checkpoints.load()
+        solvers = self._model.solvers
+        self._tick = counters.tick
+        self._steps = counters.steps
+        self._step_sizes.allowed = counters.allowed
+        solvers.log.solves = counters.solves
+        solvers.log.iterations = counters.iterations
+        solvers.newton_iterations = counters.newton
+        return ResultWriter(folder, self._model, counters.frames)
+
+    @property
+    def _time(self) -> float:
+        return self._tick * self._tick_length
+
+    def run(self, signals: Signals) -> None:
+        comm = self._model.comm
+        last_frame_is_the_end = self._model.case.output.every is None
+        with progress_display(self._end, self._tick_length, comm) as show:
+            while self._tick < self._end:
+                next_frame = self._frames.after(self._tick)
+                next_save = self._saves.after(self._tick)
+                next_event = min(next_frame, next_save, self._end, self._stimuli.quiet_until(self._tick))
+                self._step(self._step_sizes.choose(room=next_event - self._tick))
+
+                told_to_save, told_to_stop = signals.poll(comm)
+                at_end = self._tick == self._end
+                with self._watch("output"):
+                    if self._tick == next_frame or (at_end and last_frame_is_the_end):
+                        self._writer.save_frame(self._time)
+                    if told_to_save or self._tick == next_save or (at_end and next_save < inf):
+                        path = self._save_checkpoint()
+                if told_to_stop:
+                    raise Interrupted(f"stopped by SIGTERM at {self._time:g} ms; --resume goes on from {path}")
+                show(self._tick)
+
+    def _step(self, ticks: int) -> None:
+        start = self._time
+        step = ticks * self._tick_length
+        solves = self._model.solvers.log
+        iterations_before = solves.iterations
+
+        self._stimuli.apply(self._tick)
+        try:
+            with self._watch("right-hand sides"):  # and whatever else the scheme does not name
+                self._scheme.advance(start, step)
+        except NumericalError as error:
+            self._save_traces()
+            raise NumericalError(f"in the step from {start:g} ms, {self._cause_and_remedy(error)}") from error
+        self._tick += ticks
+        self._steps += 1
+
+        with self._watch("probes and maps"):
+            self._step_sizes.observe(ticks)
+            self._maps.track(start, step)
+            self._recorder.record(self._time, solves.iterations - iterations_before)
+
+    def _cause_and_remedy(self, error: NumericalError) -> str:
+        """A cell that has blown up shows first as a failed solve."""
+        if fault := self._model.membrane.fault():
+            return f"{fault}; try a shorter time.step"
+        return f"{error}; try a shorter time.step, a higher solver.max_iterations or solver.scaling = 'deluxe'"
 
     def _save_checkpoint(self) -> Path:
-        counts = self._model.solvers.log
-        progress = {
-            "tick": self._tick,
-            "steps": self._steps,
-            "allowed": self._sizes.allowed,
-            "frames": len(self._output.times),
-        }
-        progress |= {"solves": counts.solves, "iterations": counts.iterations, "newton": self._model.newton_iterations}
-        path = self._checkpoints.save(progress)
+        solvers = self._model.solvers
+        counters = Counters(
+            tick=self._tick,
+            steps=self._steps,
+            allowed=self._step_sizes.allowed,
+            frames=len(self._writer.times),
+            solves=solvers.log.solves,
+            iterations=solvers.log.iterations,
+            newton=solvers.newton_iterations,
+        )
+        path = self._checkpoints.save(counters)
         self._save_traces()
         return path
 
     def _save_traces(self) -> None:
         self._recorder.flush()
-        self._output.save_traces(self._recorder.columns, self._recorder.table)
-
-    def run(self, signals: set[int]) -> None:
-        comm = self._model.comm
-        with _progress_bar(self._end, self._step, comm) as show:
-            while self._tick < self._end:
-                frame, save = self._frames.after(self._tick), self._saves.after(self._tick)
-                self._advance(min(frame, save, self._end, self._stimuli.quiet_until(self._tick)) - self._tick)
-                stop, asked = comm.sum_array(np.array([signal.SIGTERM in signals, bool(signals)], float))
-                if asked:
-                    signals -= {signal.SIGUSR1}
-                with self._watch("output"):
-                    if self._tick == frame or (self._tick == self._end and self._model.case.output.every is None):
-                        self._output.save_frame(self._tick * self._step)
-                    if asked or self._tick == save or (self._tick == self._end and save < np.inf):
-                        path = self._save_checkpoint()
-                if stop:
-                    raise Interrupted(
-                        f"stopped by SIGTERM at {self._tick * self._step:g} ms; --resume goes on from {path}"
-                    )
-                show(self._tick)
-
-    def _advance(self, room: float) -> None:
-        model, ticks = self._model, self._sizes.choose(room)
-        now, step, before = self._tick * self._step, ticks * self._step, model.solvers.log.iterations
-        self._stimuli.apply(self._tick)
-        try:
-            with self._watch("solver set-up"):
-                model.prepare(step)
-            with self._watch("right-hand sides"):
-                model.advance(now, step)
-        except NumericalError as error:
-            self._save_traces()
-            advice = "try a shorter time.step, a higher solver.max_iterations or solver.scaling = 'deluxe'"
-            cause = f"{fault}; try a shorter time.step" if (fault := model.membrane.fault()) else f"{error}; {advice}"
-            raise NumericalError(f"in the step from {now:g} ms, {cause}") from error
-        self._tick, self._steps = self._tick + ticks, self._steps + 1
-        with self._watch("probes and maps"):
-            self._sizes.observe(ticks)
-            self._maps.track(now, step)
-            self._recorder.record(self._tick * self._step, model.solvers.log.iterations - before)
+        self._writer.save_traces(self._recorder.columns, self._recorder.table)
 
     def finish(self, setup_seconds: float, stepping_seconds: float) -> None:
-        model, comm, counts = self._model, self._model.comm, self._model.solvers.log
         self._save_traces()
-        self._output.save_maps(self._tick * self._step, self._maps.fields())
-        columns, probes = dict(zip(self._recorder.columns, self._recorder.table.T)), {}
-        for name in model.case.output.probes if comm.is_root else ():
-            probes[name] = probe_figures(
-                columns["time_ms"], columns[f"{name}.v_mV"], columns[f"{name}.ue_mV"], self._maps.threshold
-            )
-        summary = {
+        self._writer.save_maps(self._time, self._maps.fields())
+        self._writer.finish(self._summary(setup_seconds, stepping_seconds))
+
+    def _summary(self, setup_seconds: float, stepping_seconds: float) -> dict[str, Any]:
+        model = self._model
+        solves = model.solvers.log
+        probes = model.case.output.probes if model.comm.is_root else {}
+        return {
             "model": model.case.model,
             "executor": model.executor.name,
             "device": str(model.executor),
-            "ranks": comm.size,
+            "ranks": model.comm.size,
             **self._description,
             "steps": self._steps,
-            "linear_iterations": counts.iterations / max(counts.solves, 1),
-            "newton_iterations": model.newton_iterations / max(self._steps, 1),
+            "linear_iterations": solves.iterations / max(solves.solves, 1),
+            "newton_iterations": model.solvers.newton_iterations / max(self._steps, 1),
             "setup_seconds": setup_seconds,
             "stepping_seconds": stepping_seconds,
             "seconds": dict(self._watch.seconds),
-            "peak_memory_bytes": comm.max(peak_memory()),
+            "peak_memory_bytes": model.comm.max(peak_memory()),
             "activation_threshold_mV": self._maps.threshold,
             "activated_fraction": self._maps.activated_fraction(),
-            "probes": probes,
+            "probes": {name: self._recorder.probe_figures(name, self._maps.threshold) for name in probes},
         }
-        self._output.finish(summary)
-
-
-@contextmanager
-def _caught_signals() -> Iterator[set[int]]:
-    """SIGTERM and SIGUSR1 are noted, and acted on between steps."""
-    caught: set[int] = set()
-    numbers = (signal.SIGTERM, signal.SIGUSR1) if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, lambda number, _: caught.add(number)) for number in numbers}
-    try:
-        yield caught
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
-
-
-@contextmanager
-def _progress_bar(end: int, step: float, comm: Communicator) -> Iterator[Any]:
-    """A bar on a terminal; a line for each tenth in a log, as under mpiexec."""
-    console, shown = Console(stderr=True), comm.is_root and log.isEnabledFor(logging.INFO)
-    with Progress(
-        *Progress.get_default_columns(),
-        TimeElapsedColumn(),
-        console=console,
-        disable=not (shown and console.is_terminal),
-    ) as bar:
-        task, tenths = bar.add_task("stepping", total=end), [0]
-
-        def show(tick: int) -> None:
-            if not bar.disable:
-                bar.update(task, completed=tick)
-            elif shown and 10 * tick // end > tenths[0]:
-                tenths[0] = 10 * tick // end
-                log.info("[%-10s] %g of %g ms", "#" * tenths[0], tick * step, end * step)
-
-        yield show

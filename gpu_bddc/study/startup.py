@@ -12,7 +12,8 @@ from ..case.schema import Case
 from ..case.toml_file import load_case
 from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
-from ..physics.model import Model, Stopwatch, build_model
+from ..physics.model import Model
+from ..physics.scheme import Problem, build_problem
 
 log = logging.getLogger("gpu_bddc")
 
@@ -20,12 +21,16 @@ CaseLike = Case | str | Path | Mapping[str, Any]
 
 
 @contextmanager
-def opened(case: CaseLike, executor: str | Executor, threads: int | None, comm: Communicator | None) -> Iterator[Model]:
+def opened(
+    case: CaseLike, executor: str | Executor, threads: int | None, comm: Communicator | None
+) -> Iterator[Problem[Model]]:
+    """The case's model and scheme, for as long as they are in use. Collective."""
     comm = comm or world()
     with comm.together():
         case = case if isinstance(case, Case) else load_case(case)
     if isinstance(executor, str):
         executor = choose_executor(executor, comm, threads, case.solver.gpu_aware_mpi)
-    log.info("%s on %d rank%s, executor %s", case.model, comm.size, "s" * (comm.size > 1), executor)
+    ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
+    log.info("%s on %s, executor %s", case.model, ranks, executor)
     with threadpool_limits(1):  # the dense blocks are too small to gain from threads
-        yield build_model(case, executor, comm, Stopwatch())
+        yield build_problem(case, executor, comm)

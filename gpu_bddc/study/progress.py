@@ -1,0 +1,39 @@
+"""How far a run has come: a bar on a terminal, and a line for each tenth in a log, as under mpiexec."""
+
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+
+from ..linalg import Communicator
+
+log = logging.getLogger("gpu_bddc")
+
+
+@contextmanager
+def progress_display(end: int, step: float, comm: Communicator) -> Iterator[Callable[[int], None]]:
+    """Gives the function to call with each tick that has been reached."""
+    console = Console(stderr=True)
+    if not (comm.is_root and log.isEnabledFor(logging.INFO)):
+        yield lambda tick: None
+    elif console.is_terminal:
+        with Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=console) as bar:
+            task = bar.add_task("stepping", total=end)
+            yield lambda tick: bar.update(task, completed=tick)
+    else:
+        yield _Tenths(end, step).show
+
+
+class _Tenths:
+    def __init__(self, end: int, step: float) -> None:
+        self._end = end
+        self._step = step
+        self._shown = 0
+
+    def show(self, tick: int) -> None:
+        tenths = 10 * tick // self._end
+        if tenths > self._shown:
+            self._shown = tenths
+            log.info("[%-10s] %g of %g ms", "#" * tenths, tick * self._step, self._end * self._step)
