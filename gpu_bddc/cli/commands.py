@@ -1,16 +1,11 @@
-"""The command line. Modules are imported by the commands that need them, so that it starts quickly."""
+"""The commands. Each imports the modules that it needs, so that the command line starts quickly."""
 
 import json
 import logging
-import os
-import sys
-import traceback
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-
-from ..errors import InputError, Interrupted, NumericalError
 
 log = logging.getLogger("gpu_bddc")
 
@@ -43,9 +38,14 @@ def _load(path: Path, overrides: list[str] | None) -> Any:
 
 
 def _show(figures: dict[str, Any], as_json: bool) -> None:
-    if _world().is_root:
-        lines = (f"{key:24}{f'{value:.4g}' if isinstance(value, float) else value}" for key, value in figures.items())
-        print(json.dumps(figures) if as_json else "\n".join(lines))
+    if not _world().is_root:
+        return
+    if as_json:
+        print(json.dumps(figures))
+        return
+    for key, value in figures.items():
+        text = f"{value:.4g}" if isinstance(value, float) else value
+        print(f"{key:24}{text}")
 
 
 @app.command()
@@ -63,9 +63,8 @@ def run(
     from ..study import simulation
 
     out = out or _world().broadcast(_default_folder(case.stem, resume or overwrite))
-    summary = simulation.run(
-        loaded, out, resume=resume, overwrite=overwrite, executor=executor, threads=threads
-    ).summary
+    results = simulation.run(loaded, out, resume=resume, overwrite=overwrite, executor=executor, threads=threads)
+    summary = results.summary
     if _world().is_root:
         message = "%d steps, %.1f iterations for each solve, %.0f%% activated"
         log.info(message, summary["steps"], summary["linear_iterations"], 100 * summary["activated_fraction"])
@@ -74,6 +73,7 @@ def run(
 
 
 def _default_folder(stem: str, latest: bool) -> Path:
+    """The first of STEM.out, STEM-2.out, ... that is free, or with `latest` the last that is not."""
     folders = [Path(f"{stem}.out")]
     while folders[-1].exists():
         folders.append(Path(f"{stem}-{len(folders) + 1}.out"))
@@ -93,10 +93,8 @@ def solve(
     """Solve the case's main linear system once."""
     from ..study import single_solve
 
-    _show(
-        single_solve.solve(_load(case, overrides), export=export, seed=seed, executor=executor, threads=threads),
-        as_json,
-    )
+    figures = single_solve.solve(_load(case, overrides), export=export, seed=seed, executor=executor, threads=threads)
+    _show(figures, as_json)
 
 
 @app.command()
@@ -129,7 +127,7 @@ def cell(
     from ..ionic.model import CellModel
     from ..ionic.single_cell import trace
     from ..linalg import CpuExecutor
-    from ..results.exports import write_csv
+    from ..results.csv_files import write_csv
     from ..results.pictures import save_figure, trace_figure
 
     time, v = trace(CpuExecutor(), CellModel(model, voltage_variable, stimulus_variable), pulse, end, step)
@@ -173,45 +171,3 @@ def doctor(
     from .doctor import examine
 
     examine(_world(), architecture)
-
-
-class _Lines(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-
-
-def main() -> None:
-    handler = logging.StreamHandler()
-    handler.setFormatter(_Lines())
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    log.propagate = False
-    try:
-        app()
-    except (InputError, OSError) as error:
-        _fail(f"error: {error}", 2)
-    except MemoryError as error:
-        _fail(
-            f"error: out of memory ({error}); use more GPUs or nodes, the split scheme or a coarser mesh",
-            2,
-        )
-    except NumericalError as error:
-        _fail(f"error: {error}", 3)
-    except Interrupted as error:
-        _fail(str(error), 143)
-    except Exception:
-        _fail(traceback.format_exc(), 1)
-
-
-def _fail(message: str, code: int) -> None:
-    """If all ranks failed, one reports it. If not, the others are waiting for this one, so it ends them."""
-    from ..linalg.comm import world
-
-    comm = world() if world.cache_info().currsize else None
-    together = comm is None or comm.all_arrive(5)
-    if not together or comm is None or comm.is_root:
-        print(message if code == 1 else " ".join(message.splitlines()), file=sys.stderr, flush=True)
-    if comm is not None and not together:
-        comm.mpi.Abort(code)
-        os._exit(code)
-    sys.exit(code)

@@ -19,12 +19,16 @@ from ..study.startup import opened
 from ..study.stimuli import Stimuli
 
 Job = Callable[[Executor, int], np.ndarray]
+"""job(executor, size) gives the same numbers on every executor."""
 
 
 def _vectors(executor: Executor, size: int) -> np.ndarray:
-    random, kernels = np.random.default_rng(size), executor.kernels
-    rows, order = executor.array(random.normal(size=(7, size))), executor.indices(random.permutation(size))
+    random = np.random.default_rng(size)
+    kernels = executor.kernels
+    rows = executor.array(random.normal(size=(7, size)))
+    order = executor.indices(random.permutation(size))
     z, w, p, s, x, r, y = (rows[k] for k in range(7))
+
     kernels.axpby(0.5, z, -2.0, w)
     kernels.multiply(z, w, y)
     kernels.cg_update(0.3, 0.7, y, w, p, s, x, r)
@@ -35,11 +39,14 @@ def _vectors(executor: Executor, size: int) -> np.ndarray:
 
 
 def _reductions(executor: Executor, size: int) -> np.ndarray:
-    random, kernels, out = np.random.default_rng(size), executor.kernels, executor.zeros(3, 9)
-    rows, owned = executor.array(random.normal(size=(6, size))), executor.array(random.random(size) < 0.8, np.uint8)
-    kernels.dots(rows, rows[1], owned, out[0])
-    kernels.cg_dots(rows[0], rows[1], rows[2], rows[3], owned, out[1])
-    kernels.max_distance(rows[0], rows[1], out[2])
+    random = np.random.default_rng(size)
+    rows = executor.array(random.normal(size=(6, size)))
+    owned = executor.array(random.random(size) < 0.8, np.uint8)
+    out = executor.zeros(3, 9)
+
+    executor.kernels.dots(rows, rows[1], owned, out[0])
+    executor.kernels.cg_dots(rows[0], rows[1], rows[2], rows[3], owned, out[1])
+    executor.kernels.max_distance(rows[0], rows[1], out[2])
     return executor.to_host(out)
 
 
@@ -52,55 +59,75 @@ def _crossings(executor: Executor, size: int) -> np.ndarray:
 
 
 def _applied(executor: Executor, product: Any, rows: int, columns: int) -> np.ndarray:
-    x, y = executor.array(np.sin(np.arange(columns) + 1)), executor.array(np.full(rows, np.nan))
+    """Once in place of a y that must not be read, and once added to it."""
+    x = executor.array(np.sin(np.arange(columns) + 1))
+    y = executor.array(np.full(rows, np.nan))
     product(x, y, 2.0, False)
     product(x, y, -0.5, True)
     return executor.to_host(y)
 
 
+def _sparse_values(random: np.random.Generator, shape: tuple[int, int], share: float) -> np.ndarray:
+    return random.normal(size=shape) * (random.random(shape) < share)
+
+
 def _sparse(executor: Executor, size: int) -> np.ndarray:
     random = np.random.default_rng(size)
-    matrices = (
-        sp.csr_array(random.normal(size=(size, 70)) * (random.random((size, 70)) < share)) for share in (0.02, 0.2, 0.9)
-    )
-    return np.array([_applied(executor, executor.kernels.sparse_product(matrix), size, 70) for matrix in matrices])
+    columns = 70
+    found = []
+    for share in (0.02, 0.2, 0.9):
+        matrix = sp.csr_array(_sparse_values(random, (size, columns), share))
+        found.append(_applied(executor, executor.kernels.sparse_product(matrix), size, columns))
+    return np.array(found)
 
 
 def _triangular(executor: Executor, size: int) -> np.ndarray:
-    random, sizes = np.random.default_rng(size), (min(size, 300) + 1, 1, 37)
-    whole = sp.block_diag([random.normal(size=(n, n)) * (random.random((n, n)) < 0.3) / n for n in sizes], format="csr")
-    x, diagonal = executor.array(random.normal(size=sum(sizes))), 1 + random.random(sum(sizes))
-    for lower, strict in ((True, sp.tril(whole, -1)), (False, sp.triu(whole, 1))):
-        (strict := sp.csr_array(strict)).eliminate_zeros()
-        executor.kernels.triangular_solver(strict, diagonal, np.cumsum([0, *sizes]), lower)(x)
+    random = np.random.default_rng(size)
+    sizes = (min(size, 300) + 1, 1, 37)
+    whole = sp.block_diag([_sparse_values(random, (n, n), 0.3) / n for n in sizes], format="csr")
+    whole.eliminate_zeros()
+    x = executor.array(random.normal(size=sum(sizes)))
+    diagonal = 1 + random.random(sum(sizes))
+    starts = np.cumsum([0, *sizes])
+
+    executor.kernels.triangular_solver(sp.csr_array(sp.tril(whole, -1)), diagonal, starts, True)(x)
+    executor.kernels.triangular_solver(sp.csr_array(sp.triu(whole, 1)), diagonal, starts, False)(x)
     return executor.to_host(x)
 
 
 def _blocks(dtype: Any, executor: Executor, size: int) -> np.ndarray:
-    random, found, largest = np.random.default_rng(size), [], min(size, 300) + 1
+    random = np.random.default_rng(size)
+    length = 400
+    largest = min(size, 300) + 1
+    found = []
     for symmetric in (True, False):
-        builder = BlockBuilder(executor, (400, 400), symmetric, dtype)
+        builder = BlockBuilder(executor, (length, length), symmetric, dtype)
         for height, width in ((largest, 5), (16, largest), (1, 1), (129, 131)):
-            rows, factor = random.permutation(400)[None, :height], random.normal(size=(1, height, width))
-            dense, columns = (
-                (factor @ factor.swapaxes(1, 2), rows) if symmetric else (factor, random.permutation(400)[None, :width])
-            )
-            builder.add(executor.array(dense), rows, columns)
-        found.append(_applied(executor, builder.build(), 400, 400))
+            rows = random.permutation(length)[None, :height]
+            block = random.normal(size=(1, height, width))
+            if symmetric:
+                builder.add(executor.array(block @ block.swapaxes(1, 2)), rows, rows)
+            else:
+                builder.add(executor.array(block), rows, random.permutation(length)[None, :width])
+        found.append(_applied(executor, builder.build(), length, length))
     return np.array(found)
 
 
 def _inverses(executor: Executor, size: int) -> np.ndarray:
-    """Permuted, so that they need pivots, and with unused rows in between."""
-    random, n = np.random.default_rng(size), min(size, 150) + 1
-    dense, scales = random.normal(size=(3, n, n)) + 20 * np.eye(n)[random.permutation(n)], 1 + random.random((3, n))
-    dense[2], scales[2, ::3] = 20 * np.eye(n) + random.normal(size=(n, n)), 0
+    """Two are permuted, so that they need pivots. The third has unused rows in between."""
+    random = np.random.default_rng(size)
+    n = min(size, 150) + 1
+    dense = random.normal(size=(3, n, n)) + 20 * np.eye(n)[random.permutation(n)]
+    scales = 1 + random.random((3, n))
+    dense[2] = 20 * np.eye(n) + random.normal(size=(n, n))
+    scales[2, ::3] = 0
     return executor.to_host(executor.kernels.invert_blocks(executor.array(dense), scales))
 
 
 def _assembly(executor: Executor, size: int) -> np.ndarray:
-    random, found = np.random.default_rng(size), []
-    for dimension, simplices in ((1, False), (2, False), (2, True), (3, False), (3, True)):
+    random = np.random.default_rng(size)
+
+    def assembled(dimension: int, simplices: bool) -> np.ndarray:
         elements = [min(size, 40) + 1, 2, 2][:dimension]
         mesh = grids.slab(elements, elements, (0, 0), simplices).whole()
         blocks = mesh.blocks
@@ -108,8 +135,10 @@ def _assembly(executor: Executor, size: int) -> np.ndarray:
             blocks += [Block("wedge", blocks[0].nodes[:, [0, 1, 2, 4, 5, 6]]), Block("pyramid", blocks[0].nodes[:, :5])]
         factor = random.normal(size=(3, 3))
         assembler = Assembler(executor, mesh.points + 0.1 * random.random(mesh.points.shape), blocks)
-        found.append(assembler.matrix(lambda _, f=factor: (f @ f.T, 3.0)).data)  # type: ignore[misc]
-    return np.concatenate(found)
+        return assembler.matrix(lambda _: (factor @ factor.T, 3.0)).data
+
+    kinds = ((1, False), (2, False), (2, True), (3, False), (3, True))
+    return np.concatenate([assembled(dimension, simplices) for dimension, simplices in kinds])
 
 
 def _cells(name: str, executor: Executor, size: int) -> np.ndarray:
@@ -156,11 +185,13 @@ SMALL_CASES: dict[str, dict[str, Any]] = {
 
 
 def model_job(name: str, executor: Executor, steps: int) -> np.ndarray:
-    with opened(SMALL_CASES[name], executor, None, SERIAL) as model:
-        model.prepare(step := model.case.time.step)
+    with opened(SMALL_CASES[name], executor, None, SERIAL) as problem:
+        model = problem.model
+        scheme = problem.set_up_scheme()
+        step = model.case.time.step
         Stimuli(model).apply(0)
         for number in range(steps):
-            model.advance(number * step, step)
+            scheme.advance(number * step, step)
         return np.concatenate([field.values for field in model.fields().values()])
 
 

@@ -1,0 +1,60 @@
+"""The start and the end of a command: its log, and one message and an exit code for any failure."""
+
+import logging
+import os
+import sys
+import traceback
+from typing import NoReturn
+
+from ..errors import InputError, Interrupted, NumericalError
+from .commands import app
+
+log = logging.getLogger("gpu_bddc")
+
+_UNFORESEEN = 1
+_BAD_INPUT = 2
+_NUMERICAL_FAILURE = 3
+_TERMINATED = 143  # as a shell reports SIGTERM
+_SECONDS_FOR_OTHER_RANKS = 5  # to fail too; ranks that fail together are never so far apart
+
+
+class _Lines(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def main() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_Lines())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        app()
+    except (InputError, OSError) as error:
+        _fail(f"error: {error}", _BAD_INPUT)
+    except MemoryError as error:
+        remedy = "use more GPUs or nodes, the split scheme or a coarser mesh"
+        _fail(f"error: out of memory ({error}); {remedy}", _BAD_INPUT)
+    except NumericalError as error:
+        _fail(f"error: {error}", _NUMERICAL_FAILURE)
+    except Interrupted as error:
+        _fail(str(error), _TERMINATED)
+    except Exception:
+        _fail(traceback.format_exc(), _UNFORESEEN)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    """If all ranks failed, one reports it. If not, the others are waiting for this one, so it ends them."""
+    from ..linalg.comm import SERIAL, world
+
+    mpi_was_started = world.cache_info().currsize > 0
+    comm = world() if mpi_was_started else SERIAL
+    alone = not comm.all_arrive(_SECONDS_FOR_OTHER_RANKS)
+    if alone or comm.is_root:
+        text = message if code == _UNFORESEEN else " ".join(message.splitlines())
+        print(text, file=sys.stderr, flush=True)
+    if alone:
+        comm.mpi.Abort(code)
+        os._exit(code)
+    sys.exit(code)
