@@ -46,9 +46,3 @@ def simulate(tmp_path):
         )
 
     return simulate
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Skips the activation picture, which takes longer than a small run, where many runs share one kind of mesh."""
-    monkeypatch.setattr("gpu_bddc.results.writer.save_activation_map", lambda *_: None)

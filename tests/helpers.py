@@ -54,9 +54,9 @@ def case(tables, **overrides):
     return load_case(tables, {key.replace("_", ".", 1): value for key, value in overrides.items()})
 
 
-def model_of(tables, executor="cpu", **overrides):
-    with opened(case(tables, **overrides), executor, 1, SERIAL) as model:
-        return model
+def problem_of(tables, executor="cpu", **overrides):
+    with opened(case(tables, **overrides), executor, 1, SERIAL) as problem:
+        return problem
 
 
 def on_file(tables, path, points, blocks, tags=None, **data):

@@ -5,8 +5,6 @@ from scipy.optimize import brentq
 from gpu_bddc.mesh.grids import slab
 from tests.helpers import orders, tissue
 
-pytestmark = pytest.mark.usefixtures("undrawn")
-
 PATHMANATHAN_GRAY = """[[model]]
 c.V = 0
 c.u1 = 1

@@ -3,9 +3,7 @@ import pytest
 
 from gpu_bddc import InputError, NumericalError
 from gpu_bddc.study.stimuli import Stimuli
-from tests.helpers import SHARED, assert_expected, model_of, needs_shared, orders, tissue
-
-pytestmark = pytest.mark.usefixtures("undrawn")
+from tests.helpers import SHARED, assert_expected, needs_shared, orders, problem_of, tissue
 
 SOLVERS = [
     ("fetidp", "bddc"),
@@ -37,13 +35,12 @@ def test_the_four_schemes_converge_to_one_another(simulate):
 
 @pytest.mark.parametrize(("scheme", "mass"), [("newton", "lumped"), ("newton", "consistent"), ("monolithic", "lumped")])
 def test_exact_newton_converges_quadratically(scheme, mass):
-    model = model_of(
-        tissue(), time_scheme=scheme, time_mass=mass, solver_newton="exact", solver_newton_rtol=1e-10, solver_rtol=1e-12
-    )
-    model.prepare(0.2)
-    Stimuli(model).apply(0)
-    model.advance(0, 0.2)
-    norms = np.array(model._newtons[0.2].residuals)
+    keys = {"solver_newton": "exact", "solver_newton_rtol": 1e-10, "solver_rtol": 1e-12}
+    problem = problem_of(tissue(), time_scheme=scheme, time_mass=mass, time_step=0.2, **keys)
+    implicit = problem.set_up_scheme()
+    Stimuli(problem.model).apply(0)
+    implicit.advance(0, 0.2)
+    norms = np.array(implicit._newtons[0.2].residuals)
     first, second, third = np.log(norms[-3:])
     assert (third - second) / (second - first) > 1.8
 

@@ -5,7 +5,7 @@ from scipy.linalg import expm
 from gpu_bddc import InputError, solve
 from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.mesh.grids import Grid, slab
-from tests.helpers import SHARED, case, cells, model_of, needs_shared, on_file, orders
+from tests.helpers import SHARED, case, cells, needs_shared, on_file, orders, problem_of
 
 PASSIVE = {"ionic_model": "passive", "g": 1, "sigma_i": 1, "sigma_e": 1}
 
@@ -27,19 +27,20 @@ def test_second_order_to_the_ring_solution(tmp_path):
             True,
         )
         mesh, step = ring.whole(), 0.5 / n**2
-        model = model_of(
+        problem = problem_of(
             on_grid(tmp_path, mesh, np.linalg.norm(mesh.centres(), axis=1) < 5, PASSIVE), solver_rtol=1e-11
         )
-        layout, matrix = model.layout, model.main_matrix(step)
+        model = problem.model
+        layout, matrix = model.layout, model.matrix(step)
         r, inside = np.linalg.norm(layout.points[layout.first_rows], axis=1), matrix.labels > 0
 
         def exact(t, r=r, inside=inside):
             return 5 + 10 * np.log(r) * np.sin(t) + inside * (5 + 14 * np.exp(-t) + np.cos(t) - np.sin(t))
 
-        spread, free, whole = selection(layout.place, len(r)), (r > 3.01) & (r < 5.99), matrix.assembled()
+        spread, free, whole = selection(layout.unknown_of_row, len(r)), (r > 3.01) & (r < 5.99), matrix.assembled()
         mass, solver = (
             spread.T @ layout.jump_mass(layout.capacitance) @ spread,
-            model.main_solver(matrix.restricted(free)),
+            model.solvers.generate(matrix.restricted(free)),
         )
         u, x = exact(0), np.zeros(free.sum())
         for t in step * np.arange(1, 2 * n**2 + 1):
@@ -140,7 +141,7 @@ def test_the_answer_does_not_depend_on_the_solver(simulate, keys):
 
 
 def test_ue_has_zero_mean_and_an_electrode_reads_it(simulate):
-    results, layout = simulate(cells(), output_electrodes={"corner": [0, 0, 0]}), model_of(cells()).layout
+    results, layout = simulate(cells(), output_electrodes={"corner": [0, 0, 0]}), problem_of(cells()).model.layout
     ue = results.field("ue", -1)
     assert abs(np.nansum(ue * layout.outside_volume) / layout.outside_volume.sum()) < 1e-6 * np.nanmax(np.abs(ue))
     assert results.ecg["corner_mV"][-1] == pytest.approx(ue[0]) != 0
@@ -168,8 +169,8 @@ def test_meshes_that_cannot_be_cells_are_refused_with_the_cause(tmp_path):
     mesh = slab([0.02, 0.01], [4, 2], (0, 0), True).whole()
     right = mesh.centres()[:, 0] > 0.01
     with pytest.raises(InputError, match=r"no extracellular space: its tags are \[1, 2\]"):
-        model_of(on_grid(tmp_path, mesh, 1 + right, PASSIVE))
+        problem_of(on_grid(tmp_path, mesh, 1 + right, PASSIVE))
     mesh.blocks[0].nodes[right] += len(mesh.points)
     mesh.points = np.vstack([mesh.points] * 2)
     with pytest.raises(InputError, match="cell with tag 5 shares no nodes"):
-        model_of(on_grid(tmp_path, mesh, 5 * right, PASSIVE))
+        problem_of(on_grid(tmp_path, mesh, 5 * right, PASSIVE))

@@ -9,9 +9,10 @@ import pytest
 from gpu_bddc import InputError, load_results
 from gpu_bddc.cli.self_test import SMALL_CASES, difference, model_job
 from gpu_bddc.linalg import CudaExecutor, ReferenceExecutor, stop
+from gpu_bddc.study.signals import Signals
 from gpu_bddc.study.simulation import Simulation
 from gpu_bddc.study.single_solve import random_right_hand_side
-from tests.helpers import HARNESS, ROOT, command, launch, model_of, one_error, tissue, toml
+from tests.helpers import HARNESS, ROOT, command, launch, one_error, problem_of, tissue, toml
 
 pytestmark = pytest.mark.cuda_host
 harness_only = pytest.mark.skipif(not HARNESS, reason="this machine has a GPU, so the harness is not in use")
@@ -127,8 +128,9 @@ def test_an_iteration_has_few_launches_and_one_wait():
 
     costs = []
     for boxes in ([2, 2, 1], [4, 3, 2]):
-        model = model_of(tissue((16, 12, 8)), "cuda", solver_subdomains=boxes, solver_levels=2, solver_guess="zero")
-        solver = model.main_solver(matrix := model.main_matrix(0.05))
+        problem = problem_of(tissue((16, 12, 8)), "cuda", solver_subdomains=boxes, solver_levels=2, solver_guess="zero")
+        model = problem.model
+        solver = model.solvers.generate(matrix := problem.main_matrix())
         b, x, used = random_right_hand_side(matrix, 0), matrix.space.zeros(), []
         for tolerance in (1e-1, 1e-1, 1e-4):
             solver.criteria = [stop.RelativeResidual(tolerance)]
@@ -146,10 +148,10 @@ def test_an_iteration_has_few_launches_and_one_wait():
 def test_a_step_copies_only_scalars_to_the_host(name, tmp_path):
     from cupy._arrays import downloads
 
-    model = model_of(SMALL_CASES[name], "cuda", output_every=0, output_probes={"p": [0, 0.001, 0.001]})
-    simulation = Simulation(model, tmp_path, False)
+    problem = problem_of(SMALL_CASES[name], "cuda", output_every=0, output_probes={"p": [0, 0.001, 0.001]})
+    simulation = Simulation(problem, tmp_path, False)
     downloads.clear()
-    simulation.run(set())
+    simulation.run(Signals())
     assert 0 < max(downloads) <= 20
 
 

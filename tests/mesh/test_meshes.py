@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_bddc.mesh.facets import outer_triangles
 from gpu_bddc.mesh.grids import ellipsoid, slab
-from gpu_bddc.mesh.partition import bisect, metis_subdomains, outer_triangles
+from gpu_bddc.mesh.partition import bisect, metis_subdomains
 from gpu_bddc.mesh.refine import refine
 
 SIZES = st.lists(st.integers(1, 5), min_size=1, max_size=3)

@@ -12,8 +12,6 @@ from gpu_bddc.errors import Interrupted
 from gpu_bddc.linalg.comm import SERIAL
 from tests.helpers import case, cells, tissue
 
-pytestmark = pytest.mark.usefixtures("undrawn")
-
 
 def go(tables, folder, **keys):
     keys = {"output_checkpoint_every": 0.5, "output_every": 0.25, "solver_rtol": 1e-9} | keys
@@ -108,6 +106,7 @@ def test_a_different_mesh_or_model_is_refused_and_nothing_is_lost(tmp_path, keys
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
+        later.setattr("gpu_bddc.results.shared_file.FORMAT", 2)
         later.setattr("gpu_bddc.results.storage.FORMAT", 2)
         go(tissue(), tmp_path, time_end=0.5)
     for use in (lambda: go(tissue(), tmp_path), lambda: load_results(tmp_path)):

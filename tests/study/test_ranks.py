@@ -23,8 +23,7 @@ from tests.helpers import (
 pytestmark = pytest.mark.mpi
 
 RUN_ALL = """
-import json, sys, gpu_bddc, gpu_bddc.results.writer
-gpu_bddc.results.writer.save_activation_map = lambda folder: None  # the root draws alone, as on one rank
+import json, sys, gpu_bddc
 for name, tables in json.load(open(sys.argv[1])).items():
     gpu_bddc.run(tables, name, executor="cpu", threads=1, resume=True)
 """

@@ -12,7 +12,7 @@ from gpu_bddc.linalg.comm import SERIAL
 from gpu_bddc.mesh.grids import slab
 from gpu_bddc.substructure import Adaptive, Averages, Bddc, Deluxe, FetiDp, Rho, Stiffness, SubdomainMatrix
 from gpu_bddc.substructure.decomposition import EDGE, FACE, VERTEX, Decomposition
-from tests.helpers import ROOT, SHARED, case, cells, launch, model_of, needs_shared, tissue
+from tests.helpers import ROOT, SHARED, case, cells, launch, needs_shared, problem_of, tissue
 
 
 def dense(operator):
@@ -43,7 +43,7 @@ SMALL = {
 @pytest.mark.parametrize("name", SMALL)
 @pytest.mark.parametrize(("primal", "scaling"), [("v", Rho()), ("ve", Stiffness()), ("vef", Deluxe())])
 def test_bddc_has_smallest_eigenvalue_one_and_the_spectrum_of_fetidp(name, primal, scaling):
-    matrix = model_of(SMALL[name][0], **SMALL[name][1]).main_matrix(0.05)
+    matrix = problem_of(SMALL[name][0], **SMALL[name][1]).main_matrix()
     primal_values = spectrum(Bddc(matrix, Averages(primal), scaling, levels=2, narrow=False))
     dual_values = spectrum(FetiDp(matrix, Averages(primal), scaling).reduced_preconditioner)
     assert 1 - 1e-6 < primal_values[0] < 1 + 1e-4
