@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test
+.PHONY: demo test check lint
 
 demo: .venv/for-demo
 	$(BIN)/gpu-bddc run examples/wedge.toml --out results/demo --overwrite
 
 test: .venv/for-tests
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The loop for someone who is changing the code: all but the tests that start ranks, a compiler or a command.
+check: lint
+	$(BIN)/pytest -n 2 --dist worksteal --quiet -m 'not (mpi or cuda_host or process)'
+
+lint: .venv/for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 .venv/for-demo: pyproject.toml
 	$(PYTHON) -m venv .venv

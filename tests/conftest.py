@@ -24,6 +24,13 @@ if os.environ["GPU_BDDC_TEST_GPU"] == "0":
     sys.path.insert(0, str(Path(__file__).with_name("cuda_host")))
 
 
+@pytest.fixture(autouse=True)
+def _note_markers(request):
+    from tests.helpers import running
+
+    running.starts_processes = any(request.node.get_closest_marker(name) for name in ("process", "mpi", "cuda_host"))
+
+
 @pytest.fixture(params=["reference", "cpu", pytest.param("cuda", marks=pytest.mark.cuda_host)])
 def executor(request):
     return {"reference": ReferenceExecutor, "cpu": CpuExecutor, "cuda": CudaExecutor}[request.param]()

@@ -1,8 +1,10 @@
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import meshio
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 
 from gpu_bddc import load_case
 from gpu_bddc.linalg.comm import SERIAL
+from gpu_bddc.mesh.grids import slab
 from gpu_bddc.study.startup import opened
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -18,6 +21,10 @@ BIN = Path(sys.executable).parent
 HARNESS = {"PYTHONPATH": str(ROOT / "tests/cuda_host")} if os.environ["GPU_BDDC_TEST_GPU"] == "0" else {}
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder of shared data is not beside the checkout")
 FACTS = json.loads((SHARED / "data/facts.json").read_text()) if SHARED.is_dir() else {"meshes": {}, "cells": {}}
+running = SimpleNamespace(starts_processes=False)  # conftest.py sets this for each test
+
+SHEET = slab([0.12, 0.08], [12, 8], (0, 0), True).whole()
+TRIANGLES = SHEET.blocks[0].nodes
 
 
 def tissue(elements=(12, 8), spacing=0.01, model="bidomain", end=2):
@@ -36,6 +43,11 @@ def tissue(elements=(12, 8), spacing=0.01, model="bidomain", end=2):
         "time": {"step": 0.05, "end": end},
         "output": {"every": end / 2, "probes": {"a": [spacing * elements[0] / 2]}},
     }
+
+
+def isotropic():
+    tables = tissue()
+    return tables | {"tissue": tables["tissue"] | {"sigma_i": 2, "sigma_e": 2}}
 
 
 def cells(counts=(3, 2, 1), shape="cross", end=1):
@@ -75,7 +87,19 @@ def toml(tables):
     return "".join(f"{key} = {value(item)}\n" for key, item in tables.items())
 
 
+def require_process_marker():
+    assert running.starts_processes, "mark this test `process` or `mpi`, so that `make check` leaves it out"
+
+
+def in_child(work):
+    require_process_marker()
+    child = multiprocessing.get_context("fork").Process(target=work)
+    child.start()
+    return child
+
+
 def launch(*arguments, ranks=1, timeout=240, cwd=None, env=None):
+    require_process_marker()
     launcher = [BIN / "mpiexec", "-n", ranks] if ranks > 1 else []
     command = ["timeout", "-k", 5, timeout, *launcher, *arguments]
     environment = os.environ | {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} | (env or {})  # ranks outnumber cores here

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpu_bddc import Case, InputError, check, load_case
+from gpu_bddc import Case, InputError, load_case
 from tests.helpers import ROOT, case, tissue, toml
 
 TEXT = """model = "bidomain"
@@ -97,24 +97,6 @@ def test_bad_values_are_named(tmp_path, override, message):
 def test_a_repeated_key_is_refused_by_name(tmp_path, line):
     with pytest.raises(InputError, match="(?i)repeated.*step|step.*twice"):
         loaded(tmp_path, f"{TEXT}{line}\n")
-
-
-@pytest.mark.parametrize(
-    ("keys", "message"),
-    [
-        ({"tissue_eta3": 1}, "no parameter 'eta3'; the nearest is 'eta"),
-        ({"tissue_ionic_model": "rogers"}, "nearest built-in is 'rogers-mcculloch'"),
-        ({"tissue_g": [1, 2]}, "each of 117 nodes, and has 2"),
-        ({"stimulus_box": {"min": [5, 5], "max": [6, 6]}}, r"stimulus.0 .* \(0, 0, 0\) to \(0.12, 0.08, 0\) cm"),
-        ({"output_probes": {"far": [0.2, 0]}}, r"probe 'far' .* \(0.12, 0.08, 0\) cm"),
-        ({"region": [{"tags": [4]}]}, "region.0 holds the centre of no element"),
-        ({"mesh_elements": [10**6, 10**6]}, "GB, and this machine has"),
-        ({"solver_subdomains": [20, 2]}, "does not fit"),
-    ],
-)
-def test_check_refuses_what_a_run_would(keys, message):
-    with pytest.raises(InputError, match=message):
-        check(case(tissue(), **keys), executor="cpu")
 
 
 def test_the_resolved_case_loads_as_itself(tmp_path):

@@ -1,4 +1,3 @@
-import multiprocessing
 import os
 import resource
 import signal
@@ -10,7 +9,7 @@ import pytest
 from gpu_bddc import InputError, load_results, run
 from gpu_bddc.errors import Interrupted
 from gpu_bddc.linalg.comm import SERIAL
-from tests.helpers import case, cells, tissue
+from tests.helpers import case, cells, in_child, tissue
 
 
 def go(tables, folder, **keys):
@@ -25,11 +24,6 @@ def assert_same(found, expected):
         for name in theirs:
             np.testing.assert_allclose(ours[name], theirs[name], atol=1e-3)
     np.testing.assert_allclose(found.field("v"), expected.field("v"), atol=1e-3)
-
-
-def in_child(work):
-    (child := multiprocessing.get_context("fork").Process(target=work)).start()
-    return child
 
 
 def wait_for(folder, pattern):
@@ -48,6 +42,7 @@ def test_resuming_on_another_executor_equals_the_unbroken_run(tmp_path, keys):
     assert_same(go(tables, tmp_path / "broken", executor="reference", **keys), go(tables, tmp_path / "whole", **keys))
 
 
+@pytest.mark.process
 def test_twenty_kills_at_random_moments_lose_and_double_nothing(tmp_path):
     tables, random = tissue(end=3), np.random.default_rng(0)
     whole = go(tables, tmp_path / "whole")
@@ -61,6 +56,7 @@ def test_twenty_kills_at_random_moments_lose_and_double_nothing(tmp_path):
         assert_same(go(tables, tmp_path / str(trial)), whole)
 
 
+@pytest.mark.process
 def test_sigusr1_saves_and_goes_on_and_sigterm_saves_and_stops(tmp_path):
     def work():
         with pytest.raises(Interrupted, match="--resume"):
@@ -114,6 +110,7 @@ def test_a_later_format_is_refused(tmp_path, monkeypatch):
             use()
 
 
+@pytest.mark.process
 def test_a_full_disk_stops_the_run_and_the_last_checkpoint_still_resumes(tmp_path):
     tables = case(tissue(), tissue_ionic_model="ten-tusscher-2006-epi").model_dump()  # checkpoints outgrow the mesh
     go(tables, tmp_path / "broken", time_end=1)
