@@ -14,11 +14,8 @@ from .implicit_system import ImplicitSystem
 _NEGLIGIBLE = 1e-7  # mV: a change of v in one step that needs no iteration
 
 
-class Decoupled:
-    """The states move first, at the old v. The nonlinear system is then for (u_i, u_e)."""
-
-    demands = Demands(fields=2, bytes_per_node=10_000, cell_tasks=("current", "implicit"))
-    with_states = False
+class _Implicit:
+    with_states: bool  # among the unknowns of the nonlinear system
 
     @classmethod
     def main_matrix(cls, tissue: Tissue, step: float) -> SubdomainMatrix:
@@ -62,7 +59,14 @@ class Decoupled:
         self._system.restore(potentials)
 
 
-class Monolithic(Decoupled):
+class Decoupled(_Implicit):
+    """The states move first, at the old v. The nonlinear system is then for (u_i, u_e)."""
+
+    demands = Demands(fields=2, bytes_per_node=10_000, cell_tasks=("current", "implicit"))
+    with_states = False
+
+
+class Monolithic(_Implicit):
     """The nonlinear system is for (u_i, u_e) and the states together."""
 
     demands = Demands(fields=3, bytes_per_node=20_000, cell_tasks=("jacobian",))
