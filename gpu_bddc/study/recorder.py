@@ -1,5 +1,7 @@
 """Traces at probes and electrodes. They collect in the executor's memory, and reach the root in batches."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from ..linalg import Executor
@@ -98,19 +100,25 @@ class Recorder:
     def restore(self, table: np.ndarray) -> None:
         self._rows = [table]
 
-    def probe_figures(self, name: str, threshold: float) -> dict[str, float | None]:
-        """On the root. The extremes of u_e leave out the initial state, which no solve has made."""
+    def probe_figures(self, names: Iterable[str], threshold: float) -> dict[str, dict[str, float | None]]:
+        """On the root."""
         traces = dict(zip(self.columns, self.table.T))
-        v = traces[f"{name}.v_mV"]
-        ue = traces[f"{name}.ue_mV"]
-        solved_ue = ue[1:] if len(ue) > 1 else ue
-        figures = {
-            "activation_ms": _first_rise(traces["time_ms"], v, threshold),
-            "v_end_mV": v[-1],
-            "ue_min_mV": solved_ue.min(),
-            "ue_max_mV": solved_ue.max(),
+        return {
+            name: _figures(traces["time_ms"], traces[f"{name}.v_mV"], traces[f"{name}.ue_mV"], threshold)
+            for name in names
         }
-        return {key: None if np.isnan(value) else float(value) for key, value in figures.items()}
+
+
+def _figures(time: np.ndarray, v: np.ndarray, ue: np.ndarray, threshold: float) -> dict[str, float | None]:
+    """Of one probe. The extremes of u_e leave out the initial state, which no solve has made."""
+    solved_ue = ue[1:] if len(ue) > 1 else ue
+    figures = {
+        "activation_ms": _first_rise(time, v, threshold),
+        "v_end_mV": v[-1],
+        "ue_min_mV": solved_ue.min(),
+        "ue_max_mV": solved_ue.max(),
+    }
+    return {key: None if np.isnan(value) else float(value) for key, value in figures.items()}
 
 
 def _first_rise(time: np.ndarray, v: np.ndarray, threshold: float) -> float:

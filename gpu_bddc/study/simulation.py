@@ -200,5 +200,5 @@ class Simulation:
             "peak_memory_bytes": model.comm.max(peak_memory()),
             "activation_threshold_mV": self._maps.threshold,
             "activated_fraction": self._maps.activated_fraction(),
-            "probes": {name: self._recorder.probe_figures(name, self._maps.threshold) for name in probes},
+            "probes": self._recorder.probe_figures(probes, self._maps.threshold),
         }
