@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from gpu_bddc.case.schema import Case
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.space import Space
-from gpu_bddc.mesh.mesh import Block
+from gpu_bddc.mesh.mesh import Block, renumbered
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.generated_meshes import generated_domain, require_room, tissue_grid
 from gpu_bddc.physics.materials import Materials
@@ -105,8 +105,7 @@ def nodes_of(executor: Executor, domain: Domain, chosen: np.ndarray) -> tuple[Si
     blocks = mesh.blocks if chosen.all() else [block[mask] for block, mask in zip(mesh.blocks, masks)]
     used = replace(mesh, blocks=blocks).used_nodes()
     if not used.all():
-        site_of_node = np.cumsum(used, dtype=np.int32) - 1
-        blocks = [replace(block, nodes=site_of_node[block.nodes]) for block in blocks]
+        blocks = renumbered(blocks, used)
 
     element_numbers = mesh.split(np.arange(len(chosen), dtype=np.int32))
     corners = [(numbers[mask], block.nodes) for numbers, mask, block in zip(element_numbers, masks, blocks)]

@@ -9,7 +9,7 @@ from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.space import Space
-from gpu_bddc.mesh.mesh import Block, Mesh
+from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
 from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.materials import Materials
 from gpu_bddc.physics.model import Field, LeadField, OutputGrid
@@ -104,13 +104,12 @@ class CellTissue:
     def grids(self) -> list[OutputGrid]:
         layout = self.layout
         in_elements = Mesh(layout.points, layout.elements).used_nodes()  # the other rows are traces
-        point_of_row = np.cumsum(in_elements) - 1
         volume = OutputGrid(
             "volume",
             layout.space.global_size,
             numbers=layout.space.positions[layout.unknown_of_row[in_elements]],
             points=layout.points[in_elements],
-            blocks=[replace(block, nodes=point_of_row[block.nodes]) for block in layout.elements],
+            blocks=renumbered(layout.elements, in_elements),
         )
         return [volume, self.surface]
 

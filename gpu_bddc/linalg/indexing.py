@@ -60,6 +60,16 @@ def number_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return numbers, order[is_new]
 
 
+def number_by_appearance(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the k distinct values (n,) in the order in which they appear.
+
+    Gives each value's number (n,), and the first place that has each number (k,).
+    """
+    _, first, sorted_number = np.unique(values, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return np.argsort(order).astype(np.int32)[sorted_number], first[order]
+
+
 def first_of_each(*columns: np.ndarray) -> np.ndarray:
     """The first row (k,) of each of the k distinct rows of a table with columns (n,)."""
     return number_rows(*columns)[1]

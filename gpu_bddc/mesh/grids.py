@@ -114,9 +114,7 @@ def _cut_into_simplices(voxels: Block, dimension: int) -> Block:
     for steps in permutations(np.eye(dimension, dtype=int)):
         path = np.cumsum([np.zeros(dimension, int), *steps], axis=0)
         simplices.append([corners.index(corner) for corner in path.tolist()])
-    nodes = voxels.nodes[:, simplices].reshape(-1, dimension + 1)
-    data = {name: np.repeat(values, len(simplices), axis=0) for name, values in voxels.data.items()}
-    return Block(_SIMPLEX_KINDS[dimension], nodes, data)
+    return voxels.cut_into(_SIMPLEX_KINDS[dimension], voxels.nodes[:, simplices])
 
 
 def _interpolation(voxels: int, closed: bool) -> sp.csr_array:

@@ -41,6 +41,18 @@ class Block:
     def chunks(self) -> Iterator["Block"]:
         return (self[start : start + _CHUNK] for start in range(0, len(self), _CHUNK))
 
+    def cut_into(self, kind: str, nodes: np.ndarray) -> "Block":
+        """The children with these nodes (elements, children of one, nodes of one). They inherit their parent's data."""
+        _, children, size = nodes.shape
+        data = {name: np.repeat(values, children, axis=0) for name, values in self.data.items()}
+        return Block(kind, nodes.reshape(-1, size), data)
+
+
+def renumbered(blocks: list[Block], kept: np.ndarray) -> list[Block]:
+    """The same elements in terms of the kept nodes alone, by a mask (nodes,) that covers theirs."""
+    number = np.cumsum(kept, dtype=np.int32) - 1
+    return [replace(block, nodes=number[block.nodes]) for block in blocks]
+
 
 @dataclass
 class Mesh:
@@ -104,8 +116,7 @@ class Mesh:
         """The chosen elements and their nodes, by masks (elements,) and (nodes,)."""
         part = Mesh(self.points, [block[mask] for block, mask in zip(self.blocks, self.split(chosen))], self.ids)
         keep = part.used_nodes() if extra_nodes is None else part.used_nodes() | extra_nodes
-        number = (np.cumsum(keep) - 1).astype(np.int32)
-        blocks = [replace(block, nodes=number[block.nodes]) for block in part.blocks]
+        blocks = renumbered(part.blocks, keep)
         corners = None if self.corners is None else self.corners[keep]
         return Mesh(self.points[keep], blocks, self.ids[keep], tag_names=self.tag_names, corners=corners)
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..linalg.indexing import number_by_appearance
 from .mesh import Block, Mesh
 
 Children = list[list[frozenset[int]]]  # each node of each child is the centre of some of the parent's nodes
@@ -47,7 +48,9 @@ def refine(mesh: Mesh) -> Mesh:
             raise InputError(f"mesh.refine cannot refine {block.kind} elements")
         nodes = _shortest_diagonal(mesh.points, block.nodes) if block.kind == "tetra" else block.nodes
         proposals += [nodes[:, sorted(centre)] for centre in _centres(block.kind)]
-    node_of_proposal, is_first = _merge_by_name(np.concatenate([mesh.names_of(parents) for parents in proposals]))
+    node_of_proposal, first = number_by_appearance(np.concatenate([mesh.names_of(parents) for parents in proposals]))
+    is_first = np.zeros(len(node_of_proposal), bool)
+    is_first[first] = True
 
     cuts = np.cumsum([len(parents) for parents in proposals])[:-1]
     new_parents = [parents[mask] for parents, mask in zip(proposals, np.split(is_first, cuts))]
@@ -65,14 +68,6 @@ def _centres(kind: str) -> list[frozenset[int]]:
     return sorted({node for child in _CHILDREN[kind] for node in child}, key=sorted)
 
 
-def _merge_by_name(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Number the distinct names (n,) in order of appearance: each one's number, and whether it appears first."""
-    _, first, sorted_number = np.unique(names, return_index=True, return_inverse=True)
-    is_first = np.zeros(len(names), bool)
-    is_first[first] = True
-    return np.argsort(np.argsort(first)).astype(np.int32)[sorted_number], is_first
-
-
 def _averaging(parents: np.ndarray, size: int) -> sp.csr_array:
     """The matrix (n, size) of the means over the rows of parents (n, k)."""
     count, k = parents.shape
@@ -83,9 +78,7 @@ def _children(block: Block, centre_nodes: list[np.ndarray]) -> Block:
     """From the fine node (elements,) at each of the kind's centres."""
     centres = _centres(block.kind)
     children = [[centres.index(node) for node in child] for child in _CHILDREN[block.kind]]
-    nodes = np.stack(centre_nodes, axis=1)[:, children].reshape(-1, block.nodes.shape[1])
-    data = {name: np.repeat(values, len(children), axis=0) for name, values in block.data.items()}
-    return Block(block.kind, nodes, data)
+    return block.cut_into(block.kind, np.stack(centre_nodes, axis=1)[:, children])
 
 
 def _shortest_diagonal(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -7,7 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..linalg.indexing import Groups, entry_rows, first_of_each, number_rows, scramble, sum_by_index
+from ..linalg.indexing import (
+    Groups,
+    entry_rows,
+    first_of_each,
+    number_by_appearance,
+    number_rows,
+    scramble,
+    sum_by_index,
+)
 from ..linalg.space import Space
 from .matrix import SubdomainMatrix
 
@@ -74,9 +82,8 @@ class Decomposition:
     def _number_interface(self) -> tuple[np.ndarray, np.ndarray]:
         """`interface_indices` and `unknown_of_copy`, in the order in which the subdomains meet them, for the cache."""
         copied = self.matrix.unknown_of_row[self.boundary.members]
-        indices, first_copies, sorted_number = np.unique(copied, return_index=True, return_inverse=True)
-        order = np.argsort(first_copies)
-        return indices[order], np.argsort(order)[sorted_number].astype(np.int32)
+        unknown_of_copy, first_copies = number_by_appearance(copied)
+        return copied[first_copies], unknown_of_copy
 
     def _subdomain_signatures(self) -> np.ndarray:
         """For each unknown of the matrix, a hash of the set of subdomains that have it."""
