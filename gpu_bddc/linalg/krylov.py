@@ -1,5 +1,6 @@
 """What CG and GMRES have in common: reductions, null spaces, initial guesses, stopping and logging."""
 
+import logging
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -14,10 +15,14 @@ from .guess import ProjectedGuess
 from .linop import Diagonal, Factory, LinOp, Projector, Reducing
 from .log import Convergence, Logger
 
+log = logging.getLogger("gpu_bddc")
+
 _HISTORY = 20  # vectors in the basis of a projected guess; each costs two passes over memory in every solve
 _HISTORY_WITH_DIAGONAL = 8  # iterations are so cheap there that a longer one costs more than it saves
 _ITERATIONS_WITHOUT_LIMIT = 10_000  # where no criterion gives a number
 _SMALLEST_TARGET = 1e-140  # below this, the squares in a norm underflow
+_WORST_GUESS = 100  # |b - A x| / |b|. The best guess in energy may be above 1, but not this far.
+_SHRUNK = 0.01  # of the largest |b|; it costs a guess two digits of its sixteen
 
 
 class KrylovSolver(LinOp):
@@ -42,6 +47,8 @@ class KrylovSolver(LinOp):
         self.inner: KrylovSolver | None = None
         self._guess = guess
         self._loggers: list[Logger] = []
+        self._has_warned = False
+        self._largest_rhs = 0.0  # since a guess last lost its null part
         self._residual_norm: Callable[[Array], float] | None = None
 
         generated = preconditioner.generate(matrix) if isinstance(preconditioner, Factory) else preconditioner
@@ -53,7 +60,7 @@ class KrylovSolver(LinOp):
         else:
             self._r = self.space.zeros()
             capacity = _HISTORY_WITH_DIAGONAL if isinstance(self.preconditioner, Diagonal) else _HISTORY
-            self._history = ProjectedGuess(self.space, capacity) if guess == "projection" else None
+            self._history = ProjectedGuess(matrix, capacity) if guess == "projection" else None
             self._allocate(**options)
 
     def _solver_of_reduced_system(self, reduction: Reducing, options: dict[str, Any]) -> "KrylovSolver":
@@ -74,10 +81,21 @@ class KrylovSolver(LinOp):
         self._solve(b, x, result)
         for logger in self._loggers:
             logger.on_solve(result)
+        self._warn_if_indefinite(result)
         if not result.converged:
             raise NumericalError(
                 f"{type(self).__name__.upper()} did not converge: the residual went from {result.residuals[0]:.2e} to "
                 f"{result.residuals[-1]:.2e} in {result.iterations} iterations, and {result.target:.2e} was asked for"
+            )
+
+    def _warn_if_indefinite(self, result: Convergence) -> None:
+        if not self._has_warned and result.is_indefinite:
+            self._has_warned = True
+            log.warning(
+                "CG's condition estimate is %.3g, so the preconditioner is not positive definite. The likely cause is "
+                "a nearly singular local problem, from a high contrast or too few primal constraints, or its rounding: "
+                "try solver.narrow = false, solver.primal = 'adaptive' or solver.krylov = 'gmres'",
+                result.condition,
             )
 
     def _without_null_part(self, b: Array) -> Array:
@@ -109,24 +127,59 @@ class KrylovSolver(LinOp):
             self.preconditioner.expand(b, reduced_x, x)
             return
 
-        if self._make_guess(b, x, result.rhs_norm):
-            self._update_residual(b, x)
-        else:
-            self.executor.copy(b, self._r)
-        result.residuals.append(self._measure())
+        if self._guess != "zero" and result.rhs_norm != 0 and self._start_from_guess(b, x, result):
+            self._improve(b, x, result)
+            if not result.broke_down:
+                return
+            # The guess may have brought more round-off than the tolerance allows.
+            result.residuals.clear()
+            result.cg_coefficients.clear()
 
-        if self._history is not None:
-            self._history.note_start(x, self._r)
-        self._iterate(b, x, result)
-        if self._history is not None and result.converged:
-            self._history.note_end(x, self._r, corrected=result.iterations > 0)
-
-    def _make_guess(self, b: Array, x: Array, rhs_norm: float) -> bool:
-        """Put the guess into x; False if it is zero."""
-        if self._guess == "given" and rhs_norm != 0:
-            return True
         x.fill(0.0)
-        return self._history is not None and self._history.predict(b, x)
+        self.executor.copy(b, self._r)
+        result.residuals.append(self._measure())
+        self._improve(b, x, result)
+
+    def _start_from_guess(self, b: Array, x: Array, result: Convergence) -> bool:
+        """The projection, or if that has broken down the last solution; or x as it is given. False if none is of use."""
+        tolerable = max(_WORST_GUESS * result.rhs_norm, result.target)
+        if self._history is not None:
+            self._history.predict(b, x)
+        self._drop_stale_null_part(x, result.rhs_norm)
+        self._update_residual(b, x)
+        start = self._measure()
+
+        if self._history is not None and not start <= tolerable:
+            self._history.fall_back(x)
+            self._update_residual(b, x)
+            start = self._measure()
+
+        usable = start <= tolerable if self._history is not None else np.isfinite(start)
+        if usable:
+            result.residuals.append(start)
+        return bool(usable)
+
+    def _drop_stale_null_part(self, x: Array, rhs_norm: float) -> None:
+        """No iteration removes it, so once the solutions have shrunk it would drown them in round-off."""
+        self._largest_rhs = max(self._largest_rhs, rhs_norm)
+        if len(self.nullspace) and rhs_norm < _SHRUNK * self._largest_rhs:
+            self._null_projector.project(x)
+            self._largest_rhs = rhs_norm
+
+    def _improve(self, b: Array, x: Array, result: Convergence) -> None:
+        """Iterate from x and its residual `_r`, and let the history learn the solution."""
+        history = self._history
+        if history is None:
+            self._iterate(b, x, result)
+            return
+        if not result.finished:
+            start_residual, correction = history.begin_correction(self._r)
+            self._iterate(start_residual, correction, result)
+            self.kernels.axpby(1.0, correction, 1.0, x)
+        if result.converged:
+            history.accept(b, x, self._r, corrected=result.iterations > 0)
+        else:
+            history.restart()
 
     def _update_residual(self, b: Array, x: Array) -> None:
         """r = b - A x."""

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+_DIVERGED = 10  # times the least residual so far; CG's ordinary ups and downs are smaller
+
 
 @dataclass
 class Convergence:
@@ -29,9 +31,17 @@ class Convergence:
     def finished(self) -> bool:
         return self.converged or self.iterations >= self.limit or not np.isfinite(self.residuals[-1])
 
+    @property
+    def broke_down(self) -> bool:
+        """Whether it failed for another reason than too few iterations: it gave up, or lost what it had gained."""
+        diverged = not self.residuals[-1] <= _DIVERGED * min(self.residuals)
+        return not self.converged and (self.iterations < self.limit or diverged)
+
     def eigenvalues(self) -> np.ndarray:
         """Ritz values of the preconditioned operator, from the Lanczos matrix that CG's coefficients define."""
         alpha, beta = np.array(self.cg_coefficients).T
+        if not (alpha.all() and np.isfinite([alpha, beta]).all()):  # r . M r vanished, so M is singular
+            return np.zeros(1)
         # T[k, k] = 1 / alpha[k] + beta[k] / alpha[k - 1], and T[k, k - 1] = sqrt(beta[k]) / alpha[k - 1]
         diagonal = 1 / alpha + np.concatenate([[0], beta[1:] / alpha[:-1]])
         off_diagonal = np.sqrt(np.abs(beta[1:])) / alpha[:-1]
@@ -43,7 +53,14 @@ class Convergence:
         if not self.cg_coefficients:
             return None
         ritz = self.eigenvalues()
-        return float(ritz[-1] / ritz[0])
+        return float(ritz[-1] / ritz[0]) if ritz[0] else np.inf
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether the least Ritz value is not positive. With positive coefficients it is, which spares finding it."""
+        if all(alpha > 0 and beta >= 0 for alpha, beta in self.cg_coefficients):
+            return False
+        return not self.eigenvalues()[0] > 0
 
 
 class Logger(Protocol):

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -6,7 +8,7 @@ from scipy.sparse.linalg import spsolve
 from gpu_bddc import NumericalError
 from gpu_bddc.linalg import Cg, ConvergenceLogger, Ginkgo, Gmres, stop
 from gpu_bddc.linalg.comm import SERIAL
-from gpu_bddc.linalg.linop import Csr
+from gpu_bddc.linalg.linop import Csr, Diagonal
 from gpu_bddc.substructure import SubdomainMatrix
 
 
@@ -49,17 +51,14 @@ def test_projection_needs_no_iteration_within_the_span_of_recent_solutions(cpu, 
     assert solved(solver, rows[-remembered:].sum(axis=0))[1].iterations == 0
 
 
-@pytest.mark.parametrize("damage", [-1.0, 0.0, np.nan])
-def test_a_guess_that_round_off_has_spoilt_is_dropped(cpu, damage):
+def test_a_preconditioner_that_is_not_positive_definite_is_named_once(cpu, caplog):
     matrix = chain(cpu)
-    rows = np.random.default_rng(0).normal(size=(4, 60))
-    solver = Cg(matrix, guess="projection")
-    for b in rows[:3]:
-        solved(solver, b)
-    solver._history._gram[1, 1] = damage
-    np.testing.assert_allclose(solved(solver, rows[3])[0], spsolve(matrix.blocks, rows[3]), atol=1e-6)
-    solver.criteria = [stop.RelativeResidual(1e-6)]
-    assert solved(solver, 2 * rows[3])[1].iterations == 0
+    signs = np.where(np.arange(60) == 7, -1.0, 1.0)
+    solver = Cg(matrix, Diagonal(matrix.space, signs), guess="zero")
+    for _ in range(2):
+        with contextlib.suppress(NumericalError):
+            solved(solver, np.sin(np.arange(60) ** 2))
+    assert caplog.text.count("not positive definite") == 1
 
 
 @pytest.mark.parametrize(("method", "name", "drift"), [(Cg, "cg", 0), (Gmres, "gmres", 0.3)])
