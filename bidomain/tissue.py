@@ -70,7 +70,7 @@ class Tissue:
         with watch("cell models"):
             material_of_site = self.sites.largest(materials.of_elements)
             self.membrane = build_membrane(
-                self.domain, materials.kinds, self.sites, material_of_site, demands.cell_tasks
+                self.domain, materials.kinds, self.sites, material_of_site, case.time.step, demands.cell_tasks
             )
 
     def _capacitance_and_extracellular(self) -> tuple[np.ndarray, Extracellular | None]:

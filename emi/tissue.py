@@ -54,7 +54,7 @@ class CellTissue:
 
         with watch("cell models"):
             material_of_site = self.sites.largest(materials.of_elements)
-            self.membrane = build_membrane(self.domain, materials.kinds, self.sites, material_of_site)
+            self.membrane = build_membrane(self.domain, materials.kinds, self.sites, material_of_site, case.time.step)
         self.capacitance = materials.values("capacitance")[material_of_site]
         self.outside = self.sites
         self.ue = space.zeros()

@@ -9,22 +9,44 @@ import psutil
 
 from .errors import InputError
 
-_GROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
 
 
-def memory_limit() -> int:
-    """The machine's memory, or the job's share of it."""
+def memory_limit(processes: int = 1) -> int:
+    """What so many processes like this one may hold together: the machine's memory, the job's share, or `ulimit`'s."""
     limits = [psutil.virtual_memory().total]
-    for name in _GROUP_LIMITS:
+    for path in _group_limits():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(name).read_text()))
+            limits.append(int(path.read_text()))
+    for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA):
+        of_each, _ = resource.getrlimit(kind)
+        if of_each != resource.RLIM_INFINITY:
+            limits.append(processes * of_each)
     return min(limits)
 
 
-def require_memory(needed: float, what: str, remedy: str = "use a coarser mesh or more nodes") -> None:
-    if needed > (limit := memory_limit()):
+def _group_limits() -> list[Path]:
+    """The files of this process's control group and of those above it, in cgroup's versions 2 and 1."""
+    group_of = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            group_of |= dict.fromkeys(controllers.split(","), group)
+
+    files = []
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(group_of[controller].lstrip("/"))
+        files += [_GROUPS / controller / group / name for group in (own, *own.parents)]
+    return files
+
+
+def require_memory(
+    needed: float, what: str, remedy: str = "use a coarser mesh or more nodes", processes: int = 1
+) -> None:
+    if needed > (limit := memory_limit(processes)):
         raise InputError(
-            f"{what} needs about {needed / 1e9:,.1f} GB, and this machine has {limit / 1e9:.1f} GB: {remedy}"
+            f"{what} needs about {needed / 1e9:,.1f} GB, and this job may use {limit / 1e9:.1f} GB here: {remedy}"
         )
 
 

@@ -45,6 +45,17 @@ def tissue(elements=(12, 8), spacing=0.01, model="bidomain", end=2):
     }
 
 
+def cable(ionic_model, **keys):
+    """Five nodes for a millisecond, without a stimulus. The keys are those of `tissue`."""
+    return {
+        "model": "monodomain",
+        "mesh": {"shape": "slab", "size": [0.04], "elements": [4]},
+        "tissue": {"ionic_model": str(ionic_model), "sigma_i": 1.7, "sigma_e": 6.2, **keys},
+        "time": {"step": 0.1, "end": 1},
+        "output": {"probes": {"p": [0]}},
+    }
+
+
 def isotropic():
     tables = tissue()
     return tables | {"tissue": tables["tissue"] | {"sigma_i": 2, "sigma_e": 2}}

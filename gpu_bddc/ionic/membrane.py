@@ -12,16 +12,19 @@ from .population import Population
 class Membrane:
     """Each population comes with its sites, which are entries of `space`. points: (sites, 3).
 
-    `v` is the transmembrane potential. It and all other vectors here are (sites,).
+    `v` is the transmembrane potential. It and all other vectors here are (sites,). `rest` is the first model's, in mV.
     """
 
-    def __init__(self, space: Space, points: np.ndarray, populations: Sequence[tuple[Population, np.ndarray]]) -> None:
+    def __init__(
+        self, space: Space, points: np.ndarray, populations: Sequence[tuple[Population, np.ndarray]], rest: float
+    ) -> None:
         self.space = space
+        self.rest = rest
         self.points = points
         self._executor = space.executor
         self.populations = [population for population, _ in populations]
-        self._sites = [sites for _, sites in populations]
-        self._indices = [space.executor.indices(sites) for sites in self._sites]
+        self.sites = [sites for _, sites in populations]
+        self._indices = [space.executor.indices(sites) for sites in self.sites]
         self.state_count = max(len(population.model.states) for population in self.populations)
         self.v = space.zeros()
         self.read("v", self.v)
@@ -51,7 +54,7 @@ class Membrane:
     def fault(self) -> str | None:
         """Which variable has blown up, and where. Collective."""
         found = None
-        for population, sites in zip(self.populations, self._sites):
+        for population, sites in zip(self.populations, self.sites):
             if fault := population.first_fault():
                 cell, name = fault
                 point = ", ".join(f"{x:.4g}" for x in self.points[sites[cell]])

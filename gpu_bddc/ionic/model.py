@@ -1,20 +1,32 @@
 """A cell model from a built-in name, a Myokit file or a CellML file, in mV and ms and with its own pacing off."""
 
 import difflib
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import myokit
+import numpy as np
 
 from ..errors import InputError
-from .expression import STIMULUS, TIME, ZERO, Expr, V, constant, derivative, substitute, variable
+from .expression import STIMULUS, TIME, ZERO, Expr, V, constant, derivative, substitute, variable, walk
 from .files import BUILT_IN, read_model
+from .program import evaluate_on
 from .roles import stimulus_candidates, voltage_candidates
 from .translate import Translator
 
 _FILES_STIMULUS = variable("applied")  # stands for the file's own stimulus current until its unit is known
+
+Values = Mapping[str, float | np.ndarray]
+"""By whole name: a number, or one for each cell (cells,)."""
+
+
+def factor_on(parameter: str) -> str:
+    """The name under which a factor on a constant stands among the parameters."""
+    return f"factor on {parameter}"
 
 
 @dataclass(frozen=True)
@@ -37,14 +49,13 @@ class CellModel:
         self.parameters = [name for name, each in self._variables.items() if each.is_constant()]
 
         self._voltage = self._find_voltage(voltage)
-        self._stimulus = self._find_stimulus(stimulus)
+        with self._of_limited_depth():
+            self._stimulus = self._find_stimulus(stimulus)
         self._mv_per_unit = _conversion_factor(self._voltage, myokit.units.mV)
         self._ms_per_unit = _conversion_factor(self._model.time(), myokit.units.ms)
 
-        values = dict(zip(self._model.states(), self._model.initial_values(as_floats=True)))
-        resting_v = self._mv_per_unit * values.pop(self._voltage)
-        self.states = [state.qname() for state in values]
-        self.initial = {"v": resting_v, **dict(zip(self.states, values.values()))}
+        self.states = [state.qname() for state in self._model.states() if state is not self._voltage]
+        self.initial = {name: float(value) for name, value in self.initial_values({}).items()}
 
     def resolve(self, name: str, names: Sequence[str], what: str, also_valid: Sequence[str] = ()) -> str:
         """The one of `names` that is meant by a whole name or by its last part, in any case."""
@@ -62,13 +73,30 @@ class CellModel:
         hint = f"; the nearest is {nearest[0]!r}" if nearest else ""
         raise InputError(f"{self.name} has no {what} {name!r}{hint}")
 
-    def default(self, parameter: str) -> float:
-        return self._presets.get(parameter, self._variables[parameter].eval())
+    def initial_values(self, parameters: Values) -> dict[str, float | np.ndarray]:
+        """Of v and then the states. A file may state them in terms of its constants."""
+        with self._of_limited_depth():
+            translate = self._translator(parameters).translate
+            expressions = {"v": self._mv_per_unit * translate(self._voltage.initial_value())}
+            expressions |= {name: translate(self._variables[name].initial_value()) for name in self.states}
 
-    def equations(self, parameters: Mapping[str, Expr]) -> Equations:
-        """With these constants (by whole name) replaced."""
-        translate = Translator(self.name, self._replacements(parameters)).translate
-        v_rate = translate(self._voltage.rhs()) * (self._mv_per_unit / self._ms_per_unit)
+        values: dict[str, float | np.ndarray] = {}
+        for name, expression in expressions.items():
+            inputs = {used: np.asarray(parameters[used]) for used in expression.names}
+            values[name] = evaluate_on([expression], inputs)[0] if inputs else expression.value
+            if not np.isfinite(values[name]).all():
+                raise InputError(f"{self.name}: the initial value of {name} is not a finite number")
+        return values
+
+    def equations(self, parameters: Values) -> Equations:
+        """A parameter that is a number is folded in, and an array becomes a variable of its name."""
+        with self._of_limited_depth():
+            translate = self._translator(parameters).translate
+            v_rate = translate(self._voltage.rhs()) * (self._mv_per_unit / self._ms_per_unit)
+            rates = [translate(self._variables[name].rhs()) / self._ms_per_unit for name in self.states]
+        for name, rate in zip(["v", *self.states], [v_rate, *rates]):
+            if _is_never_finite(rate):
+                raise InputError(f"{self.name}: a constant in the rate of {name} divides by zero, or is not a number")
 
         # The effect of the file's stimulus on dv/dt gives its unit and sign, whatever the capacitance.
         effect = derivative(v_rate, _FILES_STIMULUS.value)
@@ -76,21 +104,32 @@ class CellModel:
         in_files_unit = ZERO if effect is ZERO else STIMULUS / effect
 
         # States see the stimulus too, where it carries ions.
-        rates = [translate(self._variables[name].rhs()) / self._ms_per_unit for name in self.states]
         rates = substitute(rates, {_FILES_STIMULUS: in_files_unit})
         return Equations(v_rate, dict(zip(self.states, rates)))
 
-    def _replacements(self, parameters: Mapping[str, Expr]) -> dict[Any, Expr]:
-        """What stands for those of the file's variables whose own definitions are not used."""
+    @contextmanager
+    def _of_limited_depth(self) -> Iterator[None]:
+        try:
+            yield
+        except RecursionError:
+            raise InputError(f"{self.name}: its definitions are nested too deeply") from None
+
+    def _translator(self, parameters: Values) -> Translator:
+        given = {
+            name: variable(name) if np.ndim(value) else constant(float(value)) for name, value in parameters.items()
+        }
+        factors = {each: given[factor_on(name)] for name, each in self._variables.items() if factor_on(name) in given}
+
+        # What stands for those of the file's variables whose own definitions are not used
         known = {self._variables[name]: constant(value) for name, value in self._presets.items()}
-        known |= {self._variables[name]: value for name, value in parameters.items()}
+        known |= {self._variables[name]: value for name, value in given.items() if name in self._variables}
         for binding, bound in self._model.bindings():
             known[bound] = TIME / self._ms_per_unit if binding == "time" else ZERO
         known |= {self._variables[name]: variable(name) for name in self.states}
         known[self._voltage] = V / self._mv_per_unit
         if self._stimulus is not None:
             known[self._stimulus] = _FILES_STIMULUS
-        return known
+        return Translator(self.name, known, factors)
 
     def _find_voltage(self, name: str | None) -> Any:
         if name is None:
@@ -111,6 +150,12 @@ class CellModel:
                 f"{self.name}: which variable is the {role}? Candidates: {names}. Name one as `{role}_variable`"
             )
         return candidates[0]
+
+
+def _is_never_finite(rate: Expr) -> bool:
+    """Sums and products pass an infinity on. Any other operation may take it away."""
+    nodes = walk([rate], descend=lambda node: node.operation in ("add", "sub", "mul"))
+    return any(node.operation == "constant" and not math.isfinite(node.value) for node in nodes)
 
 
 def _conversion_factor(quantity: Any, unit: Any) -> float:

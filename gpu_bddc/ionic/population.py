@@ -1,6 +1,7 @@
 """Cells of one model on an executor: one array for each state, and the generated kernels that act on them."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,8 +13,12 @@ from ..linalg.indexing import round_up_divide
 from . import updates
 from .expression import Expr, constant, variable
 from .generate import generate
-from .model import CellModel, Equations
+from .model import CellModel, Equations, Values
 from .program import WIDTH
+
+_LEAST_REST_IN_MILLIVOLTS = (
+    5  # a v that rests nearer to 0 may span only 0 to 1, which is too little for the tables' grid
+)
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,11 @@ class Task:
 TASKS = {
     "explicit": Task(updates.explicit_step, uses_tables=True),
     "implicit": Task(updates.implicit_states, uses_tables=True),
+    "backward": Task(updates.backward_step, uses_tables=True),
     # Newton's derivatives are those of the exact formulas.
     "current": Task(partial(updates.linearisation, with_states=False), uses_tables=False),
     "jacobian": Task(partial(updates.linearisation, with_states=True), uses_tables=False),
 }
-
-Values = Mapping[str, float | np.ndarray]
 
 
 class Population:
@@ -51,26 +55,46 @@ class Population:
         tasks: tuple[str, ...] = ("explicit",),
     ) -> None:
         self.model = model
-        self.size = size
-        self._executor = executor
 
         parameters = parameters or {}
         per_cell = {name: value for name, value in parameters.items() if isinstance(value, np.ndarray)}
-        uniform = {name: constant(float(value)) for name, value in parameters.items() if name not in per_cell}
-        equations = model.equations(uniform | {name: variable(name) for name in per_cell})
+        equations = model.equations(parameters)
 
         outputs = {task: TASKS[task].outputs(equations) for task in tasks}
         written = [name for of_task in outputs.values() for name in of_task]
         self.rows = list(dict.fromkeys(["v", "stimulus", *model.states, *per_cell, *written]))
 
         typical = {variable(name): constant(np.median(values) if size else 1.0) for name, values in per_cell.items()}
-        self.programs = {task: generate(outputs[task], self.rows, typical, TASKS[task].uses_tables) for task in tasks}
+        fits_tables = abs(model.initial["v"]) >= _LEAST_REST_IN_MILLIVOLTS
+        self.programs = {
+            task: generate(outputs[task], self.rows, typical, fits_tables and TASKS[task].uses_tables) for task in tasks
+        }
+        self._compile(executor)
+        self._fill(size, {**model.initial_values(parameters), **(initial or {}), **per_cell})
+
+    def sample(self, executor: Executor, size: int, values: Values) -> "Population":
+        """Other cells with the same programs. `values` has their v, their states and the parameters that vary."""
+        other = copy.copy(self)
+        if executor is not self._executor:
+            other._compile(executor)
+        other._fill(size, {name: value for name, value in values.items() if name in self.rows})
+        return other
+
+    def _compile(self, executor: Executor) -> None:
+        self._executor = executor
         self.kernels = {task: executor.kernels.compile_program(program) for task, program in self.programs.items()}
         self._tables: dict[tuple[str, float], Array] = {}
 
-        self._data = executor.array(self._padded_data({**model.initial, **(initial or {}), **per_cell}))
+    def _fill(self, size: int, values: Values) -> None:
+        self.size = size
+        self._data = self._executor.array(self._padded_data(values))
         self._views = {name: self._data[number][:size] for number, name in enumerate(self.rows)}
-        self._views |= {f"state {number}": self._views[name] for number, name in enumerate(model.initial)}
+        self._views |= {f"state {number}": self._views[name] for number, name in enumerate(self.model.initial)}
+
+    def restart(self, values: Values) -> None:
+        """Give some rows new values."""
+        for name, value in values.items():
+            self[name][:] = self._executor.array(np.broadcast_to(value, self.size))
 
     def _padded_data(self, values: Values) -> np.ndarray:
         """(rows, padded size). The padding repeats the first cell, so that it computes nothing odd."""

@@ -1,6 +1,6 @@
 """Pointwise programs: expressions as numbered instructions, which every executor can compile."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -71,9 +71,15 @@ def instructions_for(names: Iterable[str], values: Sequence[Expr], rows: Sequenc
 
 def evaluate(expressions: Sequence[Expr], v: np.ndarray, step: float = _TYPICAL_STEP) -> np.ndarray:
     """Functions of v (n,) and the step: (expressions, n)."""
+    return evaluate_on(expressions, {"v": v}, step)
+
+
+def evaluate_on(expressions: Sequence[Expr], inputs: Mapping[str, np.ndarray], step: float = 0.0) -> np.ndarray:
+    """Functions of some variables, each with its values (n,): (expressions, n)."""
     names = [str(number) for number in range(len(expressions))]
-    program = Program(instructions_for(names, expressions, ["v", *names]))
-    data = np.vstack([v, np.zeros((len(names), len(v)))])
+    program = Program(instructions_for(names, expressions, [*inputs, *names]))
+    given = np.array(list(inputs.values()))
+    data = np.vstack([given, np.zeros((len(names), given.shape[1]))])
     run = ReferenceExecutor().kernels.compile_program(program)
     run(data, None, step, 0.0, 1)
-    return data[1:]
+    return data[len(inputs) :]

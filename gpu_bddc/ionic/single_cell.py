@@ -1,7 +1,10 @@
 """One cell on its own: traces, and pre-pacing."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
+from math import ceil, floor
 
 import numpy as np
 
@@ -11,39 +14,73 @@ from .model import CellModel
 from .population import Population
 
 SAMPLING = 0.1  # ms
+MOST_STEPS = 10**10
+"""Of a run, of pre-pacing and of a single cell. Even the last would take half an hour."""
+
 _SHORTEST_STEP = 1e-6  # ms
 _LATEST_END = 1e6  # ms
 _SLACK = 1e-9  # keeps a quotient that should be whole from being rounded the wrong way
-_PULSE_SLACK = 1e-6  # the same for a pulse's edges, which may lie many steps on
+_PULSE_SLACK = 1e-6  # of a step, or of a shorter pulse: an edge this near to a step's is on it
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """In ms, ms and A/F."""
+
+    start: float
+    duration: float
+    amplitude: float
+
+
+def advance(cells: Population, pulse: Pulse, step: float, first: int, last: int, task: str = "explicit") -> None:
+    """Take the steps first, ..., last - 1. One that the pulse covers in part gets that share of it."""
+    on, off = (float(min(max(edge, first), last)) for edge in _edges_of(pulse, step))
+    for begin, end in pairwise(sorted({first, floor(on), ceil(on), floor(off), ceil(off), last})):
+        covered = max(min(off, begin + 1) - max(on, begin), 0)
+        cells["stimulus"].fill(covered * pulse.amplitude)
+        cells.run(task, step, begin * step, end - begin)
+
+
+@lru_cache(maxsize=1)
+def _edges_of(pulse: Pulse, step: float) -> list[float]:
+    return np.concatenate(edges_in_steps(np.array([pulse.start]), pulse.duration, step)).tolist()
+
+
+def edges_in_steps(starts: np.ndarray, duration: float, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Where pulses (n,) go on and off, counted in steps. The counts are whole where only round-off says otherwise."""
+
+    def snapped(exact: np.ndarray) -> np.ndarray:
+        whole = np.rint(exact)
+        return np.where(np.isclose(exact, whole, rtol=0, atol=slack), whole, exact)
+
+    slack = _PULSE_SLACK * min(duration / step, 1)
+    with np.errstate(over="ignore"):
+        return snapped(starts / step), snapped((starts + duration) / step)
 
 
 def trace(
     executor: Executor, model: CellModel, pulse: tuple[float, float, float], end: float, step: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and v (samples,) under a pulse (start, duration, amplitude in A/F). The step is shortened to fit them."""
-    start, duration, amplitude = pulse
-    if not (_SHORTEST_STEP <= step < np.inf and 0 < end <= _LATEST_END and duration >= 0 and np.isfinite(pulse).all()):
+    stimulus = Pulse(*pulse)
+    is_pulse = stimulus.duration >= 0 and np.isfinite(pulse).all()
+    if not (_SHORTEST_STEP <= step < np.inf and 0 < end <= _LATEST_END and is_pulse):
         raise InputError(
             "the step must be at least 1e-6 ms, the end between 0 and 1e6 ms, and the duration not negative"
         )
-    steps_per_sample = int(np.ceil(SAMPLING / step - _SLACK))
+    if end / step > MOST_STEPS:
+        raise InputError(f"that is {end / step:.3g} steps, and the limit is {MOST_STEPS:.0e}")
+    steps_per_sample = max(1, ceil(SAMPLING / step - _SLACK))
     step = SAMPLING / steps_per_sample
     samples = int(end / SAMPLING + _SLACK)
-    pulse_on = int(np.ceil(start / step - _PULSE_SLACK))
-    pulse_off = int(np.ceil((start + duration) / step - _PULSE_SLACK))
 
     cell = Population(executor, model, 1)
     v = [model.initial["v"]]
     for sample in range(samples):
-        begin = sample * steps_per_sample
-        finish = begin + steps_per_sample
-        edges = {edge for edge in (pulse_on, pulse_off) if begin < edge < finish}
-        for first, last in pairwise(sorted({begin, finish} | edges)):
-            stimulus = amplitude if pulse_on <= first < pulse_off else 0.0
-            _advance(cell, stimulus, step, first, last - first)
+        advance(cell, stimulus, step, sample * steps_per_sample, (sample + 1) * steps_per_sample)
         v.append(float(executor.to_host(cell["v"])[0]))
         if not np.isfinite(v[-1]):
-            _check(cell, finish * step)
+            _check(cell, (sample + 1) * SAMPLING)
     return SAMPLING * np.arange(len(v)), np.array(v)
 
 
@@ -57,21 +94,14 @@ def prepace(
     amplitude: float,
     step: float,
 ) -> dict[str, float]:
-    """The state just before the beat that would follow."""
+    """The state just before the beat that would follow. A beat is a whole number of steps."""
     cell = Population(executor, model, 1, parameters)
-    beat_steps = round(period / step)
-    pulse_steps = max(1, round(duration / step))
+    beat_steps = max(1, round(period / step))
     for beat in range(beats):
         first = beat * beat_steps
-        _advance(cell, amplitude, step, first, pulse_steps)
-        _advance(cell, 0.0, step, first + pulse_steps, max(beat_steps - pulse_steps, 0))
+        advance(cell, Pulse(first * step, duration, amplitude), step, first, first + beat_steps)
         _check(cell, (beat + 1) * period)
     return {name: float(executor.to_host(cell[name])[0]) for name in model.initial}
-
-
-def _advance(cell: Population, stimulus: float, step: float, first: int, count: int) -> None:
-    cell["stimulus"].fill(stimulus)
-    cell.run("explicit", step, first * step, count)
 
 
 def _check(cell: Population, time: float) -> None:

@@ -6,15 +6,19 @@ from functools import partial
 from typing import Any
 
 from ..errors import InputError
-from .expression import Expr, apply, constant, is_below, power, select
+from .expression import ONE, Expr, apply, constant, is_below, power, select
 
 
 class Translator:
-    """`known` maps Myokit's variables to what stands for them. Any other variable is replaced by its definition."""
+    """`known` maps Myokit's variables to what stands for them. Any other variable is replaced by its definition.
 
-    def __init__(self, model_name: str, known: dict[Any, Expr]) -> None:
+    Either is then multiplied by the variable's entry in `factors`, if it has one.
+    """
+
+    def __init__(self, model_name: str, known: dict[Any, Expr], factors: dict[Any, Expr]) -> None:
         self._model_name = model_name
         self._known = known
+        self._factors = factors
 
     def translate(self, expression: Any) -> Expr:
         kind = type(expression).__name__
@@ -26,7 +30,7 @@ class Translator:
             variable = expression.var()
             if variable not in self._known:
                 self._known[variable] = self.translate(variable.rhs())
-            return self._known[variable]
+            return self._factors.get(variable, ONE) * self._known[variable]
         if kind not in _TRANSLATIONS:
             raise InputError(f"{self._model_name} uses {kind}, which is not supported")
         return _TRANSLATIONS[kind](*map(self.translate, expression))

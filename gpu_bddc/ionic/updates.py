@@ -5,7 +5,21 @@ import math
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .expression import ONE, STEP, STIMULUS, ZERO, Expr, V, apply, derivative, is_below, select, substitute, variable
+from .expression import (
+    ONE,
+    STEP,
+    STIMULUS,
+    ZERO,
+    Expr,
+    V,
+    apply,
+    derivative,
+    is_below,
+    select,
+    substitute,
+    variable,
+    walk,
+)
 from .model import Equations
 
 VOLTAGE_LIMIT = 2000.0
@@ -22,7 +36,7 @@ def advance_states(equations: Equations, implicit: bool) -> tuple[dict[str, Expr
     A gate, whose rate is linear in itself, takes a Rush-Larsen step, or with `implicit` a backward Euler step. Gates
     that feed one another form a Markov chain and take a joint backward Euler step, which keeps their sum. Any other
     state takes a linearly implicit step. Concentrations come last and see the new gates, so that the currents are
-    computed once; dv/dt therefore has their old values.
+    computed once; dv/dt therefore has their old values. A concentration moves together with its buffers.
     """
     rates = equations.rates
     slopes = {name: derivative(rate, name) for name, rate in rates.items()}
@@ -32,8 +46,11 @@ def advance_states(equations: Equations, implicit: bool) -> tuple[dict[str, Expr
     for chain in _chains(rates, gates):
         if len(chain) > 1:
             new |= _advance_chain(rates, chain)
+            continue
+        (gate,) = chain
+        if any(_is_buffer_of(gate, other, rates) for other in gates if other != gate):
+            gates.remove(gate)  # an ion, although it is linear in itself
         else:
-            (gate,) = chain
             new[gate] = _advance_gate(gate, rates[gate], slopes[gate], implicit)
 
     # A state that depends on no other can move now too.
@@ -42,16 +59,28 @@ def advance_states(equations: Equations, implicit: bool) -> tuple[dict[str, Expr
             new[name] = _advance_other(name, rate)
 
     remaining = [name for name in rates if name not in new]
-    steps = [_advance_other(name, rates[name]) for name in remaining]
     moved_already = {variable(name): value for name, value in new.items()}
-    v_rate, *steps = substitute([equations.v_rate, *steps], moved_already)
-    return new | dict(zip(remaining, steps)), v_rate
+    (v_rate,) = substitute([equations.v_rate], moved_already)
+    for name in remaining:
+        buffers = {gate: new[gate] for gate in gates if _is_buffer_of(name, gate, rates)}
+        if buffers:
+            new |= _advance_buffered(name, rates, buffers, moved_already)
+        else:
+            (new[name],) = substitute([_advance_other(name, rates[name])], moved_already)
+    return new, v_rate
 
 
 def explicit_step(equations: Equations) -> dict[str, Expr]:
     """The new states, and v moved by the ionic current and the stimulus. Any blow-up turns v into NaN."""
     states, v_rate = advance_states(equations, implicit=False)
     return {"v": _guarded(V + STEP * (v_rate + STIMULUS), states), **states}
+
+
+def backward_step(equations: Equations) -> dict[str, Expr]:
+    """What the implicit schemes do to a cell on its own, with one Newton iteration for v."""
+    states, v_rate = advance_states(equations, implicit=True)
+    change = _damped_change(v_rate + STIMULUS, derivative(equations.v_rate, "v"))
+    return {"v": _guarded(V + change, states), **states}
 
 
 def implicit_states(equations: Equations) -> dict[str, Expr]:
@@ -93,9 +122,49 @@ def _advance_gate(name: str, rate: Expr, slope: Expr, implicit: bool) -> Expr:
 
 def _advance_other(name: str, rate: Expr) -> Expr:
     """y + step f / (1 - step min(df/dy, 0)): implicit where the state damps itself, and else explicit."""
-    slope = derivative(rate, name)
+    return variable(name) + _damped_change(rate, derivative(rate, name))
+
+
+def _damped_change(rate: Expr, slope: Expr) -> Expr:
     damping = select(is_below(slope, 0), slope, 0)
-    return variable(name) + STEP * rate / (1 - STEP * damping)
+    return STEP * rate / (1 - STEP * damping)
+
+
+def _is_buffer_of(ion: str, gate: str, rates: dict[str, Expr]) -> bool:
+    """Whether the gate binds the ion: its rate depends on the ion, and is itself a term of the ion's rate."""
+    return ion in rates[gate].names and _without_unit(rates[gate])[0] in walk([rates[ion]])
+
+
+def _without_unit(rate: Expr) -> tuple[Expr, Expr]:
+    """The rate as the file has it, and the factor that has made it one per ms."""
+    if rate.operation == "mul" and rate.arguments[1].operation == "constant":
+        return rate.arguments[0], rate.arguments[1]
+    return rate, ONE
+
+
+def _advance_buffered(
+    ion: str, rates: dict[str, Expr], buffers: dict[str, Expr], moved_already: dict[Expr, Expr]
+) -> dict[str, Expr]:
+    """One linearly implicit step of an ion and its buffers, in which the ion loses exactly what they gain.
+
+    `buffers` has their new values b(c) at the ion's old concentration c. They end at b(c) + b'(c) change.
+    """
+    # A name stands for each buffer's mean rate, so that it is not taken apart with the other gates.
+    mean_rates = {}
+    stand_ins = {}
+    for name, moved in buffers.items():
+        term, factor = _without_unit(rates[name])
+        stand_ins[term] = variable(f"mean rate of {name}")
+        mean_rates[stand_ins[term]] = (moved - variable(name)) / (STEP * factor)
+    (rate,) = substitute([rates[ion]], stand_ins)
+
+    slope = derivative(rate, ion)
+    for stand_in, mean_rate in mean_rates.items():
+        slope += derivative(rate, stand_in.value) * derivative(mean_rate, ion)
+    (change,) = substitute([_damped_change(rate, slope)], moved_already | mean_rates)
+
+    followed = {name: moved + derivative(moved, ion) * change for name, moved in buffers.items()}
+    return {ion: variable(ion) + change, **followed}
 
 
 def _chains(rates: dict[str, Expr], gates: list[str]) -> list[list[str]]:

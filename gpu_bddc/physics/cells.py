@@ -1,96 +1,120 @@
 """The cell models of a case, with their parameters and initial states, on the sites of a membrane."""
 
+import logging
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..case.schema import Material, Tissue
-from ..errors import InputError
 from ..ionic.membrane import Membrane
-from ..ionic.model import CellModel
+from ..ionic.model import CellModel, factor_on
 from ..ionic.population import Population
 from ..ionic.single_cell import prepace
-from ..linalg import Executor
-from ..text import read_text
+from ..ionic.trial import try_step
+from ..linalg import CpuExecutor, Executor
 from .domain import Domain
+from .nodal_values import nodal_values
 from .sites import Sites
+
+log = logging.getLogger("gpu_bddc")
+
+_MOST_TRIED = 16  # materials of one model; beyond that, they are a gradient and not kinds of cell
 
 Values = dict[str, Any]
 """By whole name: a number, or an array with one for each node of the whole mesh."""
 
 
+@dataclass(frozen=True)
+class _Cell:
+    """Of one material."""
+
+    model: CellModel
+    parameters: Values
+    initial: Values
+
+
 def build_membrane(
-    domain: Domain, kinds: Sequence[Tissue], sites: Sites, material: np.ndarray, tasks: tuple[str, ...] = ("explicit",)
+    domain: Domain,
+    kinds: Sequence[Tissue],
+    sites: Sites,
+    material: np.ndarray,
+    step: float,
+    tasks: tuple[str, ...] = ("explicit",),
 ) -> Membrane:
     """Site k has kinds[material[k]]. Materials that set the same parameters of one model share their kernels."""
     executor = sites.space.executor
     load_model = cache(CellModel)
-    parameters: dict[int, Values] = {}
-    initial: dict[int, Values] = {}
-    alike: dict[tuple[CellModel, frozenset[str]], list[int]] = {}
+    alike: dict[tuple[CellModel, frozenset[str]], dict[int, _Cell]] = {}
 
     with domain.comm.together():
         for number, kind in enumerate(kinds):
             if kind.bath:
                 continue
             model = load_model(kind.ionic_model, kind.voltage_variable, kind.stimulus_variable)
-            parameters[number] = _parameters(model, kind, domain.node_count)
-            initial[number] = _initial_states(executor, model, kind, parameters[number], domain.node_count)
-            alike.setdefault((model, frozenset(parameters[number])), []).append(number)
+            parameters = _parameters(model, kind, domain.node_count)
+            initial = _initial_states(executor, model, kind, parameters, domain.node_count)
+            alike.setdefault((model, frozenset(parameters)), {})[number] = _Cell(model, parameters, initial)
 
         populations = []
-        for (model, _), numbers in alike.items():
-            members = np.flatnonzero(np.isin(material, numbers))
+        for (model, _), cells in alike.items():
+            members = np.flatnonzero(np.isin(material, list(cells)))
             on_members = material[members], sites.nodes[members]
-            their_parameters = _on_sites({number: parameters[number] for number in numbers}, *on_members)
-            their_states = _on_sites({number: initial[number] for number in numbers}, *on_members)
-            population = Population(executor, model, len(members), their_parameters, their_states, tasks)
+            parameters = _on_sites({number: cell.parameters for number, cell in cells.items()}, *on_members)
+            initial = _on_sites({number: cell.initial for number, cell in cells.items()}, *on_members)
+            population = Population(executor, model, len(members), parameters, initial, tasks)
             populations.append((population, members))
-    return Membrane(sites.space, sites.points, populations)
+            if domain.comm.is_root:
+                _try_step(executor, population, list(cells.values()), step)
+
+    first, *_ = next(iter(alike.values())).values()
+    rest = first.model.initial_values(_typical(first.parameters))["v"]
+    return Membrane(sites.space, sites.points, populations, float(rest))
 
 
 def _parameters(model: CellModel, kind: Tissue, node_count: int) -> Values:
     def resolved(table: Values) -> Values:
         other_keys = list(Material.model_fields)  # a misspelt key of the table arrives here as a parameter
         return {
-            model.resolve(key, model.parameters, "parameter", other_keys): _nodal(value, key, node_count)
+            model.resolve(key, model.parameters, "parameter", other_keys): nodal_values(value, key, node_count)
             for key, value in table.items()
         }
 
-    parameters = resolved(kind.parameters)
-    for name, factor in resolved(kind.scale).items():
-        parameters[name] = factor * parameters.get(name, model.default(name))
-    return parameters
+    return resolved(kind.parameters) | {factor_on(name): factor for name, factor in resolved(kind.scale).items()}
+
+
+def _typical(table: Values) -> dict[str, float]:
+    return {name: float(np.median(values)) for name, values in table.items()}
 
 
 def _initial_states(executor: Executor, model: CellModel, kind: Tissue, parameters: Values, node_count: int) -> Values:
-    states: Values = dict(model.initial)
+    states: Values = model.initial_values(parameters)
     if kind.prepace:
-        typical = {name: float(np.median(values)) for name, values in parameters.items()}
-        states = prepace(executor, model, typical, **dict(kind.prepace))
+        if varying := [name for name, values in parameters.items() if np.ndim(values) and np.ptp(values)]:
+            log.warning("prepace paces one cell, which has the median of %s", " and of ".join(varying))
+        states = prepace(executor, model, _typical(parameters), **dict(kind.prepace))
     for key, value in kind.initial.items():
         name = model.resolve(key, list(model.initial), "state")
-        states[name] = _nodal(value, key, node_count)
+        states[name] = nodal_values(value, key, node_count)
     return states
 
 
-def _nodal(value: float | list[float] | Path, name: str, node_count: int) -> float | np.ndarray:
-    if isinstance(value, float):
-        return value
-    try:
-        numbers = np.asarray(_read_numbers(value) if isinstance(value, Path) else value, float)
-    except (OSError, ValueError, EOFError, TypeError) as error:
-        raise InputError(f"the values of {name!r} are neither a number nor a file of numbers: {error}") from error
-    if numbers.shape != (node_count,) or not np.isfinite(numbers).all():
-        raise InputError(f"{name!r} needs a finite value for each of {node_count} nodes, and has {numbers.size} values")
-    return numbers
+def _try_step(executor: Executor, population: Population, cells: list[_Cell], step: float) -> None:
+    """On a typical cell of each material. One cell is fastest on the CPU, whatever the run's executor."""
+    tried = [cells[number] for number in np.unique(np.linspace(0, len(cells) - 1, _MOST_TRIED).astype(int))]
+    typical = [_typical(cell.parameters | cell.initial) for cell in tried]
+    values = {name: np.array([table[name] for table in typical]) for name in typical[0]}
 
-
-def _read_numbers(path: Path) -> Any:
-    return np.load(path, mmap_mode="r") if path.suffix.lower() == ".npy" else read_text(path).split()
+    cpu = executor if isinstance(executor, CpuExecutor) else CpuExecutor()
+    if "explicit" in population.programs:
+        sample = population.sample(cpu, len(tried), values)
+    else:
+        parameters = {name: values[name] if name in population else typical[0][name] for name in cells[0].parameters}
+        sample = Population(cpu, population.model, len(tried), parameters, tasks=("backward",))
+    if complaint := try_step(sample, {name: values[name] for name in population.model.initial}, step):
+        log.warning("%s", complaint)
 
 
 def _on_sites(tables: dict[int, Values], material: np.ndarray, nodes: np.ndarray) -> Values:

@@ -22,7 +22,8 @@ _ELLIPSOID_ANGLES = (75, -45)  # of the fibres, as in the papers
 def require_room(comm: Communicator, nodes: float, bytes_per_node: float) -> None:
     """For the share of a mesh that this machine's ranks get. Collective."""
     with comm.together():
-        require_memory(nodes * bytes_per_node * comm.node_size / comm.size, f"a mesh of {nodes:.3g} nodes")
+        needed = nodes * bytes_per_node * comm.node_size / comm.size
+        require_memory(needed, f"a mesh of {nodes:.3g} nodes", processes=comm.node_size)
 
 
 def tissue_grid(case: Case) -> grids.Grid:

@@ -62,6 +62,11 @@ def _find_stacks(domain: Domain, regions: list[Region]) -> tuple[list[tuple[int,
     return stacks, stack_of_element
 
 
+def _with_last_word(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:
+    """The keys of `above` come last, so that they win over another spelling of the same name."""
+    return {key: value for key, value in below.items() if key not in above} | above
+
+
 def _overlaid(tissue: Tissue, regions: list[Region]) -> Tissue:
     keys: dict[str, Any] = dict(tissue)
     for region in regions:
@@ -69,5 +74,5 @@ def _overlaid(tissue: Tissue, regions: list[Region]) -> Tissue:
             keys |= {key: Material.model_fields[key].default for key in _OF_THE_CELL_MODEL}
         for key in Material.model_fields:
             if (value := getattr(region, key)) is not None:
-                keys[key] = keys[key] | value if isinstance(value, dict) else value
+                keys[key] = _with_last_word(keys[key], value) if isinstance(value, dict) else value
     return Tissue.model_construct(**keys)

@@ -37,5 +37,5 @@ def check(
             "mean_edge_cm": domain.mean_edge,
             "front_width_cm": model.front_width,
             "memory_estimate_bytes": int(domain.node_count * model.bytes_per_node + _BYTES_PER_RANK * model.comm.size),
-            "memory_limit_bytes": memory_limit(),
+            "memory_limit_bytes": memory_limit(model.comm.node_size),
         }

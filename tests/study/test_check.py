@@ -15,7 +15,7 @@ from tests.helpers import case, tissue
         ({"stimulus_box": {"min": [5, 5], "max": [6, 6]}}, r"stimulus.0 .* \(0, 0, 0\) to \(0.12, 0.08, 0\) cm"),
         ({"output_probes": {"far": [0.2, 0]}}, r"probe 'far' .* \(0.12, 0.08, 0\) cm"),
         ({"region": [{"tags": [4]}]}, "region.0 holds the centre of no element"),
-        ({"mesh_elements": [10**6, 10**6]}, "GB, and this machine has"),
+        ({"mesh_elements": [10**6, 10**6]}, "GB, and this job may use"),
         ({"solver_subdomains": [20, 2]}, "does not fit"),
     ],
 )
