@@ -1,15 +1,18 @@
 """A case as a typed object. docs/case-file.md explains every key."""
 
-from math import prod
+from math import inf, prod
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from ..ionic.files import BUILT_IN
-from .table import Count, File, Point, Share, Table, Tags, listed, locate
+from .limits import FRAMES, PULSES, STEPS, SUBDOMAINS, require_within
+from .table import Count, File, Point, Share, Table, Tag, Tags, listed, locate
 from .units import (
+    LARGEST,
     Angle,
+    Area,
     Capacitance,
     Conductivity,
     Duration,
@@ -95,6 +98,9 @@ class MeshTable(Table):
     unit: Annotated[Size, BeforeValidator(_one_of)] | None = None
     tag_array: str | None = None
     surface_array: str | None = None
+    cross_section: Area | None = None
+    thickness: Size | None = None
+    merge_nodes: bool = False
     refine: Annotated[int, Field(ge=0, le=20)] = 0
     size: Sizes | None = None
     elements: Counts | None = None
@@ -151,8 +157,8 @@ class Fibres(Table):
     def _whole_rule(self) -> Self:
         if len({self.endo is None, self.epi is None, self.base is None}) > 1:
             raise ValueError("rule-based fibres need all of `endo`, `epi` and `base`")
-        if self.direction is not None and not any(self.direction):
-            raise ValueError("`direction` is zero")
+        if self.direction is not None and not 1 / LARGEST < max(map(abs, self.direction)) < LARGEST:
+            raise ValueError(f"`direction` is zero, or beyond {LARGEST:g}")
         return self
 
 
@@ -162,6 +168,11 @@ class Prepacing(Table):
     duration: Duration = 1
     amplitude: float = 52
     step: Duration = 0.02
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        require_within(self.beats * self.period / self.step, STEPS, "steps")
+        return self
 
 
 class Material(Table):
@@ -208,7 +219,7 @@ class Region(Material, Selection):
 
 
 class Junction(Table):
-    cells: tuple[int, int]
+    cells: tuple[Tag, Tag]
     resistance: Resistance
 
 
@@ -227,6 +238,11 @@ class Stimulus(NodeSelection):
             raise ValueError("a train of pulses needs a `period` that is no shorter than its `duration`")
         return self
 
+    def pulses_until(self, end: float) -> list[int]:
+        """For each `start`, how many pulses of its train begin by the end."""
+        period = self.period or inf
+        return [min(self.count, int((end - first) / period) + 1) if first <= end else 0 for first in self.start]
+
 
 class TimeTable(Table):
     step: Duration
@@ -236,6 +252,11 @@ class TimeTable(Table):
     adaptive: bool = False
     max_change: Annotated[Voltage, Field(gt=0)] = 1.0
     max_step: Duration = 1.0
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        require_within(self.end / self.step, STEPS, "steps")
+        return self
 
 
 class Solver(Table):
@@ -259,6 +280,12 @@ class Solver(Table):
     newton_rtol: Annotated[float, Field(gt=0, lt=1)] = 1e-4
     max_newton_iterations: Count = 25
     gpu_aware_mpi: bool = False
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        if isinstance(self.subdomains, int | list):
+            require_within(prod(listed(self.subdomains)), SUBDOMAINS, "subdomains")
+        return self
 
 
 class Output(Table):
@@ -303,6 +330,15 @@ class Case(Table):
                 stimulus.current = convert(stimulus.current, unit)
             except ValueError as error:
                 raise ValueError(f"stimulus.{number}.current: {error}") from None
+            if not abs(stimulus.current) < LARGEST:
+                raise ValueError(f"stimulus.{number}.current must be below {LARGEST:g} {unit}")
+        return self
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        require_within(sum(sum(each.pulses_until(self.time.end)) for each in self.stimulus), PULSES, "pulses")
+        if self.output.every:
+            require_within(self.time.end / max(self.output.every, self.time.step), FRAMES, "frames")
         return self
 
     @model_validator(mode="after")

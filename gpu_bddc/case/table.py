@@ -32,7 +32,8 @@ File = Annotated[Path, AfterValidator(locate)]
 Count = Annotated[int, Field(ge=1, le=2**31, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Point = Annotated[list[Length], Field(min_length=1, max_length=3), AfterValidator(lambda x: [*x, 0.0, 0.0][:3])]
-Tags = Annotated[list[int | str], BeforeValidator(listed)]
+Tag = Annotated[int, Field(ge=-(2**63), lt=2**63)]
+Tags = Annotated[list[Tag | str], BeforeValidator(listed)]
 
 
 def _words(annotation: Any) -> list[Any]:

@@ -10,6 +10,7 @@ from pydantic import ValidationError
 
 from ..errors import InputError
 from ..text import read_text
+from .limits import NESTING
 from .schema import Case
 
 _DISPLACED_KEYS = {  # by an override that changes the kind of mesh
@@ -18,21 +19,25 @@ _DISPLACED_KEYS = {  # by an override that changes the kind of mesh
 }
 _NAME_OF_A_TYPE = re.compile(r"\[|^(constrained-\w+|float|int|str)$")  # pydantic puts these among the keys of a union
 
+_KEY = r"""(?:(?<![\w-])[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?:{_KEY}[ \t]*+\.[ \t]*+){{{NESTING}}}")  # the parser's memory grows with its square
+_TOO_DEEP = f"tables and lists are nested more than {NESTING} deep, which is the limit"
+
 
 def load_case(source: str | Path | Mapping[str, Any], overrides: Iterable[str] | Mapping[str, Any] = ()) -> Case:
     """A case from a file, or from a dict of its tables. Overrides are `table.key=value`, or {"table.key": value}."""
     if isinstance(source, Mapping):
         name = "the case"
         folder = Path()
-        tables = _copied(source)
+        tables = _copied(source, name)
     else:
         name = str(source)
         folder = Path(source).parent
-        tables = _parse(Path(source))
+        tables = _copied(_parse(Path(source)), name)
 
     assignments = overrides.items() if isinstance(overrides, Mapping) else map(_split, overrides)
     for key, value in assignments:
-        _assign(tables, key, _copied(value))
+        _assign(tables, key, _copied(value, f"{key:.60}", depth=key.count(".") + 1))
     try:
         return Case.model_validate(tables, context={"folder": folder})
     except ValidationError as errors:
@@ -48,17 +53,23 @@ def _explained(error: Mapping[str, Any]) -> str:
     return f"{key}: {cause}" if key else cause
 
 
-def _copied(value: Any) -> Any:
+def _copied(value: Any, source: str, depth: int = 0) -> Any:
+    if depth > NESTING:
+        raise InputError(f"{source}: {_TOO_DEEP}")
     if isinstance(value, Mapping):
-        return {key: _copied(item) for key, item in value.items()}
-    return [_copied(item) for item in value] if isinstance(value, list) else value
+        return {key: _copied(item, source, depth + 1) for key, item in value.items()}
+    return [_copied(item, source, depth + 1) for item in value] if isinstance(value, list) else value
 
 
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{path}: {_TOO_DEEP}")
     try:
         return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise InputError(f"{path}: {_TOO_DEEP}") from None
+    except ValueError as error:
         found = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]
         repeated = "a key is repeated: " if re.search("overwrite|twice|Duplicate", str(error)) else ""
@@ -69,6 +80,8 @@ def _split(override: str) -> tuple[str, Any]:
     key, equals, text = override.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set takes table.key=value, not {override!r}")
+    if _DEEP_KEY.search(text):
+        raise InputError(f"{key:.60}: {_TOO_DEEP}")
     try:
         return key.strip(), tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):

@@ -50,13 +50,19 @@ class Unit:
     __is_annotated_types_grouped_metadata__ = True
 
 
-Length = Annotated[float, Field(gt=-1e30, lt=1e30), Unit("cm")]
-Size = Annotated[float, Field(gt=1e-30, lt=1e30), Unit("cm")]
+LARGEST = 1e30
+"""In size, of any quantity; its inverse is the least. Products of a few of them still fit a float."""
+
+_MOST_DEGREES = 1e6
+
+Length = Annotated[float, Field(gt=-LARGEST, lt=LARGEST), Unit("cm")]
+Size = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("cm")]
+Area = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("cm^2")]
 Time = Annotated[float, Field(ge=0, le=1e12), Unit("ms")]
 Duration = Annotated[float, Field(ge=1e-9, le=1e12), Unit("ms")]
 Voltage = Annotated[float, Unit("mV")]
-Conductivity = Annotated[float, Field(ge=0, lt=1e30), Unit("mS/cm")]
-Capacitance = Annotated[float, Field(gt=0), Unit("uF/cm^2")]
-PerLength = Annotated[float, Field(gt=0), Unit("1/cm")]
-Resistance = Annotated[float, Field(gt=0, allow_inf_nan=True), Unit("kohm*cm^2")]
-Angle = Annotated[float, Unit("degree")]
+Conductivity = Annotated[float, Field(ge=0, lt=LARGEST), Unit("mS/cm")]
+Capacitance = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("uF/cm^2")]
+PerLength = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("1/cm")]
+Resistance = Annotated[float, Field(gt=1 / LARGEST, allow_inf_nan=True), Unit("kohm*cm^2")]
+Angle = Annotated[float, Field(ge=-_MOST_DEGREES, le=_MOST_DEGREES), Unit("degree")]

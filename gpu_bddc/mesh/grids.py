@@ -69,10 +69,12 @@ class Grid:
         on_cuts = [np.isin(indices, cut) for indices, cut in zip(node_indices.T, self._cuts(boxes))]
         return Mesh(points, [block], ids, corners=np.all(on_cuts, axis=0), prolongations=self._prolongations)
 
-    def _cuts(self, boxes: Sequence[int]) -> list[np.ndarray]:
-        """Along each axis, the voxels at which boxes start, and then the end."""
+    def require_fit(self, boxes: Sequence[int]) -> None:
         if len(boxes) != len(self.voxels) or any(count > voxels for count, voxels in zip(boxes, self.voxels)):
             raise InputError(f"solver.subdomains {list(boxes)} does not fit a grid of {list(self.voxels)} elements")
+
+    def _cuts(self, boxes: Sequence[int]) -> list[np.ndarray]:
+        """Along each axis, the voxels at which boxes start, and then the end."""
         return [np.arange(count + 1) * voxels // count for count, voxels in zip(boxes, self.voxels)]
 
     def _nodes_of(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -88,6 +88,7 @@ def bisect(centres: np.ndarray, weights: np.ndarray, parts: int) -> np.ndarray:
 
 def build_in_parts(grid: Grid, boxes: Sequence[int], comm: Communicator) -> Mesh:
     """Each rank builds its own boxes, and nobody the whole."""
+    grid.require_fit(boxes)
     corners, sizes = grid.box_extents(boxes, np.arange(prod(boxes)))
     rank_of_box = bisect(corners + sizes / 2, sizes.prod(axis=1), comm.size)
     return grid.build(boxes, np.flatnonzero(rank_of_box == comm.rank))

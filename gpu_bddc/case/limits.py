@@ -1,0 +1,14 @@
+"""How large a case may be. Each limit is far above any real study, and turns a slip into a message at once."""
+
+from ..ionic.single_cell import MOST_STEPS
+
+STEPS = MOST_STEPS
+FRAMES = 999_999  # their files have six digits
+PULSES = 2_000_000
+SUBDOMAINS = 100_000_000  # enough for ten thousand million unknowns
+NESTING = 32  # of tables and lists; a case needs 5
+
+
+def require_within(count: float, limit: int, what: str) -> None:
+    if count > limit:
+        raise ValueError(f"that makes {count:.3g} {what}, and the limit is {limit:,}")
