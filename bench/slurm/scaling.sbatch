@@ -11,4 +11,5 @@ export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 
 # One process fills the caches of compiled kernels, so that the ranks do not all compile at once.
 srun --nodes=1 --ntasks=1 .venv/bin/python -m bench.growth one "$1" 8 8 8 --executor "$executor" --steps 2 >/dev/null
-srun --cpu-bind=cores .venv/bin/python -m bench.growth one "$@" --executor "$executor" --steps 200
+srun --cpu-bind=cores --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    .venv/bin/python -m bench.growth one "$@" --executor "$executor" --steps 200

@@ -1,6 +1,7 @@
 """Ranks and their collective operations. One rank needs no MPI library."""
 
 import os
+import pickle
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,19 @@ from ..errors import InputError, NumericalError
 
 _LAUNCHER_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 _POLL_SECONDS = 0.01  # short beside any wait for a failure, and long enough to leave the core to others
+
+_LARGEST_COLLECTIVE = 1 << 30  # bytes; before version 4, MPI counts them in 32 bits
+
+
+class _TooLarge:
+    """Sent in place of a value, so that all ranks learn that they must take the slower way."""
+
+
+def _pickled_bytes(value: Any) -> int:
+    """Arrays are counted, and not copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    rest = pickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+    return len(rest) + sum(memoryview(buffer).nbytes for buffer in buffers)
 
 
 class Communicator:
@@ -46,7 +60,14 @@ class Communicator:
             self.mpi.Barrier()
 
     def allgather(self, value: Any) -> list[Any]:
-        return [value] if self.size == 1 else self.mpi.allgather(value)
+        if self.size == 1:
+            return [value]
+        received = self.mpi.allgather(value if self._fits(value) else _TooLarge)
+        return self._objects.allgather(value) if any(each is _TooLarge for each in received) else received
+
+    def _fits(self, value: Any) -> bool:
+        """Whether MPI's own collectives can bring one rank such a value from every rank."""
+        return _pickled_bytes(value) * self.size < _LARGEST_COLLECTIVE
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value on the root, and an empty list elsewhere."""
@@ -56,7 +77,10 @@ class Communicator:
         return value if self.size == 1 else self._objects.bcast(value)
 
     def alltoall(self, values: Sequence[Any]) -> list[Any]:
-        return list(values) if self.size == 1 else self.mpi.alltoall(values)
+        if self.size == 1:
+            return list(values)
+        received = self.mpi.alltoall(values if all(map(self._fits, values)) else [_TooLarge] * self.size)
+        return self._objects.alltoall(values) if any(each is _TooLarge for each in received) else received
 
     def deal(self, values: Iterator[Any]) -> Any:
         """The root makes one value for each rank in turn, so that it never holds them all."""

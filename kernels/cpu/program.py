@@ -11,6 +11,7 @@ from typing import Any
 import llvmlite.binding as llvm
 import platformdirs
 
+from ..caching import warn_of_unwritable_cache
 from ..layout import Array
 from .threads import Team
 from .vector_code import write_module
@@ -55,11 +56,13 @@ def _object_code(text: str) -> bytes:
 
     machine = _machine()
     code = machine.emit_object(_optimised(text, machine))
-    with contextlib.suppress(OSError):  # without a writable cache, each run compiles
+    try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
             file.write(hashlib.sha256(code).digest() + code)
         Path(file.name).replace(path)
+    except OSError:
+        warn_of_unwritable_cache("GPU_BDDC_CACHE")
     return code
 
 

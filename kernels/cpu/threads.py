@@ -6,10 +6,12 @@ from typing import Any
 
 import numba
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+from ..caching import cached_jit
+
+kernel = cached_jit(nogil=True, error_model="numpy", fastmath={"contract"})
 inlined = numba.njit(inline="always")
 # A sum becomes vector code only if its order may change.
-reduction = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
+reduction = cached_jit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 
 _BYTES_PER_THREAD = 2_000_000  # waking a thread costs about as much as streaming half of this
 

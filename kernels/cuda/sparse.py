@@ -1,10 +1,10 @@
 """Launchers of the sparse kernels."""
 
 import cupy
-import numba
 import numpy as np
 import scipy.sparse as sp
 
+from ..caching import cached_jit
 from ..layout import Array
 from .launch import Kernel
 
@@ -31,7 +31,7 @@ class SparseProduct:
         self._kernel.on_threads(self._rows << self._shift, *arguments)
 
 
-@numba.njit(cache=True)
+@cached_jit()
 def _levels(indptr: np.ndarray, indices: np.ndarray, lower: bool) -> np.ndarray:
     """The length of the longest chain of rows that each row waits for."""
     level = np.zeros(len(indptr) - 1, np.int64)

@@ -1,0 +1,58 @@
+"""Compiled code is kept on disk where that works. A cache that is read-only or damaged costs time, and never a run."""
+
+import contextlib
+import logging
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba.core.caching import FunctionCache
+
+log = logging.getLogger("gpu_bddc")
+
+_said: set[str] = set()
+
+
+def warn_of_unwritable_cache(variable: str) -> None:
+    """`variable` is the one of the environment that names another folder."""
+    _say_once(
+        variable,
+        f"the cache of compiled code cannot be written, so every run compiles without it; set {variable} to a folder",
+    )
+
+
+def _say_once(topic: str, message: str) -> None:
+    if topic not in _said:
+        _said.add(topic)
+        log.warning("%s", message)
+
+
+class _ForgivingCache(FunctionCache):
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(signature, target_context)
+        except Exception:  # a damaged pickle fails in any way
+            _say_once("damage", f"the cache in {self.cache_path} is damaged, so its kernels are compiled without it")
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except Exception:  # it reads the index first, which may still be damaged
+            warn_of_unwritable_cache("NUMBA_CACHE_DIR")
+
+
+def cached_jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    """In place of numba.njit(cache=True, ...), which raises in all these cases."""
+
+    def decorate(function: Callable[..., Any]) -> Any:
+        dispatcher = numba.njit(**options)(function)
+        try:
+            dispatcher._cache = _ForgivingCache(function)
+        except (RuntimeError, OSError):  # numba has found no folder to write in
+            warn_of_unwritable_cache("NUMBA_CACHE_DIR")
+        return dispatcher
+
+    return decorate

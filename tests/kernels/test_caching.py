@@ -1,0 +1,50 @@
+import importlib.util
+import sys
+
+import pytest
+from gpu_bddc.kernels import caching
+
+from gpu_bddc.ionic.model import CellModel
+from gpu_bddc.ionic.population import Population
+
+SOURCE = "from gpu_bddc.kernels.caching import cached_jit\n\n@cached_jit()\ndef twice(x):\n    return 2 * x\n"
+
+
+@pytest.fixture
+def load(tmp_path, monkeypatch):
+    """Imports a kernel anew, as another run would."""
+    monkeypatch.setattr(caching, "_said", set())
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    (tmp_path / "kernel.py").write_text(SOURCE)
+
+    def load():
+        spec = importlib.util.spec_from_file_location("kernel", tmp_path / "kernel.py")
+        module = importlib.util.module_from_spec(spec)
+        monkeypatch.setitem(sys.modules, "kernel", module)
+        spec.loader.exec_module(module)
+        return module.twice
+
+    return load
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 40])
+def test_a_damaged_cache_is_reported_and_made_anew(load, tmp_path, caplog, suffix, kept):
+    assert load()(2) == 4
+    (path,) = tmp_path.glob(f"__pycache__/*.{suffix}")
+    path.write_bytes(path.read_bytes()[:kept])
+    assert load()(3) == 6 and "is damaged" in caplog.text
+
+    kernel = load()
+    assert kernel(4) == 8 and sum(kernel.stats.cache_hits.values()) == 1
+
+
+def test_without_any_folder_to_write_in_kernels_compile_and_say_so(load, tmp_path, monkeypatch, caplog, cpu):
+    (tmp_path / "__pycache__").touch()  # a file in a folder's place stops root too
+    for variable in ("HOME", "XDG_CACHE_HOME", "GPU_BDDC_CACHE"):
+        monkeypatch.setenv(variable, str(tmp_path / "__pycache__"))
+    assert load()(2) == 4 and "NUMBA_CACHE_DIR" in caplog.text
+
+    cell = Population(cpu, CellModel("passive"), 1, initial={"v": 0.0})
+    cell.run("explicit", 0.1, 0.0)
+    assert cell["v"][0] < 0 and "GPU_BDDC_CACHE" in caplog.text
