@@ -52,9 +52,9 @@ def _reductions(executor: Executor, size: int) -> np.ndarray:
 
 def _crossings(executor: Executor, size: int) -> np.ndarray:
     v = np.random.default_rng(size).normal(size=(8, size))
-    maps = executor.array([v[0], v[0], v[0], v[0] * np.nan, v[0] * np.nan])
+    maps = executor.array([v[0], v[0], v[0], v[0] * np.nan, v[0] * np.nan, np.ones(size)])
     for number, row in enumerate(v[1:]):
-        executor.kernels.track_crossings(executor.array(row), number, 1.0, 0.5, 0.9, maps)
+        executor.kernels.track_crossings(executor.array(row), number, 1.0, 0.5, 0.9, 0.3, 0.2, maps)
     return np.nan_to_num(executor.to_host(maps), nan=-1.0)
 
 

@@ -88,10 +88,14 @@ class Kernels(Protocol):
     def max_distance(self, x: Array, y: Array, out: Array) -> None:
         """out[0] = max |x - y|."""
 
-    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
-        """Update `maps` (5, n), whose rows are last v, first v, peak, time up and time down, with v at time + step.
+    def track_crossings(
+        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
+    ) -> None:
+        """Update `maps` (6, n) with v at time + step. Its rows: last v, rest, peak, time up, time down, calm rate.
 
         Up is the first crossing of `level`; down is the first fall after it by the share `recovery` of the rise.
+        A drift slows down and a front's foot speeds up. So a step is calm if |dv/dt| is at most the calm rate, and then
+        the rest moves towards v by at most `reach`, and the calm rate becomes max(|dv/dt|, `still`). Up sets it to -1.
         """
 
     def sparse_product(self, matrix: sp.csr_array) -> Product: ...

@@ -141,7 +141,7 @@ class KrylovSolver(LinOp):
         self._improve(b, x, result)
 
     def _start_from_guess(self, b: Array, x: Array, result: Convergence) -> bool:
-        """The projection, or if that has broken down the last solution; or x as it is given. False if none is of use."""
+        """The projection, or if that has broken down the last solution; or x as given. False if none is of use."""
         tolerable = max(_WORST_GUESS * result.rhs_norm, result.target)
         if self._history is not None:
             self._history.predict(b, x)

@@ -1,5 +1,6 @@
 """Fields in openCARP's .igb format."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -7,26 +8,40 @@ import numpy as np
 from .reader import Results
 from .storage import replacing
 
+log = logging.getLogger("gpu_bddc")
+
 _HEADER_BYTES = 1024
 _FIELDS = {"monodomain": ["v"], "bidomain": ["v", "ue"], "emi": ["v", "ue", "ui"]}
-_EVEN_GAP = 0.999  # of the first gap between frames; a shorter one is not round-off
+_EVEN_GAP = 0.999  # of a gap between frames; a shorter one is not round-off
 
 
 def write_igb(results: Results) -> None:
-    times = _evenly_spaced_times(results)
-    if len(times):
+    frames = _evenly_spaced_frames(results)
+    if len(frames):
         for name in _FIELDS[results.case["model"]]:
-            _write_field(results.folder / f"{name}.igb", results, name, times)
+            _write_field(results.folder / f"{name}.igb", results, name, frames)
 
 
-def _evenly_spaced_times(results: Results) -> np.ndarray:
-    """The format has evenly spaced frames, so a last one that came early is left out."""
+def _evenly_spaced_frames(results: Results) -> np.ndarray:
+    """The format has no others. A last one that came early is left out, and so are the closer ones of two spacings."""
     gaps = np.diff(results.times)
-    ends_early = len(gaps) > 1 and results.case["output"]["every"] is None and gaps[-1] < _EVEN_GAP * gaps[0]
-    return results.times[:-1] if ends_early else results.times
+    ends_early = len(gaps) > 1 and results.case["output"]["every"] is None and gaps[-1] < _EVEN_GAP * gaps[-2]
+    times = results.times[:-1] if ends_early else results.times
+
+    # A frame falls on the first step at or after its time.
+    lateness = _EVEN_GAP * results.case["time"]["step"]
+    if len(times) < 3 or np.abs(times - np.linspace(0, times[-1], len(times))).max() < lateness:
+        return np.arange(len(times))
+
+    wanted = np.arange(0, times[-1] + lateness, gaps.max())
+    frames = np.searchsorted(times, wanted - lateness).clip(max=len(times) - 1)
+    frames = frames[np.logical_and.accumulate(np.abs(times[frames] - wanted) < lateness)]
+    log.warning("output.every has changed, and the IGB files hold only %d frames, %g ms apart", len(frames), gaps.max())
+    return frames
 
 
-def _write_field(path: Path, results: Results, name: str, times: np.ndarray) -> None:
+def _write_field(path: Path, results: Results, name: str, frames: np.ndarray) -> None:
+    times = results.times[frames]
     points = len(results.field(name, 0))
     gap = times[-1] / max(len(times) - 1, 1)
     header = (
@@ -35,5 +50,5 @@ def _write_field(path: Path, results: Results, name: str, times: np.ndarray) -> 
     )
     with replacing(path) as partial, partial.open("wb") as file:
         file.write(header.ljust(_HEADER_BYTES - 1).encode() + b"\f")
-        for frame in range(len(times)):
+        for frame in frames:
             file.write(np.nan_to_num(results.field(name, frame)).astype("<f4").tobytes())

@@ -4,10 +4,12 @@ import json
 import logging
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
+from ..case.schema import Case
 from ..errors import InputError
 from ..linalg.backend import Array
 from ..physics.model import Model
@@ -15,7 +17,7 @@ from ..physics.scheme import Scheme
 from ..results.folder import checkpoint_name, checkpoints
 from ..results.shared_file import SharedFile, read_arranged, shared_file
 from ..results.storage import check_format, is_sealed
-from .identity import identity
+from .identity import first_difference, identity
 from .maps import Maps
 from .recorder import Recorder
 
@@ -35,6 +37,7 @@ class Counters:
     solves: int
     iterations: int
     newton: int  # iterations
+    frame_period: float | None = None  # in ms; the first release did not store it
 
 
 class Checkpoints:
@@ -55,7 +58,7 @@ class Checkpoints:
         self._recorder.flush()
         attributes = {
             "progress": json.dumps(asdict(counters)),
-            "identity": json.dumps(identity(model.case, model.domain)),
+            "identity": json.dumps(self._identity()),
         }
         with shared_file(self._comm, path, attributes, sealed=True) as file:
             file.put("case", np.frombuffer(model.case.model_dump_json().encode(), np.uint8))
@@ -76,8 +79,11 @@ class Checkpoints:
                     old.unlink()
         return path
 
-    def load(self) -> Counters:
-        """From the newest that is whole."""
+    def _identity(self) -> dict[str, Any]:
+        return identity(self._model.case, self._model.domain, self._maps.threshold)
+
+    def load(self) -> tuple[Counters, Case]:
+        """From the newest that is whole. Also gives the case with which that was saved."""
         model = self._model
         with self._comm.together():
             newest = _newest_whole(self._folder) if self._comm.is_root else None
@@ -86,20 +92,20 @@ class Checkpoints:
         with h5py.File(path, locking=False) as file:
             check_format(file.attrs["format"], path)
             stored = json.loads(file.attrs["identity"])
-            for part, value in identity(model.case, model.domain).items():
-                if stored.get(part) != value:
-                    raise InputError(f"{path} cannot be resumed with this case, which has a different {part}")
+            stored_case = Case.model_validate(json.loads(file["case"][()].tobytes()))
+            if part := first_difference(self._identity(), model.case, stored, stored_case):
+                raise InputError(f"{path} cannot be resumed with this case, which has a different {part}")
 
             if self._comm.is_root:
                 self._recorder.restore(file["traces"][()])
-            self._maps.rows[:] = self._read_on_sites(file["maps"])
+            self._maps.restore(model.executor.to_host(self._read_on_sites(file["maps"])))
             model.membrane.v[:] = self._read_on_sites(file["v"])
             for name in self._state_names:
                 model.membrane.write(name, self._read_on_sites(file[name]))
             space, _ = model.potentials()
             self._scheme.restore(read_arranged(self._comm, file["potentials"], space.positions))
             log.info("resuming from %s", path)
-            return Counters(**json.loads(file.attrs["progress"]))
+            return Counters(**json.loads(file.attrs["progress"])), stored_case
 
     def _write_on_sites(self, file: SharedFile, name: str, values: Array) -> None:
         """The sites are the last axis in memory, and the first in the file."""

@@ -2,6 +2,9 @@
 
 import hashlib
 import json
+from collections.abc import Callable
+from math import isclose
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -13,30 +16,60 @@ from ..physics.domain import Domain
 from ..text import read_bytes
 
 _PHYSICS = {"model", "tissue", "region", "junction", "ground", "fibres"}
+_STUDY = _PHYSICS | {"mesh", "stimulus"}
+_KEYS_THAT_STAY = ("output.repolarisation", "mesh.extracellular_tags", "mesh.cross_section", "mesh.thickness")
+_KEYS_FOR_PART = (
+    *(("mesh size", f"mesh.{key}") for key in ("unit", "size", "cell_size", "inner", "outer")),
+    ("activation_threshold", "output.activation_threshold"),
+)
+_ROUND_OFF = 1e-9  # in a sum that depends on the partition
 _RESOLUTION = 1000  # vectors count to three decimals
 _ODD_OFFSET = 0.314159  # keeps round numbers away from the edges at which the rounding jumps
 
 
-def identity(case: Case, domain: Domain) -> dict[str, Any]:
+def identity(case: Case, domain: Domain, threshold: float) -> dict[str, Any]:
     """By the name that a refusal gives it. The stimuli, the end, the scheme and the solver may change. Collective."""
     points = [*case.output.probes.items(), *case.output.electrodes.items()]
     return {
-        "mesh": _mesh_hash(domain),
+        "mesh": _mesh_hash(domain, "tag", "fibre"),
+        "mesh size": domain.mean_edge,
         "model": _physics_hash(case),
+        "layout of regions or sheets": _mesh_hash(domain, "material", "sheet"),
         "time step": case.time.step,
         "set of probes or electrodes": [[name, *point] for name, point in points],
+        "activation_threshold": threshold,
     }
 
 
-def _mesh_hash(domain: Domain) -> int:
-    """A sum over the elements, of their nodes, tags and fibres, so that it is the same for any partition."""
+def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], stored_case: Case) -> str | None:
+    """Between two identities, with their cases. The first release stored fewer parts, for which keys stand in."""
+    for part, value in found.items():
+        if part in stored and not _same(stored[part], value):
+            return part
+
+    keys = [*_KEYS_THAT_STAY, *(key for part, key in _KEYS_FOR_PART if part not in stored)]
+    return next((key for key in keys if attrgetter(key)(case) != attrgetter(key)(stored_case)), None)
+
+
+def _same(stored: Any, value: Any) -> bool:
+    return isclose(stored, value, rel_tol=_ROUND_OFF) if isinstance(value, float) else stored == value
+
+
+def same_study(case: Case, other: Case) -> bool:
+    """Whether they simulate the same thing, as far as their keys tell."""
+    ours, theirs = (_with_files_as(each.model_dump(include=_STUDY), lambda path: path.name) for each in (case, other))
+    return ours == theirs
+
+
+def _mesh_hash(domain: Domain, number: str, vector: str) -> int:
+    """A sum over the elements, of their nodes and these two arrays, so that it is the same for any partition."""
     mesh = domain.mesh
     of_nodes = _mixed(mesh.ids.astype(np.uint64), mesh.points / domain.mean_edge)
     total = 0
     for chunk in mesh.chunks():
-        of_elements = of_nodes[chunk.nodes].sum(axis=1) + chunk.data["tag"].astype(np.uint64)
-        fibres = chunk.data.get("fibre", np.zeros((len(chunk), 3)))
-        total += int(_mixed(of_elements, fibres).sum())
+        of_elements = of_nodes[chunk.nodes].sum(axis=1) + chunk.data[number].astype(np.uint64)
+        vectors = chunk.data.get(vector, np.zeros((len(chunk), 3)))
+        total += int(_mixed(of_elements, vectors).sum())
     return domain.comm.sum(total) % 2**64
 
 
@@ -51,14 +84,15 @@ def _physics_hash(case: Case) -> str:
     """Defaults are left out, so that a key which a later release adds changes nothing."""
     physics = case.model_dump(include=_PHYSICS, exclude_defaults=True)
     physics["junctions"] = case.mesh.lost_junctions, case.mesh.seed
-    return hashlib.sha256(json.dumps(_by_content(physics), sort_keys=True).encode()).hexdigest()
+    by_content = _with_files_as(physics, lambda path: hashlib.sha256(read_bytes(path)).hexdigest())
+    return hashlib.sha256(json.dumps(by_content, sort_keys=True).encode()).hexdigest()
 
 
-def _by_content(value: Any) -> Any:
-    """Files count by their bytes, so that a study can move."""
+def _with_files_as(value: Any, stand_in: Callable[[Path], str]) -> Any:
+    """No file counts by its folder, so that a study can move."""
     if isinstance(value, dict):
-        return {key: _by_content(item) for key, item in value.items()}
+        return {key: _with_files_as(item, stand_in) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_by_content(item) for item in value]
+        return [_with_files_as(item, stand_in) for item in value]
     is_file = isinstance(value, str | Path) and Path(value).is_absolute()
-    return hashlib.sha256(read_bytes(Path(value))).hexdigest() if is_file else value
+    return stand_in(Path(value)) if is_file else value

@@ -1,35 +1,90 @@
 """Maps of activation, repolarisation, action potential duration and conduction velocity."""
 
+import logging
+
 import numpy as np
 
+from ..ionic.model import CellModel
 from ..mesh.mesh import Block
 from ..mesh.shapes import SHAPES
 from ..physics.model import Field, Model
+
+log = logging.getLogger("gpu_bddc")
 
 _THRESHOLD_ABOVE_REST = 50  # mV: about half way up an upstroke
 _M_PER_S_IN_CM_PER_MS = 10
 _LEAST_SLOWNESS = 1e-9  # ms/cm; below it the sites were activated at once, and there is no front
 
+# In mV/ms, for following the rest.
+_FASTEST_DRIFT = 1.0  # v's own way to a new rest has all but ended when it is this slow
+_STILL = 0.01  # anything slower is a drift, even if it speeds up: a front's foot is so for under 0.01 mV
+_FASTEST_FOLLOWING = 10.0  # so that the turning point of a passing bump, calm for one step, moves the rest by little
+_LEAST_RISE = 0.5  # mV; cells that rose by less have not been reached, in whatever unit their v is
+
 
 class Maps:
-    """`rows` (5, sites) holds the last, first and peak v, and the times of activation and repolarisation."""
+    """`rows` (6, sites) is what the kernel `track_crossings` keeps. The APD counts from v before the upstroke."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._recovery = model.case.output.repolarisation
 
         chosen = model.case.output.activation_threshold
-        rest = model.membrane.populations[0].model.initial["v"]
-        self.threshold = rest + _THRESHOLD_ABOVE_REST if chosen is None else chosen
+        self.threshold = model.membrane.rest + _THRESHOLD_ABOVE_REST if chosen is None else chosen
 
         v = model.executor.to_host(model.membrane.v)
+        self._lowest_at_start = [v[sites].min(initial=np.inf) for sites in model.membrane.sites]
         not_yet = np.full_like(v, np.nan)
-        self.rows = model.executor.array([v, v, v, not_yet, not_yet])
+        self.rows = model.executor.array([v, v, v, not_yet, not_yet, np.full_like(v, _FASTEST_DRIFT)])
 
-    def track(self, time: float, step: float) -> None:
-        """After the step from `time`."""
+    def track(self, time: float, step: float, stimulated: bool) -> None:
+        """After the step from `time`. While any stimulus is on, v says nothing of the rest."""
         model = self._model
-        model.executor.kernels.track_crossings(model.membrane.v, time, step, self.threshold, self._recovery, self.rows)
+        if time == 0 and stimulated:
+            self._rule_out_drift_under_the_stimulus()
+        reach = 0.0 if stimulated else _FASTEST_FOLLOWING * step
+        crossings = self.threshold, self._recovery
+        model.executor.kernels.track_crossings(model.membrane.v, time, step, *crossings, reach, _STILL, self.rows)
+
+    def _rule_out_drift_under_the_stimulus(self) -> None:
+        """Those sites have never been seen calm, so their slow rise after a weak pulse would pass for a drift."""
+        model = self._model
+        stimulus = model.sites.space.zeros()
+        model.membrane.read("stimulus", stimulus)
+        self.rows[5] = model.executor.array(np.where(model.executor.to_host(stimulus) == 0, _FASTEST_DRIFT, _STILL))
+
+    def restore(self, rows: np.ndarray) -> None:
+        """The first release kept five rows."""
+        if len(rows) == 5:
+            rows = np.vstack([rows, np.where(np.isnan(rows[3]), _STILL, -1)])
+        self.rows[:] = self._model.executor.array(rows)
+
+    def warn_of_missed_threshold(self) -> None:
+        """For the whole tissue, or else for each excitable model whose v moved without crossing it. Collective."""
+        model = self._model
+        comm = model.comm
+        last, rest, peak, activation, *_ = model.executor.to_host(self.rows)
+        any_activated = comm.any(np.isfinite(activation).any())
+
+        populations_of: dict[CellModel, list[int]] = {}
+        for number, population in enumerate(model.membrane.populations):
+            populations_of.setdefault(population.model, []).append(number)
+        for cell_model, numbers in populations_of.items():
+            sites = np.concatenate([model.membrane.sites[number] for number in numbers])
+            lowest_at_start = min(self._lowest_at_start[number] for number in numbers)
+            lowest = -comm.max(-np.minimum(last, rest)[sites].min(initial=lowest_at_start))
+            highest = comm.max(peak[sites].max(initial=-np.inf))
+            has_fired = bool(cell_model.states) and highest - lowest > _LEAST_RISE
+            if not comm.any(np.isfinite(activation[sites]).any()) and (has_fired or not any_activated):
+                log.warning(
+                    "v of %s never %s the activation threshold of %g mV, so its maps are empty: it ranged from %.4g to "
+                    "%.4g mV. See the stimuli and output.activation_threshold",
+                    cell_model.name,
+                    "reached" if highest < self.threshold else "rose through",
+                    self.threshold,
+                    lowest,
+                    highest,
+                )
 
     def activated_fraction(self) -> float:
         """Collective."""
@@ -51,7 +106,7 @@ class Maps:
         return {name: Field(surface.name, surface.numbers, values) for name, values in maps.items()}
 
     def _crossing_times(self) -> np.ndarray:
-        return self._model.executor.to_host(self.rows[3:])
+        return self._model.executor.to_host(self.rows[3:5])
 
     def _velocity(self, activation: np.ndarray) -> np.ndarray:
         """In m/s: one over the mean of |grad t| on the activated elements around each site."""

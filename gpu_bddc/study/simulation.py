@@ -6,27 +6,27 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from ..errors import Interrupted, NumericalError
+from ..case.schema import Case
+from ..errors import InputError, Interrupted, NumericalError
 from ..linalg import Communicator, Executor, world
-from ..linalg.indexing import round_up_divide
 from ..memory import peak_memory
 from ..physics.scheme import Problem
-from ..results.folder import check_folder, checkpoints
+from ..results.folder import check_folder, checkpoints, saved_case
 from ..results.reader import Results, load_results
 from ..results.writer import ResultWriter
 from .checkpoint import Checkpoints, Counters
 from .clock import Schedule, first_tick
+from .frames import Frames
+from .identity import same_study
 from .maps import Maps
 from .progress import progress_display
 from .recorder import Recorder
 from .signals import Signals
-from .startup import CaseLike, opened
+from .startup import CaseLike, loaded, opened
 from .step_sizes import StepSizes
 from .stimuli import Stimuli
 
 log = logging.getLogger("gpu_bddc")
-
-_DEFAULT_FRAMES = 20
 
 
 def run(
@@ -43,8 +43,10 @@ def run(
     start = time.perf_counter()
     folder = Path(out)
     comm = comm or world()
+    case = loaded(case, comm)
     with comm.together():
-        check_folder(folder, resume, overwrite)
+        if comm.is_root:
+            _check_folder(folder, case, resume, overwrite)
 
     with Signals().listening() as signals, opened(case, executor, threads, comm) as problem:
         simulation = Simulation(problem, folder, resume)
@@ -52,6 +54,14 @@ def run(
         simulation.run(signals)
         simulation.finish(setup_seconds=set_up - start, stepping_seconds=time.perf_counter() - set_up)
     return load_results(folder)
+
+
+def _check_folder(folder: Path, case: Case, resume: bool, overwrite: bool) -> None:
+    """A run without a checkpoint starts again, which must not cost another case its results."""
+    check_folder(folder, resume, overwrite)
+    earlier = saved_case(folder) if resume and not overwrite and not checkpoints(folder) else None
+    if earlier is not None and not same_study(case, earlier):
+        raise InputError(f"{folder} holds a run of another case: choose another --out, or add --overwrite")
 
 
 class Simulation:
@@ -75,11 +85,8 @@ class Simulation:
         self._recorder = Recorder(model)
         self._checkpoints = Checkpoints(folder, model, self._scheme, self._maps, self._recorder)
 
-        output = model.case.output
-        default_period = self._tick_length * round_up_divide(self._end, _DEFAULT_FRAMES)
-        self._frame_period = default_period if output.every is None else output.every
-        self._frames = Schedule(self._frame_period, self._tick_length)
-        self._saves = Schedule(output.checkpoint_every, self._tick_length)
+        self._frames = Frames(model.case)
+        self._saves = Schedule(model.case.output.checkpoint_every, self._tick_length)
 
         with self._watch("output"):
             can_resume = resume and model.comm.broadcast(bool(checkpoints(folder)))
@@ -90,12 +97,12 @@ class Simulation:
     def _start(self, folder: Path) -> ResultWriter:
         writer = ResultWriter(folder, self._model, kept_frames=None)
         self._recorder.record(0.0, 0)
-        if self._frame_period:
+        if self._frames.period:
             writer.save_frame(0.0)
         return writer
 
     def _resume(self, folder: Path) -> ResultWriter:
-        counters = self._checkpoints.load()
+        counters, earlier_case = self._checkpoints.load()
         solvers = self._model.solvers
         self._tick = counters.tick
         self._steps = counters.steps
@@ -103,7 +110,11 @@ class Simulation:
         solvers.log.solves = counters.solves
         solvers.log.iterations = counters.iterations
         solvers.newton_iterations = counters.newton
-        return ResultWriter(folder, self._model, counters.frames)
+
+        earlier_frames = Frames(earlier_case, counters.frame_period)
+        self._frames = Frames(self._model.case, earlier_frames.period)
+        last_came_early = earlier_frames.closes_early_at(self._tick) and self._tick < self._end
+        return ResultWriter(folder, self._model, counters.frames - last_came_early)
 
     @property
     def _time(self) -> float:
@@ -111,7 +122,6 @@ class Simulation:
 
     def run(self, signals: Signals) -> None:
         comm = self._model.comm
-        last_frame_is_the_end = self._model.case.output.every is None
         with progress_display(self._end, self._tick_length, comm) as show:
             while self._tick < self._end:
                 next_frame = self._frames.after(self._tick)
@@ -122,7 +132,7 @@ class Simulation:
                 told_to_save, told_to_stop = signals.poll(comm)
                 at_end = self._tick == self._end
                 with self._watch("output"):
-                    if self._tick == next_frame or (at_end and last_frame_is_the_end):
+                    if self._tick == next_frame:
                         self._writer.save_frame(self._time)
                     if told_to_save or self._tick == next_save or (at_end and next_save < inf):
                         path = self._save_checkpoint()
@@ -136,6 +146,7 @@ class Simulation:
         solves = self._model.solvers.log
         iterations_before = solves.iterations
 
+        stimulated = self._stimuli.quiet_until(self._tick) == self._tick
         self._stimuli.apply(self._tick)
         try:
             with self._watch("right-hand sides"):  # and whatever else the scheme does not name
@@ -148,7 +159,7 @@ class Simulation:
 
         with self._watch("probes and maps"):
             self._step_sizes.observe(ticks)
-            self._maps.track(start, step)
+            self._maps.track(start, step, stimulated)
             self._recorder.record(self._time, solves.iterations - iterations_before)
 
     def _cause_and_remedy(self, error: NumericalError) -> str:
@@ -167,6 +178,7 @@ class Simulation:
             solves=solvers.log.solves,
             iterations=solvers.log.iterations,
             newton=solvers.newton_iterations,
+            frame_period=self._frames.period,
         )
         path = self._checkpoints.save(counters)
         self._save_traces()
@@ -178,6 +190,7 @@ class Simulation:
 
     def finish(self, setup_seconds: float, stepping_seconds: float) -> None:
         self._save_traces()
+        self._maps.warn_of_missed_threshold()
         self._writer.save_maps(self._time, self._maps.fields())
         self._writer.finish(self._summary(setup_seconds, stepping_seconds))
 

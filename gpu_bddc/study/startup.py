@@ -20,14 +20,19 @@ log = logging.getLogger("gpu_bddc")
 CaseLike = Case | str | Path | Mapping[str, Any]
 
 
+def loaded(case: CaseLike, comm: Communicator) -> Case:
+    """Collective."""
+    with comm.together():
+        return case if isinstance(case, Case) else load_case(case)
+
+
 @contextmanager
 def opened(
     case: CaseLike, executor: str | Executor, threads: int | None, comm: Communicator | None
 ) -> Iterator[Problem[Model]]:
     """The case's model and scheme, for as long as they are in use. Collective."""
     comm = comm or world()
-    with comm.together():
-        case = case if isinstance(case, Case) else load_case(case)
+    case = loaded(case, comm)
     if isinstance(executor, str):
         executor = choose_executor(executor, comm, threads, case.solver.gpu_aware_mpi)
     ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"

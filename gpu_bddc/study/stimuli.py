@@ -1,17 +1,43 @@
-"""Stimuli on the clock's ticks."""
+"""Stimuli on the clock's ticks. A tick that a pulse covers in part gets that share of its current."""
 
-from bisect import bisect_right
-from collections import defaultdict
+from math import inf
 
 import numpy as np
 
-from ..case.schema import Case
+from ..case.schema import Stimulus, TimeTable
+from ..ionic.single_cell import edges_in_steps
 from ..physics.model import Injection, Model
 from ..physics.selection import select_sites
-from .clock import first_tick
 
-Pulses = tuple[int, ...]
-"""For each stimulus, how many of its pulses are on."""
+_TICKS_AT_ONCE = 1 << 14  # of a long train, so that its table stays small
+_DECIMALS_OF_A_RATIO = 10  # between shares; finer than any imbalance that is refused
+
+Shares = tuple[float, ...]
+"""For each stimulus, the mean number of its pulses that are on during a tick."""
+
+
+class Train:
+    """One stimulus's pulses. From each of the `ticks` (changes,) to the next, it has the same share."""
+
+    def __init__(self, stimulus: Stimulus, time: TimeTable) -> None:
+        repeats = [np.arange(count) * (stimulus.period or 0) for count in stimulus.pulses_until(time.end)]
+        starts = np.concatenate([first + later for first, later in zip(stimulus.start, repeats)])
+        on, off = edges_in_steps(starts, stimulus.duration, time.step)
+        edges = np.concatenate([on, off])
+        signs = np.repeat([1.0, -1.0], len(starts))
+        self.ticks = np.unique(np.concatenate([[0], np.floor(edges), np.ceil(edges)]))
+
+        # An edge counts from the tick in which it falls, less the part of that tick which lies before it.
+        change = np.searchsorted(self.ticks, np.floor(edges))
+        whole = np.bincount(change, signs, len(self.ticks)).cumsum()
+        self._shares = whole - np.bincount(change, signs * (edges % 1), len(self.ticks))
+
+    def share(self, ticks: np.ndarray | int) -> np.ndarray:
+        return self._shares[np.searchsorted(self.ticks, ticks, side="right") - 1]
+
+    def next_change(self, tick: int) -> float:
+        later = self.ticks[np.searchsorted(self.ticks, tick, side="right") :]
+        return later[0] if len(later) else inf
 
 
 class Stimuli:
@@ -25,57 +51,63 @@ class Stimuli:
             sites = model.sites if stimulus.kind == "transmembrane" else model.outside
             self._masks.append(select_sites(model.domain, stimulus, sites, f"stimulus.{number}"))
 
-        self._ticks, self._pulses = _timetable(model.case)
-        self._applied: Pulses | None = None
+        self._trains = [Train(stimulus, model.case.time) for stimulus in self._stimuli]
+        self._shares: Shares = ()
+        self._next_change = 0.0
+        self._applied: Shares | None = None
 
         any_extracellular = any(stimulus.kind == "extracellular" for stimulus in self._stimuli)
         self._injection = model.injection if any_extracellular else None
         if self._injection is not None:
-            for pulses in dict.fromkeys(self._pulses):
-                self._extracellular_load(self._injection, pulses)  # refuses now what could not flow later
+            for shares, tick in self._extracellular_patterns().items():
+                self._extracellular_load(self._injection, shares, tick)  # refuses now what could not flow later
 
     def apply(self, tick: int) -> None:
         """Give the model the currents of the step that begins at this tick."""
-        pulses = self._pulses[bisect_right(self._ticks, tick) - 1]
-        if pulses == self._applied:
+        self._look_up(tick)
+        if self._shares == self._applied:
             return
-        self._applied = pulses
+        self._applied = self._shares
         model = self._model
-        current = self._density(pulses, "transmembrane", model.sites.space.size)
+        current = self._density(self._shares, "transmembrane", model.sites.space.size)
         model.membrane.write("stimulus", model.executor.array(current / model.capacitance))
         if self._injection is not None:
-            self._injection.inject(self._extracellular_load(self._injection, pulses))
+            self._injection.inject(self._extracellular_load(self._injection, self._shares, tick))
 
     def quiet_until(self, tick: int) -> float:
-        """The tick at which the next pulse starts; this one, if a pulse is on."""
-        next_change = bisect_right(self._ticks, tick)
-        if any(self._pulses[next_change - 1]):
-            return tick
-        return self._ticks[next_change] if next_change < len(self._ticks) else np.inf
+        """The tick in which the next pulse starts; this one, if a pulse is on."""
+        self._look_up(tick)
+        return tick if any(self._shares) else self._next_change
 
-    def _density(self, pulses: Pulses, kind: str, size: int) -> np.ndarray:
+    def _look_up(self, tick: int) -> None:
+        """Ticks come in ascending order."""
+        if tick >= self._next_change:
+            self._shares = tuple(float(train.share(tick)) for train in self._trains)
+            self._next_change = min((train.next_change(tick) for train in self._trains), default=inf)
+
+    def _density(self, shares: Shares, kind: str, size: int) -> np.ndarray:
         density = np.zeros(size)
-        for stimulus, mask, count in zip(self._stimuli, self._masks, pulses):
+        for stimulus, mask, share in zip(self._stimuli, self._masks, shares):
             if stimulus.kind == kind:
-                density += count * float(stimulus.current) * mask
+                density += share * float(stimulus.current) * mask
         return density
 
-    def _extracellular_load(self, injection: Injection, pulses: Pulses) -> np.ndarray:
-        density = self._density(pulses, "extracellular", self._model.outside.space.size)
-        balance = any(stimulus.balance and count for stimulus, count in zip(self._stimuli, pulses))
-        first_time = self._ticks[self._pulses.index(pulses)] * self._model.case.time.step
-        return injection.load_vector(density, balance, f"at {first_time:g} ms")
+    def _extracellular_load(self, injection: Injection, shares: Shares, tick: float) -> np.ndarray:
+        density = self._density(shares, "extracellular", self._model.outside.space.size)
+        balance = any(stimulus.balance and share for stimulus, share in zip(self._stimuli, shares))
+        return injection.load_vector(density, balance, f"at {tick * self._model.case.time.step:g} ms")
 
-
-def _timetable(case: Case) -> tuple[list[int], list[Pulses]]:
-    """Tick 0 and those at which a pulse starts or ends, and the pulses that are on from each."""
-    changes: dict[int, np.ndarray] = defaultdict(lambda: np.zeros(len(case.stimulus), int))
-    for number, stimulus in enumerate(case.stimulus):
-        period = stimulus.period or 0
-        starts = (first + repeat * period for first in stimulus.start for repeat in range(stimulus.count))
-        for start in starts:
-            if start <= case.time.end:
-                changes[first_tick(start, case.time.step)][number] += 1
-                changes[first_tick(start + stimulus.duration, case.time.step)][number] -= 1
-    ticks = sorted({0, *changes})
-    return ticks, [tuple(counts) for counts in np.cumsum([changes[tick] for tick in ticks], axis=0)]
+    def _extracellular_patterns(self) -> dict[Shares, float]:
+        """The ratios in which extracellular stimuli occur, each with its first tick."""
+        matters = np.array([stimulus.kind == "extracellular" or stimulus.balance for stimulus in self._stimuli])
+        changes = np.unique(np.concatenate([train.ticks for train, counts in zip(self._trains, matters) if counts]))
+        patterns: dict[Shares, float] = {}
+        for start in range(0, len(changes), _TICKS_AT_ONCE):
+            ticks = changes[start : start + _TICKS_AT_ONCE]
+            shares = np.transpose([train.share(ticks) for train in self._trains]) * matters
+            largest = shares.max(axis=1, keepdims=True)
+            ratios = (shares / np.where(largest > 0, largest, 1)).round(_DECIMALS_OF_A_RATIO)
+            _, firsts = np.unique(ratios, axis=0, return_index=True)
+            for first in np.sort(firsts):
+                patterns.setdefault(tuple(ratios[first]), ticks[first])
+        return patterns

@@ -52,8 +52,10 @@ class Kernels(HostMemory):
     def max_distance(self, x: Array, y: Array, out: Array) -> None:
         out[0] = max(self._run(vectors.max_distance, len(x), 2 * x.nbytes, x, y))
 
-    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
-        scalars = float(time), float(step), float(level), float(recovery)
+    def track_crossings(
+        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
+    ) -> None:
+        scalars = map(float, (time, step, level, recovery, reach, still))
         self._run(vectors.track_crossings, len(v), maps.nbytes, v, *scalars, maps)
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:

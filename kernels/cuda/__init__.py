@@ -82,8 +82,11 @@ class Kernels:
     def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
         self._vectors["cg_update"](len(r), len(r), float(alpha), float(beta), z, w, p, s, x, r)
 
-    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
-        self._vectors["track_crossings"](len(v), len(v), v, *map(float, (time, step, level, recovery)), maps)
+    def track_crossings(
+        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
+    ) -> None:
+        scalars = map(float, (time, step, level, recovery, reach, still))
+        self._vectors["track_crossings"](len(v), len(v), v, *scalars, maps)
 
     def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
         self._reduce("dots", len(x), -(-len(basis) // _ROWS_AT_ONCE), out, len(basis), basis, x, owned)

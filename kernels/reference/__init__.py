@@ -49,11 +49,20 @@ class Kernels(HostMemory):
     def max_distance(self, x: Array, y: Array, out: Array) -> None:
         out[0] = np.abs(x - y).max(initial=0.0)
 
-    def track_crossings(self, v: Array, time: float, step: float, level: float, recovery: float, maps: Array) -> None:
-        before, rest, peak, activation, repolarisation = maps
+    def track_crossings(
+        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
+    ) -> None:
+        before, rest, peak, activation, repolarisation, calm_rate = maps
+        rate = np.abs(v - before) * (1 / step)
+        calm = rate <= calm_rate
+        rest[calm] += np.clip(before - rest, -reach, reach)[calm]
+        calm_rate[calm] = np.maximum(rate[calm], still)
+
         up = np.isnan(activation) & (before < level) & (v >= level)
         activation[up] = time + step * (level - before[up]) / (v - before)[up]
-        np.maximum(peak, v, out=peak)
+        calm_rate[up] = -1
+        peak[:] = np.where(up, v, np.maximum(peak, v))
+
         low = peak - recovery * (peak - rest)
         down = ~np.isnan(activation) & np.isnan(repolarisation) & (before > low) & (v <= low)
         repolarisation[down] = time + step * (low - before)[down] / (v - before)[down]

@@ -1,0 +1,32 @@
+"""The ticks at which fields are saved."""
+
+from ..case.limits import FRAMES
+from ..case.schema import Case
+from ..errors import InputError
+from ..linalg.indexing import round_up_divide
+from .clock import Schedule, first_tick
+
+_DEFAULT_FRAMES = 20
+
+
+class Frames:
+    """Without `output.every`, a run keeps the period (ms) that it `had`, and has a frame at its end too."""
+
+    def __init__(self, case: Case, had: float | None = None) -> None:
+        step = case.time.step
+        self._end = first_tick(case.time.end, step)
+        self._closes = case.output.every is None
+
+        default = had or step * round_up_divide(self._end, _DEFAULT_FRAMES)
+        self.period = default if case.output.every is None else case.output.every
+        self._schedule = Schedule(self.period, step)
+        if self.period and case.time.end / max(self.period, step) > FRAMES:
+            raise InputError(f"frames {self.period:g} ms apart would pass the limit of {FRAMES:,}: set output.every")
+
+    def after(self, tick: int) -> float:
+        next_regular = self._schedule.after(tick)
+        return min(next_regular, self._end) if self._closes else next_regular
+
+    def closes_early_at(self, tick: int) -> bool:
+        """Whether this tick has a frame only because it is the end."""
+        return self._closes and 0 < tick == self._end and self._schedule.after(tick - 1) != tick
