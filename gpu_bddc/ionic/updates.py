@@ -158,10 +158,11 @@ def _advance_buffered(
         mean_rates[stand_ins[term]] = (moved - variable(name)) / (STEP * factor)
     (rate,) = substitute([rates[ion]], stand_ins)
 
-    slope = derivative(rate, ion)
-    for stand_in, mean_rate in mean_rates.items():
-        slope += derivative(rate, stand_in.value) * derivative(mean_rate, ion)
-    (change,) = substitute([_damped_change(rate, slope)], moved_already | mean_rates)
+    slopes = [derivative(rate, name) for name in (ion, *(stand_in.value for stand_in in mean_rates))]
+    rate, slope, *shares = substitute([rate, *slopes], moved_already | mean_rates)
+    for share, mean_rate in zip(shares, mean_rates.values()):
+        slope += share * derivative(mean_rate, ion)
+    change = _damped_change(rate, slope)
 
     followed = {name: moved + derivative(moved, ion) * change for name, moved in buffers.items()}
     return {ion: variable(ion) + change, **followed}

@@ -111,7 +111,8 @@ def test_a_step_that_is_too_long_for_the_cell_model_gets_a_warning(keys, warns, 
 
 def test_the_step_is_tried_with_each_regions_parameters(caplog):
     check(
-        cable("mitchell-schaeffer") | {"region": [{"box": {"min": [0.02], "max": [1]}, "tau_in": 0.03, "tau_out": 0.6}]}
+        cable("mitchell-schaeffer")
+        | {"region": [{"box": {"min": [0.02], "max": [1]}, "tau_close": 1, "tau_out": 0.6, "tau_in": 0.03}]}
     )
     assert "shorten time.step" in caplog.text
 
