@@ -1,7 +1,5 @@
 """The extracellular potential of the Bidomain model: its grounds, its null space, and the currents put into it."""
 
-import logging
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,8 +10,6 @@ from gpu_bddc.linalg.linop import Projector
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.selection import select_sites
 from gpu_bddc.physics.sites import Sites
-
-log = logging.getLogger("gpu_bddc")
 
 _BALANCED = 1e-9  # of the currents' absolute sum: a smaller net current is round-off
 
@@ -38,7 +34,9 @@ class Extracellular:
             self.is_free &= ~select_sites(domain, ground, nodes, f"ground.{number}")
         self._free_indices = self._executor.indices(np.flatnonzero(self.is_free))
 
-        self.floating = self._floating_pieces(self._space.pieces(overlaps))
+        piece_of_node = self._space.pieces(overlaps)
+        domain.warn_of_pieces(self._space, piece_of_node)
+        self.floating = self._floating_pieces(piece_of_node)
         self._volume = self._space.reduce(overlaps.sum(axis=1))
         self._zero_mean = Projector(self._space, self.floating, self.floating * self._volume)
 
@@ -49,14 +47,6 @@ class Extracellular:
         comm = self._space.comm
         pieces = comm.union(piece_of_node)
         grounded = comm.union(piece_of_node[~self.is_free])
-        if len(pieces) > 1:
-            owned_nodes = np.searchsorted(pieces, piece_of_node[self._space.owned])
-            sizes = comm.sum_array(np.bincount(owned_nodes, minlength=len(pieces)))
-            log.warning(
-                "the mesh has %d pieces that share no nodes, so no current passes between them; they have %s nodes",
-                len(pieces),
-                ", ".join(map(str, sorted(sizes, reverse=True)[:10])),
-            )
         return (np.setdiff1d(pieces, grounded)[:, None] == piece_of_node).astype(float)
 
     def publish(self, free_values: Array) -> None:

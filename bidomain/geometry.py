@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.case.schema import Case
+from gpu_bddc.case.schema import Case, MeshTable
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, renumbered
@@ -59,6 +59,22 @@ def _near_cubes(voxels: Sequence[int], voxels_per_box: float) -> list[int]:
         boxes[axis] = int(np.clip(round(voxels[axis] / side), 1, voxels[axis]))
         room /= voxels[axis] / boxes[axis]
     return boxes
+
+
+def set_sections(domain: Domain, table: MeshTable) -> None:
+    """Give lines and sheets their `section`. It changes v only beside elements of another dimension."""
+    keys = {
+        1: ("cross_section", "lines are taken as rods of 1 cm^2"),
+        2: ("thickness", "sheets are taken as 1 cm thick"),
+    }
+    dimensions = {block.dimension for block in domain.mesh.blocks}
+    for dimension, (key, assumption) in keys.items():
+        section = getattr(table, key)
+        if section is None and dimension in dimensions and len(dimensions) > 1:
+            log.warning("the mesh mixes dimensions, and its %s: set mesh.%s", assumption, key)
+        for block in domain.mesh.blocks:
+            if section is not None and block.dimension == dimension:
+                block.data["section"] = np.full(len(block), section)
 
 
 def mark_tissue(domain: Domain, materials: Materials) -> np.ndarray:

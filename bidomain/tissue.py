@@ -23,7 +23,7 @@ from gpu_bddc.physics.stopwatch import Stopwatch
 from .conduction import Conduction, Conductivity
 from .demands import Demands
 from .extracellular import Extracellular
-from .geometry import front_width, load_domain, mark_tissue, nested_grids, nodes_of
+from .geometry import front_width, load_domain, mark_tissue, nested_grids, nodes_of, set_sections
 
 _GRID = "fields"
 _ROUND_OFF = 1e-13  # of the diagonal: a smaller entry is a zero, and need not be streamed in every iteration
@@ -44,6 +44,7 @@ class Tissue:
 
         with watch("mesh"):
             self.domain = load_domain(case, executor, comm, demands)
+            set_sections(self.domain, case.mesh)
             materials = Materials(case, self.domain)
             is_tissue = mark_tissue(self.domain, materials)
             self.front_width: float | None = front_width(self.domain, materials)
@@ -78,10 +79,12 @@ class Tissue:
         space = self.sites.space
         overlaps = self._assembler.mass(lambda _: 1.0)
         capacitance = space.reduce(self.mass.sum(axis=1)) / space.reduce(overlaps.sum(axis=1))
-        if self.case.model == "monodomain":
-            return capacitance, None
         if self.has_bath:
             overlaps = Assembler(self.executor, self.outside.points, self.outside_blocks).mass(lambda _: 1.0)
+        if self.case.model == "monodomain":
+            if self.case.mesh.file:
+                self.domain.warn_of_pieces(self.outside.space, self.outside.space.pieces(overlaps))
+            return capacitance, None
         return capacitance, Extracellular(self.domain, self.outside, self.case.ground, overlaps)
 
     # For the schemes
@@ -129,7 +132,7 @@ class Tissue:
 
     def grids(self) -> list[OutputGrid]:
         mesh = self.domain.mesh
-        return [OutputGrid(_GRID, self.domain.node_count, mesh.ids, mesh.points, mesh.blocks)]
+        return [OutputGrid(_GRID, self.domain.node_count, mesh.ids, mesh.points, mesh.blocks, self.domain.twins)]
 
     def fields(self) -> dict[str, Field]:
         fields = {"v": Field(_GRID, self.sites.nodes, self.executor.to_host(self.membrane.v))}

@@ -1,5 +1,7 @@
 """Meshes of cells, in subdomains of which none holds two tags, unless both are extracellular."""
 
+import logging
+
 import numpy as np
 
 from gpu_bddc.case.schema import Case, MeshTable
@@ -8,11 +10,14 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.indexing import number_rows
 from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
-from gpu_bddc.physics.domain import Domain, tag_numbers
+from gpu_bddc.mesh.tags import FURTHER_TAGS, tagged
+from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.generated_meshes import generated_domain, require_room
 from gpu_bddc.physics.mesh_files import file_domain
 
 from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number
+
+log = logging.getLogger("gpu_bddc")
 
 BYTES_PER_NODE = 8000  # a rough figure for a whole run
 
@@ -41,7 +46,7 @@ def load_domain(case: Case, executor: Executor, comm: Communicator) -> Domain:
 
 def is_extracellular(mesh: Mesh, table: MeshTable) -> np.ndarray:
     """(elements,)."""
-    return np.isin(mesh.column("tag"), tag_numbers(mesh, table.extracellular_tags))
+    return tagged(mesh, table.extracellular_tags)
 
 
 def _spaces(mesh: Mesh, table: MeshTable) -> np.ndarray:
@@ -49,6 +54,8 @@ def _spaces(mesh: Mesh, table: MeshTable) -> np.ndarray:
     mesh.blocks = [block for block in mesh.blocks if block.dimension == mesh.dimension]
     if mesh.dimension < 2:
         raise InputError("the EMI model needs a mesh of two or three dimensions")
+    if any(FURTHER_TAGS in block.data for block in mesh.blocks):
+        log.warning("some elements have several tags, and the first of them says which cell they belong to")
     _, tag_rank = np.unique(mesh.column("tag"), return_inverse=True)
     return np.where(is_extracellular(mesh, table), 0, 1 + tag_rank)
 

@@ -351,6 +351,8 @@ class Case(Table):
             require_model(("bidomain", "monodomain") if shape in _TISSUE_SHAPES else ("emi",), f"mesh.shape {shape!r}")
         if self.ground or any(stimulus.kind == "extracellular" for stimulus in self.stimulus):
             require_model(("bidomain",), "a ground or an extracellular stimulus")
+        if self.mesh.cross_section or self.mesh.thickness:
+            require_model(("bidomain", "monodomain"), "a cross-section or a thickness")
         if self.time.scheme in ("newton", "monolithic"):
             require_model(("bidomain",), f"time.scheme {self.time.scheme!r}")
 

@@ -17,7 +17,10 @@ Coefficients = Callable[[Block], tuple[np.ndarray | float, np.ndarray | float]]
 
 
 class Assembler:
-    """Assembles blocks whose `nodes` are the rows of the matrix; row k lies at points[k]."""
+    """Assembles blocks whose `nodes` are the rows of the matrix; row k lies at points[k].
+
+    An element's `section`, if it has one, is a line's cross-section or a sheet's thickness.
+    """
 
     def __init__(self, executor: Executor, points: np.ndarray, blocks: Iterable[Block]) -> None:
         self._executor = executor
@@ -52,6 +55,9 @@ class Assembler:
         """(elements, k, k)."""
         if np.ndim(tensors) < 2:
             tensors = np.reshape(tensors, (-1, 1, 1)) * np.eye(3)
+        if "section" in chunk.data:
+            tensors = tensors * chunk.data["section"][:, None, None]
+            density = density * chunk.data["section"]
         shape = SHAPES[chunk.kind]
         inputs = (
             self.points[chunk.nodes],

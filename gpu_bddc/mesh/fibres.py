@@ -31,7 +31,10 @@ def attach_directions(mesh: Mesh, name: str, vectors: np.ndarray, source: str, o
         for block, in_order in zip(mesh.blocks, mesh.split(vectors)):
             block.data[name] = vectors[block.data["number"]] if "number" in block.data else in_order
     elif not on_nodes and len(vectors) == highest.element_count:
-        highest.set_column(name, vectors)
+        in_file_order = all("number" in block.data for block in highest.blocks)
+        highest.set_column(
+            name, vectors[np.argsort(np.argsort(highest.column("number")))] if in_file_order else vectors
+        )
     elif len(vectors) == len(mesh.points):
         for block in mesh.blocks:
             if kind := linear_kind(block.kind):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +18,14 @@ _FLAT = 1e-10  # of the measure that an element's extent suggests: less is round
 def in_three_dimensions(vectors: np.ndarray) -> np.ndarray:
     """From (n, up to 3) to (n, 3), with zeros."""
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+class Group(NamedTuple):
+    """A tag's name. In Gmsh, elements of another `dimension` may have the same number, and are not in the group."""
+
+    name: str
+    number: int
+    dimension: int | None = None
 
 
 @dataclass
@@ -65,7 +74,7 @@ class Mesh:
     blocks: list[Block]
     ids: np.ndarray = None  # type: ignore[assignment]
     point_data: dict[str, np.ndarray] = field(default_factory=dict)
-    tag_names: dict[str, int] = field(default_factory=dict)
+    groups: list[Group] = field(default_factory=list)
     corners: np.ndarray | None = None
     prolongations: Callable[[], list[sp.csr_array]] = list
 
@@ -118,7 +127,7 @@ class Mesh:
         keep = part.used_nodes() if extra_nodes is None else part.used_nodes() | extra_nodes
         blocks = renumbered(part.blocks, keep)
         corners = None if self.corners is None else self.corners[keep]
-        return Mesh(self.points[keep], blocks, self.ids[keep], tag_names=self.tag_names, corners=corners)
+        return Mesh(self.points[keep], blocks, self.ids[keep], groups=self.groups, corners=corners)
 
     def names_of(self, nodes: np.ndarray) -> np.ndarray:
         """A 64-bit name for each row of nodes (n, k), whatever their order, and the same on every rank."""

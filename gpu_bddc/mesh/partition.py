@@ -12,7 +12,7 @@ from ..linalg.graphs import partition_graph
 from ..linalg.indexing import Groups, entry_rows
 from .facets import equal_pairs, facet_names
 from .grids import Grid
-from .mesh import Mesh
+from .mesh import Block, Mesh
 
 _SUBDOMAINS_KEPT_TOGETHER = 16  # neighbours in space that become neighbours in memory, and so share the cache
 
@@ -20,11 +20,9 @@ _SUBDOMAINS_KEPT_TOGETHER = 16  # neighbours in space that become neighbours in 
 def metis_subdomains(mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, int], int]) -> np.ndarray:
     """Cut each of the groups (elements,) into parts_for(group, elements) parts, and split those not connected."""
     graph = _element_graph(mesh)
-    has_full_dimension = np.concatenate(
-        [np.full(len(block), block.dimension == mesh.dimension) for block in mesh.blocks]
-    )
+    is_cut = np.concatenate([np.full(len(block), not _is_attached(block, mesh)) for block in mesh.blocks])
     values, group_number = np.unique(groups, return_inverse=True)
-    members = Groups(np.where(has_full_dimension, group_number, -1), len(values))
+    members = Groups(np.where(is_cut, group_number, -1), len(values))
 
     part = np.zeros(len(groups), np.int64)
     for number, value in enumerate(values):
@@ -46,15 +44,19 @@ def _element_graph(mesh: Mesh) -> sp.csr_array:
     return sp.csr_array((np.ones(len(i), np.int8), (elements[i], elements[j])), (mesh.element_count,) * 2)
 
 
+def _is_attached(block: Block, mesh: Mesh) -> bool:
+    return block.dimension == 1 < mesh.dimension
+
+
 def _attach_lines(mesh: Mesh, subdomain: np.ndarray) -> None:
     """A line that ends on a surface or a solid joins a subdomain there. It changes `subdomain` (elements,)."""
     of_blocks = list(zip(mesh.blocks, mesh.split(subdomain)))
     subdomain_at_node = np.full(len(mesh.points), -1)
     for block, of_block in of_blocks:
-        if block.dimension == mesh.dimension:
+        if not _is_attached(block, mesh):
             subdomain_at_node[block.nodes] = of_block[:, None]
     for block, of_block in of_blocks:
-        if block.dimension < mesh.dimension:
+        if _is_attached(block, mesh):
             touched = subdomain_at_node[block.nodes].max(axis=1)
             of_block[touched >= 0] = touched[touched >= 0]
 

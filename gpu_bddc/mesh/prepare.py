@@ -2,6 +2,7 @@
 
 import logging
 from itertools import combinations
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -9,29 +10,16 @@ from ..errors import InputError
 from .fibres import attach_directions
 from .mesh import Block, Mesh, in_three_dimensions
 from .shapes import SHAPES, linear_kind
+from .tags import find_tags, joined_tags, without_repeats
 
 log = logging.getLogger("gpu_bddc")
 
-_TAG_ARRAYS = ("tag", "tags", "gmsh:physical", "cell_tags", "facet_tags", "elemtag", "region", "subdomains", "part-id")
 _KEPT = ["fibre", "sheet", "number"]
+_LONGEST_DIRECTION = 1e30  # the products of its entries must be numbers
 _DIRECTION_ARRAYS = {
     "fibre": ("fibre", "fibres", "fiber", "fibers", "f0", "fiber_direction"),
     "sheet": ("sheet", "sheets", "s0", "sheet_direction"),
 }
-
-
-def find_tags(block: Block, array: str | None) -> np.ndarray:
-    """The named array, or one with a usual name, or the only array of whole numbers. Else all tags are 0."""
-    scalars = {name: values.reshape(len(block)) for name, values in block.data.items() if values.size == len(block)}
-    scalars.pop("number", None)
-    whole = [name for name, values in scalars.items() if np.all(np.abs(values) < 2**31) and not np.any(values % 1)]
-    if array is not None and array not in whole:
-        raise InputError(f"the {block.kind} elements have no array of whole numbers named {array!r}; they have {whole}")
-
-    usual = [name for wanted in _TAG_ARRAYS for name in whole if name.lower() == wanted]
-    only = whole if len(whole) == 1 else []
-    chosen = [array] if array else usual or only
-    return scalars[chosen[0]].astype(np.int32) if chosen else np.zeros(len(block), np.int32)
 
 
 def find_directions(mesh: Mesh, role: str, array: str | None) -> None:
@@ -39,7 +27,7 @@ def find_directions(mesh: Mesh, role: str, array: str | None) -> None:
 
     def find_in(arrays: dict[str, np.ndarray]) -> str | None:
         for name, values in arrays.items():
-            is_wanted = name == array if array else name.lower() in _DIRECTION_ARRAYS[role]
+            is_wanted = name in (array, unquote(array)) if array else name.lower() in _DIRECTION_ARRAYS[role]
             if is_wanted and values.ndim == 2 and values.shape[1] in (2, 3):
                 return name
         return None
@@ -55,18 +43,28 @@ def find_directions(mesh: Mesh, role: str, array: str | None) -> None:
         raise InputError(f"the mesh has no vector array named {array!r}; it has {[*highest.data, *mesh.point_data]}")
 
 
-def conducting_part(mesh: Mesh, tag_array: str | None, source: str) -> Mesh:
-    """The linear elements of highest dimension, and lines that are no edge of theirs. Nodes keep their numbers."""
-    conducting = [_linear(block, tag_array, source) for block in mesh.blocks if block.dimension == mesh.dimension]
-    if mesh.dimension > 1:
-        lines = [_linear(block, None, source) for block in mesh.blocks if block.dimension == 1]
-        conducting += [block[_is_no_edge(mesh, block, conducting)] for block in lines]
+def conducting_part(mesh: Mesh, tag_array: str | None, source: str, with_sheets: bool = False) -> Mesh:
+    """The linear elements of highest dimension, and those of a lower one that are no part of them. Each counts once.
+
+    Nodes keep their numbers. Sheets beside solids are left out, unless `with_sheets`.
+    """
+
+    def of_dimension(dimension: int, array: str | None) -> list[Block]:
+        return [_linear(block, array, source) for block in mesh.blocks if block.dimension == dimension]
+
+    conducting = of_dimension(mesh.dimension, tag_array)
+    for dimension in range(mesh.dimension - 1, 0, -1):
+        free = [block[_is_free(mesh, block, conducting)] for block in of_dimension(dimension, None)]
+        if dimension == 1 or with_sheets:
+            conducting += free
+        elif count := sum(map(len, free)):
+            log.warning("%s: %d sheet elements lie on no solid, and conduct only with mesh.thickness", source, count)
 
     by_kind: dict[str, list[Block]] = {}
     for block in conducting:
         if len(block):
             by_kind.setdefault(block.kind, []).append(block)
-    result = Mesh(mesh.points, [_joined(blocks, source) for blocks in by_kind.values()], tag_names=mesh.tag_names)
+    result = Mesh(mesh.points, [_joined(blocks, source) for blocks in by_kind.values()], groups=mesh.groups)
     result.check_shapes(source)
     return result
 
@@ -78,26 +76,33 @@ def _linear(block: Block, tag_array: str | None, source: str) -> Block:
     if kind != block.kind:
         log.warning("%s: only the corners of its %s elements are used", source, block.kind)
     data = {name: values for name, values in block.data.items() if name in _KEPT}
-    data["tag"] = find_tags(block, tag_array)
-    return Block(kind, block.nodes[:, : SHAPES[kind].size].astype(np.int32), data)
+    return Block(kind, block.nodes[:, : SHAPES[kind].size].astype(np.int32), data | find_tags(block, tag_array))
 
 
-def _is_no_edge(mesh: Mesh, lines: Block, others: list[Block]) -> np.ndarray:
-    """For each line, whether no other element has both of its ends."""
-    names = mesh.names_of(lines.nodes)
-    is_no_edge = np.ones(len(lines), bool)
-    for block in others:
-        for pair in combinations(range(block.nodes.shape[1]), 2):
-            is_no_edge &= ~np.isin(names, mesh.names_of(block.nodes[:, pair]))
-    return is_no_edge
+def _is_free(mesh: Mesh, block: Block, others: list[Block]) -> np.ndarray:
+    """For each element, whether no other one has all of its nodes."""
+    size = block.nodes.shape[1]
+    names = mesh.names_of(block.nodes)
+    is_used = Mesh(mesh.points, [block], mesh.ids).used_nodes()
+    is_free = np.ones(len(block), bool)
+    for other in others:
+        near = other.nodes[is_used[other.nodes].sum(axis=1) >= size]
+        for corners in combinations(range(near.shape[1]), size):
+            is_free &= ~np.isin(names, mesh.names_of(near[:, corners]))
+    return is_free
 
 
 def _joined(blocks: list[Block], source: str) -> Block:
     """Blocks of one kind, with the arrays that they all have."""
     kind = blocks[0].kind
-    names = [name for name in blocks[0].data if all(name in block.data for block in blocks)]
+    names = [name for name in _KEPT if all(name in block.data for block in blocks)]
     data = {name: np.concatenate([block.data[name] for block in blocks]) for name in names}
     for name in ("fibre", "sheet"):
-        if name in data and not np.isfinite(data[name]).all():
+        if name in data and not (np.abs(data[name]) < _LONGEST_DIRECTION).all():
             raise InputError(f"{source}: some {name} directions of its {kind} elements are not numbers")
-    return Block(kind, np.concatenate([block.nodes for block in blocks]), data)
+
+    listed = Block(kind, np.concatenate([block.nodes for block in blocks]), data | joined_tags(blocks))
+    block = without_repeats(listed, "tag")
+    if repeats := len(listed) - len(block):
+        log.warning("%s: %d %s elements repeat others; each conducts once, with all its tags", source, repeats, kind)
+    return block

@@ -60,7 +60,7 @@ def refine(mesh: Mesh) -> Mesh:
     blocks = [_children(block, [next(centre_nodes) for _ in _centres(block.kind)]) for block in mesh.blocks]
     coarser = mesh.prolongations
     points = prolongation @ mesh.points
-    return Mesh(points, blocks, tag_names=mesh.tag_names, prolongations=lambda: [prolongation, *coarser()])
+    return Mesh(points, blocks, groups=mesh.groups, prolongations=lambda: [prolongation, *coarser()])
 
 
 def _centres(kind: str) -> list[frozenset[int]]:

@@ -77,10 +77,15 @@ def linear_kind(kind: str) -> str | None:
 
 
 def signed_measures(kind: str, corners: np.ndarray) -> np.ndarray:
-    """From corners (elements, nodes, 3) to each quadrature point's share (elements, points). Solids have a sign."""
+    """From corners (elements, nodes, 3) to each quadrature point's share (elements, points).
+
+    A solid's has a sign. A surface's is negative where its normal has turned over.
+    """
     shape = SHAPES[kind]
     simplex = shape.size == shape.dimension + 1  # its Jacobian is constant
     tangents = np.einsum("eax,qad->deqx", corners, shape.gradients[: 1 if simplex else None], optimize=True)
     span = tangents[0] if shape.dimension == 1 else np.cross(tangents[0], tangents[1])
     measures = (span * tangents[2]).sum(axis=2) if shape.dimension == 3 else np.linalg.norm(span, axis=2)
+    if shape.dimension == 2:
+        measures *= np.where((span * span[:, :1]).sum(axis=2) < 0, -1, 1)
     return shape.weights * measures

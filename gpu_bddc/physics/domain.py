@@ -1,14 +1,15 @@
 """One rank's part of a case's mesh, with the sizes of the whole."""
 
 import logging
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from ..linalg import Communicator
+from ..linalg.space import Space
 from ..mesh.mesh import Mesh
+from ..mesh.seams import NO_TWINS
 from .sites import Sites
 
 log = logging.getLogger("gpu_bddc")
@@ -22,9 +23,13 @@ _MOST_SHARE_OF_EXTENT = 0.1
 
 
 class Domain:
-    """`mesh` is this rank's part. All else is about the whole mesh, whose box spans `low` to `high`. Collective."""
+    """`mesh` is this rank's part. All else is about the whole mesh, whose box spans `low` to `high`. Collective.
 
-    def __init__(self, comm: Communicator, mesh: Mesh, node_sets: NodeSets) -> None:
+    `twins` (n, 2) has each node that was merged away, and the one that stands for it.
+    """
+
+    def __init__(self, comm: Communicator, mesh: Mesh, node_sets: NodeSets, twins: np.ndarray = NO_TWINS) -> None:
+        self.twins = twins
         self.comm = comm
         self.mesh = mesh
         self.node_sets = node_sets
@@ -51,6 +56,18 @@ class Domain:
             message = "the mesh is %.3g cm across, with edges of %.3g cm: is its unit right?"
             log.warning(message, self.extent, self.mean_edge)
 
+    def warn_of_pieces(self, space: Space, piece_of_node: np.ndarray) -> None:
+        """From `space.pieces`. Collective."""
+        pieces = self.comm.union(piece_of_node)
+        if len(pieces) > 1:
+            owned_nodes = np.searchsorted(pieces, piece_of_node[space.owned])
+            sizes = self.comm.sum_array(np.bincount(owned_nodes, minlength=len(pieces)))
+            log.warning(
+                "the mesh has %d pieces that share no nodes, so no current passes between them; they have %s nodes",
+                len(pieces),
+                ", ".join(map(str, sorted(sizes, reverse=True)[:10])),
+            )
+
     def require_near(self, point: list[float], distance: float, what: str) -> None:
         """Refuse a point that misses the mesh, given its distance to the nearest site."""
         beyond_box = np.linalg.norm(np.clip(point, self.low, self.high) - point)
@@ -67,12 +84,3 @@ class Domain:
             if nearest.index is not None:
                 row[nearest.index] = 1
         return weights
-
-
-def tag_numbers(mesh: Mesh, tags: Sequence[int | str]) -> list[int]:
-    """Tags may be given by the names that the mesh file has for them."""
-    number_of = {name.lower(): number for name, number in mesh.tag_names.items()}
-    for tag in tags:
-        if isinstance(tag, str) and tag.lower() not in number_of:
-            raise InputError(f"the mesh has no tag named {tag!r}; its names are {list(mesh.tag_names)}")
-    return [number_of[tag.lower()] if isinstance(tag, str) else tag for tag in tags]

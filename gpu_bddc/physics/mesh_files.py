@@ -15,7 +15,9 @@ from ..mesh.mesh import Mesh
 from ..mesh.partition import box_subdomains, deal_out, metis_subdomains
 from ..mesh.prepare import conducting_part, find_directions
 from ..mesh.refine import refine
-from .domain import Domain, NodeSets, tag_numbers
+from ..mesh.seams import NO_TWINS, count_coincident, merge_coincident
+from ..mesh.tags import tagged
+from .domain import Domain, NodeSets
 from .generated_meshes import require_room
 from .node_sets import find_node_sets, refined_node_sets
 
@@ -36,17 +38,18 @@ def file_domain(
     """The size of a subdomain depends on the mesh's dimension. No subdomain joins two `groups` (elements,)."""
     mesh = None
     node_sets = None
+    twins = None
     with comm.together():
         if comm.is_root:
-            mesh, node_sets = _read(case, executor)
+            mesh, node_sets, twins = _read(case, executor)
             size = nodes_per_subdomain(mesh.dimension)
             group = groups(mesh) if groups else np.zeros(mesh.element_count, np.int64)
             mesh.set_column("subdomain", _partition(case, comm, mesh, size, group))
     require_room(comm, comm.broadcast(len(mesh.points) if mesh else None), bytes_per_node)
-    return Domain(comm, deal_out(mesh, comm), comm.broadcast(node_sets))
+    return Domain(comm, deal_out(mesh, comm), *comm.broadcast((node_sets, twins)))
 
 
-def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets]:
+def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets, np.ndarray]:
     table = case.mesh
     fibres = case.fibres
     assert table.file and table.unit
@@ -60,7 +63,17 @@ def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets]:
         find_directions(whole, "sheet", fibres.sheet_array)
     node_sets = find_node_sets(case, whole, len(whole.points))
 
-    mesh = conducting_part(whole, table.tag_array, str(table.file))
+    twins = NO_TWINS
+    if table.merge_nodes:
+        new_node = merge_coincident(whole)
+        node_sets = {key: new_node[nodes] for key, nodes in node_sets.items()}
+        merged = np.flatnonzero(new_node != whole.ids)
+        twins = np.column_stack([merged, new_node[merged]])
+        log.info("%d nodes are merged with others", len(twins))
+
+    mesh = conducting_part(whole, table.tag_array, str(table.file), with_sheets=table.thickness is not None)
+    if count := count_coincident(mesh):
+        log.warning("%d nodes lie on others, and no current passes between them; mesh.merge_nodes joins them", count)
     if fibres.direction:
         mesh.set_fibre(fibres.direction)
     if fibres.angles and not fibres.endo:
@@ -77,12 +90,12 @@ def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets]:
     if fibres.endo and fibres.epi and fibres.base:
         surfaces = [np.concatenate([node_sets[tag] for tag in tags]) for tags in (fibres.endo, fibres.epi, fibres.base)]
         _add_rule_based_fibres(case, executor, mesh, surfaces)
-    return mesh, node_sets
+    return mesh, node_sets, twins
 
 
 def _add_rule_based_fibres(case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray]) -> None:
     """From the nodes of the endocardium, the epicardium and the base. A bath gets no fibres and no depth."""
-    in_wall = ~np.isin(mesh.column("tag"), tag_numbers(mesh, case.tissue.bath_tags))
+    in_wall = ~tagged(mesh, case.tissue.bath_tags)
     wall = mesh.part(in_wall)
     endo, epi, base = (np.isin(wall.ids, nodes) for nodes in surfaces)
     add_ventricular_fibres(executor, wall, endo, epi, base, case.fibres.angles or _RULE_BASED_ANGLES)

@@ -26,6 +26,7 @@ class OutputGrid:
     numbers: np.ndarray  # (local points,): in the whole grid
     points: np.ndarray  # (local points, 3)
     blocks: list[Block]
+    twins: np.ndarray | None = None  # (n, 2): points of no element, each with the one whose values it shows
 
 
 @dataclass(frozen=True)

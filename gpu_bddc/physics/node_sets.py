@@ -5,9 +5,9 @@ import numpy as np
 from ..case.schema import Case
 from ..errors import InputError
 from ..mesh.formats import carp
-from ..mesh.mesh import Mesh
-from ..mesh.prepare import find_tags
-from .domain import NodeSets, tag_numbers
+from ..mesh.mesh import Block, Mesh
+from ..mesh.tags import find_tags, tagged
+from .domain import NodeSets
 
 _ROUND_OFF = 1e-9  # in the sum of a node's interpolation weights
 
@@ -27,13 +27,18 @@ def find_node_sets(case: Case, whole: Mesh, node_count: int) -> NodeSets:
 
 
 def _surface_nodes(whole: Mesh, array: str | None, tags: list[int | str]) -> NodeSets:
-    surfaces = [block for block in whole.blocks if block.dimension == whole.dimension - 1]
-    surface_tags = [find_tags(block, array) for block in surfaces]
+    if not tags:
+        return {}
+    blocks = [block for block in whole.blocks if block.dimension == whole.dimension - 1]
+    with_tags = [Block(block.kind, block.nodes, find_tags(block, array)) for block in blocks]
+    surfaces = Mesh(whole.points, with_tags, whole.ids, groups=whole.groups)
+
     sets: NodeSets = {}
-    for tag, number in zip(tags, tag_numbers(whole, tags)):
-        nodes = [block.nodes[of_block == number].ravel() for block, of_block in zip(surfaces, surface_tags)]
+    for tag in tags:
+        masks = surfaces.split(tagged(surfaces, [tag], "a boundary of the mesh"))
+        nodes = [block.nodes[mask].ravel() for block, mask in zip(with_tags, masks)]
         if not any(map(len, nodes)):
-            known = sorted({int(known) for of_block in surface_tags for known in np.unique(of_block)})
+            known = sorted({int(known) for block in with_tags for known in np.unique(block.data["tag"])})
             raise InputError(f"the mesh has no surface with the tag {tag!r}; its surface tags are {known[:30]}")
         sets[tag] = np.unique(np.concatenate(nodes))
     return sets

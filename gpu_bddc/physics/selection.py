@@ -5,7 +5,8 @@ import numpy as np
 from ..case.schema import NodeSelection, Selection
 from ..errors import InputError
 from ..linalg.indexing import scramble
-from .domain import Domain, tag_numbers
+from ..mesh.tags import tagged
+from .domain import Domain
 from .sites import Sites
 
 _SLACK = 1e-9  # of the mesh's extent: a point on a selection's boundary is inside, whatever the round-off
@@ -53,7 +54,7 @@ def _by_element_data(domain: Domain, selection: Selection) -> np.ndarray:
     mesh = domain.mesh
     chosen = np.ones(mesh.element_count, bool)
     if selection.tags is not None:
-        chosen &= np.isin(mesh.column("tag"), tag_numbers(mesh, selection.tags))
+        chosen &= tagged(mesh, selection.tags)
     if selection.transmural:
         if not all("depth" in block.data for block in mesh.blocks):
             raise InputError("`transmural` needs a slab, an ellipsoid or rule-based fibres")

@@ -11,6 +11,7 @@ from ..linalg import Communicator
 from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.mesh import Block
+from ..mesh.orientation import right_side_out
 from ..physics.model import Field, Model, OutputGrid
 from .csv_files import write_csv
 from .folder import clear_folder, frame_name
@@ -41,6 +42,7 @@ class ResultWriter:
 
         grids = model.grids()
         self._grid_sizes = {grid.name: grid.size for grid in grids}
+        self._twins = {grid.name: grid.twins for grid in grids}
         _write_mesh(self._comm, folder / "mesh.h5", grids, model.surface)
 
         self._fields_on_grid: dict[str, list[str]] = {}
@@ -82,13 +84,23 @@ class ResultWriter:
     def _save_fields(self, file_name: str, time: float, fields: dict[str, Field]) -> None:
         with shared_file(self._comm, self._folder / file_name, {"time": time}) as file:
             for name, field in fields.items():
-                file.arrange(name, self._grid_sizes[field.grid], field.numbers, field.values)
+                numbers, values = _with_twins(field, self._twins[field.grid])
+                file.arrange(name, self._grid_sizes[field.grid], numbers, values)
 
     def _write_index(self) -> None:
         files = [(time, frame_name(number)) for number, time in enumerate(self.times)]
         if files:
             for grid, names in self._fields_on_grid.items():
                 write_xdmf(self._folder / f"{grid}.xdmf", grid, names, files)
+
+
+def _with_twins(field: Field, twins: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The field's numbers, which ascend, and its values; then those of the twins of these points."""
+    if twins is None or not len(twins):
+        return field.numbers, field.values
+    twin, original = twins[np.isin(twins[:, 1], field.numbers)].T
+    copies = field.values[np.searchsorted(field.numbers, original)]
+    return np.concatenate([field.numbers, twin]), np.concatenate([field.values, copies])
 
 
 def _write_traces(folder: Path, output: Output, columns: list[str], table: np.ndarray) -> None:
@@ -120,7 +132,9 @@ def _element_kind(comm: Communicator, grid: OutputGrid) -> str:
 
 
 def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:
-    blocks = [Block(block.kind, grid.numbers[block.nodes]) for block in grid.blocks if len(block)]
+    blocks = [
+        Block(block.kind, grid.numbers[right_side_out(grid.points, block)]) for block in grid.blocks if len(block)
+    ]
     if kind == "mixed":
         topology = [np.zeros(0, np.int64), *map(_mixed_topology, blocks)]
     else:
