@@ -1,11 +1,37 @@
 """Rows of numbers in text files, with messages that name the line."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ...errors import InputError
 from ...text import read_text
+
+
+def numbers_in(text: str | bytes, source: str) -> np.ndarray:
+    """All of a text of numbers with blanks between them, without an object for each."""
+    if not text.strip():  # NumPy would find a -1
+        return np.zeros(0)
+    try:
+        with warnings.catch_warnings(action="error"):  # before version 2.3, NumPy only warns of a word
+            return np.fromstring(text, sep=" ")
+    except (ValueError, DeprecationWarning):
+        raise InputError(f"{source}: expected only numbers, with decimal points and blanks between them") from None
+
+
+def look_up(numbers: np.ndarray, wanted: np.ndarray, what: str) -> np.ndarray:
+    """Where each of the `wanted` stands among the distinct `numbers` (n,) that a file gives its nodes or elements."""
+    order = np.argsort(numbers, kind="stable")
+    ordered = numbers[order]
+    repeated = ordered[1:][ordered[1:] == ordered[:-1]]
+    if len(repeated):
+        raise InputError(f"{what} {repeated[0]} is defined twice")
+    places = np.searchsorted(ordered, wanted)
+    absent = (places == len(ordered)) | (np.append(ordered, 0)[places] != wanted)
+    if absent.any():
+        raise InputError(f"{what} {wanted[absent][0]} is used, but not defined")
+    return order[places]
 
 
 class Rows:
