@@ -1,24 +1,18 @@
 """Legacy VTK files: unstructured grids and polygonal data, with their sections in any order."""
 
 from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 
 from ...errors import InputError
-from ...linalg.indexing import offsets
-from ..mesh import Block, Mesh
-from .vtk_stream import Cells, Stream
+from ..mesh import Mesh
+from .vtk_cells import POLYDATA_CODES, Cells, blocks_of, joined, polydata
+from .vtk_stream import Stream
 
-_KINDS = {
-    **{1: "vertex", 3: "line", 5: "triangle", 8: "quad", 9: "quad", 10: "tetra", 11: "hexahedron", 12: "hexahedron"},
-    **{13: "wedge", 14: "pyramid", 21: "line3", 22: "triangle6", 23: "quad8", 24: "tetra10", 25: "hexahedron20"},
-    **{26: "wedge15", 27: "pyramid13", 28: "quad9", 29: "hexahedron27"},
-}
-_REORDERED = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # pixels and voxels
-_POLYDATA = {"VERTICES": {1: 1}, "LINES": {2: 3}, "POLYGONS": {3: 5, 4: 9}}  # type codes by the number of nodes
-_POLYGON = 7  # the code of any other, which is refused
-_MOST_NODES = 27
-_WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1}
+_POLYDATA = dict(zip(("VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS"), POLYDATA_CODES))
+_WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1, "EDGE_FLAGS": 1}
+_TEXT_TYPES = ("string", "utf8_string", "variant")
 
 
 def read(path: Path) -> Mesh:
@@ -26,6 +20,7 @@ def read(path: Path) -> Mesh:
     points = np.zeros((0, 3))
     cell_lists: list[Cells] = []
     type_codes: list[np.ndarray] = []
+    polygonal: dict[int, Cells] = {}
     point_data: dict[str, np.ndarray] = {}
     cell_data: dict[str, np.ndarray] = {}
 
@@ -42,9 +37,7 @@ def read(path: Path) -> Mesh:
         elif keyword == "CELLS":
             cell_lists.append(stream.cells(int(words[1]), int(words[2])))
         elif keyword in _POLYDATA:
-            cell_lists.append(stream.cells(int(words[1]), int(words[2])))
-            sizes = cell_lists[-1].sizes.tolist()
-            type_codes.append(np.array([_POLYDATA[keyword].get(size, _POLYGON) for size in sizes], int))
+            polygonal[_POLYDATA[keyword]] = stream.cells(int(words[1]), int(words[2]))
         elif keyword == "CELL_TYPES":
             type_codes.append(stream.values(int(words[1]), "int").astype(int))
         elif keyword in ("POINT_DATA", "CELL_DATA"):
@@ -53,54 +46,38 @@ def read(path: Path) -> Mesh:
         else:
             current_data.update(_attributes(stream, keyword, words, current_count))
 
-    if not cell_lists:
-        return Mesh(points, [])
-    blocks = _blocks(path, _joined(cell_lists), np.concatenate(type_codes), cell_data)
-    return Mesh(points, blocks, point_data=point_data)
-
-
-def _joined(lists: list[Cells]) -> Cells:
-    shifts = offsets(np.array([len(cells.nodes) for cells in lists]))
-    return Cells(
-        nodes=np.concatenate([cells.nodes for cells in lists]),
-        starts=np.concatenate([cells.starts + shift for cells, shift in zip(lists, shifts)]),
-        sizes=np.concatenate([cells.sizes for cells in lists]),
-    )
-
-
-def _blocks(path: Path, cells: Cells, codes: np.ndarray, cell_data: dict[str, np.ndarray]) -> list[Block]:
-    """One for each of the type codes (cells,)."""
-    count = len(cells.starts)
-    if len(codes) != count or any(len(values) != count for values in cell_data.values()):
-        raise InputError(f"{path} has {count} cells, but another number of types or of values for them")
-
-    blocks = []
-    for code in np.unique(codes).tolist():
-        numbers = np.flatnonzero(codes == code)
-        sizes = cells.sizes[numbers]
-        if code not in _KINDS or np.ptp(sizes) or not 0 < sizes[0] <= _MOST_NODES:
-            raise InputError(f"{path} has cells of VTK type {code}, or of a size, that cannot be used")
-        order = np.array(_REORDERED.get(code, range(sizes[0])))
-        data = {name: values[numbers] for name, values in cell_data.items()}
-        blocks.append(Block(_KINDS[code], cells.nodes[cells.starts[numbers, None] + order], data | {"number": numbers}))
-    return blocks
+    if cell_lists and not type_codes:
+        raise InputError(f"{path} has no CELL_TYPES")
+    cells, codes = (joined(cell_lists), np.concatenate(type_codes)) if cell_lists else polydata(polygonal)
+    return Mesh(points, blocks_of(path, cells, codes, cell_data), point_data=point_data)
 
 
 def _attributes(stream: Stream, keyword: str, words: list[str], count: int) -> dict[str, np.ndarray]:
+    def array(name: str, rows: int, type_name: str, width: int) -> dict[str, np.ndarray]:
+        if type_name.lower() in _TEXT_TYPES:
+            stream.skip_texts(rows * width, on_lines=type_name.lower() == "variant")
+            return {}
+        return {unquote(name): stream.values(rows, type_name, width)}
+
     if keyword == "SCALARS":
         stream.take("LOOKUP_TABLE")
-        return {words[1]: stream.values(count, words[2], int(words[3]) if words[3:] else 1)}
+        return array(words[1], count, words[2], int(words[3]) if words[3:] else 1)
     if keyword in _WIDTHS:
-        return {words[1]: stream.values(count, words[2], _WIDTHS[keyword])}
+        return array(words[1], count, words[2], _WIDTHS[keyword])
     if keyword == "TEXTURE_COORDINATES":
-        return {words[1]: stream.values(count, words[3], int(words[2]))}
-    if keyword in ("LOOKUP_TABLE", "COLOR_SCALARS"):
-        stream.values(int(words[2]) * (4 if keyword == "LOOKUP_TABLE" else count), "unsigned_char")
+        return array(words[1], count, words[3], int(words[2]))
+    if keyword == "COLOR_SCALARS":  # as which VTK saves any scalars of one byte
+        return {unquote(words[1]): stream.colours(count, int(words[2]))}
+    if keyword == "LOOKUP_TABLE":
+        stream.colours(int(words[2]), 4)
         return {}
     if keyword != "FIELD":
         raise InputError(f"{stream.path}: {words[0][:30]!r} is not a section of a legacy VTK file")
-    arrays = {}
+
+    arrays: dict[str, np.ndarray] = {}
     for _ in range(int(words[2])):
-        name, width, rows, type_name = stream.words()
-        arrays[name] = stream.values(int(rows), type_name, int(width))
+        heading = stream.words()
+        if heading != ["NULL_ARRAY"]:
+            name, width, rows, type_name = heading
+            arrays |= array(name, int(rows), type_name, int(width))
     return arrays

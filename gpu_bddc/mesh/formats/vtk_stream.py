@@ -2,15 +2,17 @@
 
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
+from ...linalg.indexing import round_up_divide
 from ...text import decode, read_bytes
+from .vtk_cells import Cells
 
 _TYPES = {
     **{"float": "f4", "double": "f8", "char": "i1", "short": "i2", "int": "i4", "long": "i8", "vtkidtype": "i4"},
+    "bit": "u1",
     **{"signed_char": "i1", "unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
     **{f"vtktype{sign}int{bits}": f"{sign or 'i'}{bits // 8}" for sign in ("", "u") for bits in (8, 16, 32, 64)},
 }
@@ -19,14 +21,6 @@ _HEADER = re.compile(rb"(?is).{0,300}?vtk.{0,600}?\n\s*(ascii|binary)\s*?\n")
 _LONGEST_HEADER = 1000  # bytes
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
 _BLANK_LINE_OR_END = re.compile(rb"\n\s*\n|$")
-
-
-class Cells(NamedTuple):
-    """Cell k has the nodes[starts[k] : starts[k] + sizes[k]]."""
-
-    nodes: np.ndarray
-    starts: np.ndarray
-    sizes: np.ndarray
 
 
 class Stream:
@@ -58,8 +52,39 @@ class Stream:
 
     def values(self, count: int, type_name: str, width: int = 1) -> np.ndarray:
         """(count, width), or (count,) for a width of 1."""
-        dtype = np.dtype(">" + _TYPES[type_name.lower()])
         size = count * width
+        if type_name.lower() == "bit" and self._is_binary:
+            values = np.unpackbits(self._numbers(round_up_divide(size, 8), "unsigned_char"), count=size)
+        else:
+            values = self._numbers(size, type_name)
+        self._skip_metadata(width)
+        return values.reshape(count, width) if width != 1 else values.reshape(count)
+
+    def colours(self, count: int, width: int) -> np.ndarray:
+        """Bytes, which a text file has as shares of 255."""
+        values = self.values(count, "unsigned_char", width)
+        return values if self._is_binary else np.rint(255 * values)
+
+    def skip_texts(self, count: int, on_lines: bool) -> None:
+        """Each is a line, or in binary its length and its bytes. A length's top two bits say how long that is."""
+        for _ in range(count):
+            if self._position >= len(self._raw):
+                raise InputError(f"{self.path} ends within its {count} strings")
+            if self._is_binary and not on_lines:
+                length_bytes = 8 >> (self._raw[self._position] >> 6)
+                length = int.from_bytes(self._raw[self._position : self._position + length_bytes])
+                self._position += length_bytes + length % (1 << 8 * length_bytes - 2)
+            else:
+                self._skip_line()
+        self._skip_metadata(1)
+
+    def _skip_line(self) -> None:
+        self._position = self._raw.find(b"\n", self._position) + 1 or len(self._raw)
+
+    def _numbers(self, size: int, type_name: str) -> np.ndarray:
+        if type_name.lower() not in _TYPES:
+            raise InputError(f"{self.path} has an array of the unknown type {type_name[:30]!r}")
+        dtype = np.dtype(">" + _TYPES[type_name.lower()])
         remaining = len(self._raw) - self._position
         if not 0 <= size * (dtype.itemsize if self._is_binary else 1) <= remaining:
             raise InputError(f"{self.path} claims {size} values where only {remaining} bytes remain")
@@ -72,11 +97,16 @@ class Stream:
             unread = len(words[size]) if len(words) > size else 0
             self._position = len(self._raw) - unread
             values = np.array(words[:size], float)
+        return values
 
+    def _skip_metadata(self, width: int) -> None:
+        """It ends with a blank line, but a component without a name has one too."""
         if self.take("METADATA"):
+            if self.take("COMPONENT_NAMES"):
+                for _ in range(min(width, len(self._raw))):
+                    self._skip_line()
             end = _BLANK_LINE_OR_END.search(self._raw, self._position - 1)
             self._position = end.end() if end else len(self._raw)
-        return values.reshape(count, width) if width > 1 else values.reshape(count)
 
     def cells(self, count: int, size: int) -> Cells:
         """Version 5 has offsets and then the nodes. Before it, each cell is its size and its nodes."""
