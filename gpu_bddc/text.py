@@ -7,9 +7,10 @@ from pathlib import Path
 from .errors import InputError
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, at_most: int = -1) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(at_most)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
 

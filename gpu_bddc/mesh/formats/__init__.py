@@ -10,14 +10,18 @@ from ...errors import InputError, one_line
 from ...text import sibling
 from ..mesh import Block, Mesh, in_three_dimensions
 from ..shapes import SHAPES, linear_kind
-from . import carp, library, tetgen, vtk, xdmf
+from ..tags import FURTHER_TAGS
+from . import abaqus, carp, gmsh, library, tetgen, vtk, vtk_xml, xdmf
 
 _READERS = {
     **dict.fromkeys((".pts", ".elem", ".lon", ".bpts", ".belem", ".blon"), carp.read),
     **dict.fromkeys((".node", ".ele"), tetgen.read),
     **dict.fromkeys((".xdmf", ".xmf"), xdmf.read),
     **dict.fromkeys((".h5", ".hdf5"), xdmf.read_hdf5),
+    **dict.fromkeys((".vtu", ".vtp", ".pvtu", ".pvtp"), vtk_xml.read),
     ".vtk": vtk.read,
+    ".msh": gmsh.read,
+    ".inp": abaqus.read,
 }
 _LARGEST_COORDINATE = 1e50  # beyond it, the squares of volumes would overflow
 
@@ -31,7 +35,7 @@ def read_mesh(path: str | Path) -> Mesh:
             raise InputError(f"the mesh file {path} does not exist")
         path = found
     try:
-        with np.errstate(invalid="ignore", over="ignore"):
+        with np.errstate(all="ignore"):
             return _checked(_READERS.get(path.suffix.lower(), library.read)(path), path)
     except InputError:
         raise
@@ -42,6 +46,10 @@ def read_mesh(path: str | Path) -> Mesh:
 
 def _checked(mesh: Mesh, path: Path) -> Mesh:
     mesh.blocks = [block for block in mesh.blocks if len(block)]
+    for block in mesh.blocks:
+        marks_a_surface = block.kind.startswith("polygon") and mesh.dimension == 3
+        if not (linear_kind(block.kind) or block.kind == "vertex" or marks_a_surface):
+            raise InputError(f"{path} has {block.kind} elements, which cannot be used: cut them into simplices")
     if mesh.dimension == 0:
         raise InputError(f"{path} holds no lines, surface elements or solid elements")
     mesh.points = in_three_dimensions(np.asarray(mesh.points, float))
@@ -78,7 +86,7 @@ def describe(mesh: Mesh) -> dict[str, Any]:
         "elements": dict(counts),
         "measure": mesh.measure(),
         "bounding_box": [mesh.points.min(axis=0).tolist(), mesh.points.max(axis=0).tolist()],
-        "element_arrays": sorted({name for block in mesh.blocks for name in block.data} - {"number"}),
+        "element_arrays": sorted({name for block in mesh.blocks for name in block.data} - {"number", FURTHER_TAGS}),
         "node_arrays": sorted(mesh.point_data),
-        "tag_names": mesh.tag_names,
+        "tag_names": {group.name: group.number for group in mesh.groups},
     }

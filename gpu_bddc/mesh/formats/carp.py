@@ -8,7 +8,9 @@ from ...errors import InputError
 from ...text import read_bytes, sibling
 from ..fibres import attach_directions
 from ..mesh import Block, Mesh
-from ..shapes import SHAPES, signed_measures
+from ..orientation import untwisted
+from ..shapes import SHAPES
+from .chaste_binary import binary_header, binary_rows
 from .tables import Rows
 
 _KINDS = {
@@ -22,7 +24,6 @@ _KINDS = {
 }
 _BINARY_KINDS = {0: "tetra", 1: "hexahedron"}  # the other codes differ between versions
 _HEADER_BYTES = 1024
-_SAMPLE = 1000  # elements, which are enough to tell the order of all
 
 
 def read(path: Path) -> Mesh:
@@ -39,8 +40,7 @@ def read(path: Path) -> Mesh:
     blocks = _binary_elements(elements_file) if _is_binary(elements_file) else _text_elements(elements_file)
     mesh = Mesh(points, blocks)
     for block in mesh.blocks:
-        if block.kind in ("hexahedron", "wedge") and block.nodes.min() >= 0 and block.nodes.max() < len(points):
-            block.nodes = _untwisted(points, block)
+        block.nodes = untwisted(points, block)
     if fibres_file := part("lon"):
         attach_fibre_file(mesh, fibres_file)
     return mesh
@@ -51,6 +51,8 @@ def attach_fibre_file(mesh: Mesh, path: Path) -> None:
     if _is_binary(path):
         (vectors, count), order, payload = _binary(path, 2)
         table = _floats(path, payload, order, count, 3 * vectors)
+    elif header := binary_header(path):
+        table = binary_rows(path, header[0], [("<f8", 9 if path.suffix.lower() == ".ortho" else 3)])
     else:
         rows = Rows(path)
         has_header = len(rows.lines[0].split()) == 1
@@ -143,12 +145,3 @@ def _binary_elements(path: Path) -> list[Block]:
             nodes_and_tag = 1 + np.arange(SHAPES[kind].size + 1)
             blocks.append(_block(kind, words[np.array(starts)[numbers, None] + nodes_and_tag], numbers))
     return blocks
-
-
-def _untwisted(points: np.ndarray, block: Block) -> np.ndarray:
-    """Turn or mirror the top faces into VTK's order: any other order twists the elements and loses volume."""
-    bottom = np.arange(block.nodes.shape[1] // 2)
-    orders = [[*bottom, *(len(bottom) + np.roll(bottom[::way], turn))] for way in (1, -1) for turn in bottom]
-    sample = points[block.nodes[:_SAMPLE]]
-    volumes = [np.abs(signed_measures(block.kind, sample[:, order]).sum(axis=1)).sum() for order in orders]
-    return block.nodes[:, orders[int(np.argmax(volumes))]]

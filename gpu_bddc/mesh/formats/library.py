@@ -1,60 +1,81 @@
-"""Gmsh, VTU and the other formats that meshio reads."""
+"""The other formats that meshio reads. On a damaged file it may loop or grow for ever, so it runs in a child."""
 
-import contextlib
-import io
+import logging
+import pickle
 import re
-import tempfile
+import subprocess
+import sys
 from pathlib import Path
 
+import h5py
 import meshio
+import numpy as np
 
 from ...errors import InputError
-from ...text import decode, read_bytes, without_xml_declaration
-from ..mesh import Block, Mesh
+from ...text import read_bytes
+from ..mesh import Block, Group, Mesh
+from ..tags import tags_from_pairs
 
-_GMSH_SECTIONS = (b"MeshFormat", b"PhysicalNames", b"Entities", b"Nodes", b"Elements", b"NodeData", b"ElementData")
+log = logging.getLogger("gpu_bddc")
+
+# What the child may use: a little, and for each byte of the file far more than a compressed or a text format needs.
+_SECONDS = 1.0
+_SECONDS_PER_BYTE = 1e-5
+_BYTES = 300_000_000
+_BYTES_PER_BYTE = 1000
+
+_PASSED_OVER = {  # by meshio, without a word
+    **dict.fromkeys((".dat", ".tec"), (rb"(?ims)\A(?>.*?^\s*zone\b).*?^\s*zone\b", "its zones after the first")),
+    ".obj": (rb"(?m)^[ \t]*l[ \t]", "its lines"),
+}
 
 
 def read(path: Path) -> Mesh:
     suffix = path.suffix.lower()
     if suffix not in meshio.extension_to_filetypes:
         raise InputError(f"{path}: the suffix {suffix!r} names no known mesh format")
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(contextlib.redirect_stdout(io.StringIO()))  # meshio prints its complaints
-        stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        if suffix in (".msh", ".vtu"):
-            clean = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "mesh"
-            clean.write_bytes(_clean_gmsh(path) if suffix == ".msh" else _clean_xml(path))
-            found = (meshio.gmsh if suffix == ".msh" else meshio.vtu).read(clean)
-        else:
-            found = meshio.read(path)
-    arrays = {name: values for name, values in found.cell_data.items() if name != "gmsh:geometrical"}
+    if lost := _what_would_be_lost(path, suffix):
+        raise InputError(f"{path} cannot be read without losing {lost}: save it as .vtu or .msh")
+
+    found = _read_in_child(path)
     blocks = []
     for number, cells in enumerate(found.cells):
-        blocks.append(Block(cells.type, cells.data, {name: values[number] for name, values in arrays.items()}))
-    names = {name: int(value[0]) for name, value in found.field_data.items()} if suffix == ".msh" else {}
-    point_data = {name: values for name, values in found.point_data.items() if not name.startswith("gmsh:")}
-    return Mesh(found.points, blocks, point_data=point_data, tag_names=names)
+        data = {name: np.asarray(values[number]) for name, values in found.cell_data.items()}
+        blocks.append(Block(cells.type, np.asarray(cells.data), data))
+    mesh = Mesh(found.points, blocks, point_data=found.point_data)
+    if found.cell_sets and not found.cell_data:
+        _add_sets_as_tags(mesh, found.cell_sets)
+    return mesh
 
 
-def _clean_gmsh(path: Path) -> bytes:
-    """In the plain form that meshio needs. Counts are checked, since it would allocate whatever they claim."""
-    raw = read_bytes(path)
-    is_binary = re.match(rb"\s*\$MeshFormat\s+[\d.]+\s+1\s", raw)
-    if is_binary:
-        counts = re.findall(rb"\$(?:Nodes|Elements)\n(\d+)\n", raw)
-    else:
-        lines = (" ".join(line.split()) for line in decode(raw, path).split("\n"))
-        raw = "".join(line + "\n" for line in lines if line).encode()
-        for name in _GMSH_SECTIONS:
-            for mark in (b"$" + name + b"\n", b"$End" + name + b"\n"):
-                raw = re.sub(re.escape(mark), mark, raw, flags=re.IGNORECASE)
-        counts = [n for line in re.findall(rb"\$(?:Nodes|Elements)\n([\d ]+)\n", raw) for n in line.split()[:2]]
-    if (claimed := max(map(int, counts), default=0)) > len(raw):
-        raise InputError(f"{path} claims {claimed} nodes or elements in only {len(raw)} bytes")
-    return raw
+def _what_would_be_lost(path: Path, suffix: str) -> str | None:
+    if suffix == ".cgns":
+        with h5py.File(path) as file:
+            names: list[str] = []
+            file.visit(names.append)
+        sections = sum(name.endswith("/ElementConnectivity") for name in names)
+        return "its sections of elements after the first" if sections > 1 else None
+    pattern, what = _PASSED_OVER.get(suffix, (None, None))
+    return what if pattern and re.search(pattern, read_bytes(path)) else None
 
 
-def _clean_xml(path: Path) -> bytes:
-    raw = read_bytes(path)
-    return raw if b"<AppendedData" in raw else without_xml_declaration(decode(raw, path)).encode()
+def _read_in_child(path: Path) -> meshio.Mesh:
+    size = path.stat().st_size
+    limits = _SECONDS + _SECONDS_PER_BYTE * size, _BYTES + _BYTES_PER_BYTE * size
+    script = Path(__file__).with_name("library_child.py")
+    child = subprocess.run([sys.executable, "-P", script, path, *map(str, limits)], capture_output=True)
+    result, printed = pickle.loads(child.stdout) if child.returncode == 0 else ("reading it does not end", "")
+    if isinstance(result, str):
+        raise ValueError(result)
+    if printed.strip():
+        log.warning("%s: %.300s", path, " ".join(printed.split()))
+    return result
+
+
+def _add_sets_as_tags(mesh: Mesh, sets: dict[str, list[np.ndarray | None]]) -> None:
+    """Each set has, for each block, the numbers of some elements."""
+    mesh.groups = [Group(name, number) for number, name in enumerate(sets, 1)]
+    for block, of_sets in zip(mesh.blocks, zip(*sets.values())):
+        members = [np.asarray([] if each is None else each, np.int64) for each in of_sets]
+        tags = np.repeat([group.number for group in mesh.groups], [len(each) for each in members])
+        block.data |= tags_from_pairs(len(block), np.concatenate(members), tags, "tag")
