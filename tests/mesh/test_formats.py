@@ -9,12 +9,10 @@ from hypothesis import strategies as st
 
 from gpu_bddc import InputError
 from gpu_bddc.mesh.formats import carp, describe, read_mesh
-from gpu_bddc.mesh.grids import slab
 from gpu_bddc.mesh.prepare import conducting_part, find_directions
 from tests.helpers import FACTS, SHARED, needs_shared
+from tests.mesh.samples import POINTS, TETRA, rows
 
-BOX = slab([2, 1, 1], [2, 1, 1], (0, 0), simplices=True).whole()
-POINTS, TETRA = BOX.points, BOX.blocks[0].nodes
 SAVED_AS = {
     "bom": lambda text: codecs.BOM_UTF8 + text.encode(),
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
@@ -23,10 +21,6 @@ SAVED_AS = {
     "blank lines": lambda text: text.replace("\n", "\n\n").encode(),
     "upper case": lambda text: text.upper().encode(),
 }
-
-
-def rows(table, start=""):
-    return "".join(f"{start.format(k)}{' '.join(map(str, row))}\n" for k, row in enumerate(np.asarray(table).tolist()))
 
 
 def binary(header, array, kind):
