@@ -16,10 +16,13 @@ _LIKELY_TYPO = 0.85  # difflib's likeness, from which an unknown key is taken fo
 def locate(path: Path, info: ValidationInfo) -> Path:
     """Relative to the case file, and in upper or lower case as it exists."""
     folder = (info.context or {}).get("folder", Path())
-    path = (folder / path.expanduser()).resolve()
-    if path.exists() or not path.suffix:
-        return path
-    return sibling(path, path.suffix) or path
+    try:
+        path = (folder / path.expanduser()).resolve()
+        if path.exists() or not path.suffix:
+            return path
+        return sibling(path, path.suffix) or path
+    except (OSError, RuntimeError) as error:  # too long a name, a loop of links, or the home of no user
+        raise ValueError(f"the path cannot be used: {error}") from None
 
 
 def listed(value: Any) -> Any:

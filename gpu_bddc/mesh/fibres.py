@@ -44,6 +44,7 @@ def attach_directions(mesh: Mesh, name: str, vectors: np.ndarray, source: str, o
         raise InputError(f"{source} has {len(vectors)} rows of fibres, but the mesh has {counts}")
 
 
+@np.errstate(over="ignore", invalid="ignore")  # what is no number is refused later, if it is used
 def _aligned_sum(at_corners: np.ndarray) -> np.ndarray:
     """From (elements, corners, 3) to (elements, 3). f and -f are one fibre, so all turn towards the longest first."""
     longest = at_corners[np.arange(len(at_corners)), np.linalg.norm(at_corners, axis=2).argmax(axis=1)]

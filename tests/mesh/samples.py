@@ -21,6 +21,34 @@ def rows(table, start=""):
     return "".join(f"{start.format(k)}{' '.join(map(str, row))}\n" for k, row in enumerate(np.asarray(table).tolist()))
 
 
+def opencarp():
+    return {
+        "m.pts": "12\n" + rows(POINTS),
+        "m.elem": "12\n" + rows(TETRA, "Tt "),
+        "m.lon": "1\n" + rows([[0, 2, 0]] * 12),
+    }
+
+
+def opencarp_mixed():
+    """Of another volume: its hexahedron is in openCARP's own order."""
+    return {"m.pts": "12\n" + rows(POINTS), "m.elem": "3\nHx 0 1 4 3 6 9 10 7 1.0\nPr 1 2 5 7 8 11 2\nPy 1 5 11 7 4\n"}
+
+
+def opencarp_binary():
+    def binary(header, array, kind):
+        return header.encode().ljust(1024, b"\0") + np.asarray(array, kind).tobytes()
+
+    return {
+        "m.bpts": binary("12 0 666", POINTS, "<f4"),
+        "m.belem": binary("12 1 666", np.column_stack([[0] * 12, TETRA, [7] * 12]), ">i4"),
+        "m.blon": binary("1 12 0 666", [[0, 2, 0]] * 12, "<f4"),
+    }
+
+
+def tetgen():
+    return {"m.node": "12 3 0 0\n" + rows(POINTS, "{} "), "m.ele": "12 4 0\n" + rows(TETRA, "{} ")}
+
+
 def gmsh(version, binary=False, partitioned=False):
     """The left cube is in the groups `all` (1) and `scar` (2), and the right in `all`. The surface `endo` is 1 too."""
     size = "i" if version < 4.1 else "q"

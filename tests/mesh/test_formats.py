@@ -7,10 +7,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bench.fuzz import READERS, fuzz
 from gpu_bddc import InputError
 from gpu_bddc.mesh.formats import carp, describe, read_mesh
 from gpu_bddc.mesh.prepare import conducting_part, find_directions
 from tests.helpers import FACTS, SHARED, needs_shared
+from tests.mesh import samples
 from tests.mesh.samples import POINTS, TETRA, rows
 
 SAVED_AS = {
@@ -23,26 +25,10 @@ SAVED_AS = {
 }
 
 
-def binary(header, array, kind):
-    return header.encode().ljust(1024, b"\0") + np.asarray(array, kind).tobytes()
-
-
 def files(kind, folder):
-    if kind == "carp":
-        return {
-            "m.pts": "12\n" + rows(POINTS),
-            "m.elem": "12\n" + rows(TETRA, "Tt "),
-            "m.lon": "1\n" + rows([[0, 2, 0]] * 12),
-        }
-    if kind == "binary":
-        elements = np.column_stack([[0] * 12, TETRA, [7] * 12])
-        return {
-            "m.bpts": binary("12 0 666", POINTS, "<f4"),
-            "m.belem": binary("12 1 666", elements, ">i4"),
-            "m.blon": binary("1 12 0 666", [[0, 2, 0]] * 12, "<f4"),
-        }
-    if kind == "tetgen":
-        return {"m.node": "12 3 0 0\n" + rows(POINTS, "{} "), "m.ele": "12 4 0\n" + rows(TETRA, "{} ")}
+    ours = {"carp": samples.opencarp, "binary": samples.opencarp_binary, "tetgen": samples.tetgen}
+    if kind in ours:
+        return ours[kind]()
     name, options = {
         "vtk": ("m.vtk", {"binary": False}),
         "binary vtk": ("m.vtk", {"file_format": "vtk42"}),
@@ -84,8 +70,7 @@ def test_opencarp_binary_files(tmp_path):
 
 
 def test_mixed_opencarp_elements_with_hexahedra_in_its_own_order(tmp_path):
-    elements = "3\nHx 0 1 4 3 6 9 10 7 1.0\nPr 1 2 5 7 8 11 2\nPy 1 5 11 7 4\n"
-    mesh = read_mesh(saved(tmp_path, {"m.pts": "12\n" + rows(POINTS), "m.elem": elements}))
+    mesh = read_mesh(saved(tmp_path, samples.opencarp_mixed()))
     assert conducting_part(mesh, None, "m").measure() == pytest.approx(1 + 1 / 2 + 1 / 3)
 
 
@@ -134,3 +119,9 @@ def test_damaged_files_give_a_message_or_a_mesh(kind, tmp_path, data):
 def test_damaged_vertex_files_give_a_message_or_nodes(tmp_path, junk):
     with contextlib.suppress(InputError):
         assert carp.read_vertices(saved(tmp_path, {"s.vtx": junk})).ndim == 1
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_mutated_files_give_a_result_or_one_line(reader):
+    counts, _ = fuzz(reader, seed=0, go_on=lambda done: done < 400)
+    assert counts.keys() == {"read", "refused"}

@@ -67,7 +67,7 @@ def _table(path: Path, suffix: str, binary_type: str) -> _Table:
         return _binary_table(found, header, binary_type)
 
     rows = Rows(found)
-    says_hex = rows.lines[0].upper().endswith("HEX")
+    says_hex = rows.lines[0].upper().endswith((" HEX", "\tHEX"))
     rows.lines[0] = rows.lines[0][: -len("HEX")] if says_hex else rows.lines[0]
     header = rows.header()
     if len(header) < 2 or header[1] < 1:
