@@ -132,6 +132,11 @@ class ProjectedGuess:
         if not np.abs(self._coordinates(work) - z).max() <= _LARGEST_DEFECT:
             self.restart()
 
+    def clear(self) -> None:
+        """As before the first solve."""
+        self._forget()
+        self._solution.fill(0.0)
+
     def restart(self) -> None:
         """The basis becomes the last solution alone."""
         self._forget()

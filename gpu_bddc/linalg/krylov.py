@@ -49,6 +49,7 @@ class KrylovSolver(LinOp):
         self._loggers: list[Logger] = []
         self._has_warned = False
         self._largest_rhs = 0.0  # since a guess last lost its null part
+        self._has_unlisted_null_vectors = False
         self._residual_norm: Callable[[Array], float] | None = None
 
         generated = preconditioner.generate(matrix) if isinstance(preconditioner, Factory) else preconditioner
@@ -68,6 +69,7 @@ class KrylovSolver(LinOp):
         preconditioner = Factory(lambda _: reduction.reduced_preconditioner, self.executor)
         inner = type(self)(reduction.reduced_matrix, preconditioner, self.criteria, self._guess, **options)
         inner._residual_norm = reduction.residual_norm
+        inner._has_unlisted_null_vectors = reduction.has_unlisted_null_vectors
         inner._loggers = self._loggers
         return inner
 
@@ -143,9 +145,14 @@ class KrylovSolver(LinOp):
     def _start_from_guess(self, b: Array, x: Array, result: Convergence) -> bool:
         """The projection, or if that has broken down the last solution; or x as given. False if none is of use."""
         tolerable = max(_WORST_GUESS * result.rhs_norm, result.target)
+        shrunk = self._has_shrunk(result.rhs_norm)
         if self._history is not None:
+            if shrunk and self._has_unlisted_null_vectors:
+                self._history.clear()
+                return False
             self._history.predict(b, x)
-        self._drop_stale_null_part(x, result.rhs_norm)
+        if shrunk and len(self.nullspace):
+            self._null_projector.project(x)
         self._update_residual(b, x)
         start = self._measure()
 
@@ -159,12 +166,11 @@ class KrylovSolver(LinOp):
             result.residuals.append(start)
         return bool(usable)
 
-    def _drop_stale_null_part(self, x: Array, rhs_norm: float) -> None:
-        """No iteration removes it, so once the solutions have shrunk it would drown them in round-off."""
-        self._largest_rhs = max(self._largest_rhs, rhs_norm)
-        if len(self.nullspace) and rhs_norm < _SHRUNK * self._largest_rhs:
-            self._null_projector.project(x)
-            self._largest_rhs = rhs_norm
+    def _has_shrunk(self, rhs_norm: float) -> bool:
+        """Then a guess must lose its null part. No iteration removes that, and it would drown small solutions."""
+        shrunk = rhs_norm < _SHRUNK * self._largest_rhs
+        self._largest_rhs = rhs_norm if shrunk else max(self._largest_rhs, rhs_norm)
+        return shrunk
 
     def _improve(self, b: Array, x: Array, result: Convergence) -> None:
         """Iterate from x and its residual `_r`, and let the history learn the solution."""

@@ -52,6 +52,8 @@ class Reducing(LinOp):
     reduced_preconditioner: LinOp
     residual_norm: Callable[[Array], float] | None = None
     """The norm of the original residual, from the reduced one, if the two differ."""
+    has_unlisted_null_vectors = False
+    """Whether the reduced matrix has null vectors besides its `nullspace`."""
 
     @abstractmethod
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:

@@ -70,6 +70,8 @@ class FetiDp(Condensation):
 class _Dual(Reducing):
     """Reduces the interface problem S u = g to F multipliers = B S~^-1 D^T R g."""
 
+    has_unlisted_null_vectors = True  # the redundant multipliers
+
     def __init__(
         self, decomposition: Decomposition, weights: sp.csr_array, inverse: SubassembledInverse, schur: SchurComplement
     ) -> None:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.sparse.linalg import spsolve
 
+from bench.soak import MOST_OVER_TOLERANCE, true_residuals
 from gpu_bddc.linalg import Cg, ConvergenceLogger, stop
 from tests.helpers import tissue
 from tests.linalg.test_solvers import chain, solved
@@ -51,3 +52,10 @@ def test_a_guess_that_breaks_down_gives_way_to_the_last_solution(cpu, damage):
 def test_a_whole_beat_at_a_tight_tolerance_returns_to_rest(simulate, rtol):
     probe = simulate(tissue(end=400), solver_rtol=rtol).summary["probes"]["a"]
     assert probe["activation_ms"] < 5 and abs(probe["v_end_mV"]) < 1e-3
+
+
+@pytest.mark.parametrize("krylov", ["cg", "gmres"])
+def test_old_multipliers_do_not_drown_the_small_solutions_near_rest(simulate, krylov):
+    with true_residuals() as ratios:
+        simulate(tissue(end=300), time_scheme="imex", time_step=0.1, solver_method="fetidp", solver_krylov=krylov)
+    assert max(ratios) < MOST_OVER_TOLERANCE
