@@ -46,6 +46,7 @@ def draw(seed, folder):
         tables |= _electrodes(chance, tables)
     if model != "monodomain":
         tables["solver"] |= _engine(chance, tables)
+        _avoid_refusals(tables)
     return tables, chance.randint(1, 3)
 
 
@@ -97,10 +98,12 @@ def _cells(chance, cell_model):
     shape, counts = chance.choice(
         [("cross", [3, 2]), ("cross", [2, 1, 1]), ("convex", [2, 2]), ("convex", [2, 1, 1]), ("myocytes", [2, 2, 1])]
     )
+    # In a plane, crosses seal the spaces between them. No current reaches those membranes, so each needs the stimulus.
+    stimulated = _between(-1, 1 if (shape, len(counts)) == ("cross", 2) else 0.02)
     return {
         "mesh": {"shape": shape, "cells": counts, "cell_size": [0.01, 0.002, 0.002][: len(counts)]},
         "tissue": {"ionic_model": cell_model, "sigma_i": 3, "sigma_e": 20},
-        "stimulus": [{"box": _between(-1, 0.02), "current": STIMULUS, "duration": 2, "start": chance.uniform(0, 3)}],
+        "stimulus": [{"box": stimulated, "current": STIMULUS, "duration": 2, "start": chance.uniform(0, 3)}],
     }
 
 
@@ -118,3 +121,12 @@ def _engine(chance, tables):
     if tables["model"] == "emi":
         return solver | ({"subdomains": "cells"} if chance.random() < 0.3 else {})
     return solver | {"subdomains": chance.choice([2, 3, 4, 6])}
+
+
+def _avoid_refusals(tables):
+    """Adaptive constraints need a symmetric matrix, and Schwarz needs nested grids."""
+    solver = tables["solver"]
+    if solver["primal"] == "adaptive" and tables["time"].get("scheme") in ("newton", "monolithic"):
+        solver["primal"] = "vef"
+    if solver["method"].startswith("block") and solver["blocks"] == "schwarz":
+        tables["mesh"]["refine"] = 1

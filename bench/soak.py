@@ -27,7 +27,7 @@ from .random_cases import draw
 CASES = 200
 TIME_OUT = 600  # seconds for one case
 MOST_OVER_TOLERANCE = 1.01  # the true residual differs by round-off from the one that the iteration carries
-NEAR_REST = 0.1  # of the action potential's height: the cells have repolarised
+NEAR_REST = 10  # mV, a tenth of an action potential: the cells have repolarised
 
 
 @contextmanager
@@ -58,7 +58,6 @@ def examine(tables, folder):
         results = run(tables, folder, executor="cpu", threads=1)
     v = results.field("v")
     in_tissue = np.isfinite(v[0])
-    height = np.nanmax(v) - np.nanmin(v[0])
     figures = {
         "solves": len(ratios),
         "residual over tolerance": round(max(ratios), 3),
@@ -68,7 +67,7 @@ def examine(tables, folder):
         "NaN": not np.isfinite(v[:, in_tissue]).all(),
         "not all activated": results.summary["activated_fraction"] < 1,
         "not all repolarised": not np.isfinite(results.maps["apd"][in_tissue]).all(),
-        "not at rest": not figures["mV from rest"] < NEAR_REST * height,
+        "not at rest": not figures["mV from rest"] < NEAR_REST,
         "a solve missed its tolerance": not np.max(ratios) <= MOST_OVER_TOLERANCE,
     }
     return figures, [fault for fault, holds in faults.items() if holds]
