@@ -23,6 +23,7 @@ def dense_blocks(executor: Executor, matrix: sp.csr_array, rows: Groups, columns
     width = max(1, int(columns.sizes[chunk].max()))
     padded_rows = np.flatnonzero(row_table.ravel() >= 0)
     part = matrix[row_table.ravel()[padded_rows]]
+    part.sum_duplicates()  # CSR may hold an entry in several terms, and the scatter would keep the last
 
     column_slots = columns.slot[part.indices]
     wanted = column_slots >= 0

@@ -2,6 +2,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -51,6 +52,25 @@ def test_bddc_has_smallest_eigenvalue_one_and_the_spectrum_of_fetidp(name, prima
     assert count > 10
     np.testing.assert_allclose(dual_values[-count:], primal_values[-count:], rtol=1e-4)
     assert np.abs(dual_values[:-count] - 1).max() < 0.0011
+
+
+@pytest.mark.parametrize("local_solver", ["dense", "sparse"])
+@pytest.mark.parametrize("method", [Bddc, FetiDp])
+def test_an_entry_that_is_stored_in_several_terms_is_their_sum(method, local_solver):
+    mesh = slab([1, 1], [9, 9], (0, 0)).build((3, 3), np.arange(9))
+    plain = laplacian(mesh)
+    blocks, ids = plain.blocks, plain.space.ids[plain.unknown_of_row]
+    terms = np.outer(blocks.data, [3, -2]).ravel()
+    in_terms = sp.csr_array((terms, blocks.indices.repeat(2), 2 * blocks.indptr), blocks.shape)
+    split = SubdomainMatrix(plain.executor, SERIAL, in_terms, ids, nullspace=np.ones((1, len(ids))))
+
+    residuals = []
+    for matrix in (plain, split):
+        solver = Cg(matrix, method.factory(matrix.executor, local_solver=local_solver))
+        solver.add_logger(log := ConvergenceLogger())
+        solver.apply(np.cos(np.arange(100)), np.zeros(100))
+        residuals.append(log.last.residuals[:4])
+    np.testing.assert_allclose(*residuals, rtol=1e-3)
 
 
 @given(boxes=st.tuples(*[st.integers(2, 3)] * 3))
