@@ -51,7 +51,7 @@ class Maps:
         model = self._model
         stimulus = model.sites.space.zeros()
         model.membrane.read("stimulus", stimulus)
-        self.rows[5] = model.executor.array(np.where(model.executor.to_host(stimulus) == 0, _FASTEST_DRIFT, _STILL))
+        self.rows[5][stimulus != 0] = _STILL
 
     def restore(self, rows: np.ndarray) -> None:
         """The first release kept five rows."""
