@@ -87,10 +87,10 @@ class Grid:
         return ids, np.stack([np.searchsorted(ids, column).astype(np.int32) for column in ids_by_corner], axis=1)
 
     def _prolongations(self) -> list[sp.csr_array]:
-        """Halve the grid for as long as every direction allows it."""
+        """Halve the grid for as long as every direction allows it, and a small one once."""
         prolongations = []
         voxels = self.voxels
-        while all(count % 2 == 0 for count in voxels) and prod(voxels) > _COARSEST_VOXELS:
+        while all(count % 2 == 0 for count in voxels) and (prod(voxels) > _COARSEST_VOXELS or not prolongations):
             along_axes = [_interpolation(count, self.closed and axis == 0) for axis, count in enumerate(voxels)]
             prolongations.append(sp.csr_array(reduce(lambda fast, slow: sp.kron(slow, fast, "csr"), along_axes)))
             voxels = tuple(count // 2 for count in voxels)

@@ -107,7 +107,7 @@ class Schwarz(_Gathered):
             levels.append(Level(whole, interpolation, overlapping))
             whole = sp.csr_array(interpolation.T @ whole @ interpolation)
         if not levels:
-            raise InputError("Schwarz needs nested grids: over 200 elements in even numbers, or mesh.refine above 0")
+            raise InputError("Schwarz needs nested grids: even numbers of elements, or mesh.refine above 0")
         return [*levels, _exact(whole)]
 
 

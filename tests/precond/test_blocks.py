@@ -20,3 +20,9 @@ def test_the_factorized_form_beats_the_diagonal_one(blocks, most):
 def test_schwarz_without_nested_grids_is_refused():
     with pytest.raises(InputError, match="nested grids"):
         solve(case(tissue((15, 15)), solver_method="block-diagonal", solver_blocks="schwarz"), executor="cpu")
+
+
+@pytest.mark.parametrize(("elements", "refine"), [((12, 8), 0), ((5, 3), 1), ((1, 1), 1)])
+def test_schwarz_takes_a_small_grid_that_can_be_halved(elements, refine):
+    tables = case(tissue(elements), mesh_refine=refine, solver_method="block-diagonal", solver_blocks="schwarz")
+    assert solve(tables, executor="cpu")["residual"] < 1e-6
