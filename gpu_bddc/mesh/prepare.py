@@ -88,7 +88,7 @@ def _is_free(mesh: Mesh, block: Block, others: list[Block]) -> np.ndarray:
     for other in others:
         near = other.nodes[is_used[other.nodes].sum(axis=1) >= size]
         for corners in combinations(range(near.shape[1]), size):
-            is_free &= ~np.isin(names, mesh.names_of(near[:, corners]))
+            is_free &= ~np.isin(names, mesh.names_of(near[:, corners]), kind="sort")  # hashes fit no table
     return is_free
 
 

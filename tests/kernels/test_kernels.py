@@ -79,7 +79,8 @@ def test_one_huge_scaled_entry_does_not_make_different_blocks_share(executor, dt
 
 @given(rows=st.integers(1, 100), share=st.floats(0, 1))
 def test_sparse_products_equal_scipy(executor, rows, share):
-    matrix, y = sp.random_array((rows, 40), density=share, rng=rows, format="csr"), executor.zeros(rows)
+    values, draws = np.random.default_rng(rows).random((2, rows, 40))
+    matrix, y = sp.csr_array(values * (draws < share)), executor.zeros(rows)
     executor.kernels.sparse_product(matrix)(executor.array(np.arange(40)), y, 1.0, False)
     assert executor.to_host(y) == pytest.approx(matrix @ np.arange(40))
 
