@@ -88,7 +88,7 @@ class Grid:
 
     def _prolongations(self) -> list[sp.csr_array]:
         """Halve the grid for as long as every direction allows it, and a small one once."""
-        prolongations = []
+        prolongations: list[sp.csr_array] = []
         voxels = self.voxels
         while all(count % 2 == 0 for count in voxels) and (prod(voxels) > _COARSEST_VOXELS or not prolongations):
             along_axes = [_interpolation(count, self.closed and axis == 0) for axis, count in enumerate(voxels)]
