@@ -6,6 +6,7 @@ from gpu_bddc.kernels import caching
 
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.population import Population
+from tests.helpers import launch
 
 SOURCE = "from gpu_bddc.kernels.caching import cached_jit\n\n@cached_jit()\ndef twice(x):\n    return 2 * x\n"
 
@@ -48,3 +49,14 @@ def test_without_any_folder_to_write_in_kernels_compile_and_say_so(load, tmp_pat
     cell = Population(cpu, CellModel("passive"), 1, initial={"v": 0.0})
     cell.run("explicit", 0.1, 0.0)
     assert cell["v"][0] < 0 and "GPU_BDDC_CACHE" in caplog.text
+
+
+@pytest.mark.process
+@pytest.mark.parametrize("blocked", ["", ".config/myokit", ".config/myokit/myokit.ini/file"])
+def test_a_new_process_reads_cell_models_in_a_home_that_cannot_be_written(tmp_path, blocked):
+    home = tmp_path / "home"
+    (home / blocked).parent.mkdir(parents=True, exist_ok=True)
+    (home / blocked).touch()
+    code = "import os; from gpu_bddc.ionic.model import CellModel; print(CellModel('passive').name, os.environ['HOME'])"
+    done = launch(sys.executable, "-c", code, env={"HOME": str(home)})
+    assert (done.stdout.split(), done.stderr) == (["passive", str(home)], "")
