@@ -20,6 +20,7 @@ _LONGEST_BEAT = 1500  # ms
 _UPSTROKE_SAMPLING = 0.05  # ms
 _LATER_SAMPLING = 1.0  # ms
 _RECOVERY = 0.9
+_MOST_TRAVEL = 2  # times that at the finer step; an unstable v zigzags, and its APD may still be right
 
 States = Mapping[str, np.ndarray]
 
@@ -30,6 +31,7 @@ class _Beat:
 
     apd: np.ndarray
     blew_up: np.ndarray
+    travel: np.ndarray  # the sum of |change of v| through the upstroke and just after it
 
 
 def try_step(cells: Population, states: States, step: float) -> str | None:
@@ -48,14 +50,16 @@ def try_step(cells: Population, states: States, step: float) -> str | None:
     errors = np.nan_to_num(np.abs(coarse.apd / fine.apd - 1), nan=np.inf)
     worst = int(np.where(np.isfinite(fine.apd), errors, 0).argmax())
     if errors[worst] <= _TOLERATED:
+        if (np.isfinite(fine.apd) & (coarse.travel > _MOST_TRAVEL * fine.travel)).any():
+            return f"a single {cells.model.name} cell oscillates at a step of {step:g} ms: shorten time.step"
         return None
 
     found = f"has an APD90 of {coarse.apd[worst]:.4g} ms"
     if np.isnan(coarse.apd[worst]):
         found = "blows up" if coarse.blew_up[worst] else "has no whole action potential"
     return (
-        f"a single {cells.model.name} cell {found} at a step of {step:g} ms, and an APD90 of {fine.apd[worst]:.4g} ms "
-        f"at {fine_step:g} ms: shorten time.step"
+        f"a single {cells.model.name} cell {found} at a step of {step:g} ms; at {fine_step:g} ms its APD90 is "
+        f"{fine.apd[worst]:.4g} ms: shorten time.step"
     )
 
 
@@ -75,6 +79,7 @@ def _beat(cells: Population, states: States, pulse: Pulse, step: float, least_ri
     while ticks[-1] * step < pulse.start + _UPSTROKE:
         take_sample(_UPSTROKE_SAMPLING)
     peak = np.max(samples, axis=0)
+    travel = np.abs(np.diff(samples, axis=0)).sum(axis=0)
     fired = peak - rest > least_rise
     level = peak - _RECOVERY * (peak - rest)
 
@@ -82,7 +87,7 @@ def _beat(cells: Population, states: States, pulse: Pulse, step: float, least_ri
         take_sample(_LATER_SAMPLING)
     times = step * np.array(ticks)
     apd = [_time_above(times, v) for v in np.transpose(samples - level)]
-    return _Beat(apd=np.where(fired, apd, np.nan), blew_up=~np.isfinite(samples[-1]))
+    return _Beat(apd=np.where(fired, apd, np.nan), blew_up=~np.isfinite(samples[-1]), travel=travel)
 
 
 def _time_above(times: np.ndarray, values: np.ndarray) -> float:

@@ -117,6 +117,13 @@ def test_the_step_is_tried_with_each_regions_parameters(caplog):
     assert "shorten time.step" in caplog.text
 
 
+@pytest.mark.parametrize(("step", "warns"), [(0.1, True), (0.02, False)])
+def test_an_unstable_step_gets_a_warning_even_if_the_apd_is_right(step, warns, caplog):
+    """On the plateau dv/dt has a slope of about -1 / tau_in, and Euler's step is stable up to 2 tau_in."""
+    check(case(cable("mitchell-schaeffer", tau_in=0.03, tau_out=0.6), time_step=step))
+    assert ("oscillates" in caplog.text) == warns
+
+
 def test_a_v_that_is_not_in_millivolts_is_not_interpolated(cpu, tmp_path):
     model = CellModel(
         written(tmp_path, "dot(V) = a\ndot(a) = exp(-40 * V) - a / (1 + exp(30 * V))", "c.V = 0\nc.a = 0")
