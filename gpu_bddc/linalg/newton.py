@@ -30,6 +30,12 @@ _MOST_SHRINK = 0.1
 _SHORTEST_LENGTH = 1e-8
 _LARGEST_USEFUL_RATIO = 1e50  # of the residuals; beyond it the cubic model would overflow
 
+_STALLED = 0.99  # the ratio of two residuals in a row
+
+
+class Stall(NumericalError):
+    """The residual has stopped falling, as it does where F jumps across zero."""
+
 
 class NonlinearProblem(Protocol):
     space: Space
@@ -86,7 +92,8 @@ class Newton:
         target = max(self._rtol * self.residuals[0], atol)
         while not self.residuals[-1] <= target:
             if len(self.residuals) > self._limit or not np.isfinite(self.residuals[-1]):
-                raise self._failure("did not converge", target)
+                has_stalled = len(self.residuals) > 1 and self.residuals[-1] > _STALLED * self.residuals[-2]
+                raise (Stall if has_stalled else NumericalError)(self._failure("did not converge", target))
             self._find_direction(self._linear_rtol if self._exact else self._forcing(target))
             self.residuals.append(self._search_line(x, self.residuals[-1], target))
         return len(self.residuals) - 1
@@ -146,13 +153,11 @@ class Newton:
                 beyond_tangent = 0.5 * ratio * ratio - 0.5 + length
                 tried.append((length, beyond_tangent / length**2))
             length = float(np.clip(_model_minimum(tried), _MOST_SHRINK * length, _LEAST_SHRINK * length))
-        raise self._failure("found no step that lowers the residual", target)
+        raise Stall(self._failure("found no step that lowers the residual", target))
 
-    def _failure(self, what: str, target: float) -> NumericalError:
+    def _failure(self, what: str, target: float) -> str:
         history = ", ".join(f"{norm:.2e}" for norm in self.residuals[-6:])
-        return NumericalError(
-            f"Newton's method {what}: its last residuals are {history}, and {target:.2e} was asked for"
-        )
+        return f"Newton's method {what}: its last residuals are {history}, and {target:.2e} was asked for"
 
 
 def _model_minimum(tried: list[tuple[float, float]]) -> float:

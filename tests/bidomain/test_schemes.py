@@ -3,7 +3,8 @@ import pytest
 
 from gpu_bddc import InputError, NumericalError
 from gpu_bddc.study.stimuli import Stimuli
-from tests.helpers import SHARED, assert_expected, needs_shared, orders, problem_of, tissue
+from tests.helpers import SHARED, assert_expected, cable, needs_shared, orders, problem_of, tissue
+from tests.ionic.test_cell_models import written
 
 SOLVERS = [
     ("fetidp", "bddc"),
@@ -127,3 +128,22 @@ def test_extracellular_currents_must_sum_to_zero_or_be_balanced(simulate):
         tables | {"stimulus": [electrode(0, 8000), {"kind": "extracellular", "current": -400, "duration": 9}]}
     )
     np.testing.assert_allclose(balanced.field("ue"), drained.field("ue"), atol=1e-6)
+
+
+def rising_to_a_jump(tmp_path, later_rate):
+    """v rises from -0.6 at 10 mV/ms, and from 0 at the later rate. One step of 0.1 ms."""
+    rates = f"dot(V) = if(V < 0, 10, {later_rate})\ndot(a) = -a"
+    return cable(written(tmp_path, rates, "c.V = -0.6\nc.a = 1")) | {"model": "bidomain"}
+
+
+@pytest.mark.parametrize("scheme", ["newton", "monolithic"])
+def test_a_step_without_a_solution_is_taken_in_halves(simulate, tmp_path, caplog, scheme):
+    """Neither -0.6 + 1 nor -0.6 + 0.5 lies on its own side of the jump. The halves give -0.1, and then 0.15."""
+    results = simulate(rising_to_a_jump(tmp_path, 5), time_scheme=scheme, time_end=0.1, solver_newton_rtol=1e-8)
+    assert results.summary["probes"]["p"]["v_end_mV"] == pytest.approx(0.15, abs=1e-6)
+    assert "taken in halves" in caplog.text
+
+
+def test_a_stall_that_halves_do_not_mend_stops_the_run(simulate, tmp_path):
+    with pytest.raises(NumericalError, match="Newton"):
+        simulate(rising_to_a_jump(tmp_path, -5), time_scheme="newton")
