@@ -29,6 +29,7 @@ def main() -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # every rank would tell of its font cache
     try:
         app()
     except (InputError, OSError) as error:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, one_line
+from . import cupy_cache
 from .backend import Array, Kernels
 from .comm import Communicator
 
@@ -71,6 +72,8 @@ class CudaExecutor(Executor):
     def __init__(self, device: int = 0, gpu_aware_mpi: bool = False) -> None:
         if obstacle := cuda_obstacle():
             raise InputError(f"the cuda executor cannot start: {obstacle}")
+        if cupy_cache.replace_if_unwritable():
+            load_kernels("caching").warn_of_unwritable_cache(cupy_cache.VARIABLE)
         super().__init__(device=device, gpu_aware_mpi=gpu_aware_mpi)
 
     @classmethod
@@ -81,6 +84,7 @@ class CudaExecutor(Executor):
 
 def cuda_obstacle() -> str | None:
     """Why no GPU can be used, or None if one can."""
+    cupy_cache.replace_if_unwritable()
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:

@@ -6,7 +6,7 @@ from gpu_bddc.kernels import caching
 
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.population import Population
-from tests.helpers import launch
+from tests.helpers import HARNESS, cable, command, launch, toml
 
 SOURCE = "from gpu_bddc.kernels.caching import cached_jit\n\n@cached_jit()\ndef twice(x):\n    return 2 * x\n"
 
@@ -60,3 +60,15 @@ def test_a_new_process_reads_cell_models_in_a_home_that_cannot_be_written(tmp_pa
     code = "import os; from gpu_bddc.ionic.model import CellModel; print(CellModel('passive').name, os.environ['HOME'])"
     done = launch(sys.executable, "-c", code, env={"HOME": str(home)})
     assert (done.stdout.split(), done.stderr) == (["passive", str(home)], "")
+
+
+@pytest.mark.process
+@pytest.mark.parametrize(("executor", "variable"), [("auto", "GPU_BDDC_CACHE"), ("cuda", "CUPY_CACHE_DIR")])
+def test_a_whole_run_needs_no_home(tmp_path, executor, variable):
+    """With `auto`, the real CuPy is imported if it is installed."""
+    (tmp_path / "home").touch()
+    (tmp_path / "case.toml").write_text(toml(cable("passive")))
+    blocked = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"), str(tmp_path / "home"))
+    env = blocked | (HARNESS if executor == "cuda" else {})
+    done = command("run", "case.toml", "--executor", executor, cwd=tmp_path, env=env)
+    assert done.returncode == 0 and variable in done.stderr and "Matplotlib" not in done.stderr, done.stderr
