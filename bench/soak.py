@@ -25,7 +25,7 @@ from .common import ONE_THREAD
 from .random_cases import draw
 
 CASES = 200
-TIME_OUT = 600  # seconds for one case
+TIME_OUT = 1200  # seconds for one case; the longest take minutes, with more ranks than cores
 MOST_OVER_TOLERANCE = 1.01  # the true residual differs by round-off from the one that the iteration carries
 NEAR_REST = 10  # mV, a tenth of an action potential: the cells have repolarised
 

@@ -24,12 +24,19 @@ _SMALLEST_TARGET = 1e-140  # below this, the squares in a norm underflow
 _WORST_GUESS = 100  # |b - A x| / |b|. The best guess in energy may be above 1, but not this far.
 _SHRUNK = 0.01  # of the largest |b|; it costs a guess two digits of its sixteen
 
+# From the previous solution, a change within the tolerance would be lost, step after step, and the state would freeze.
+_SHARE_OF_CHANGE_LOST = 0.01
+_NEGLIGIBLE_CHANGE = 1e-6  # of |b|
+
+Guess = Literal["given", "previous", "zero", "projection"]
+
 
 class KrylovSolver(LinOp):
     """apply(b, x) solves matrix x = b, and raises NumericalError unless a residual criterion is met.
 
     The part of b in the matrix's null space is dropped, and x is found up to a null vector. `guess` is x as `given`,
-    `zero`, or the `projection` onto earlier solutions. A `preconditioner` that is a factory is generated for the
+    `zero`, or the `projection` onto earlier solutions. `previous` is `given` for steps in time: however loose the
+    relative tolerance, the change from x is found too. A `preconditioner` that is a factory is generated for the
     matrix, and may reduce it; `inner` is then the solver of the reduced system. A ready LinOp is used as it is.
     """
 
@@ -38,7 +45,7 @@ class KrylovSolver(LinOp):
         matrix: LinOp,
         preconditioner: Factory | LinOp | None = None,
         criteria: Sequence[stop.Criterion] = (stop.RelativeResidual(1e-8), stop.Iterations(1000)),
-        guess: Literal["given", "zero", "projection"] = "given",
+        guess: Guess = "given",
         **options: Any,
     ) -> None:
         super().__init__(matrix.space, matrix.nullspace)
@@ -117,14 +124,19 @@ class KrylovSolver(LinOp):
         if not np.isfinite(rhs_norm):
             raise NumericalError("the right-hand side is not finite")
         relative = [c.tolerance * rhs_norm for c in self.criteria if isinstance(c, stop.RelativeResidual)]
-        absolute = [c.tolerance for c in self.criteria if isinstance(c, stop.AbsoluteResidual)]
         limits = [c.limit for c in self.criteria if isinstance(c, stop.Iterations)]
-        target = max([*relative, *absolute, _SMALLEST_TARGET])
+        target = max([*relative, self._floor()])
         return Convergence(rhs_norm, target, min(limits, default=_ITERATIONS_WITHOUT_LIMIT))
+
+    def _floor(self) -> float:
+        """A residual that is small enough for any b."""
+        absolute = [c.tolerance for c in self.criteria if isinstance(c, stop.AbsoluteResidual)]
+        return max([*absolute, _SMALLEST_TARGET])
 
     def _solve(self, b: Array, x: Array, result: Convergence) -> None:
         if self.inner is not None:
-            reduced_b, reduced_x = self.preconditioner.reduce(b, x if self._guess == "given" else None)
+            given = x if self._guess in ("given", "previous") else None
+            reduced_b, reduced_x = self.preconditioner.reduce(b, given)
             self.inner._solve(reduced_b, reduced_x, result)
             self.preconditioner.expand(b, reduced_x, x)
             return
@@ -164,6 +176,9 @@ class KrylovSolver(LinOp):
         usable = start <= tolerable if self._history is not None else np.isfinite(start)
         if usable:
             result.residuals.append(start)
+        if usable and self._guess == "previous":
+            for_the_change = max(_SHARE_OF_CHANGE_LOST * start, _NEGLIGIBLE_CHANGE * result.rhs_norm, self._floor())
+            result.target = min(result.target, for_the_change)
         return bool(usable)
 
     def _has_shrunk(self, rhs_norm: float) -> bool:

@@ -2,24 +2,22 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from ..case.schema import Solver
 from ..errors import InputError
 from ..linalg import Cg, ConvergenceLogger, Executor, Factory, Ginkgo, Gmres, LinOp, stop
-from ..linalg.krylov import KrylovSolver
+from ..linalg.krylov import Guess, KrylovSolver
 from ..linalg.linop import Diagonal
 from ..linalg.newton import Newton, NonlinearProblem
 from ..precond import Amg, BlockJacobi, BlockPreconditioner, Schwarz
 from ..substructure import Adaptive, Averages, Bddc, Deluxe, FetiDp, Rho, Stiffness, SubdomainMatrix
 
-Guess = Literal["given", "zero", "projection"]
 NestedGrids = Callable[[np.ndarray], list]
 """On the root, for the ids of some unknowns, the interpolations between nested grids, from the finest down."""
 
-_GUESSES: dict[str, Guess] = {"previous": "given", "zero": "zero", "projection": "projection"}
 _SCALINGS = {"stiffness": Stiffness, "deluxe": Deluxe, "rho": Rho}
 
 
@@ -79,14 +77,14 @@ class Solvers:
             solver = self.jacobi(matrix, matrix.diagonal(), guess)
         else:
             krylov = self._krylov(matrix.symmetric)
-            solver = krylov(matrix, self._preconditioner, self._criteria(floor), guess or _GUESSES[self._table.guess])
+            solver = krylov(matrix, self._preconditioner, self._criteria(floor), guess or self._table.guess)
         solver.add_logger(self.log)
         return solver
 
     def jacobi(self, matrix: LinOp, diagonal: np.ndarray, guess: Guess | None = None) -> KrylovSolver:
         """CG with the matrix's diagonal (size,) as its preconditioner. It does not count in `log`."""
         preconditioner = Diagonal(matrix.space, 1 / diagonal)
-        return Cg(matrix, preconditioner, self._criteria(0.0), guess or _GUESSES[self._table.guess])
+        return Cg(matrix, preconditioner, self._criteria(0.0), guess or self._table.guess)
 
     def newton(self, problem: NonlinearProblem, symmetric: bool) -> Newton:
         """For a main system that is nonlinear."""

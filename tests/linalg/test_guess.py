@@ -4,7 +4,7 @@ from scipy.sparse.linalg import spsolve
 
 from bench.soak import MOST_OVER_TOLERANCE, true_residuals
 from gpu_bddc.linalg import Cg, ConvergenceLogger, stop
-from tests.helpers import tissue
+from tests.helpers import cable, tissue
 from tests.linalg.test_solvers import chain, solved
 
 
@@ -59,3 +59,11 @@ def test_old_multipliers_do_not_drown_the_small_solutions_near_rest(simulate, kr
     with true_residuals() as ratios:
         simulate(tissue(end=300), time_scheme="imex", time_step=0.1, solver_method="fetidp", solver_krylov=krylov)
     assert max(ratios) < MOST_OVER_TOLERANCE
+
+
+@pytest.mark.parametrize("keys", [{"model": "monodomain"}, {"model": "bidomain", "time_scheme": "imex"}], ids=str)
+def test_a_slow_decay_is_not_lost_in_a_loose_tolerance(simulate, keys):
+    """Each step changes v by under 1e-3 of itself. It decays as exp(-g t)."""
+    tables = cable("passive", g=0.01, initial={"v": -70})
+    results = simulate(tables, time_end=100, solver_rtol=1e-3, solver_guess="previous", **keys)
+    assert results.summary["probes"]["p"]["v_end_mV"] == pytest.approx(-80 + 10 / np.e, abs=0.05)
