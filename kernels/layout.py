@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 LANES = 16  # one register of AVX-512 in float32, which is the arithmetic of narrow blocks
+TILE = LANES  # slots, as in gpu_bddc.linalg.tiles
 
 Array = Any
 Product = Callable[[Array, Array, float, bool], None]

@@ -11,6 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from .tiles import TileKernels, Tiles
+
 Array = Any
 Product = Callable[[Array, Array, float, bool], None]
 """product(x, y, alpha, add): y = alpha A x, added to the old y if `add`."""
@@ -140,3 +142,11 @@ class Kernels(Protocol):
 
     def compile_program(self, source: Any) -> Callable[[Array, Array, float, float, int], None]:
         """Compile a `gpu_bddc.ionic.program.Program` to run(data, table, step, time, repeats)."""
+
+    def compile_tile_program(self, source: Any) -> Callable[[Array, Array, float, Array, Array, int], None]:
+        """The same for one with slot rows, to run(data, table, time, slots, due, first_tile).
+
+        Its cells are those of the tiles from first_tile on, and only those that are `due` (their tiles,) take part.
+        """
+
+    def tile_kernels(self, tiles: Tiles) -> TileKernels: ...

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 
 from ..host import HostMemory
 from ..layout import Array, Product
-from . import blocks, elements, inverse, sparse, vectors
-from .program import CompiledProgram
+from . import blocks, crossings, elements, inverse, sparse, vectors
+from .program import CompiledProgram, CompiledTileProgram
 from .threads import Team
+from .tiles import TileKernels
 
 
 class Kernels(HostMemory):
@@ -56,7 +57,7 @@ class Kernels(HostMemory):
         self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
     ) -> None:
         scalars = map(float, (time, step, level, recovery, reach, still))
-        self._run(vectors.track_crossings, len(v), maps.nbytes, v, *scalars, maps)
+        self._run(crossings.track_crossings, len(v), maps.nbytes, v, *scalars, maps)
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return sparse.SlicedMatrix(self._team, matrix)
@@ -100,3 +101,9 @@ class Kernels(HostMemory):
 
     def compile_program(self, source: Any) -> Callable[..., None]:
         return CompiledProgram(self._team, source)
+
+    def compile_tile_program(self, source: Any) -> Callable[..., None]:
+        return CompiledTileProgram(self._team, source)
+
+    def tile_kernels(self, tiles: Any) -> TileKernels:
+        return TileKernels(self._team, tiles)

@@ -12,15 +12,18 @@ import llvmlite.binding as llvm
 import platformdirs
 
 from ..caching import warn_of_unwritable_cache
-from ..layout import Array
+from ..layout import TILE, Array
 from .threads import Team
-from .vector_code import write_module
+from .vector_code import write_module, write_tile_module
 from .vector_math import WIDTH
 
 _INTEGER = ctypes.c_int64
 _REAL = ctypes.c_double
 _ADDRESS = ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(None, _INTEGER, _INTEGER, _ADDRESS, _INTEGER, _ADDRESS, _REAL, _REAL, _INTEGER)
+_TILE_SIGNATURE = ctypes.CFUNCTYPE(
+    None, _INTEGER, _INTEGER, _ADDRESS, _INTEGER, _ADDRESS, _REAL, _ADDRESS, _INTEGER, _ADDRESS
+)
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _WORK_PER_BYTE = 4  # a cell model computes for longer than its data takes to stream, so threads pay sooner
 
@@ -66,14 +69,23 @@ def _object_code(text: str) -> bytes:
     return code
 
 
-class CompiledProgram:
-    def __init__(self, team: Team, source: Any) -> None:
+class _MachineCode:
+    def __init__(self, team: Team, text: str, signature: Any) -> None:
         self._team = team
-        self._text = write_module(source)
+        self._text = text
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(self._text)))
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(_object_code(text)))
         self._engine.finalize_object()
-        self._function = _SIGNATURE(self._engine.get_function_address("run"))
+        self._function = signature(self._engine.get_function_address("run"))
+
+    def assembly(self) -> str:
+        machine = _machine()
+        return machine.emit_assembly(_optimised(self._text, machine))
+
+
+class CompiledProgram(_MachineCode):
+    def __init__(self, team: Team, source: Any) -> None:
+        super().__init__(team, write_module(source), _SIGNATURE)
 
     def __call__(self, data: Array, table: Array, step: float, time: float, repeats: int) -> None:
         """data: (rows, cells). table: (voltages, columns)."""
@@ -81,6 +93,13 @@ class CompiledProgram:
         arguments = data.ctypes.data, cells, table.ctypes.data, step, time, repeats
         self._team.run(self._function, cells // WIDTH, _WORK_PER_BYTE * data.nbytes * repeats, *arguments)
 
-    def assembly(self) -> str:
-        machine = _machine()
-        return machine.emit_assembly(_optimised(self._text, machine))
+
+class CompiledTileProgram(_MachineCode):
+    def __init__(self, team: Team, source: Any) -> None:
+        super().__init__(team, write_tile_module(source), _TILE_SIGNATURE)
+
+    def __call__(self, data: Array, table: Array, time: float, slots: Array, due: Array, first_tile: int) -> None:
+        own = data.ctypes.data, data.shape[1], table.ctypes.data, time
+        shared = slots.ctypes.data + TILE * first_tile * slots.itemsize, slots.shape[1], due.ctypes.data
+        work_per_tile = _WORK_PER_BYTE * TILE * data.itemsize * (len(data) + len(slots))
+        self._team.run_where(self._function, due, work_per_tile, *own, *shared)

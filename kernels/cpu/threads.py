@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numba
+import numpy as np
 
 from ..caching import cached_jit
 
@@ -30,7 +31,21 @@ class Team:
         members = self.members_for(traffic) if self.size > 1 else 1
         if members == 1:
             return [function(0, count, *arguments)]
-        cuts = [count * k // members for k in range(members + 1)]
+        return self._run_pieces(function, [count * k // members for k in range(members + 1)], arguments)
+
+    def run_where(
+        self, function: Callable[..., Any], busy: np.ndarray, traffic_of_each: float, *arguments: Any
+    ) -> None:
+        """The same for items of which only the `busy` (count,) take any work. Each thread gets as many of those."""
+        members = self.members_for(traffic_of_each * np.count_nonzero(busy)) if self.size > 1 else 1
+        if members == 1:
+            function(0, len(busy), *arguments)
+            return
+        items = np.flatnonzero(busy)
+        firsts = [int(items[len(items) * k // members]) for k in range(members)]
+        self._run_pieces(function, [*firsts, len(busy)], arguments)
+
+    def _run_pieces(self, function: Callable[..., Any], cuts: list[int], arguments: tuple[Any, ...]) -> list[Any]:
         others = [self._pool.submit(function, begin, end, *arguments) for begin, end in zip(cuts[1:], cuts[2:])]
-        first = function(0, cuts[1], *arguments)
+        first = function(cuts[0], cuts[1], *arguments)
         return [first, *(other.result() for other in others)]

@@ -1,11 +1,13 @@
 """LLVM IR for a pointwise program: its loops, loads, stores and table look-ups. vector_math.py has its arithmetic."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba.core.cgutils import for_range
 
+from ..layout import TILE
 from .simd import emit_prefetch
 from .vector_math import REALS, WIDTH, Arithmetic, real
 
@@ -30,23 +32,54 @@ def write_module(source: Any) -> str:
     with for_range(builder, end, start=begin) as vector, for_range(builder, repeats) as repeat:
         first_cell = builder.mul(vector.index, _I64(WIDTH))
         now = builder.fadd(time, builder.fmul(builder.sitofp(repeat.index, _DOUBLE), step))
-        _StepWriter(builder, source, data, stride, first_cell, table, {"step": step, "time": now}).write()
+        address = partial(_address, builder, data, stride, first_cell=first_cell)
+        _StepWriter(builder, source, address, table, {"step": step, "time": now}).write()
     builder.ret_void()
     return str(module)
 
 
+def write_tile_module(source: Any) -> str:
+    """It defines void run(begin, end, data, stride, table, time, slots, slot_stride, due), for the tiles begin to end.
+
+    slots: (source.slot_rows, slot_stride). due: int32 (tiles,).
+    """
+    module = ir.Module()
+    pointer = _DOUBLE.as_pointer()
+    parameters = [_I64, _I64, pointer, _I64, pointer, _DOUBLE, pointer, _I64, _I32.as_pointer()]
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), parameters), "run")
+    begin, end, data, stride, table, time, slots, slot_stride, due = function.args
+
+    builder = ir.IRBuilder(function.append_basic_block())
+    vectors_per_tile = _I64(TILE // WIDTH)
+    with for_range(builder, builder.mul(end, vectors_per_tile), start=builder.mul(begin, vectors_per_tile)) as vector:
+        first_cell = builder.mul(vector.index, _I64(WIDTH))
+        tile = builder.udiv(vector.index, vectors_per_tile)
+
+        def address(row: int) -> Any:
+            if row < source.slot_rows:
+                return _address(builder, slots, slot_stride, row, first_cell)
+            return _address(builder, data, stride, row - source.slot_rows, first_cell)
+
+        with builder.if_then(builder.icmp_signed("!=", builder.load(builder.gep(due, [tile])), _I32(0))):
+            _StepWriter(builder, source, address, table, {"time": time}).write()
+    builder.ret_void()
+    return str(module)
+
+
+def _address(builder: Any, rows: Any, stride: Any, row: int, first_cell: Any) -> Any:
+    return builder.gep(rows, [builder.add(builder.mul(stride, _I64(row)), first_cell)])
+
+
 class _StepWriter:
-    """Writes one step of one vector of cells."""
+    """Writes one step of one vector of cells. `row` gives the address of their values in a row."""
 
     def __init__(
-        self, builder: Any, source: Any, data: Any, stride: Any, first_cell: Any, table: Any, scalars: dict[str, Any]
+        self, builder: Any, source: Any, row: Callable[[int], Any], table: Any, scalars: dict[str, Any]
     ) -> None:
         self._builder = builder
         self._arithmetic = Arithmetic(builder)
         self._source = source
-        self._data = data
-        self._stride = stride
-        self._first_cell = first_cell
+        self._row = row
         self._table = table
         self._scalars = {name: self._splat(value) for name, value in scalars.items()}
 
@@ -129,11 +162,6 @@ class _StepWriter:
                 for k in range(WIDTH)
             ]
         return vectors
-
-    def _row(self, row: int) -> Any:
-        """The address of these cells' values in a row of the data."""
-        offset = self._builder.add(self._builder.mul(self._stride, _I64(row)), self._first_cell)
-        return self._builder.gep(self._data, [offset])
 
     def _load(self, address: Any) -> Any:
         return self._builder.load(self._builder.bitcast(address, REALS.as_pointer()), align=8)

@@ -10,7 +10,6 @@ from .threads import inlined, kernel, reduction
 
 _TILE = 8192  # entries of a vector that stay in the cache while a basis streams past
 _STREAMS = 4  # rows of a basis that are read at once: one core reads several streams faster than one
-_CROSSING_TILE = 64  # sites: few enough that most tiles hold no part of a front
 
 
 @kernel
@@ -160,55 +159,3 @@ def max_distance(begin: int, end: int, x: Array, y: Array) -> float:
     for i in range(begin, end):
         largest = max(largest, abs(x[i] - y[i]))
     return largest
-
-
-@kernel
-def track_crossings(
-    begin: int,
-    end: int,
-    v: Array,
-    time: float,
-    step: float,
-    level: float,
-    recovery: float,
-    reach: float,
-    still: float,
-    maps: Array,
-) -> None:
-    for start in range(begin, end, _CROSSING_TILE):
-        stop = min(start + _CROSSING_TILE, end)
-        now = v[start:stop]
-        before = maps[0, start:stop]
-        rest = maps[1, start:stop]
-        peak = maps[2, start:stop]
-        calm_rate = maps[5, start:stop]
-
-        for i in range(len(now)):
-            rate = abs(now[i] - before[i]) * (1 / step)
-            calm = rate <= calm_rate[i]
-            rest[i] += min(max(before[i] - rest[i], -reach), reach) if calm else 0.0
-            calm_rate[i] = max(rate, still) if calm else calm_rate[i]
-
-        # This loop is free of branches, and finds the few tiles in which something crosses.
-        crossings = 0
-        for i in range(len(now)):
-            peak[i] = now[i] if now[i] > peak[i] else peak[i]
-            recovered = peak[i] - recovery * (peak[i] - rest[i])
-            rises = (before[i] < level) & (level <= now[i])
-            falls = (before[i] > recovered) & (recovered >= now[i])
-            crossings += rises | falls
-
-        if crossings:
-            time_up = maps[3, start:stop]
-            time_down = maps[4, start:stop]
-            for i in range(len(now)):
-                if before[i] < level <= now[i] and np.isnan(time_up[i]):
-                    time_up[i] = time + step * (level - before[i]) / (now[i] - before[i])
-                    calm_rate[i] = -1.0
-                    peak[i] = now[i]
-                recovered = peak[i] - recovery * (peak[i] - rest[i])
-                if before[i] > recovered >= now[i] and not np.isnan(time_up[i]) and np.isnan(time_down[i]):
-                    time_down[i] = time + step * (recovered - before[i]) / (now[i] - before[i])
-
-        for i in range(len(now)):
-            before[i] = now[i]

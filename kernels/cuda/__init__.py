@@ -1,6 +1,7 @@
 """CUDA kernels, launched through CuPy. All work is ordered by the device's default stream."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cupy
@@ -9,11 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..batched import invert_blocks
-from ..layout import Array, Product, block_starts
+from ..layout import TILE, Array, Product, block_starts
 from .blocks import BlockProduct
 from .launch import THREADS, Kernel, sources
 from .program import write_source
 from .sparse import SparseProduct, TriangularSolver
+from .tiles import TileKernels
 
 _ENTRIES_PER_BLOCK = 2048  # of a reduction, until it has THREADS blocks
 _ROWS_AT_ONCE = 4  # of a basis, as in reductions.cu
@@ -35,8 +37,9 @@ class Kernels:
         self.description = f"cuda ({name}, device {device}{', GPU-aware MPI' * gpu_aware_mpi})"
 
         self._sources = sources()
-        names = "axpby", "multiply", "gather", "scatter", "combine", "cg_update", "track_crossings"
+        names = "axpby", "multiply", "gather", "scatter", "combine", "cg_update"
         self._vectors = {name: self._kernel("vectors", name).on_threads for name in names}
+        self._track_crossings = self._kernel("tiles", "track_crossings").on_threads
         self._reductions = {name: self._kernel("reductions", name) for name in ("dots", "cg_dots", "max_distance")}
         self._reserve(8)
 
@@ -86,7 +89,7 @@ class Kernels:
         self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
     ) -> None:
         scalars = map(float, (time, step, level, recovery, reach, still))
-        self._vectors["track_crossings"](len(v), len(v), v, *scalars, maps)
+        self._track_crossings(len(v), len(v), v, *scalars, maps)
 
     def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
         self._reduce("dots", len(x), -(-len(basis) // _ROWS_AT_ONCE), out, len(basis), basis, x, owned)
@@ -156,3 +159,16 @@ class Kernels:
             kernel.on_threads(cells, cells, data, table, float(step), float(time), int(repeats))
 
         return run
+
+    def compile_tile_program(self, source: Any) -> Callable[..., None]:
+        kernel = Kernel(write_source(source), "run", _FEWER_THREADS)
+
+        def run(data: Array, table: Array, time: float, slots: Array, due: Array, first_tile: int) -> None:
+            cells = TILE * len(due)
+            shared = slots, slots.shape[1], TILE * first_tile, due
+            kernel.on_threads(cells, cells, data, data.shape[1], table, float(time), *shared)
+
+        return run
+
+    def tile_kernels(self, tiles: Any) -> TileKernels:
+        return TileKernels(partial(self._kernel, "tiles"), tiles)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..layout import TILE
+
 _FORMS = {
     "add": "{} + {}",
     "sub": "{} - {}",
@@ -16,51 +18,63 @@ _FORMS = {
     "select": "{} != 0 ? {} : {}",
     "pow": "pow({}, {})",
     "step": "step",
-    "time": "time + repeat * step",
+    "time": "now",
     **{name: name + "({})" for name in ("exp", "log", "sqrt", "fabs", "floor", "sin", "cos", "asin", "atan")},
 }
 
+_OF_ALL_CELLS = """\
+extern "C" __global__ void run(long long stride, double* data, const double* __restrict__ table,
+                               double step, double time, long long repeats) {
+const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
+if (cell >= stride) return;
+data += cell;
+for (long long repeat = 0; repeat < repeats; ++repeat) {
+const double now = time + repeat * step;"""
+
+_OF_DUE_TILES = f"""\
+extern "C" __global__ void run(long long cells, double* data, long long stride, const double* __restrict__ table,
+                               double now, double* slots, long long slot_stride, long long first, const int* due) {{
+const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
+if (cell < cells && due[cell / {TILE}]) {{
+data += cell;
+slots += first + cell;"""
+
 
 def write_source(program: Any) -> str:
-    body = list(_statements(program.exact, 0))
+    body = list(_statements(program.exact, program))
     if program.tabulated:
         grid = program.grid
-        width = program.table_columns
         body = [
-            f"const double place = (data[0] - ({grid.low!r})) * {1 / grid.spacing!r};",
+            f"const double place = ({_row(0, program)} - ({grid.low!r})) * {1 / grid.spacing!r};",
             f"if (place >= 0 && place < {grid.size - 1}) {{",
-            f"const double* below = table + (int)place * {width}, fraction = place - (int)place;",
-            *_statements(program.tabulated, width),
+            f"const double* below = table + (int)place * {program.table_columns}, fraction = place - (int)place;",
+            *_statements(program.tabulated, program),
             "} else {",
             *body,
             "}",
         ]
-    lines = [
-        'extern "C" __global__ void run(long long cells, double* data, const double* __restrict__ table,',
-        "                               double step, double time, long long repeats) {",
-        "const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;",
-        "if (cell >= cells) return;",
-        "data += cell;",
-        "for (long long repeat = 0; repeat < repeats; ++repeat) {",
-        *body,
-        "}}",
-    ]
-    return "\n".join(lines)
+    return "\n".join([_OF_DUE_TILES if program.slot_rows else _OF_ALL_CELLS, *body, "}}"])
 
 
-def _statements(instructions: Sequence[tuple], width: int) -> Iterator[str]:
+def _row(row: int, program: Any) -> str:
+    if row < program.slot_rows:
+        return f"slots[{row:d} * slot_stride]"
+    return f"data[{row - program.slot_rows:d} * stride]"
+
+
+def _statements(instructions: Sequence[tuple], program: Any) -> Iterator[str]:
     for number, (operation, *arguments) in enumerate(instructions):
         if operation == "store":
-            yield f"data[{arguments[0]:d} * cells] = t{arguments[1]:d};"
+            yield f"{_row(arguments[0], program)} = t{arguments[1]:d};"
             continue
         if operation == "constant":
             bits = struct.unpack("q", struct.pack("d", arguments[0]))[0]
             value = repr(float(arguments[0])) if np.isfinite(arguments[0]) else f"__longlong_as_double({bits}LL)"
         elif operation == "load":
-            value = f"data[{arguments[0]:d} * cells]"
+            value = _row(arguments[0], program)
         elif operation == "table":
             below = f"below[{arguments[0]:d}]"
-            above = f"below[{arguments[0] + width:d}]"
+            above = f"below[{arguments[0] + program.table_columns:d}]"
             value = f"{below} + fraction * ({above} - {below})"
         else:
             value = _FORMS[operation].format(*(f"t{k:d}" for k in arguments))

@@ -44,33 +44,3 @@ extern "C" __global__ void cg_update(index_t n, double alpha, double beta, const
     x[i] += alpha * direction;
     r[i] -= alpha * image;
 }
-
-// The rows of maps: last v, first v, peak, time up, time down. A time is NaN until it has come.
-extern "C" __global__ void track_crossings(index_t n, const double* v, double time, double step, double level,
-                                           double recovery, double reach, double still, double* maps) {
-    const index_t i = entry();
-    if (i >= n) return;
-    const double now = v[i];
-    const double before = maps[i];
-
-    double rest = maps[n + i];
-    const double rate = fabs(now - before) * (1 / step);
-    if (rate <= maps[5 * n + i]) {
-        maps[n + i] = rest += fmin(fmax(before - rest, -reach), reach);
-        maps[5 * n + i] = fmax(rate, still);
-    }
-
-    double peak = fmax(maps[2 * n + i], now);
-    double up = maps[3 * n + i];
-    if (up != up && before < level && now >= level) {
-        maps[3 * n + i] = up = time + step * (level - before) / (now - before);
-        maps[5 * n + i] = -1;
-        peak = now;
-    }
-
-    const double low = peak - recovery * (peak - rest);
-    if (up == up && before > low && now <= low && maps[4 * n + i] != maps[4 * n + i])
-        maps[4 * n + i] = time + step * (low - before) / (now - before);
-    maps[i] = now;
-    maps[2 * n + i] = peak;
-}

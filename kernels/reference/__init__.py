@@ -9,14 +9,16 @@ from scipy.sparse.linalg import spsolve_triangular
 
 from ..batched import invert_blocks
 from ..host import HostMemory
-from ..layout import Array, Product
-from . import blocks, program
+from ..layout import TILE, Array, Product
+from . import blocks, crossings, program
+from .tiles import TileKernels
 
 
 class Kernels(HostMemory):
     description = "reference (NumPy)"
     invert_blocks = invert_blocks
     pack_blocks = staticmethod(blocks.pack)
+    track_crossings = staticmethod(crossings.track_crossings)
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
         y[:] = alpha * x + beta * y if beta else alpha * x
@@ -48,25 +50,6 @@ class Kernels(HostMemory):
 
     def max_distance(self, x: Array, y: Array, out: Array) -> None:
         out[0] = np.abs(x - y).max(initial=0.0)
-
-    def track_crossings(
-        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
-    ) -> None:
-        before, rest, peak, activation, repolarisation, calm_rate = maps
-        rate = np.abs(v - before) * (1 / step)
-        calm = rate <= calm_rate
-        rest[calm] += np.clip(before - rest, -reach, reach)[calm]
-        calm_rate[calm] = np.maximum(rate[calm], still)
-
-        up = np.isnan(activation) & (before < level) & (v >= level)
-        activation[up] = time + step * (level - before[up]) / (v - before)[up]
-        calm_rate[up] = -1
-        peak[:] = np.where(up, v, np.maximum(peak, v))
-
-        low = peak - recovery * (peak - rest)
-        down = ~np.isnan(activation) & np.isnan(repolarisation) & (before > low) & (v <= low)
-        repolarisation[down] = time + step * (low - before)[down] / (v - before)[down]
-        before[:] = v
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         def product(x: Array, y: Array, alpha: float, add: bool) -> None:
@@ -117,3 +100,17 @@ class Kernels(HostMemory):
                 program.evaluate(source.exact, data, step, time + repeat * step)
 
         return run
+
+    def compile_tile_program(self, source: Any) -> Callable[..., None]:
+        def run(data: Array, table: Array, time: float, slots: Array, due: Array, first_tile: int) -> None:
+            cells = np.flatnonzero(np.repeat(due, TILE))
+            their_slots = TILE * first_tile + cells
+            rows = np.vstack([slots[:, their_slots], data[:, cells]])
+            program.evaluate(source.exact, rows, 0.0, time)
+            slots[:, their_slots] = rows[: len(slots)]
+            data[:, cells] = rows[len(slots) :]
+
+        return run
+
+    def tile_kernels(self, tiles: Any) -> TileKernels:
+        return TileKernels(tiles)
