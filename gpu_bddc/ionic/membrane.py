@@ -13,13 +13,20 @@ class Membrane:
     """Each population comes with its sites, which are entries of `space`. points: (sites, 3).
 
     `v` is the transmembrane potential. It and all other vectors here are (sites,). `rest` is the first model's, in mV.
+    An error of `millivolt` in v counts as one of 1 mV.
     """
 
     def __init__(
-        self, space: Space, points: np.ndarray, populations: Sequence[tuple[Population, np.ndarray]], rest: float
+        self,
+        space: Space,
+        points: np.ndarray,
+        populations: Sequence[tuple[Population, np.ndarray]],
+        rest: float,
+        millivolt: float = 1.0,
     ) -> None:
         self.space = space
         self.rest = rest
+        self.millivolt = millivolt
         self.points = points
         self._executor = space.executor
         self.populations = [population for population, _ in populations]
@@ -28,6 +35,15 @@ class Membrane:
         self.state_count = max(len(population.model.states) for population in self.populations)
         self.v = space.zeros()
         self.read("v", self.v)
+
+    def rearrange(self, sites: Sequence[np.ndarray]) -> None:
+        """Put the cells of each population in the order of its new sites, which may repeat."""
+        cell_of_site = np.zeros(self.space.size, np.int64)
+        for population, old, new in zip(self.populations, self.sites, sites):
+            cell_of_site[old] = np.arange(len(old))
+            population.rearrange(cell_of_site[new])
+        self.sites = list(sites)
+        self._indices = [self._executor.indices(each) for each in sites]
 
     def write(self, row: str, values: Array) -> None:
         """Into the populations that have such a row."""

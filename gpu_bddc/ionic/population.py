@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,15 +10,16 @@ import numpy as np
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
 from ..linalg.indexing import round_up_divide
+from ..linalg.tiles import SLOT_ROWS
 from . import updates
 from .expression import Expr, constant, variable
 from .generate import generate
+from .midpoint import tile_step
 from .model import CellModel, Equations, Values
-from .program import WIDTH
+from .program import WIDTH, Program
 
-_LEAST_REST_IN_MILLIVOLTS = (
-    5  # a v that rests nearer to 0 may span only 0 to 1, which is too little for the tables' grid
-)
+LEAST_REST_IN_MILLIVOLTS = 5
+"""A v that rests nearer to 0 may span only 0 to 1, which is too little for the tables' grid."""
 
 
 @dataclass(frozen=True)
@@ -58,16 +59,17 @@ class Population:
 
         parameters = parameters or {}
         per_cell = {name: value for name, value in parameters.items() if isinstance(value, np.ndarray)}
-        equations = model.equations(parameters)
+        self._equations = model.equations(parameters)
 
-        outputs = {task: TASKS[task].outputs(equations) for task in tasks}
+        outputs = {task: TASKS[task].outputs(self._equations) for task in tasks}
         written = [name for of_task in outputs.values() for name in of_task]
         self.rows = list(dict.fromkeys(["v", "stimulus", *model.states, *per_cell, *written]))
 
-        typical = {variable(name): constant(np.median(values) if size else 1.0) for name, values in per_cell.items()}
-        fits_tables = abs(model.initial["v"]) >= _LEAST_REST_IN_MILLIVOLTS
+        self._typical = {variable(name): constant(np.median(each) if size else 1.0) for name, each in per_cell.items()}
+        self._fits_tables = abs(model.initial["v"]) >= LEAST_REST_IN_MILLIVOLTS
         self.programs = {
-            task: generate(outputs[task], self.rows, typical, fits_tables and TASKS[task].uses_tables) for task in tasks
+            task: generate(outputs[task], self.rows, self._typical, self._fits_tables and TASKS[task].uses_tables)
+            for task in tasks
         }
         self._compile(executor)
         self._fill(size, {**model.initial_values(parameters), **(initial or {}), **per_cell})
@@ -90,6 +92,21 @@ class Population:
         self._data = self._executor.array(self._padded_data(values))
         self._views = {name: self._data[number][:size] for number, name in enumerate(self.rows)}
         self._views |= {f"state {number}": self._views[name] for number, name in enumerate(self.model.initial)}
+
+    def rearrange(self, cells: np.ndarray) -> None:
+        """Keep these cells (n,), in this order."""
+        self._fill(len(cells), {name: self._executor.to_host(self[name])[cells] for name in self.rows})
+
+    def tile_program(self) -> Program:
+        outputs = tile_step(self._equations)
+        program = generate(outputs, [*SLOT_ROWS, *self.rows], self._typical, self._fits_tables)
+        return replace(program, slot_rows=len(SLOT_ROWS))
+
+    def tile_kernel(self) -> Callable[[float, Array, Array, int], None]:
+        """run(time, slots, due, first_tile), for cells that are whole tiles."""
+        program = self.tile_program()
+        table = self._executor.array(program.table(step=0.0))  # none of its columns holds the step
+        return partial(self._executor.kernels.compile_tile_program(program), self._data, table)
 
     def restart(self, values: Values) -> None:
         """Give some rows new values."""

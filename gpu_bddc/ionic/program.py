@@ -34,12 +34,14 @@ class Program:
 
     The exceptions are (constant, x), (load, row), (store, row, argument), (table, column), (step,) and (time,).
     The data is (rows, cells), and its row 0 is v. `tabulated` stands in for `exact` wherever v lies on the grid.
+    The first `slot_rows` rows are those of the tiles, and the data's own come after them.
     """
 
     exact: list[tuple]
     tabulated: list[tuple] | None = None
     columns: Sequence[Expr] = ()
     grid: VoltageGrid = field(default_factory=VoltageGrid)
+    slot_rows: int = 0
 
     @property
     def table_columns(self) -> int:

@@ -6,7 +6,7 @@ from math import ceil
 
 import numpy as np
 
-from .population import Population
+from .population import LEAST_REST_IN_MILLIVOLTS, Population
 from .single_cell import Pulse, advance
 
 _TOLERATED = 0.02  # of the APD90
@@ -19,6 +19,7 @@ _UPSTROKE = 20  # ms, within which a cell fires or not
 _LONGEST_BEAT = 1500  # ms
 _UPSTROKE_SAMPLING = 0.05  # ms
 _LATER_SAMPLING = 1.0  # ms
+_ACTION_POTENTIAL = 100  # mV
 _RECOVERY = 0.9
 _MOST_TRAVEL = 2  # times that at the finer step; an unstable v zigzags, and its APD may still be right
 
@@ -30,6 +31,7 @@ class _Beat:
     """Each (cells,). The APD90 is NaN where a cell did not fire, or did not recover."""
 
     apd: np.ndarray
+    height: np.ndarray
     blew_up: np.ndarray
     travel: np.ndarray  # the sum of |change of v| through the upstroke and just after it
 
@@ -63,6 +65,16 @@ def try_step(cells: Population, states: States, step: float) -> str | None:
     )
 
 
+def millivolt(cells: Population, states: States, step: float) -> float:
+    """What a mV is in the unit of their v: 1, or a hundredth of the action potential if v spans only about 0 to 1."""
+    if np.abs(states["v"]).max() >= LEAST_REST_IN_MILLIVOLTS:
+        return 1.0
+    weak = _PULSES[-1]
+    beat = _beat(cells, states, weak, step, least_rise=_FIRED * weak.amplitude * weak.duration)
+    heights = beat.height[np.isfinite(beat.apd)]
+    return float(heights.min(initial=_ACTION_POTENTIAL)) / _ACTION_POTENTIAL
+
+
 def _beat(cells: Population, states: States, pulse: Pulse, step: float, least_rise: float) -> _Beat:
     (task,) = cells.programs
     cells.restart(states)
@@ -87,7 +99,7 @@ def _beat(cells: Population, states: States, pulse: Pulse, step: float, least_ri
         take_sample(_LATER_SAMPLING)
     times = step * np.array(ticks)
     apd = [_time_above(times, v) for v in np.transpose(samples - level)]
-    return _Beat(apd=np.where(fired, apd, np.nan), blew_up=~np.isfinite(samples[-1]), travel=travel)
+    return _Beat(np.where(fired, apd, np.nan), height=peak - rest, blew_up=~np.isfinite(samples[-1]), travel=travel)
 
 
 def _time_above(times: np.ndarray, values: np.ndarray) -> float:

@@ -1,6 +1,9 @@
 """Time steps of a cell model, as expressions."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -30,62 +33,88 @@ STATE_LIMIT = 1e100
 _SERIES_BELOW = 1e-5  # |z|; there (exp(z) - 1) / z loses more to cancellation than 1 + z / 2 leaves out
 
 
-def advance_states(equations: Equations, implicit: bool) -> tuple[dict[str, Expr], Expr]:
-    """The states after one step at fixed v, and dv/dt (without the stimulus) with the new gates.
+@dataclass(frozen=True)
+class Rule:
+    """How states take a step."""
 
-    A gate, whose rate is linear in itself, takes a Rush-Larsen step, or with `implicit` a backward Euler step. Gates
-    that feed one another form a Markov chain and take a joint backward Euler step, which keeps their sum. Any other
-    state takes a linearly implicit step. Concentrations come last and see the new gates, so that the currents are
-    computed once; dv/dt therefore has their old values. A concentration moves together with its buffers.
+    gate: Callable[[Expr, Expr, Expr], Expr]  # from y, source and slope to the new y, for dy/dt = source + slope y
+    change: Callable[[Expr, Expr], Expr]  # of any other state, from its rate and the slope of that
+    chains: Literal["weak", "strong"] = "weak"  # how the gates of a chain are connected
+
+
+@dataclass(frozen=True)
+class Advanced:
+    """The states after a step, and how they got there."""
+
+    states: dict[str, Expr]
+    moved_first: dict[Expr, Expr]  # the new values that the ions have seen, by their variables
+    slopes: dict[str, Expr]  # of the states that stepped on their own
+    buffers: dict[str, dict[str, Expr]]  # of each ion that has any: their new values at its old concentration
+
+
+def advance_states(equations: Equations, rule: Rule) -> Advanced:
+    """One step at fixed v.
+
+    A gate's rate is linear in itself. Gates that feed one another form a Markov chain and take a joint backward Euler
+    step, which keeps their sum. Concentrations come last and see the new gates, so that the currents are computed
+    once. A concentration moves together with its buffers.
     """
     rates = equations.rates
     slopes = {name: derivative(rate, name) for name, rate in rates.items()}
     gates = [name for name in rates if name not in slopes[name].names and slopes[name] is not ZERO]
 
     new: dict[str, Expr] = {}
-    for chain in _chains(rates, gates):
+    chained: set[str] = set()
+    for chain in _chains(rates, gates, rule.chains):
         if len(chain) > 1:
             new |= _advance_chain(rates, chain)
+            chained.update(chain)
             continue
         (gate,) = chain
         if any(_is_buffer_of(gate, other, rates) for other in gates if other != gate):
             gates.remove(gate)  # an ion, although it is linear in itself
         else:
-            new[gate] = _advance_gate(gate, rates[gate], slopes[gate], implicit)
+            (source,) = substitute([rates[gate]], {variable(gate): ZERO})
+            new[gate] = rule.gate(variable(gate), source, slopes[gate])
 
     # A state that depends on no other can move now too.
     for name, rate in rates.items():
         if name not in new and rate.names & rates.keys() <= {name}:
-            new[name] = _advance_other(name, rate)
+            new[name] = variable(name) + rule.change(rate, slopes[name])
 
-    remaining = [name for name in rates if name not in new]
-    moved_already = {variable(name): value for name, value in new.items()}
-    (v_rate,) = substitute([equations.v_rate], moved_already)
-    for name in remaining:
-        buffers = {gate: new[gate] for gate in gates if _is_buffer_of(name, gate, rates)}
-        if buffers:
-            new |= _advance_buffered(name, rates, buffers, moved_already)
+    moved_first = {variable(name): value for name, value in new.items()}
+    buffers_of = {}
+    for name in [name for name in rates if name not in new]:
+        if buffers := {gate: new[gate] for gate in gates if _is_buffer_of(name, gate, rates)}:
+            buffers_of[name] = buffers
+            new |= advance_buffered(name, rates, buffers, moved_first)
         else:
-            (new[name],) = substitute([_advance_other(name, rates[name])], moved_already)
-    return new, v_rate
+            rate, slopes[name] = substitute([rates[name], slopes[name]], moved_first)
+            new[name] = variable(name) + rule.change(rate, slopes[name])
+
+    in_company = chained.union(buffers_of, *buffers_of.values())
+    on_their_own = {name: slope for name, slope in slopes.items() if name not in in_company}
+    return Advanced(new, moved_first, on_their_own, buffers_of)
 
 
 def explicit_step(equations: Equations) -> dict[str, Expr]:
-    """The new states, and v moved by the ionic current and the stimulus. Any blow-up turns v into NaN."""
-    states, v_rate = advance_states(equations, implicit=False)
-    return {"v": _guarded(V + STEP * (v_rate + STIMULUS), states), **states}
+    """The new states, and v moved by the stimulus and the current of the new gates. Any blow-up turns v into NaN."""
+    advanced = advance_states(equations, Rule(_rush_larsen, _damped_change))
+    (v_rate,) = substitute([equations.v_rate], advanced.moved_first)
+    v = V + STEP * (v_rate + STIMULUS)
+    return {"v": guarded(v, v, advanced.states), **advanced.states}
 
 
 def backward_step(equations: Equations) -> dict[str, Expr]:
     """What the implicit schemes do to a cell on its own, with one Newton iteration for v."""
-    states, v_rate = advance_states(equations, implicit=True)
-    change = _damped_change(v_rate + STIMULUS, derivative(equations.v_rate, "v"))
-    return {"v": _guarded(V + change, states), **states}
+    advanced = advance_states(equations, Rule(_backward_euler, _damped_change))
+    (v_rate,) = substitute([equations.v_rate], advanced.moved_first)
+    v = V + _damped_change(v_rate + STIMULUS, derivative(equations.v_rate, "v"))
+    return {"v": guarded(v, v, advanced.states), **advanced.states}
 
 
 def implicit_states(equations: Equations) -> dict[str, Expr]:
-    states, _ = advance_states(equations, implicit=True)
-    return states
+    return advance_states(equations, Rule(_backward_euler, _damped_change)).states
 
 
 def linearisation(equations: Equations, with_states: bool) -> dict[str, Expr]:
@@ -99,33 +128,29 @@ def linearisation(equations: Equations, with_states: bool) -> dict[str, Expr]:
     return outputs
 
 
-def _guarded(v: Expr, states: dict[str, Expr]) -> Expr:
+def guarded(value: Expr, v: Expr, states: dict[str, Expr]) -> Expr:
+    """The value, or NaN if v or a state has blown up."""
     v_is_bounded = is_below(abs(v), VOLTAGE_LIMIT)
     states_are_bounded = is_below(abs(sum(states.values(), ZERO)), STATE_LIMIT)
-    return select(v_is_bounded * states_are_bounded, v, math.nan)
+    return select(v_is_bounded * states_are_bounded, value, math.nan)
 
 
-def _advance_gate(name: str, rate: Expr, slope: Expr, implicit: bool) -> Expr:
-    """For dy/dt = source + slope y, with z = step slope."""
-    gate = variable(name)
-    (source,) = substitute([rate], {gate: ZERO})
+def _rush_larsen(gate: Expr, source: Expr, slope: Expr) -> Expr:
+    """y exp(z) + step source (exp(z) - 1) / z, with z = step slope."""
     z = STEP * slope
-    if implicit:
-        # (y + step source) / (1 - z), as two terms whose factors can be tabulated
-        return gate / (1 - z) + STEP * source / (1 - z)
-
-    # y exp(z) + step source (exp(z) - 1) / z
     decay = apply("exp", z)
     mean_decay = select(is_below(abs(z), _SERIES_BELOW), 1 + 0.5 * z, (decay - 1) / z)
     return gate * decay + STEP * source * mean_decay
 
 
-def _advance_other(name: str, rate: Expr) -> Expr:
-    """y + step f / (1 - step min(df/dy, 0)): implicit where the state damps itself, and else explicit."""
-    return variable(name) + _damped_change(rate, derivative(rate, name))
+def _backward_euler(gate: Expr, source: Expr, slope: Expr) -> Expr:
+    """(y + step source) / (1 - z), as two terms whose factors can be tabulated."""
+    z = STEP * slope
+    return gate / (1 - z) + STEP * source / (1 - z)
 
 
 def _damped_change(rate: Expr, slope: Expr) -> Expr:
+    """step f / (1 - step min(df/dy, 0)): implicit where the state damps itself, and else explicit."""
     damping = select(is_below(slope, 0), slope, 0)
     return STEP * rate / (1 - STEP * damping)
 
@@ -142,7 +167,7 @@ def _without_unit(rate: Expr) -> tuple[Expr, Expr]:
     return rate, ONE
 
 
-def _advance_buffered(
+def advance_buffered(
     ion: str, rates: dict[str, Expr], buffers: dict[str, Expr], moved_already: dict[Expr, Expr]
 ) -> dict[str, Expr]:
     """One linearly implicit step of an ion and its buffers, in which the ion loses exactly what they gain.
@@ -168,14 +193,14 @@ def _advance_buffered(
     return {ion: variable(ion) + change, **followed}
 
 
-def _chains(rates: dict[str, Expr], gates: list[str]) -> list[list[str]]:
+def _chains(rates: dict[str, Expr], gates: list[str], connection: str) -> list[list[str]]:
     """The gates in connected sets, where one feeds another if it enters the other's rate as a linear term."""
     feeds = np.zeros((len(gates), len(gates)), bool)
     for i, target in enumerate(gates):
         for j, source in enumerate(gates):
             if source in rates[target].names:
                 feeds[i, j] = not derivative(rates[target], source).names & {source, target}
-    count, chain_of_gate = connected_components(feeds, directed=False)
+    count, chain_of_gate = connected_components(feeds, directed=connection == "strong", connection=connection)
     return [[gates[k] for k in np.flatnonzero(chain_of_gate == chain)] for chain in range(count)]
 
 

@@ -13,7 +13,7 @@ from ..ionic.membrane import Membrane
 from ..ionic.model import CellModel, factor_on
 from ..ionic.population import Population
 from ..ionic.single_cell import prepace
-from ..ionic.trial import try_step
+from ..ionic.trial import millivolt, try_step
 from ..linalg import CpuExecutor, Executor
 from .domain import Domain
 from .nodal_values import nodal_values
@@ -59,6 +59,7 @@ def build_membrane(
             alike.setdefault((model, frozenset(parameters)), {})[number] = _Cell(model, parameters, initial)
 
         populations = []
+        millivolts = []
         for (model, _), cells in alike.items():
             members = np.flatnonzero(np.isin(material, list(cells)))
             on_members = material[members], sites.nodes[members]
@@ -67,11 +68,11 @@ def build_membrane(
             population = Population(executor, model, len(members), parameters, initial, tasks)
             populations.append((population, members))
             if domain.comm.is_root:
-                _try_step(executor, population, list(cells.values()), step)
+                millivolts.append(_try_cells(executor, population, list(cells.values()), step))
 
     first, *_ = next(iter(alike.values())).values()
     rest = first.model.initial_values(_typical(first.parameters))["v"]
-    return Membrane(sites.space, sites.points, populations, float(rest))
+    return Membrane(sites.space, sites.points, populations, float(rest), min(domain.comm.broadcast(millivolts)))
 
 
 def _parameters(model: CellModel, kind: Tissue, node_count: int) -> Values:
@@ -101,8 +102,8 @@ def _initial_states(executor: Executor, model: CellModel, kind: Tissue, paramete
     return states
 
 
-def _try_step(executor: Executor, population: Population, cells: list[_Cell], step: float) -> None:
-    """On a typical cell of each material. One cell is fastest on the CPU, whatever the run's executor."""
+def _try_cells(executor: Executor, population: Population, cells: list[_Cell], step: float) -> float:
+    """Try the step on a typical cell of each material, and give their `millivolt`. One cell is fastest on the CPU."""
     tried = [cells[number] for number in np.unique(np.linspace(0, len(cells) - 1, _MOST_TRIED).astype(int))]
     typical = [_typical(cell.parameters | cell.initial) for cell in tried]
     values = {name: np.array([table[name] for table in typical]) for name in typical[0]}
@@ -113,8 +114,10 @@ def _try_step(executor: Executor, population: Population, cells: list[_Cell], st
     else:
         parameters = {name: values[name] if name in population else typical[0][name] for name in cells[0].parameters}
         sample = Population(cpu, population.model, len(tried), parameters, tasks=("backward",))
-    if complaint := try_step(sample, {name: values[name] for name in population.model.initial}, step):
+    states = {name: values[name] for name in population.model.initial}
+    if complaint := try_step(sample, states, step):
         log.warning("%s", complaint)
+    return millivolt(sample, states, step)
 
 
 def _on_sites(tables: dict[int, Values], material: np.ndarray, nodes: np.ndarray) -> Values:

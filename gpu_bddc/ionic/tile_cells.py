@@ -1,0 +1,27 @@
+"""A membrane's cells in the order of its tiles, with kernels that step the tiles that are due."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..linalg.tiles import TILE, Tiles
+from .membrane import Membrane
+from .model import CellModel
+
+
+class TileCells:
+    """Population p has the tiles first_tiles[p]:first_tiles[p + 1]. The membrane's cells are put in that order."""
+
+    def __init__(self, membrane: Membrane, site_of_slot: np.ndarray, first_tiles: np.ndarray) -> None:
+        self._first_tiles = first_tiles
+        self._ranges = list(pairwise(first_tiles.tolist()))
+        membrane.rearrange([site_of_slot[TILE * first : TILE * end] for first, end in self._ranges])
+        self._populations = membrane.populations
+        self._kernels = [population.tile_kernel() for population in self._populations]
+
+    def run(self, time: float, tiles: Tiles) -> None:
+        for kernel, (first, end) in zip(self._kernels, self._ranges):
+            kernel(time, tiles.slots, tiles.due[first:end], first)
+
+    def model_of(self, tile: int) -> CellModel:
+        return self._populations[int(np.searchsorted(self._first_tiles, tile, side="right")) - 1].model
