@@ -1,0 +1,66 @@
+"""u_e from v: (A_i + A_e) u_e = I_e - A_i v, on the nodes that are not grounded."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpu_bddc.linalg.indexing import renumber
+from gpu_bddc.linalg.linop import Csr
+from gpu_bddc.linalg.space import Space
+from gpu_bddc.substructure import SubdomainMatrix
+
+from .layout import FieldLayout, Layout, submatrix
+from .tissue import Tissue
+
+_NEGLIGIBLE = 1e-10  # mV: below this the right-hand side of a resting tissue is round-off
+
+
+def elliptic_matrix(tissue: Tissue) -> SubdomainMatrix:
+    with tissue.watch("assembly"):
+        layout = Layout(tissue)
+        blocks = submatrix(layout.stiffness("sum"), layout.free_rows, layout.free_rows)
+        return layout.matrix(blocks, [FieldLayout(layout.free_rows, "sum", floats=True)])
+
+
+class Elliptic:
+    """`couple` completes the set-up, so that A_i need not be held while the engine is built. Methods are collective.
+
+    `from_ue` is A_i as an operator from `free_ue` to the sites. `diagonal_norm` is that of the matrix.
+    """
+
+    def __init__(self, tissue: Tissue) -> None:
+        self._tissue = tissue
+        matrix = elliptic_matrix(tissue)
+        self.diagonal_norm = matrix.space.norm(tissue.executor.array(matrix.diagonal()))
+        self.solver = tissue.solvers.generate(matrix, _NEGLIGIBLE * self.diagonal_norm)
+        self.rhs = matrix.space.zeros()
+        self.free_ue = matrix.space.zeros()
+
+    def couple(self, intra: sp.csr_array) -> None:
+        self.from_ue, self._from_v = _couplings(self._tissue, intra, self.solver.space)
+
+    def set_sources(self) -> None:
+        """rhs = A_i v, which `solve` goes on from."""
+        self._from_v.apply(self._tissue.membrane.v, self.rhs)
+
+    def solve(self) -> None:
+        extracellular = self._tissue.extracellular
+        self._tissue.executor.kernels.axpby(1.0, extracellular.load, -1.0, self.rhs)
+        self.solver.apply(self.rhs, self.free_ue)
+        extracellular.publish(self.free_ue)
+
+    def restore(self, potentials: np.ndarray) -> None:
+        extracellular = self._tissue.extracellular
+        self.free_ue[:] = self._tissue.executor.array(potentials[extracellular.is_free])
+        extracellular.publish(self.free_ue)
+
+
+def _couplings(tissue: Tissue, intra: sp.csr_array, free_nodes: Space) -> tuple[Csr, Csr]:
+    """A_i (sites, sites) as an operator from the free nodes to the sites, and as one the other way."""
+    sites = tissue.sites.space
+    if not tissue.has_bath and not tissue.case.ground:
+        both_ways = Csr(sites, intra)
+        return both_ways, both_ways
+    shape = sites.size, tissue.outside.space.size
+    from_all_nodes = renumber(intra, np.arange(sites.size), tissue.node_of_site, shape)
+    from_free_nodes = from_all_nodes[:, np.flatnonzero(tissue.extracellular.is_free)]
+    return Csr(sites, from_free_nodes), Csr(free_nodes, sp.csr_array(from_free_nodes.T))
