@@ -10,5 +10,8 @@ from .tissue import Tissue
 
 
 def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[Tissue]:
-    scheme_type = SCHEMES["monodomain" if case.model == "monodomain" else case.time.scheme]
+    name: str = case.time.scheme
+    if case.model == "monodomain":
+        name = "multirate monodomain" if name == "multirate" else "monodomain"
+    scheme_type = SCHEMES[name]
     return Problem(Tissue(case, executor, comm, watch, scheme_type.demands), scheme_type)

@@ -13,6 +13,7 @@ from ..tissue import Tissue
 from .imex import Imex
 from .implicit import Decoupled, Monolithic
 from .monodomain import Monodomain
+from .multirate import MultirateBidomain, MultirateMonodomain
 from .split import Split
 
 
@@ -26,4 +27,6 @@ SCHEMES: dict[str, TissueSchemeType] = {
     "imex": Imex,
     "newton": Decoupled,
     "monolithic": Monolithic,
+    "multirate": MultirateBidomain,
+    "multirate monodomain": MultirateMonodomain,
 }

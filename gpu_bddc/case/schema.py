@@ -50,6 +50,8 @@ Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Nodal = Annotated[float | list[float] | File, BeforeValidator(_nodal)]
 """One number, or one for each node: as a list, or in a .npy or text file."""
 
+_SLACK = 1e-9  # so that a step of exactly max_step is allowed
+_MOST_TICKS = 1024
 _TISSUE_SHAPES = ("slab", "ellipsoid")
 _KEYS_OF_SHAPE = {
     None: ["unit"],
@@ -247,11 +249,18 @@ class Stimulus(NodeSelection):
 class TimeTable(Table):
     step: Duration
     end: Time
-    scheme: Literal["split", "imex", "newton", "monolithic"] = "split"
+    scheme: Literal["split", "imex", "newton", "monolithic", "multirate"] = "split"
     mass: Literal["lumped", "consistent", "blended"] = "lumped"
     adaptive: bool = False
     max_change: Annotated[Voltage, Field(gt=0)] = 1.0
     max_step: Duration = 1.0
+    accuracy: Annotated[Voltage, Field(gt=0)] = 0.5
+
+    @property
+    def most_ticks(self) -> int:
+        """In a step of `multirate`: the largest power of two within `max_step`."""
+        fitting = min(self.max_step / self.step * (1 + _SLACK), _MOST_TICKS)
+        return 1 << max(int(fitting).bit_length() - 1, 0)
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

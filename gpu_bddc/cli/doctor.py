@@ -60,6 +60,7 @@ def _compile(architecture: str) -> None:
     for stem, model in models.items():
         cell = Population(ReferenceExecutor(), model, 1, tasks=tuple(TASKS))
         programs |= {f"generated {stem} {task}": program for task, program in cell.programs.items()}
+        programs[f"generated {stem} tiles"] = cell.tile_program()
     try:
         for name, registers, spilled in load_kernels("cuda.nvrtc").compile_all(architecture, programs):
             print(f"{name:52}{registers:4} registers {spilled:6} bytes spilled")

@@ -15,8 +15,11 @@ from ..linalg.blocks import BlockBuilder
 from ..linalg.comm import SERIAL
 from ..mesh import grids
 from ..mesh.mesh import Block
+from ..study.maps import Maps
 from ..study.startup import opened
+from ..study.stepping import stepper_for
 from ..study.stimuli import Stimuli
+from .tile_jobs import tile_cells, tile_steps
 
 Job = Callable[[Executor, int], np.ndarray]
 """job(executor, size) gives the same numbers on every executor."""
@@ -151,6 +154,7 @@ KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "vectors": (_vectors, 1e-13),
     "reductions": (_reductions, 1e-12),
     "crossings": (_crossings, 1e-13),
+    "tiles": (tile_steps, 1e-6),
     "sparse products": (_sparse, 1e-13),
     "triangular solves": (_triangular, 1e-12),
     "float64 blocks": (partial(_blocks, np.float64), 1e-13),
@@ -160,6 +164,7 @@ KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "assembly": (_assembly, 1e-12),
     "rogers-mcculloch": (partial(_cells, "rogers-mcculloch"), 1e-12),
     "ten tusscher": (partial(_cells, "ten-tusscher-2006-epi"), 1e-6),
+    "ten tusscher in tiles": (tile_cells, 1e-5),
 }
 """Each with the difference from the reference that is allowed, relative to the largest value."""
 
@@ -187,11 +192,10 @@ SMALL_CASES: dict[str, dict[str, Any]] = {
 def model_job(name: str, executor: Executor, steps: int) -> np.ndarray:
     with opened(SMALL_CASES[name], executor, None, SERIAL) as problem:
         model = problem.model
-        scheme = problem.set_up_scheme()
-        step = model.case.time.step
-        Stimuli(model).apply(0)
-        for number in range(steps):
-            scheme.advance(number * step, step)
+        stepper = stepper_for(model, problem.set_up_scheme(), Stimuli(model), Maps(model))
+        tick = 0
+        while tick < steps:
+            tick = stepper.advance(tick, steps, steps)
         return np.concatenate([field.values for field in model.fields().values()])
 
 

@@ -13,7 +13,7 @@ from ..case.schema import Case
 from ..errors import InputError
 from ..linalg.backend import Array
 from ..physics.model import Model
-from ..physics.scheme import Scheme
+from ..physics.scheme import Scheme, TiledScheme
 from ..results.folder import checkpoint_name, checkpoints
 from ..results.shared_file import SharedFile, read_arranged, shared_file
 from ..results.storage import check_format, is_sealed
@@ -38,12 +38,15 @@ class Counters:
     iterations: int
     newton: int  # iterations
     frame_period: float | None = None  # in ms; the first release did not store it
+    cell_steps: float | None = None  # of the mean site; where it is not stored, it equals `steps`
 
 
 class Checkpoints:
     """All methods are collective."""
 
-    def __init__(self, folder: Path, model: Model, scheme: Scheme, maps: Maps, recorder: Recorder) -> None:
+    def __init__(
+        self, folder: Path, model: Model, scheme: Scheme | TiledScheme, maps: Maps, recorder: Recorder
+    ) -> None:
         self._folder = folder
         self._model = model
         self._scheme = scheme

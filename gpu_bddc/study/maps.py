@@ -8,6 +8,7 @@ from ..ionic.model import CellModel
 from ..mesh.mesh import Block
 from ..mesh.shapes import SHAPES
 from ..physics.model import Field, Model
+from ..physics.scheme import Crossings
 
 log = logging.getLogger("gpu_bddc")
 
@@ -45,6 +46,12 @@ class Maps:
         reach = 0.0 if stimulated else _FASTEST_FOLLOWING * step
         crossings = self.threshold, self._recovery
         model.executor.kernels.track_crossings(model.membrane.v, time, step, *crossings, reach, _STILL, self.rows)
+
+    def crossings(self, time: float, stimulated: bool) -> Crossings:
+        """For a scheme that does the tracking from this time on."""
+        if time == 0 and stimulated:
+            self._rule_out_drift_under_the_stimulus()
+        return Crossings(self.rows, self.threshold, self._recovery, _FASTEST_FOLLOWING, _STILL)
 
     def _rule_out_drift_under_the_stimulus(self) -> None:
         """Those sites have never been seen calm, so their slow rise after a weak pulse would pass for a drift."""

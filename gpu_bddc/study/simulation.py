@@ -20,10 +20,9 @@ from .frames import Frames
 from .identity import same_study
 from .maps import Maps
 from .progress import progress_display
-from .recorder import Recorder
 from .signals import Signals
 from .startup import CaseLike, loaded, opened
-from .step_sizes import StepSizes
+from .stepping import stepper_for
 from .stimuli import Stimuli
 
 log = logging.getLogger("gpu_bddc")
@@ -64,6 +63,11 @@ def _check_folder(folder: Path, case: Case, resume: bool, overwrite: bool) -> No
         raise InputError(f"{folder} holds a run of another case: choose another --out, or add --overwrite")
 
 
+def _suggest_multirate(case: Case) -> None:
+    if case.time.scheme != "multirate":
+        log.info("time.scheme = 'multirate' skips the work that buys no accuracy, and would likely finish sooner")
+
+
 class Simulation:
     """Its constructor does the set-up. All methods are collective."""
 
@@ -74,16 +78,17 @@ class Simulation:
         self._tick_length = model.case.time.step
         self._end = first_tick(model.case.time.end, self._tick_length)
         self._tick = 0
-        self._steps = 0
+        self._earlier_cell_steps = 0.0
 
-        self._stimuli = Stimuli(model)
+        stimuli = Stimuli(model)
         self._maps = Maps(model)
-        self._step_sizes = StepSizes(model)
-        self._scheme = problem.set_up_scheme()
-        self._description = model.solvers.describe(self._scheme.solver)
+        scheme = problem.set_up_scheme()
+        self._stepper = stepper_for(model, scheme, stimuli, self._maps)
+        self._recorder = self._stepper.recorder
+        self._checkpoints = Checkpoints(folder, model, scheme, self._maps, self._recorder)
+        self._description = self._stepper.describe()
         log.info("%(dofs)d unknowns, %(subdomains)d subdomains, %(solver)s", self._description)
-        self._recorder = Recorder(model)
-        self._checkpoints = Checkpoints(folder, model, self._scheme, self._maps, self._recorder)
+        _suggest_multirate(model.case)
 
         self._frames = Frames(model.case)
         self._saves = Schedule(model.case.output.checkpoint_every, self._tick_length)
@@ -105,8 +110,9 @@ class Simulation:
         counters, earlier_case = self._checkpoints.load()
         solvers = self._model.solvers
         self._tick = counters.tick
-        self._steps = counters.steps
-        self._step_sizes.allowed = counters.allowed
+        self._stepper.steps = counters.steps
+        self._stepper.allowed = counters.allowed
+        self._earlier_cell_steps = counters.steps if counters.cell_steps is None else counters.cell_steps
         solvers.log.solves = counters.solves
         solvers.log.iterations = counters.iterations
         solvers.newton_iterations = counters.newton
@@ -126,59 +132,45 @@ class Simulation:
             while self._tick < self._end:
                 next_frame = self._frames.after(self._tick)
                 next_save = self._saves.after(self._tick)
-                next_event = min(next_frame, next_save, self._end, self._stimuli.quiet_until(self._tick))
-                self._step(self._step_sizes.choose(room=next_event - self._tick))
+                until = int(min(next_save, self._end))
+                self._advance(int(min(next_frame, until)), until)
 
-                told_to_save, told_to_stop = signals.poll(comm)
-                at_end = self._tick == self._end
+                can_settle = self._tick == until or self._stepper.can_settle(self._tick)
+                told_to_save, told_to_stop = signals.poll(comm) if can_settle else (False, False)
+                if told_to_save or self._tick == until:
+                    self._stepper.settle(self._tick)
                 with self._watch("output"):
                     if self._tick == next_frame:
                         self._writer.save_frame(self._time)
-                    if told_to_save or self._tick == next_save or (at_end and next_save < inf):
+                    if told_to_save or (self._tick == until and next_save < inf):
                         path = self._save_checkpoint()
                 if told_to_stop:
                     raise Interrupted(f"stopped by SIGTERM at {self._time:g} ms; --resume goes on from {path}")
                 show(self._tick)
 
-    def _step(self, ticks: int) -> None:
-        start = self._time
-        step = ticks * self._tick_length
-        solves = self._model.solvers.log
-        iterations_before = solves.iterations
-
-        stimulated = self._stimuli.quiet_until(self._tick) == self._tick
-        self._stimuli.apply(self._tick)
+    def _advance(self, event: int, until: int) -> None:
         try:
-            with self._watch("right-hand sides"):  # and whatever else the scheme does not name
-                self._scheme.advance(start, step)
-        except NumericalError as error:
+            self._tick = self._stepper.advance(self._tick, event, until)
+        except NumericalError:
             self._save_traces()
-            raise NumericalError(f"in the step from {start:g} ms, {self._cause_and_remedy(error)}") from error
-        self._tick += ticks
-        self._steps += 1
+            raise
 
-        with self._watch("probes and maps"):
-            self._step_sizes.observe(ticks)
-            self._maps.track(start, step, stimulated)
-            self._recorder.record(self._time, solves.iterations - iterations_before)
-
-    def _cause_and_remedy(self, error: NumericalError) -> str:
-        """A cell that has blown up shows first as a failed solve."""
-        if fault := self._model.membrane.fault():
-            return f"{fault}; try a shorter time.step"
-        return f"{error}; try a shorter time.step, a higher solver.max_iterations or solver.scaling = 'deluxe'"
+    @property
+    def _cell_steps(self) -> float:
+        return self._earlier_cell_steps + self._stepper.cell_steps
 
     def _save_checkpoint(self) -> Path:
         solvers = self._model.solvers
         counters = Counters(
             tick=self._tick,
-            steps=self._steps,
-            allowed=self._step_sizes.allowed,
+            steps=self._stepper.steps,
+            allowed=self._stepper.allowed,
             frames=len(self._writer.times),
             solves=solvers.log.solves,
             iterations=solvers.log.iterations,
             newton=solvers.newton_iterations,
             frame_period=self._frames.period,
+            cell_steps=self._cell_steps,
         )
         path = self._checkpoints.save(counters)
         self._save_traces()
@@ -194,6 +186,17 @@ class Simulation:
         self._writer.save_maps(self._time, self._maps.fields())
         self._writer.finish(self._summary(setup_seconds, stepping_seconds))
 
+    def _skipped(self) -> dict[str, Any]:
+        """The shares of the work that a step at every tick would have done. Monodomain's tiles make no solves."""
+        model = self._model
+        if model.case.time.scheme != "multirate":
+            return {}
+        ticks = max(self._tick, 1)
+        skipped = {"cell_steps": 1 - self._cell_steps / ticks}
+        if model.ue is not None:
+            skipped["main_solves"] = max(1 - model.solvers.log.solves / ticks, 0.0)
+        return {"skipped": skipped}
+
     def _summary(self, setup_seconds: float, stepping_seconds: float) -> dict[str, Any]:
         model = self._model
         solves = model.solvers.log
@@ -204,9 +207,10 @@ class Simulation:
             "device": str(model.executor),
             "ranks": model.comm.size,
             **self._description,
-            "steps": self._steps,
+            "steps": self._stepper.steps,
+            **self._skipped(),
             "linear_iterations": solves.iterations / max(solves.solves, 1),
-            "newton_iterations": model.solvers.newton_iterations / max(self._steps, 1),
+            "newton_iterations": model.solvers.newton_iterations / max(self._stepper.steps, 1),
             "setup_seconds": setup_seconds,
             "stepping_seconds": stepping_seconds,
             "seconds": dict(self._watch.seconds),

@@ -18,23 +18,22 @@ class StepSizes:
         self._sizes = fitting if table.adaptive else []
         self._v_before = model.sites.space.zeros() if self._sizes else None
         self._change = model.executor.zeros(1)
-        self.allowed = 1
 
     def choose(self, room: float) -> int:
-        """Before a step. `room` is the number of ticks to the next event."""
+        """Before a step. `room` is the most that the next event and the last step allow."""
         if not self._sizes:
             return 1
         self._model.executor.copy(self._model.membrane.v, self._v_before)
-        return next((size for size in self._sizes if size <= min(room, self.allowed)), 1)
+        return next((size for size in self._sizes if size <= room), 1)
 
-    def observe(self, ticks: int) -> None:
-        """After it. Collective."""
+    def observe(self, ticks: int, allowed: int) -> int:
+        """After it: how many ticks are allowed now. Collective."""
         if not self._sizes:
-            return
+            return allowed
         model = self._model
         model.executor.kernels.max_distance(model.membrane.v, self._v_before, self._change)
         change_per_tick = model.comm.max(float(model.executor.to_host(self._change)[0])) / ticks
 
         by_accuracy = model.case.time.max_change / max(change_per_tick, _SLOWEST_CHANGE)
-        by_growth = _MOST_GROWTH * max(ticks, self.allowed)
-        self.allowed = int(min(by_accuracy, by_growth, max(_LONGER_STEPS)))
+        by_growth = _MOST_GROWTH * max(ticks, allowed)
+        return int(min(by_accuracy, by_growth, max(_LONGER_STEPS)))

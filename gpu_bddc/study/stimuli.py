@@ -41,7 +41,7 @@ class Train:
 
 
 class Stimuli:
-    """Its constructor and `apply` are collective."""
+    """Its constructor and `apply` are collective. The currents that were applied hold until the tick `next_change`."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -53,7 +53,7 @@ class Stimuli:
 
         self._trains = [Train(stimulus, model.case.time) for stimulus in self._stimuli]
         self._shares: Shares = ()
-        self._next_change = 0.0
+        self.next_change = 0.0
         self._applied: Shares | None = None
 
         any_extracellular = any(stimulus.kind == "extracellular" for stimulus in self._stimuli)
@@ -62,28 +62,33 @@ class Stimuli:
             for shares, tick in self._extracellular_patterns().items():
                 self._extracellular_load(self._injection, shares, tick)  # refuses now what could not flow later
 
-    def apply(self, tick: int) -> None:
-        """Give the model the currents of the step that begins at this tick."""
+    def apply(self, tick: int) -> bool:
+        """Give the model the currents of the step that begins at this tick, and say whether they are new."""
         self._look_up(tick)
         if self._shares == self._applied:
-            return
+            return False
         self._applied = self._shares
         model = self._model
         current = self._density(self._shares, "transmembrane", model.sites.space.size)
         model.membrane.write("stimulus", model.executor.array(current / model.capacitance))
         if self._injection is not None:
             self._injection.inject(self._extracellular_load(self._injection, self._shares, tick))
+        return True
+
+    def extracellular_shares(self) -> Shares:
+        """Of the tick that was last applied."""
+        return tuple(share for each, share in zip(self._stimuli, self._shares) if each.kind == "extracellular")
 
     def quiet_until(self, tick: int) -> float:
         """The tick in which the next pulse starts; this one, if a pulse is on."""
         self._look_up(tick)
-        return tick if any(self._shares) else self._next_change
+        return tick if any(self._shares) else self.next_change
 
     def _look_up(self, tick: int) -> None:
         """Ticks come in ascending order."""
-        if tick >= self._next_change:
+        if tick >= self.next_change:
             self._shares = tuple(float(train.share(tick)) for train in self._trains)
-            self._next_change = min((train.next_change(tick) for train in self._trains), default=inf)
+            self.next_change = min((train.next_change(tick) for train in self._trains), default=inf)
 
     def _density(self, shares: Shares, kind: str, size: int) -> np.ndarray:
         density = np.zeros(size)

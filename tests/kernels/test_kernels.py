@@ -28,6 +28,8 @@ def test_kernels_match_the_reference_on_awkward_sizes(executor, name):
         "triangular solves",
         "assembly",
         "ten tusscher",
+        "tiles",
+        "ten tusscher in tiles",
     ],
 )
 def test_threads_give_the_same_answers(name, monkeypatch):

@@ -1,0 +1,35 @@
+"""How implicit a tile's diffusion is, and how many Chebyshev sweeps it needs, from a bound on its spectrum."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpu_bddc.linalg.indexing import entry_rows, sum_by_index
+
+LEAST_MASS = {"lumped": 1.0, "blended": 0.55, "consistent": 0.15}
+"""About the least eigenvalue of M over its lumped form. A mode below it is still damped, only less."""
+
+# The midpoint rule lets stiff modes ring, and Bidomain's explicit correction would then make them grow.
+_HALF_WAY_TO_EULER = 6  # step times the fastest rate of diffusion
+
+# What the sweeps leave of a change in the inflow acts as a lag of that share of a step.
+_REMAINDER_AT_MIDPOINT = 0.06  # an eighth of backward Euler's error
+_REMAINDER_AT_EULER = 0.12  # where the lag offsets some of the lead. The steps are stable up to a third.
+
+
+def row_bounds(stiffness: sp.csr_array) -> np.ndarray:
+    """Twice the sum (sites,) of each row's negative entries. As a diagonal matrix, that is no smaller than A."""
+    return sum_by_index(entry_rows(stiffness), -2 * stiffness.data.clip(max=0), stiffness.shape[0])
+
+
+def counts_and_leads(stiffest: np.ndarray, least_mass: float, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For steps (levels,) in ms, and tiles whose rows reach `stiffest` (tiles,) per ms. Both are (levels, tiles)."""
+    z = steps[:, None] * stiffest
+    towards_euler = z**2 / (z**2 + _HALF_WAY_TO_EULER**2)
+    leads = steps[:, None] * (1 + towards_euler) / 2
+    remainder = np.maximum(_REMAINDER_AT_MIDPOINT, towards_euler * _REMAINDER_AT_EULER)
+
+    # m sweeps leave 1 / cosh(m acosh(centre / radius)).
+    low = least_mass / (1 + leads * stiffest)
+    with np.errstate(divide="ignore"):
+        gain_of_a_sweep = np.arccosh((1 + low) / (1 - low))
+    return np.ceil(np.arccosh(1 / remainder) / gain_of_a_sweep).clip(min=1), leads

@@ -1,0 +1,202 @@
+"""Cells and diffusion, tile by tile. gpu_bddc.linalg.tiles has the formulas."""
+
+from collections.abc import Callable
+from math import inf
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpu_bddc.ionic.tile_cells import TileCells
+from gpu_bddc.linalg.backend import Array
+from gpu_bddc.linalg.indexing import round_up_divide
+from gpu_bddc.linalg.linop import Csr
+from gpu_bddc.linalg.tile_matrix import pack_tiles
+from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
+from gpu_bddc.physics.scheme import Crossings, Stretch
+
+from ..tissue import Tissue
+from .sweeps import LEAST_MASS, counts_and_leads, row_bounds
+from .tiling import Tiling
+
+_ALARM_TICKS = 4  # between two looks at the neighbours, in which a front moves by far less than a tile
+_VOLTAGE_SCALE = 20.0  # mV, over which a cell's rates change by a large factor
+_LEAP_OF_THE_REST = 0.1  # of the accuracy
+_CACHE_LINE = 8  # entries
+
+
+class TiledTissue:
+    """Moves v and the states by M dv/dt = M (stimulus - I_ion - source) - `stiffness` v. Methods are collective.
+
+    Between `start` and `settle`, the model's v is current after each stretch, and its states are not at all.
+    """
+
+    def __init__(self, tissue: Tissue, stiffness: sp.csr_array) -> None:
+        self._tissue = tissue
+        self._executor = tissue.executor
+        self._tick_length = tissue.case.time.step
+        self.longest = tissue.case.time.most_ticks
+
+        self.tiling = Tiling(tissue.domain, tissue.membrane)
+        self._site_of_slot = self._executor.indices(self.tiling.site_of_slot)
+        self._slot_of_site = self._executor.indices(self.tiling.slot_of_site)
+        self._cells = TileCells(tissue.membrane, self.tiling.site_of_slot, self.tiling.first_tiles)
+        self.lumped_mass = tissue.sites.space.reduce(tissue.mass.sum(axis=1))
+
+        self.tiles = self._new_tiles(stiffness)
+        self._kernels = self._executor.kernels.tile_kernels(self.tiles)
+        self._rows = {name: self.tiles.slots[k][: self.tiling.slots.size] for k, name in enumerate(SLOT_ROWS)}
+        self._neighbours = Csr(self.tiling.tiles, self.tiling.coupling(stiffness))
+
+        counts = self._executor.to_host(self.tiles.sweeps.counts).max(axis=1, initial=1)
+        self.sweeps = np.max(tissue.comm.allgather(counts), axis=0).tolist()
+        self._stimulus = tissue.sites.space.zeros()
+        self._stimulus_before = np.zeros(tissue.sites.space.size)
+        self._to_wake: Array | None = None
+
+    def _new_tiles(self, stiffness: sp.csr_array) -> Tiles:
+        tissue = self._tissue
+        executor = self._executor
+        tiling = self.tiling
+        table = tissue.case.time
+        count = tiling.tiles.size
+
+        stiff = (tissue.sites.space.reduce(row_bounds(stiffness)) / self.lumped_mass)[tiling.site_of_slot]
+        stiffest = stiff.reshape(count, TILE).max(axis=1)
+        steps = table.step * 2.0 ** np.arange(self.longest.bit_length())
+        counts, leads = counts_and_leads(stiffest, LEAST_MASS[table.mass], steps)
+
+        mass = None if table.mass == "lumped" else tissue.mass
+        matrix = pack_tiles(stiffness, mass, self.lumped_mass, tiling.site_of_slot, tiling.slot_of_site)
+
+        # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
+        row_length = _CACHE_LINE * (round_up_divide(tiling.slots.size, _CACHE_LINE) | 1)
+        return Tiles(
+            tick=table.step,
+            accuracy=table.accuracy * tissue.membrane.millivolt,
+            voltage_scale=_VOLTAGE_SCALE * tissue.membrane.millivolt,
+            least_mass=LEAST_MASS[table.mass],
+            slots=executor.zeros(len(SLOT_ROWS), row_length),
+            due=executor.indices(np.zeros(count)),
+            source=executor.zeros(2, tiling.slots.size),
+            clocks=Clocks(*(executor.zeros(count) for _ in Clocks._fields)),
+            matrix=TileMatrix(*map(executor.kernels.to_device, matrix)),
+            sweeps=Sweeps(
+                stiff=executor.array(stiff),
+                stiffest=executor.array(stiffest),
+                counts=executor.indices(counts),
+                leads=executor.array(leads),
+                residual=tiling.slots.zeros(),
+                direction=tiling.slots.zeros(),
+            ),
+        )
+
+    def start(self, tick: int, crossings: Crossings) -> None:
+        """From the model's v and states, with no memory of earlier steps."""
+        self._crossings = crossings
+        self._maps = self._executor.zeros(len(crossings.rows), self.tiling.slots.size)
+        for number in range(len(crossings.rows)):
+            self.on_slots(crossings.rows[number], self._maps[number])
+
+        self.tiles.slots.fill(0.0)
+        self.on_slots(self._tissue.membrane.v, self._rows["base"])
+        self.tiles.due.fill(0)
+        clocks = self.tiles.clocks
+        for row in (clocks.step, clocks.urgency, clocks.alarm):
+            row.fill(0.0)
+        clocks.limit.fill(1.0)
+        clocks.begun.fill(tick)
+        clocks.failed.fill(inf)
+
+    def on_slots(self, of_sites: Array, of_slots: Array) -> None:
+        self._executor.kernels.gather(of_sites, self._site_of_slot, of_slots)
+
+    def wake_stimulated(self) -> None:
+        """The tiles whose stimulus has changed since the last call step at the next tick."""
+        self._tissue.membrane.read("stimulus", self._stimulus)
+        stimulus = self._executor.to_host(self._stimulus)
+        changed = (stimulus != self._stimulus_before)[self.tiling.site_of_slot]
+        self._stimulus_before = stimulus
+        self._to_wake = self._executor.indices(np.flatnonzero(changed.reshape(-1, TILE).any(axis=1)))
+
+    def wake_all(self) -> None:
+        self._to_wake = self._executor.indices(np.arange(self.tiling.tiles.size))
+
+    def advance(self, stretch: Stretch, between: Callable[[int], None]) -> None:
+        """The source is that of the stretch's first tick. Ends with the model's v up to date."""
+        for tick in range(stretch.first, stretch.end):
+            if tick > stretch.first:
+                between(tick)
+            self._step_due_tiles(tick, stretch)
+        self._kernels.sample(self._slot_of_site, stretch.end * self._tick_length, self._tissue.membrane.v)
+
+    def _step_due_tiles(self, tick: int, stretch: Stretch) -> None:
+        watch = self._tissue.watch
+        time = tick * self._tick_length
+        source_age = (tick - stretch.first) * self._tick_length
+        source_span = (stretch.end - stretch.first) * self._tick_length
+
+        # A step of 2^k ticks starts at a multiple of 2^k, so that neighbours step together.
+        aligned = (tick | self.longest) & -(tick | self.longest)
+        level = min(aligned, stretch.until - tick).bit_length() - 1
+
+        with watch("tiles and maps"):
+            self._raise_alarms(tick)
+            self._kernels.plan(tick, 1 << level)
+            self._begin(time, stretch.stimulated)
+        with watch("membrane"):
+            self._cells.run(time, self.tiles)
+        with watch("diffusion"):
+            for sweep in range(self.sweeps[level]):
+                self._kernels.residual(sweep, time)
+                self.tiling.slots.complete(self.tiles.sweeps.residual)
+                self._kernels.relax(sweep, time, source_age, source_span)
+
+    def _raise_alarms(self, tick: int) -> None:
+        clocks = self.tiles.clocks
+        if tick % _ALARM_TICKS == 0:
+            self._neighbours.apply(clocks.urgency, clocks.alarm)
+        if self._to_wake is not None:
+            loudest = self._executor.array(np.full(len(self._to_wake), inf))
+            self._executor.kernels.scatter(loudest, self._to_wake, clocks.alarm)
+            self._to_wake = None
+
+    def _begin(self, time: float, stimulated: bool) -> None:
+        crossings = self._crossings
+        reach = 0.0 if stimulated else crossings.reach
+        leap = _LEAP_OF_THE_REST * self.tiles.accuracy
+        self._kernels.begin(time, crossings.level, crossings.recovery, reach, crossings.still, leap, self._maps)
+
+    def sampler(self, sites: np.ndarray) -> Callable[[float, Array], None]:
+        """sample(time, out) gives v at these sites (n,)."""
+        slots = self._executor.indices(self.tiling.slot_of_site[sites])
+        return lambda time, out: self._kernels.sample(slots, time, out)
+
+    def settle(self, tick: int, stimulated: bool) -> None:
+        """Bring the states, which lag by half a step, and the maps up to a tick at which all steps end."""
+        time = tick * self._tick_length
+        self._kernels.plan(tick, 0)
+        self._begin(time, stimulated)
+        self._cells.run(time, self.tiles)
+        for number in range(len(self._maps)):
+            self._executor.kernels.gather(self._maps[number], self._slot_of_site, self._crossings.rows[number])
+
+    def fault(self, tick: int) -> tuple[int, str] | None:
+        """The tick and the place at which a cell first blew up. Diffusion has spread its NaN since."""
+        self._kernels.plan(tick, 0)
+        failed = self._executor.to_host(self.tiles.clocks.failed)
+        found = None
+        if failed.min(initial=inf) < inf:
+            tile = int(failed.argmin())
+            point = ", ".join(f"{x:.4g}" for x in self._tissue.sites.points[self.tiling.site_of_slot[TILE * tile]])
+            name = self._cells.model_of(tile).name
+            found = int(failed[tile]), f"a cell of {name} became NaN or unbounded near ({point}) cm"
+        return min(filter(None, self._tissue.comm.allgather(found)), default=None)
+
+    def mean_steps(self) -> float:
+        tiles = self.tiling.tiles
+        counts = self._executor.to_host(self.tiles.clocks.count)
+        return tiles.comm.sum(float(counts[tiles.owned].sum())) / tiles.global_size
+
+    @property
+    def description(self) -> str:
+        return f"Chebyshev sweeps ({self.sweeps[0]} for a tick, {self.sweeps[-1]} for {self.longest})"

@@ -1,0 +1,78 @@
+"""The self-test's jobs for the kernels of `multirate`."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..ionic.model import CellModel
+from ..ionic.population import Population
+from ..linalg import Executor
+from ..linalg.indexing import round_up_divide
+from ..linalg.tile_matrix import pack_tiles
+from ..linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
+
+
+def tile_steps(executor: Executor, size: int) -> np.ndarray:
+    """A ring of sites with random couplings. Random slopes stand in for the cells, and set the tiles' steps apart."""
+    random = np.random.default_rng(size)
+    count = min(round_up_divide(size, TILE), 20)
+    tiles = _random_tiles(executor, count, random)
+    kernels = executor.kernels.tile_kernels(tiles)
+    slope = tiles.slots[SLOT_ROWS.index("slope")]
+    maps = executor.array(np.repeat([[0], [0], [0], [np.nan], [np.nan], [1]], TILE * count, axis=1))
+    kicks = random.normal(size=TILE * count) * np.repeat(10.0 ** -(np.arange(count) % 4), TILE)
+
+    for tick, most in enumerate((4, 1, 2, 1, 4, 1, 2, 1, 0)):
+        kernels.plan(tick, most)
+        kernels.begin(0.1 * tick, 0.01, 0.9, 3.0, 0.2, 0.01, maps)
+        executor.copy(slope, tiles.slots[SLOT_ROWS.index("old slope")])
+        executor.kernels.axpby(np.cos(tick), executor.array(kicks), 1.0, slope)
+        for sweep in range(3):
+            kernels.residual(sweep, 0.1 * tick)
+            kernels.relax(sweep, 0.1 * tick, 0.05, 0.2)
+
+    v = executor.zeros(TILE * count)
+    kernels.sample(executor.indices(random.permutation(len(v))), 1.0, v)
+    found = [executor.to_host(array).ravel() for array in (v, maps, tiles.clocks.count)]
+    return np.nan_to_num(np.concatenate(found), nan=-1.0)
+
+
+def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -> Tiles:
+    slots = np.arange(TILE * count)
+    pairs = np.tile(slots, 3), np.concatenate([(slots + shift) % max(len(slots), 1) for shift in (1, 7, -21)])
+    stiffness = sp.csr_array((-random.random(3 * len(slots)), pairs), (len(slots),) * 2)
+    matrix = pack_tiles(stiffness, stiffness * -0.1, np.ones(len(slots)), slots, slots)
+
+    clocks = Clocks(*(executor.zeros(count) for _ in Clocks._fields))
+    clocks.limit.fill(1.0)
+    sweeps = Sweeps(
+        stiff=executor.array(np.full(len(slots), 6.0)),
+        stiffest=executor.array(np.full(count, 6.0)),
+        counts=executor.indices(random.integers(1, 4, (3, count))),
+        leads=executor.array(np.outer([0.05, 0.1, 0.3], np.ones(count))),
+        residual=executor.zeros(len(slots)),
+        direction=executor.zeros(len(slots)),
+    )
+    return Tiles(
+        tick=0.1,
+        accuracy=0.02,
+        voltage_scale=20.0,
+        least_mass=0.5,
+        slots=executor.zeros(len(SLOT_ROWS), len(slots)),
+        due=executor.indices(np.zeros(count)),
+        source=executor.array(0.01 * random.normal(size=(2, len(slots)))),
+        clocks=clocks,
+        matrix=TileMatrix(*map(executor.kernels.to_device, matrix)),
+        sweeps=sweeps,
+    )
+
+
+def tile_cells(executor: Executor, size: int) -> np.ndarray:
+    """Two tiles of another population come first, and every third of these sleeps."""
+    count = round_up_divide(size, TILE)
+    cells = Population(executor, CellModel("ten-tusscher-2006-epi"), TILE * count)
+    rows = np.full((len(SLOT_ROWS), TILE * (count + 2)), 0.01)
+    rows[0] = np.linspace(-160, 60, rows.shape[1])
+    slots = executor.array(rows)
+    cells.tile_kernel()(0.5, slots, executor.indices((np.arange(count) + 1) % 3), 2)
+    states = [executor.to_host(cells[row]) for row in cells.rows]
+    return np.concatenate([executor.to_host(slots).ravel(), *states])
