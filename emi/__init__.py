@@ -5,9 +5,10 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.physics.scheme import Problem
 from gpu_bddc.physics.stopwatch import Stopwatch
 
-from .scheme import Imex
+from .scheme import Imex, Multirate
 from .tissue import CellTissue
 
 
 def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[CellTissue]:
-    return Problem(CellTissue(case, executor, comm, watch), Imex)
+    scheme_type = Multirate if case.time.scheme == "multirate" else Imex
+    return Problem(CellTissue(case, executor, comm, watch), scheme_type)

@@ -6,12 +6,19 @@ The right-hand side vanishes in the interiors, so a step works on the interface 
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.linalg import stop
+from gpu_bddc.linalg.backend import Array
+from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr, sparse_product
 from gpu_bddc.physics.scheme import PerStep
 from gpu_bddc.substructure import SubdomainMatrix
 
 from .faces import is_gap
 from .tissue import CellTissue
+
+# The accuracy over these, in mV, is the share of the change, or of b, that a solve may leave.
+_VOLTAGE_SCALE = 10  # a front then moves by about a tenth of the step's own error
+_VOLTAGE_SCALE_AT_REST = 5e5  # the default rtol at the default accuracy
 
 
 class Imex:
@@ -50,8 +57,40 @@ class Imex:
         with tissue.watch("main solve"):
             interface_solver = self._solvers[step].inner
             assert interface_solver is not None
-            interface_solver.apply(self._b, self._interface.u)
+            self._solve(interface_solver)
         self._interface.publish()
+
+    def _solve(self, solver: KrylovSolver) -> None:
+        solver.apply(self._b, self._interface.u)
 
     def restore(self, potentials: np.ndarray) -> None:
         self._interface.restore(potentials)
+
+
+class Multirate(Imex):
+    """What carries over from tissue: a tolerance that follows from the accuracy. The study takes the long steps.
+
+    The tolerance is a share of the change in b since the last step. b itself is mostly the resting potential.
+    """
+
+    def __init__(self, tissue: CellTissue) -> None:
+        super().__init__(tissue)
+        self._b_before: Array | None = None
+
+    def _solve(self, solver: KrylovSolver) -> None:
+        case = self._tissue.case
+        space = self._interface.space
+        change = 0.0
+        if self._b_before is None:
+            self._b_before = space.zeros()
+        else:
+            space.executor.kernels.axpby(1.0, self._b, -1.0, self._b_before)
+            change = space.norm(self._b_before)
+        space.executor.copy(self._b, self._b_before)
+
+        solver.criteria = [
+            stop.AbsoluteResidual(case.time.accuracy / _VOLTAGE_SCALE * change),
+            stop.RelativeResidual(case.time.accuracy / _VOLTAGE_SCALE_AT_REST),
+            stop.Iterations(case.solver.max_iterations),
+        ]
+        super()._solve(solver)
