@@ -25,6 +25,8 @@ log = logging.getLogger("gpu_bddc")
 _UNKNOWNS_PER_SUBDOMAIN = {1: 64, 2: 200, 3: 125}
 _LARGER_ON_A_GPU = 1.5  # where each level costs launches
 _NODES_PER_SUBDOMAIN_WITHOUT_ENGINE = 2000  # these only balance the ranks
+_NODES_PER_PATCH = 2000  # at least. In a solid, a quarter of them are shared, and their cells computed twice.
+_SUBDOMAINS_PER_PATCH = 4  # so that the patches can be of equal size
 _THIN = 2  # elements: a direction with no more does not count as a dimension
 
 _UPSTROKE = 1.0  # ms: a front is about as wide as the diffusion length of this time
@@ -34,20 +36,23 @@ _LIKELY_EXTENT = (0.03, 200)  # cm: from a few cells to a torso
 
 def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Demands) -> Domain:
     def nodes_per_subdomain(dimension: int) -> float:
+        if demands.follows_fronts and not demands.fields:
+            return _NODES_PER_PATCH / _SUBDOMAINS_PER_PATCH
         if not demands.fields:
             return _NODES_PER_SUBDOMAIN_WITHOUT_ENGINE
         nodes = _UNKNOWNS_PER_SUBDOMAIN[dimension] / demands.fields
         return nodes if executor.kernels.on_host else nodes * _LARGER_ON_A_GPU
 
+    patch_nodes = _NODES_PER_PATCH if demands.follows_fronts else None
     if case.mesh.file:
-        return file_domain(case, executor, comm, demands.bytes_per_node, nodes_per_subdomain)
+        return file_domain(case, executor, comm, demands.bytes_per_node, nodes_per_subdomain, patch_nodes=patch_nodes)
 
     require_room(comm, case.mesh.voxels, demands.bytes_per_node)
     grid = tissue_grid(case)
     dimension = max(1, sum(count > _THIN for count in grid.voxels))
     fewest_boxes = max(comm.size, 2)
     voxels_per_box = min(nodes_per_subdomain(dimension), case.mesh.voxels / fewest_boxes)
-    return generated_domain(case, comm, grid, _near_cubes(grid.voxels, voxels_per_box))
+    return generated_domain(case, comm, grid, _near_cubes(grid.voxels, voxels_per_box), patch_nodes)
 
 
 def _near_cubes(voxels: Sequence[int], voxels_per_box: float) -> list[int]:

@@ -6,7 +6,6 @@ no bath. The tiles take M^-1 c as a source, which is extrapolated from the last 
 
 from math import sqrt
 
-import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.linalg import stop
@@ -76,7 +75,7 @@ class Correction:
         if self._tissue.case.output.electrodes:
             self._update_ue(span)
 
-        misses = np.max(self._tissue.comm.allgather(self._executor.to_host(self._misses)), axis=0)
+        misses = self._tissue.comm.max_array(self._executor.to_host(self._misses))
         source_bend, ue_bend = misses.clip(min=_NO_MISS) / ((span + self._span_before) / 2)
 
         # Over a span H, v errs by source_bend H^3 / 2, and a straight line through u_e by ue_bend H^2 / 8.

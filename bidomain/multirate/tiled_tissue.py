@@ -48,7 +48,12 @@ class TiledTissue:
         self._neighbours = Csr(self.tiling.tiles, self.tiling.coupling(stiffness))
 
         counts = self._executor.to_host(self.tiles.sweeps.counts).max(axis=1, initial=1)
-        self.sweeps = np.max(tissue.comm.allgather(counts), axis=0).tolist()
+        self.sweeps = tissue.comm.max_array(counts).tolist()
+
+        # Asking which tiles are due spares kernels and halos, but a lone GPU would have to wait for the answer.
+        self._asks = self._executor.kernels.on_host or tissue.comm.size > 1
+        self._alarms_are_stale = True
+        self._have_stepped = False  # at the last tick, so that the next plan changes their urgency
         self._stimulus = tissue.sites.space.zeros()
         self._stimulus_before = np.zeros(tissue.sites.space.size)
         self._to_wake: Array | None = None
@@ -142,20 +147,31 @@ class TiledTissue:
         with watch("tiles and maps"):
             self._raise_alarms(tick)
             self._kernels.plan(tick, 1 << level)
+            self._alarms_are_stale |= self._have_stepped
+            sweeps = self._sweeps_due() if self._asks else self.sweeps[level]
+            self._have_stepped = sweeps > 0
+            if not sweeps:
+                return
             self._begin(time, stretch.stimulated)
         with watch("membrane"):
             self._cells.run(time, self.tiles)
         with watch("diffusion"):
-            for sweep in range(self.sweeps[level]):
+            for sweep in range(sweeps):
                 self._kernels.residual(sweep, time)
                 self.tiling.slots.complete(self.tiles.sweeps.residual)
                 self._kernels.relax(sweep, time, source_age, source_span)
 
+    def _sweeps_due(self) -> int:
+        most = self._executor.to_host(self.tiles.due.max()) if len(self.tiles.due) else 0
+        return int(self._tissue.comm.max_array(np.array([most], np.int32))[0])
+
     def _raise_alarms(self, tick: int) -> None:
         clocks = self.tiles.clocks
-        if tick % _ALARM_TICKS == 0:
+        if tick % _ALARM_TICKS == 0 and self._alarms_are_stale:
             self._neighbours.apply(clocks.urgency, clocks.alarm)
+            self._alarms_are_stale = False
         if self._to_wake is not None:
+            self._alarms_are_stale = True
             loudest = self._executor.array(np.full(len(self._to_wake), inf))
             self._executor.kernels.scatter(loudest, self._to_wake, clocks.alarm)
             self._to_wake = None

@@ -125,6 +125,16 @@ class Communicator:
         self.mpi.Allreduce(values, total)
         return total
 
+    def max_array(self, values: np.ndarray) -> np.ndarray:
+        """The same for the largest, entry by entry."""
+        if self.size == 1:
+            return values
+        from mpi4py import MPI
+
+        largest = np.empty_like(values)
+        self.mpi.Allreduce(values, largest, MPI.MAX)
+        return largest
+
     @contextmanager
     def together(self) -> Iterator[None]:
         """If the block fails on any rank, it fails on all, with one message. It must hold no collective call."""

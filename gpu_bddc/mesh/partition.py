@@ -15,6 +15,7 @@ from .grids import Grid
 from .mesh import Block, Mesh
 
 _SUBDOMAINS_KEPT_TOGETHER = 16  # neighbours in space that become neighbours in memory, and so share the cache
+_MOST_PATCHES = 16  # of a rank. More balance a front little better, and each brings its own neighbours.
 
 
 def metis_subdomains(mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, int], int]) -> np.ndarray:
@@ -88,21 +89,38 @@ def bisect(centres: np.ndarray, weights: np.ndarray, parts: int) -> np.ndarray:
     return part
 
 
-def build_in_parts(grid: Grid, boxes: Sequence[int], comm: Communicator) -> Mesh:
+def ranks_of(centres: np.ndarray, weights: np.ndarray, ranks: int, patches: float = 1) -> np.ndarray:
+    """The rank (n,) of each subdomain, if the mesh may be cut into so many patches.
+
+    Each rank gets one patch of every neighbourhood, so a front that crosses the mesh meets them all alike.
+    """
+    patches_per_rank = min(int(min(patches, len(centres)) / ranks), _MOST_PATCHES) if ranks > 1 else 1
+    if patches_per_rank <= 1:
+        return bisect(centres, weights, ranks)
+    patch = bisect(centres, weights, ranks * patches_per_rank)
+
+    # The order is random, or else a plane front would meet the same rank in every neighbourhood.
+    in_order = np.tile(np.arange(ranks), (patches_per_rank, 1))
+    return np.random.default_rng(0).permuted(in_order, axis=1).ravel()[patch]
+
+
+def build_in_parts(grid: Grid, boxes: Sequence[int], comm: Communicator, patch_nodes: float | None = None) -> Mesh:
     """Each rank builds its own boxes, and nobody the whole."""
     grid.require_fit(boxes)
     corners, sizes = grid.box_extents(boxes, np.arange(prod(boxes)))
-    rank_of_box = bisect(corners + sizes / 2, sizes.prod(axis=1), comm.size)
+    patches = prod(grid.nodes) / patch_nodes if patch_nodes else 1
+    rank_of_box = ranks_of(corners + sizes / 2, sizes.prod(axis=1), comm.size, patches)
     return grid.build(boxes, np.flatnonzero(rank_of_box == comm.rank))
 
 
-def deal_out(mesh: Mesh | None, comm: Communicator) -> Mesh:
+def deal_out(mesh: Mesh | None, comm: Communicator, patch_nodes: float | None = None) -> Mesh:
     """The root's mesh, whose elements have a `subdomain`, in parts. The root keeps the nodes of no element."""
     if mesh is None:
         return comm.deal(iter(()))
     _, subdomain, sizes = np.unique(mesh.column("subdomain"), return_inverse=True, return_counts=True)
     centres = np.stack([np.bincount(subdomain, coordinate) / sizes for coordinate in mesh.centres().T], axis=1)
-    rank_of_element = bisect(centres, sizes, comm.size)[subdomain]
+    patches = len(mesh.points) / patch_nodes if patch_nodes else 1
+    rank_of_element = ranks_of(centres, sizes, comm.size, patches)[subdomain]
 
     neighbourhood = bisect(centres, sizes, max(1, len(sizes) // _SUBDOMAINS_KEPT_TOGETHER))
     new_number = np.argsort(np.argsort(neighbourhood, kind="stable"))

@@ -35,8 +35,10 @@ def tissue_grid(case: Case) -> grids.Grid:
     return grids.ellipsoid(elements, table.phi, table.theta, table.inner, table.outer, angles, table.simplices)
 
 
-def generated_domain(case: Case, comm: Communicator, grid: grids.Grid, boxes: Sequence[int]) -> Domain:
-    """`boxes` count the subdomains along each axis, unless the case chooses them."""
+def generated_domain(
+    case: Case, comm: Communicator, grid: grids.Grid, boxes: Sequence[int], patch_nodes: float | None = None
+) -> Domain:
+    """`boxes` count the subdomains along each axis, unless the case chooses them. `ranks_of` explains patches."""
     wanted = case.solver.subdomains
     dimension = len(grid.voxels)
     if isinstance(wanted, list):
@@ -45,7 +47,7 @@ def generated_domain(case: Case, comm: Communicator, grid: grids.Grid, boxes: Se
     elif isinstance(wanted, int):
         boxes = _boxes_for_count(grid.voxels, wanted)
 
-    mesh = build_in_parts(grid, boxes, comm)
+    mesh = build_in_parts(grid, boxes, comm, patch_nodes)
     with comm.together():
         if case.fibres.file or case.fibres.array or case.fibres.endo:
             raise InputError("a generated mesh takes its fibres from `fibres.angles` or `fibres.direction`")

@@ -34,6 +34,7 @@ def file_domain(
     bytes_per_node: float,
     nodes_per_subdomain: Callable[[int], float],
     groups: Callable[[Mesh], np.ndarray] | None = None,
+    patch_nodes: float | None = None,
 ) -> Domain:
     """The size of a subdomain depends on the mesh's dimension. No subdomain joins two `groups` (elements,)."""
     mesh = None
@@ -46,7 +47,7 @@ def file_domain(
             group = groups(mesh) if groups else np.zeros(mesh.element_count, np.int64)
             mesh.set_column("subdomain", _partition(case, comm, mesh, size, group))
     require_room(comm, comm.broadcast(len(mesh.points) if mesh else None), bytes_per_node)
-    return Domain(comm, deal_out(mesh, comm), *comm.broadcast((node_sets, twins)))
+    return Domain(comm, deal_out(mesh, comm, patch_nodes), *comm.broadcast((node_sets, twins)))
 
 
 def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets, np.ndarray]:
