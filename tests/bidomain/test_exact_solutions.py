@@ -105,13 +105,14 @@ def test_the_lead_integral_gives_the_potential_of_a_dipole_layer(simulate):
 
 
 @pytest.mark.parametrize(("angle", "speed"), [(0, 0.607), (90, 0.222)])
-def test_plane_fronts_in_niederers_tissue(simulate, angle, speed):
+@pytest.mark.parametrize("scheme", ["split", "multirate"])
+def test_plane_fronts_in_niederers_tissue(simulate, angle, speed, scheme):
     material = {"ionic_model": "ten-tusscher-2006-epi", "sigma_i": [1.7, 0.19, 0.19], "sigma_e": [6.2, 2.4, 2.4]}
     tables = tissue([600], 0.001, "monodomain", 0.7 / speed * 10) | {
         "tissue": material,
         "fibres": {"angles": [angle, angle]},
     }
     tables["stimulus"] = [{"box": {"min": [0], "max": [0.1]}, "current": 5e4, "duration": 2}]
-    maps = simulate(tables, time_step=0.01, output_activation_threshold=0).maps
+    maps = simulate(tables, time_step=0.01, time_scheme=scheme, output_activation_threshold=0).maps
     assert 10 * 0.2 / (maps["activation"][500] - maps["activation"][300]) == pytest.approx(speed, rel=0.02)
     assert maps["velocity"][400] == pytest.approx(speed, rel=0.03)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from gpu_bddc.mesh.facets import outer_triangles
 from gpu_bddc.mesh.grids import ellipsoid, slab
-from gpu_bddc.mesh.partition import bisect, metis_subdomains
+from gpu_bddc.mesh.partition import bisect, metis_subdomains, ranks_of
 from gpu_bddc.mesh.refine import refine
 
 SIZES = st.lists(st.integers(1, 5), min_size=1, max_size=3)
@@ -49,3 +49,18 @@ def test_a_closed_ellipsoid_has_the_volume_of_its_formula_and_fibres_in_its_wall
     assert mesh.measure() == pytest.approx(2 * np.pi / 3 * (16 - 2) * np.sin(np.pi / 3), rel=0.005)
     assert np.abs((mesh.column("fibre") * mesh.column("sheet")).sum(axis=1)).max() < 1e-9
     assert len(outer_triangles(mesh.points, mesh.blocks)) == 2 * 2 * 64 * (32 + 2)
+
+
+@given(st.integers(1, 9), st.integers(1, 400))
+def test_patches_give_every_rank_as_much(ranks, patches):
+    centres = np.random.default_rng(patches).random((3000, 3))
+    sizes = np.bincount(ranks_of(centres, np.ones(3000), ranks, patches), minlength=ranks)
+    assert sizes.tolist() == pytest.approx([3000 / ranks] * ranks, rel=0.05)
+
+
+@pytest.mark.parametrize("axis", [0, 1])
+def test_patches_share_a_plane_front_that_pieces_leave_to_half_of_the_ranks(axis):
+    centres = np.random.default_rng(0).random((4000, 2))
+    in_front = centres[:, axis] < 0.1
+    met = [len(set(ranks_of(centres, np.ones(4000), 4, patches)[in_front])) for patches in (1, 64)]
+    assert met[0] == 2 < met[1]
