@@ -20,7 +20,7 @@ from .tiled_tissue import TiledTissue
 _ERROR_OF_V = 4  # from the source, between two solves
 _ERROR_OF_UE = 1.5  # between two solves, where electrodes interpolate it
 
-_VOLTAGE_SCALE = 50  # mV: the accuracy over this is the relative residual. Ten times less moves a front by 0.001 ms.
+_VOLTAGE_SCALE = 50  # mV: the accuracy over this is the relative residual
 _ROUND_OFF = 1e-9  # of the whole right-hand side
 _STILL = 1e-5  # of the accuracy: a u_e that is nowhere larger needs no solve
 _FULL_TRUST = 0.5  # the overlap of two successive rates from which the second is extrapolated in full
