@@ -47,7 +47,8 @@ __device__ inline double urgency_of(const double* slots, index_t stride, double 
     double largest = 0;
     for (int lane = 0; lane < TILE; ++lane) {
         const double slope = slots[SLOPE * stride + lane];
-        const double urgency = fabs(slope - slots[OLD_SLOPE * stride + lane]) / state_step + slope * slope / voltage_scale;
+        const double change = fabs(slope - slots[OLD_SLOPE * stride + lane]);
+        const double urgency = change / state_step + slope * slope / voltage_scale;
         if (urgency > largest || urgency != urgency) largest = urgency;
     }
     return largest;

@@ -4,6 +4,7 @@ import logging
 import numpy as np
 import pytest
 
+from bench.heartbeat import crossings, errors
 from gpu_bddc import load_case, load_results, run
 from tests.helpers import HARNESS, SHARED, case, cells, command, needs_shared, one_error, tissue, toml
 from tests.study.test_ranks import run_all
@@ -14,28 +15,14 @@ BATH = {"region": [{"box": {"min": [0, 0.125], "max": [1, 1]}, "bath": True}]}
 GROUND = {"ground": [{"box": {"min": [0.24, 0.16], "max": [1, 1]}}]}
 
 
-def crossings(results, probe, level, direction):
-    times, v = results.probes["time_ms"], direction * (results.probes[f"{probe}.v_mV"] - level)
-    before = np.flatnonzero((v[:-1] < 0) & (v[1:] >= 0))
-    return times[before] - v[before] * np.diff(times)[before] / np.diff(v)[before]
-
-
 @needs_shared
 @pytest.mark.parametrize("name", ["wall", "train", "shock"])
 def test_errors_are_within_those_of_split(name, tmp_path):
     shared = load_case(SHARED / f"cases/{name}.toml", {"time.scheme": "multirate"})
     found = run(shared, tmp_path, executor="cpu", threads=1)
     converged = json.loads((SHARED / f"cases/{name}.converged.json").read_text())
-    allowed = converged["allowed"]
-    for probe, expected in converged["probes"].items():
-        ups = crossings(found, probe, shared.output.activation_threshold, 1)
-        assert ups.tolist() == pytest.approx(expected["up_ms"], abs=allowed["up_ms"]), probe
-        downs = crossings(found, probe, -60, -1)
-        assert downs.tolist() == pytest.approx(expected["down_ms"], abs=allowed["down_ms"]), probe
-        if shared.model == "monodomain":
-            continue
-        ue, slack = found.probes[f"{probe}.ue_mV"], allowed["ue_share"] * np.ptp(expected["ue_mV"])
-        assert [ue.min(), ue.max()] == pytest.approx(expected["ue_mV"], abs=slack), probe
+    for kind, error in errors(found, converged).items():
+        assert error <= converged["allowed"].get(kind, 0), kind
 
 
 @pytest.mark.parametrize("model", ["bidomain", "monodomain"])

@@ -1,0 +1,76 @@
+"""Whole runs with `multirate`, beside each case's own scheme in another installation, such as an earlier release.
+
+A case's `NAME.converged.json` has, for each probe, the answers for a vanishing step: `up_ms` and `down_ms`, at which v
+rises through the activation threshold and falls through -60 mV, and `ue_mV`, the extremes of u_e.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from math import inf
+from pathlib import Path
+
+import numpy as np
+import typer
+
+from gpu_bddc import load_results
+from gpu_bddc.results.reader import Results
+
+from .common import ONE_THREAD, Row, show
+
+_REPOLARISED = -60  # mV
+_OURS = Path(sys.executable).with_name("gpu-bddc")
+
+
+def crossings(results: Results, probe: str, level: float, direction: int) -> np.ndarray:
+    """The times at which v rises (+1) or falls (-1) through the level."""
+    times = results.probes["time_ms"]
+    beyond = direction * (results.probes[f"{probe}.v_mV"] - level)
+    before = np.flatnonzero((beyond[:-1] < 0) & (beyond[1:] >= 0))
+    return times[before] - beyond[before] * np.diff(times)[before] / np.diff(beyond)[before]
+
+
+def errors(results: Results, converged: Row) -> dict[str, float]:
+    """The largest over the probes. A beat too many or too few is an infinite error."""
+    worst = {"up_ms": 0.0, "down_ms": 0.0, "ue_share": 0.0}
+    levels = {"up_ms": (results.summary["activation_threshold_mV"], 1), "down_ms": (_REPOLARISED, -1)}
+    for probe, expected in converged["probes"].items():
+        for key, (level, direction) in levels.items():
+            found = crossings(results, probe, level, direction)
+            error = abs(found - expected[key]).max(initial=0) if len(found) == len(expected[key]) else inf
+            worst[key] = max(worst[key], float(error))
+        if expected.get("ue_mV"):
+            ue = results.probes[f"{probe}.ue_mV"]
+            error = abs(np.array([ue.min(), ue.max()]) - expected["ue_mV"]).max()
+            worst["ue_share"] = max(worst["ue_share"], float(error / np.ptp(expected["ue_mV"])))
+    return worst
+
+
+def measured(program: Path, case: Path, *flags: str) -> Row:
+    """One run on one core."""
+    converged = json.loads(case.with_suffix(".converged.json").read_text())
+    with tempfile.TemporaryDirectory() as folder:
+        command = [str(program), "run", str(case), "--out", folder, "--executor", "cpu", "--threads", "1", *flags]
+        subprocess.run(command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.DEVNULL)
+        results = load_results(folder)
+        return {"stepping (s)": results.summary["stepping_seconds"], **errors(results, converged)}
+
+
+def main(cases: list[Path], peer: Path = _OURS, repeats: int = 3) -> None:
+    """PEER is the other installation's gpu-bddc. The two sides take turns, and each one's best counts."""
+    rows = []
+    for case in cases:
+        turns = [
+            (measured(peer, case), measured(_OURS, case, "--set", "time.scheme=multirate")) for _ in range(repeats)
+        ]
+        theirs, ours = (min(side, key=lambda row: row["stepping (s)"]) for side in zip(*turns))
+        ratio = theirs["stepping (s)"] / ours["stepping (s)"]
+        rows.append({"case": case.stem, "run": "peer", **theirs})
+        rows.append({"case": case.stem, "run": "multirate", **ours, "ratio": ratio})
+    show("heartbeat", rows)
+
+
+if __name__ == "__main__":
+    typer.run(main)
