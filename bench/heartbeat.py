@@ -34,18 +34,17 @@ def crossings(results: Results, probe: str, level: float, direction: int) -> np.
 
 def errors(results: Results, converged: Row) -> dict[str, float]:
     """The largest over the probes. A beat too many or too few is an infinite error."""
-    worst = {"up_ms": 0.0, "down_ms": 0.0, "ue_share": 0.0}
+    misses: dict[str, list[float]] = {"up_ms": [], "down_ms": [], "ue_share": []}
     levels = {"up_ms": (results.summary["activation_threshold_mV"], 1), "down_ms": (_REPOLARISED, -1)}
     for probe, expected in converged["probes"].items():
         for key, (level, direction) in levels.items():
             found = crossings(results, probe, level, direction)
-            error = abs(found - expected[key]).max(initial=0) if len(found) == len(expected[key]) else inf
-            worst[key] = max(worst[key], float(error))
+            misses[key].extend(found - expected[key] if len(found) == len(expected[key]) else [inf])
         if expected.get("ue_mV"):
             ue = results.probes[f"{probe}.ue_mV"]
-            error = abs(np.array([ue.min(), ue.max()]) - expected["ue_mV"]).max()
-            worst["ue_share"] = max(worst["ue_share"], float(error / np.ptp(expected["ue_mV"])))
-    return worst
+            extremes = np.array([ue.min(), ue.max()])
+            misses["ue_share"].extend((extremes - expected["ue_mV"]) / np.ptp(expected["ue_mV"]))
+    return {kind: float(np.abs(values).max(initial=0)) for kind, values in misses.items()}
 
 
 def measured(program: Path, case: Path, *flags: str) -> Row:

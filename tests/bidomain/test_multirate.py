@@ -22,7 +22,7 @@ def test_errors_are_within_those_of_split(name, tmp_path):
     found = run(shared, tmp_path, executor="cpu", threads=1)
     converged = json.loads((SHARED / f"cases/{name}.converged.json").read_text())
     for kind, error in errors(found, converged).items():
-        assert error <= converged["allowed"].get(kind, 0), kind
+        assert error <= converged["allowed"][kind], kind
 
 
 @pytest.mark.parametrize("model", ["bidomain", "monodomain"])
@@ -75,8 +75,7 @@ def test_a_checkpoint_of_either_scheme_resumes(simulate, tmp_path, scheme):
         found = run(case(tables, **keys, **more), tmp_path / "broken", resume=True, executor="cpu", threads=1)
     whole = simulate(tables, **keys, **MULTIRATE)
     assert np.array_equal(found.times, whole.times)
-    between_schemes = abs(simulate(tables, **keys).field("v") - whole.field("v")).max()
-    allowed = between_schemes if scheme == "split" else 0.5
+    allowed = abs(simulate(tables, **keys).field("v") - whole.field("v")).max() if scheme == "split" else 0.5
     np.testing.assert_allclose(found.field("v"), whole.field("v"), atol=allowed)
     np.testing.assert_allclose(found.probes["a.v_mV"], whole.probes["a.v_mV"], atol=allowed)
 
