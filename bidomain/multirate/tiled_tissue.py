@@ -21,6 +21,7 @@ from .tiling import Tiling
 _ALARM_TICKS = 4  # between two looks at the neighbours, in which a front moves by far less than a tile
 _VOLTAGE_SCALE = 20.0  # mV, over which a cell's rates change by a large factor
 _LEAP_OF_THE_REST = 0.1  # of the accuracy
+_NEGLIGIBLE = 2e-3  # of the accuracy: at rest and on the plateau this spares most sweeps, and moves no front
 _CACHE_LINE = 8  # entries
 
 
@@ -80,6 +81,7 @@ class TiledTissue:
             accuracy=table.accuracy * tissue.membrane.millivolt,
             voltage_scale=_VOLTAGE_SCALE * tissue.membrane.millivolt,
             least_mass=LEAST_MASS[table.mass],
+            negligible=_NEGLIGIBLE * table.accuracy * tissue.membrane.millivolt,
             slots=executor.zeros(len(SLOT_ROWS), row_length),
             due=executor.indices(np.zeros(count)),
             source=executor.zeros(2, tiling.slots.size),
@@ -90,6 +92,7 @@ class TiledTissue:
                 stiffest=executor.array(stiffest),
                 counts=executor.indices(counts),
                 leads=executor.array(leads),
+                wanted=executor.indices(np.zeros(count)),
                 residual=tiling.slots.zeros(),
                 direction=tiling.slots.zeros(),
             ),

@@ -60,6 +60,7 @@ class Sweeps(NamedTuple):
     stiffest: Array  # (tiles,): the largest of these
     counts: Array  # (levels, tiles) int32: the sweeps of a step of 2^level ticks
     leads: Array  # (levels, tiles): the lead of such a step, in ms
+    wanted: Array  # (tiles,) int32: the number of the last sweep that this step has asked for
     residual: Array  # (slots,)
     direction: Array  # (slots,): what the last sweep added to the inflow
 
@@ -72,9 +73,10 @@ class Tiles:
     accuracy: float  # mV: a step of h needs (urgency + alarm) h^2 / 2 <= accuracy
     voltage_scale: float  # mV
     least_mass: float
+    negligible: float  # mV: a tile asks for another sweep while a slot's residual times its step is larger
 
     slots: Array  # (SLOT_ROWS, at least tiles TILE)
-    due: Array  # (tiles,) int32: its number of sweeps if a tile steps at this tick, and else 0
+    due: Array  # (tiles,) int32: its most sweeps if a tile steps at this tick, and else 0
     source: Array  # (2, slots): at some time, in mV/ms; and its rate of change
     clocks: Clocks
     matrix: TileMatrix
@@ -101,12 +103,16 @@ class TileKernels(Protocol):
         """
 
     def residual(self, sweep: int, time: float) -> None:
-        """residual = -A v(time + lead) - (M - I) inflow, with this rank's part of the matrices."""
+        """residual = -A v(time + lead) - (M - I) inflow, with this rank's part of the matrices.
+
+        Sweep 0 clears `wanted`. Here and in `relax`, a tile takes part if due > sweep and wanted >= sweep.
+        """
 
     def relax(self, sweep: int, time: float, source_age: float, source_span: float) -> None:
         """Add Chebyshev's next direction to the inflow and the slope, keep v(time), and clear the residual.
 
-        The source is extrapolated by source_age + h/2, but by no more than source_span.
+        The source is extrapolated by source_age + h/2, but by no more than source_span. If what remained of the
+        residual was not negligible, wanted = sweep + 1.
         """
 
     def sample(self, slots: Array, time: float, out: Array) -> None:

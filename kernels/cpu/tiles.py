@@ -136,6 +136,7 @@ def _residual(
     lead: Array,
     matrix: Any,
     widest: int,
+    wanted: Array,
     residual: Array,
     sweep: int,
     time: float,
@@ -143,8 +144,9 @@ def _residual(
     staged = np.empty(widest, np.float32)
     sums = np.empty(TILE, np.float32)
     for tile in range(begin, end):
-        if due[tile] <= sweep:
+        if due[tile] <= sweep or wanted[tile] < sweep:
             continue
+        wanted[tile] = sweep
         columns = matrix.columns[matrix.column_starts[tile] : matrix.column_starts[tile + 1]]
         start = matrix.entry_starts[tile]
         stop = matrix.entry_starts[tile + 1]
@@ -185,18 +187,21 @@ def _relax(
     sweeps: Any,
     source: Array,
     least_mass: float,
+    negligible: float,
     sweep: int,
     time: float,
     source_age: float,
     source_span: float,
 ) -> None:
     for tile in range(begin, end):
-        if due[tile] <= sweep:
+        if due[tile] <= sweep or sweeps.wanted[tile] < sweep:
             continue
         first = np.uint64(TILE * tile)
         lead = leads[tile]
         age = min(source_age + slots[_STEP, first] / 2, source_span)
         gain, momentum = _chebyshev(least_mass / (1 + lead * sweeps.stiffest[tile]), sweep)
+        bound = negligible / slots[_STEP, first]
+        matters = False
         for lane in range(np.uint64(TILE)):
             slot = first + lane
             residual = sweeps.residual[slot] - slots[_INFLOW, slot] - source[0, slot] - source[1, slot] * age
@@ -206,6 +211,8 @@ def _relax(
             slots[_INFLOW, slot] += direction
             slots[_SLOPE, slot] += direction
             slots[_BASE, slot] -= direction * time
+            matters |= abs(residual) > bound
+        sweeps.wanted[tile] += matters
 
 
 @kernel
@@ -243,14 +250,14 @@ class TileKernels:
     def residual(self, sweep: int, time: float) -> None:
         tiles = self._tiles
         traffic = _BYTES_PER_TILE + self._matrix_bytes
-        arrays = tiles.clocks.lead, tiles.matrix, self._widest, tiles.sweeps.residual
+        arrays = tiles.clocks.lead, tiles.matrix, self._widest, tiles.sweeps.wanted, tiles.sweeps.residual
         self._on_due(_residual, traffic, *arrays, sweep, float(time))
 
     def relax(self, sweep: int, time: float, source_age: float, source_span: float) -> None:
         tiles = self._tiles
         times = map(float, (time, source_age, source_span))
         arrays = tiles.clocks.lead, tiles.sweeps, tiles.source
-        self._on_due(_relax, _BYTES_PER_TILE, *arrays, tiles.least_mass, sweep, *times)
+        self._on_due(_relax, _BYTES_PER_TILE, *arrays, tiles.least_mass, tiles.negligible, sweep, *times)
 
     def sample(self, slots: Array, time: float, out: Array) -> None:
         self._team.run(_sample, len(out), 4 * out.nbytes, self._tiles.slots, slots, float(time), out)

@@ -111,9 +111,10 @@ extern "C" __global__ void residual(index_t n, const int* __restrict__ due, cons
                                     const int* __restrict__ columns, const index_t* __restrict__ entry_starts,
                                     const short* __restrict__ places, const float* __restrict__ stiffness,
                                     const float* __restrict__ mass, index_t has_mass, index_t sweep, double time,
-                                    double* out) {
+                                    int* wanted, double* out) {
     const index_t slot = entry(), tile = slot / TILE;
-    if (slot >= n || due[tile] <= sweep) return;
+    if (slot >= n || due[tile] <= sweep || wanted[tile] < sweep) return;
+    if (sweep == 0) wanted[tile] = 0;
     const double *base = slots + BASE * stride, *slope = slots + SLOPE * stride, *inflow = slots + INFLOW * stride;
     const double later = time + leads[tile];
     const double own = base[slot] + slope[slot] * later;
@@ -130,10 +131,10 @@ extern "C" __global__ void residual(index_t n, const int* __restrict__ due, cons
 
 extern "C" __global__ void relax(index_t n, const int* due, double* slots, index_t stride, const double* leads,
                                  const double* stiff, const double* stiffest, double* residual, double* directions,
-                                 const double* source, double least_mass, index_t sweep, double time,
-                                 double source_age, double source_span) {
+                                 const double* source, int* wanted, double least_mass, double negligible,
+                                 index_t sweep, double time, double source_age, double source_span) {
     const index_t slot = entry(), tile = slot / TILE;
-    if (slot >= n || due[tile] <= sweep) return;
+    if (slot >= n || due[tile] <= sweep || wanted[tile] < sweep) return;
     slots += slot;
     const double lead = leads[tile];
 
@@ -155,6 +156,9 @@ extern "C" __global__ void relax(index_t n, const int* due, double* slots, index
     slots[INFLOW * stride] += direction;
     slots[SLOPE * stride] += direction;
     slots[BASE * stride] -= direction * time;
+
+    // A tile's threads write the same value, and pass the test above whether they read the old one or the new.
+    if (fabs(remaining) * slots[STEP * stride] > negligible) wanted[tile] = sweep + 1;
 }
 
 extern "C" __global__ void sample(index_t n, const double* slots, index_t stride, const int* wanted, double time,

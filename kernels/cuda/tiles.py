@@ -36,14 +36,17 @@ class TileKernels:
     def residual(self, sweep: int, time: float) -> None:
         tiles = self._tiles
         arrays = tiles.clocks.lead, *tiles.matrix
-        self._on_slots("residual", *arrays, len(tiles.matrix.mass), sweep, float(time), tiles.sweeps.residual)
+        outputs = tiles.sweeps.wanted, tiles.sweeps.residual
+        self._on_slots("residual", *arrays, len(tiles.matrix.mass), sweep, float(time), *outputs)
 
     def relax(self, sweep: int, time: float, source_age: float, source_span: float) -> None:
         tiles = self._tiles
         sweeps = tiles.sweeps
         vectors = tiles.clocks.lead, sweeps.stiff, sweeps.stiffest, sweeps.residual, sweeps.direction, tiles.source
         times = map(float, (time, source_age, source_span))
-        self._on_slots("relax", *vectors, float(tiles.least_mass), sweep, *times)
+        self._on_slots(
+            "relax", *vectors, sweeps.wanted, float(tiles.least_mass), float(tiles.negligible), sweep, *times
+        )
 
     def sample(self, slots: Array, time: float, out: Array) -> None:
         self._launch["sample"](len(out), len(out), *self._rows, slots, float(time), out)

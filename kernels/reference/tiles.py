@@ -57,7 +57,8 @@ class TileKernels:
         clocks.limit[stepped] = np.minimum(2 * clocks.limit[stepped], longest)
 
     def _due_slots(self, sweep: int = 0) -> Array:
-        return np.repeat(self._tiles.due > sweep, TILE)
+        tiles = self._tiles
+        return np.repeat((tiles.due > sweep) & (tiles.sweeps.wanted >= sweep), TILE)
 
     def _in_ms(self, ticks: Array) -> Array:
         """From (tiles,) to (slots,)."""
@@ -80,6 +81,8 @@ class TileKernels:
             maps[:, alike] = their_maps
 
     def residual(self, sweep: int, time: float) -> None:
+        if sweep == 0:
+            self._tiles.sweeps.wanted[self._tiles.due > 0] = 0
         v = self._base + self._slope * time
         diffusion = self._stiffness @ v + np.repeat(self._tiles.clocks.lead, TILE) * (self._stiffness @ self._slope)
         due = self._due_slots(sweep)
@@ -90,7 +93,8 @@ class TileKernels:
         sweeps = tiles.sweeps
         lead = np.repeat(tiles.clocks.lead, TILE)
         source = tiles.source[0] + tiles.source[1] * np.minimum(source_age + self._step / 2, source_span)
-        preconditioned = (sweeps.residual - self._inflow - source) / (1 + lead * sweeps.stiff)
+        remaining = sweeps.residual - self._inflow - source
+        preconditioned = remaining / (1 + lead * sweeps.stiff)
 
         # Chebyshev's recurrence for a spectrum within centre +- radius
         low = tiles.least_mass / (1 + lead * np.repeat(sweeps.stiffest, TILE))
@@ -110,6 +114,8 @@ class TileKernels:
         self._inflow[due] += direction
         self._slope[due] += direction
         self._base[due] -= direction * time
+        matters = due & (np.abs(remaining) * self._step > tiles.negligible)
+        sweeps.wanted[matters.reshape(-1, TILE).any(axis=1)] = sweep + 1
 
     def sample(self, slots: Array, time: float, out: Array) -> None:
         out[:] = self._base[slots] + self._slope[slots] * time
