@@ -3,8 +3,6 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.linalg.indexing import entry_rows, sum_by_index
-
 LEAST_MASS = {"lumped": 1.0, "blended": 0.55, "consistent": 0.15}
 """About the least eigenvalue of M over its lumped form. A mode below it is still damped, only less."""
 
@@ -18,7 +16,8 @@ _REMAINDER_AT_EULER = 0.12  # where the lag offsets some of the lead. The steps 
 
 def row_bounds(stiffness: sp.csr_array) -> np.ndarray:
     """Twice the sum (sites,) of each row's negative entries. As a diagonal matrix, that is no smaller than A."""
-    return sum_by_index(entry_rows(stiffness), -2 * stiffness.data.clip(max=0), stiffness.shape[0])
+    negative_part = sp.csr_array((stiffness.data.clip(max=0), stiffness.indices, stiffness.indptr), stiffness.shape)
+    return -2 * negative_part.sum(axis=1)
 
 
 def counts_and_leads(stiffest: np.ndarray, least_mass: float, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

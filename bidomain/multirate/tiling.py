@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.ionic.membrane import Membrane
-from gpu_bddc.linalg.indexing import Groups, count_within, entry_rows, number_rows, offsets, ranges, scramble
+from gpu_bddc.linalg.indexing import Groups, count_within, number_rows, offsets, ranges, scramble
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.linalg.tiles import TILE
 from gpu_bddc.physics.domain import Domain
@@ -48,15 +48,17 @@ class Tiling:
 
     def coupling(self, stiffness: sp.csr_array) -> sp.csr_array:
         """This rank's part of the share that each other tile has in a tile's stiffness: (tiles, tiles)."""
+        sites = len(self.slot_of_site)
         tile_of_site = (self.slot_of_site // TILE).astype(np.int32)
-        rows = tile_of_site[entry_rows(stiffness)]
-        columns = tile_of_site[stiffness.indices]
-        weights = np.abs(stiffness.data)
-        total = self.tiles.reduce(np.bincount(rows, weights, self.tiles.size).astype(float))
+        starts = np.arange(sites + 1, dtype=np.int32)
+        membership = sp.csr_array((np.ones(sites), tile_of_site, starts), (sites, self.tiles.size))
+        magnitudes = sp.csr_array((np.abs(stiffness.data), stiffness.indices, stiffness.indptr), stiffness.shape)
+        weights = sp.coo_array(sp.csr_array(membership.T) @ (magnitudes @ membership))
+        total = self.tiles.reduce(weights.sum(axis=1))
 
-        between = (rows != columns) & (weights > 0)
-        shares = weights[between] / total[rows[between]]
-        return sp.csr_array((shares, (rows[between], columns[between])), (self.tiles.size,) * 2)
+        between = (weights.row != weights.col) & (weights.data > 0)
+        rows = weights.row[between]
+        return sp.csr_array((weights.data[between] / total[rows], (rows, weights.col[between])), weights.shape)
 
 
 def _sharers(sites: Space) -> np.ndarray:
