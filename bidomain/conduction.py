@@ -1,5 +1,7 @@
 """The tissue's coefficients, element by element."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -36,7 +38,9 @@ class Conduction:
         return np.where(block.data["tissue"][:, None], in_tissue, in_bath)
 
     def stiffness(self, which: Conductivity, assembler: Assembler) -> sp.csr_array:
-        def coefficients(block: Block) -> tuple[np.ndarray, float]:
-            return conductivity_tensors(assembler.points, block, self.sigma(which, block)), 0.0
+        return stiffness_of(partial(self.sigma, which), assembler)
 
-        return assembler.matrix(coefficients)
+
+def stiffness_of(sigma: Callable[[Block], np.ndarray], assembler: Assembler) -> sp.csr_array:
+    """`sigma` gives a block's conductivities (elements, 3)."""
+    return assembler.matrix(lambda block: (conductivity_tensors(assembler.points, block, sigma(block)), 0.0))

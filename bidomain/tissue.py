@@ -64,8 +64,8 @@ class Tissue:
         )
 
         with watch("assembly"):
-            self._assembler = Assembler(executor, self.sites.points, tissue_blocks)
-            self.mass = self._assembler.mass(self.conduction.capacity, case.time.mass)
+            self.assembler = Assembler(executor, self.sites.points, tissue_blocks)
+            self.mass = self.assembler.mass(self.conduction.capacity, case.time.mass)
             self.capacitance, self.injection = self._capacitance_and_extracellular()
 
         with watch("cell models"):
@@ -77,7 +77,7 @@ class Tissue:
     def _capacitance_and_extracellular(self) -> tuple[np.ndarray, Extracellular | None]:
         """Together, since without a bath both need the same plain mass matrix."""
         space = self.sites.space
-        overlaps = self._assembler.mass(lambda _: 1.0)
+        overlaps = self.assembler.mass(lambda _: 1.0)
         capacitance = space.reduce(self.mass.sum(axis=1)) / space.reduce(overlaps.sum(axis=1))
         if self.has_bath:
             overlaps = Assembler(self.executor, self.outside.points, self.outside_blocks).mass(lambda _: 1.0)
@@ -115,7 +115,7 @@ class Tissue:
 
     def stiffness(self, which: Conductivity) -> sp.csr_array:
         """Of the tissue without its bath: (sites, sites)."""
-        return self.conduction.stiffness(which, self._assembler)
+        return self.conduction.stiffness(which, self.assembler)
 
     def parabolic_solver(self, stiffness: sp.csr_array, step: float) -> KrylovSolver:
         """For M / step + stiffness, whose mass term keeps it well conditioned."""

@@ -10,7 +10,7 @@ import meshio
 import numpy as np
 import pytest
 
-from gpu_bddc import load_case
+from gpu_bddc import load_case, load_results
 from gpu_bddc.linalg.comm import SERIAL
 from gpu_bddc.mesh.grids import slab
 from gpu_bddc.study.startup import opened
@@ -119,6 +119,20 @@ def launch(*arguments, ranks=1, timeout=240, cwd=None, env=None):
 
 def command(*arguments, **options):
     return launch(BIN / "gpu-bddc", *arguments, **options)
+
+
+RUN_ALL = """
+import json, sys, gpu_bddc
+for name, tables in json.load(open(sys.argv[1])).items():
+    gpu_bddc.run(tables, name, executor="cpu", threads=1, resume=True)
+"""
+
+
+def run_all(cases, ranks, folder):
+    (folder / "cases.json").write_text(json.dumps({name: c.model_dump(mode="json") for name, c in cases.items()}))
+    done = launch(sys.executable, "-m", "mpi4py", "-c", RUN_ALL, "cases.json", ranks=ranks, cwd=folder)
+    assert done.returncode == 0, done.stderr
+    return {name: load_results(folder / name) for name in cases}
 
 
 def one_error(done, code, *words):

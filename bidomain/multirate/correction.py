@@ -1,7 +1,7 @@
 """What Bidomain adds to monodomain, from an elliptic solve now and then.
 
-With A_m of the harmonic means, A_i (v + u_e) = A_m v + c. The correction c is small, and zero for equal anisotropy and
-no bath. The tiles take M^-1 c as a source, which is extrapolated from the last two solves.
+With the A_m of implicit_part.py, A_i (v + u_e) = A_m v + c. The correction c is small, and zero for equal anisotropy
+and no bath. The tiles take M^-1 c as a source, which is extrapolated from the last two solves.
 """
 
 from math import sqrt

@@ -14,6 +14,7 @@ from gpu_bddc.physics.scheme import Crossings, Stretch
 from ..demands import Demands
 from ..elliptic import Elliptic
 from ..multirate.correction import Correction
+from ..multirate.implicit_part import implicit_stiffness
 from ..multirate.near_fields import near_fields
 from ..multirate.tiled_tissue import TiledTissue
 from ..tissue import Tissue
@@ -80,10 +81,10 @@ class MultirateBidomain(MultirateMonodomain):
         self._tissue = tissue
         self._elliptic = Elliptic(tissue)
         intra = tissue.stiffness("intra")
-        harmonic = tissue.stiffness("harmonic")
+        implicit = implicit_stiffness(tissue)
         self._elliptic.couple(intra)
-        self._tiled = TiledTissue(tissue, harmonic)
-        self._correction = Correction(tissue, self._elliptic, self._tiled, intra - harmonic)
+        self._tiled = TiledTissue(tissue, implicit)
+        self._correction = Correction(tissue, self._elliptic, self._tiled, intra - implicit)
 
     def describe(self) -> dict[str, Any]:
         return self._tissue.solvers.describe(self._elliptic.solver)

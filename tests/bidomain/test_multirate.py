@@ -6,8 +6,7 @@ import pytest
 
 from bench.heartbeat import crossings, errors
 from gpu_bddc import load_case, load_results, run
-from tests.helpers import HARNESS, SHARED, case, cells, command, needs_shared, one_error, tissue, toml
-from tests.study.test_ranks import run_all
+from tests.helpers import HARNESS, SHARED, case, cells, command, needs_shared, one_error, run_all, tissue, toml
 
 MULTIRATE = {"time_scheme": "multirate"}
 LEAD = {"output_electrodes": {"e": [0.2, 0.14]}}
@@ -38,6 +37,27 @@ def test_errors_shrink_with_the_step_and_the_accuracy(simulate, model, mass):
     assert 2 * fine < coarse < abs(final_v(0.05) - converged).max()
 
 
+UPPER_PART = {"box": {"min": [0, 0.035], "max": [1, 1]}}
+FAR_FROM_MONODOMAIN = {
+    "bath": {"region": [UPPER_PART | {"bath": True, "sigma_bath": 15}]},
+    "ground": {"ground": [UPPER_PART]},
+    "good conductor": {"region": [UPPER_PART | {"sigma_i": 0, "sigma_e": 20}]},
+    "opposite anisotropies": {"region": [{"sigma_i": [3, 0.1, 0.1], "sigma_e": [0.3, 3, 3]}]},
+}
+
+
+@pytest.mark.parametrize("name", FAR_FROM_MONODOMAIN)
+def test_thin_elements_stay_stable_where_bidomain_is_far_from_monodomain(simulate, name):
+    tables = tissue((12, 50), end=5) | FAR_FROM_MONODOMAIN[name]
+    tables["mesh"]["size"] = [0.12, 0.05]
+    tables["tissue"] |= {"sigma_i": [6, 2, 2], "sigma_e": [0.6, 0.4, 0.4]}
+    found, expected = (
+        simulate(tables, time_mass="consistent", **keys).field("v")[-1]
+        for keys in (MULTIRATE | {"time_step": 0.02}, {"time_step": 0.005})
+    )
+    np.testing.assert_allclose(found, expected, atol=0.5)
+
+
 @pytest.mark.parametrize("other", ["reference", pytest.param("cuda", marks=pytest.mark.cuda_host)])
 @pytest.mark.parametrize(
     "tables", [tissue((24, 16), end=1) | BATH | GROUND, tissue(model="monodomain", end=1)], ids=["bath", "monodomain"]
@@ -66,6 +86,19 @@ def test_each_region_keeps_its_own_cell_model(simulate):
     found, expected = (simulate(tables, time_step=0.02, **keys).maps["apd"] for keys in (MULTIRATE, {}))
     assert np.ptp(expected) > 5
     np.testing.assert_allclose(found, expected, atol=2)
+
+
+@needs_shared
+def test_a_model_whose_v_is_scaled_keeps_its_front_and_its_duration(simulate):
+    tables = tissue((60,), model="monodomain", end=300)
+    tables["tissue"] |= {"ionic_model": str(SHARED / "data/more/bueno_2007_epi.cellml"), "sigma_i": 1}
+    tables["stimulus"][0]["current"] = 2000
+    tables["output"]["activation_threshold"] = 0.5
+    found, expected = simulate(tables, time_step=0.02, **MULTIRATE), simulate(tables, time_step=0.02)
+    coarse, fine = (simulate(tables, time_step=step, time_end=12).maps["activation"] for step in (0.01, 0.005))
+    np.testing.assert_allclose(found.maps["activation"], 2 * fine - coarse, rtol=0.01, atol=0.02, equal_nan=False)
+    np.testing.assert_allclose(found.maps["apd"], expected.maps["apd"], rtol=0.005, equal_nan=False)
+    assert found.summary["skipped"]["cell_steps"] > 0.8
 
 
 @pytest.mark.parametrize("scheme", ["split", "multirate"])

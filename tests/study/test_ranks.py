@@ -1,4 +1,3 @@
-import json
 import sys
 
 import numpy as np
@@ -16,24 +15,12 @@ from tests.helpers import (
     needs_shared,
     on_file,
     one_error,
+    run_all,
     tissue,
     toml,
 )
 
 pytestmark = pytest.mark.mpi
-
-RUN_ALL = """
-import json, sys, gpu_bddc
-for name, tables in json.load(open(sys.argv[1])).items():
-    gpu_bddc.run(tables, name, executor="cpu", threads=1, resume=True)
-"""
-
-
-def run_all(cases, ranks, folder):
-    (folder / "cases.json").write_text(json.dumps({name: c.model_dump(mode="json") for name, c in cases.items()}))
-    done = launch(sys.executable, "-m", "mpi4py", "-c", RUN_ALL, "cases.json", ranks=ranks, cwd=folder)
-    assert done.returncode == 0, done.stderr
-    return {name: load_results(folder / name) for name in cases}
 
 
 def assert_same(found, expected, name):
