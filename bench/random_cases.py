@@ -47,7 +47,10 @@ def draw(seed, folder):
     if model != "monodomain":
         tables["solver"] |= _engine(chance, tables)
         _avoid_refusals(tables)
-    return tables, chance.randint(1, 3)
+    ranks = chance.randint(1, 3)
+    if tables["time"].get("scheme", "split") == "split" and chance.random() < 0.5:
+        tables["time"] |= {"scheme": "multirate", "accuracy": chance.choice([0.1, 0.5, 0.5, 2])}
+    return tables, ranks
 
 
 def _tissue(chance, cell_model, folder):

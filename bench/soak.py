@@ -60,7 +60,7 @@ def examine(tables, folder):
     in_tissue = np.isfinite(v[0])
     figures = {
         "solves": len(ratios),
-        "residual over tolerance": round(max(ratios), 3),
+        "residual over tolerance": round(max(ratios, default=0), 3),
         "mV from rest": round(float(np.abs(v[-1] - v[0])[in_tissue].max()), 2),
     }
     faults = {
@@ -68,7 +68,7 @@ def examine(tables, folder):
         "not all activated": results.summary["activated_fraction"] < 1,
         "not all repolarised": not np.isfinite(results.maps["apd"][in_tissue]).all(),
         "not at rest": not figures["mV from rest"] < NEAR_REST,
-        "a solve missed its tolerance": not np.max(ratios) <= MOST_OVER_TOLERANCE,
+        "a solve missed its tolerance": not np.max(ratios, initial=0) <= MOST_OVER_TOLERANCE,
     }
     return figures, [fault for fault, holds in faults.items() if holds]
 

@@ -6,7 +6,7 @@ from bench.random_cases import draw
 from bench.soak import examine, in_child
 
 
-@pytest.mark.parametrize("seed", [6, 27, 40, 45, 60, 67, 143])
+@pytest.mark.parametrize("seed", [6, 14, 27, 40, 45, 60, 64, 67, 143])
 def test_a_random_case_goes_through_a_beat_and_meets_its_tolerance(seed, tmp_path):
     tables, _ = draw(seed, tmp_path)
     figures, faults = examine(tables, tmp_path / "out")

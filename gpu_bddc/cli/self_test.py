@@ -187,6 +187,10 @@ SMALL_CASES: dict[str, dict[str, Any]] = {
         "solver": {"rtol": 1e-9},
     },
 }
+SMALL_CASES["multirate"] = SMALL_CASES["bidomain"] | {
+    "model": "monodomain",  # whose answer does not hang on where a loose solve stops
+    "time": {"scheme": "multirate", "mass": "blended", "step": 0.05, "end": 0.25},
+}
 
 
 def model_job(name: str, executor: Executor, steps: int) -> np.ndarray:

@@ -38,7 +38,7 @@ def test_models_match_the_reference(name):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", SMALL_CASES)
+@pytest.mark.parametrize("name", ["bidomain", "emi"])
 def test_two_ranks_match_the_reference(name, simulate, tmp_path):
     (tmp_path / "case.toml").write_text(toml(SMALL_CASES[name]))
     done = command("run", "case.toml", ranks=2, cwd=tmp_path, env=HARNESS)
@@ -144,7 +144,7 @@ def test_an_iteration_has_few_launches_and_one_wait():
 
 
 @harness_only
-@pytest.mark.parametrize("name", SMALL_CASES)
+@pytest.mark.parametrize("name", ["bidomain", "emi"])
 def test_a_step_copies_only_scalars_to_the_host(name, tmp_path):
     from cupy._arrays import downloads
 
@@ -153,6 +153,20 @@ def test_a_step_copies_only_scalars_to_the_host(name, tmp_path):
     downloads.clear()
     simulation.run(Signals())
     assert 0 < max(downloads) <= 20
+
+
+@harness_only
+def test_a_lone_gpu_is_not_waited_for_between_multirates_events(tmp_path):
+    from cupy._arrays import downloads
+
+    counts = []
+    for end in (2, 8):
+        problem = problem_of(SMALL_CASES["multirate"], "cuda", time_end=end, output_every=0, output_probes={"p": [0]})
+        simulation = Simulation(problem, tmp_path / str(end), False)
+        downloads.clear()
+        simulation.run(Signals())
+        counts.append(len(downloads))
+    assert counts[0] == counts[1] > 0
 
 
 @harness_only

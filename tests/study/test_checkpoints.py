@@ -57,10 +57,11 @@ def test_twenty_kills_at_random_moments_lose_and_double_nothing(tmp_path):
 
 
 @pytest.mark.process
-def test_sigusr1_saves_and_goes_on_and_sigterm_saves_and_stops(tmp_path):
+@pytest.mark.parametrize("scheme", ["split", "multirate"])
+def test_sigusr1_saves_and_goes_on_and_sigterm_saves_and_stops(tmp_path, scheme):
     def work():
         with pytest.raises(Interrupted, match="--resume"):
-            go(tissue(end=1e4), tmp_path, output_checkpoint_every=None, output_every=1e4)
+            go(tissue(end=1e6), tmp_path, time_scheme=scheme, output_checkpoint_every=None, output_every=1e6)
 
     child = in_child(work)
     wait_for(tmp_path, "frames/*.h5")
