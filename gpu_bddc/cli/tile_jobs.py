@@ -49,6 +49,7 @@ def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -
         stiffest=executor.array(np.full(count, 6.0)),
         counts=executor.indices(random.integers(1, 4, (3, count))),
         leads=executor.array(np.outer([0.05, 0.1, 0.3], np.ones(count))),
+        wanted=executor.indices(np.zeros(count)),
         residual=executor.zeros(len(slots)),
         direction=executor.zeros(len(slots)),
     )
@@ -57,6 +58,7 @@ def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -
         accuracy=0.02,
         voltage_scale=20.0,
         least_mass=0.5,
+        negligible=0.02,
         slots=executor.zeros(len(SLOT_ROWS), len(slots)),
         due=executor.indices(np.zeros(count)),
         source=executor.array(0.01 * random.normal(size=(2, len(slots)))),
