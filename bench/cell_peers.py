@@ -23,6 +23,27 @@ void advance(long cells, long steps, double* states, const double* parameters, d
         }
 }
 """
+TORCHCOR_STATES = {  # its names for those of our ten Tusscher
+    "v": "V",
+    "m": "M",
+    "h": "H",
+    "j": "J",
+    "xr1": "Xr1",
+    "xr2": "Xr2",
+    "xs": "Xs",
+    "r": "R",
+    "s": "S",
+    "d": "d",
+    "f": "F",
+    "f2": "F2",
+    "f_ss": "FCaSS",
+    "ready": "R_",
+    "Ca_i": "Cai",
+    "Ca_sr": "CaSR",
+    "Ca_ss": "CaSS",
+    "Na_i": "Nai",
+    "K_i": "Ki",
+}
 
 
 def gotranx(folder: Path, file: str) -> dict:
@@ -70,22 +91,33 @@ def torchcor(folder: Path) -> dict:
     from torchcor.simulator import Monodomain
 
     torch.set_num_threads(1)
-    slab, cpu = json.loads((folder / "slab.json").read_text()), torch.device("cpu")
+    slab = json.loads((folder / "slab.json").read_text())
+    cpu = torch.device("cpu")
     cell = TenTusscherPanfilov(dt=slab["step"], cell_type="EPI", device=cpu)
-    simulator = Monodomain([cell], slab["end"], slab["step"], cpu, mass_lumping=True)
+    for name, value in slab["initial"].items():
+        setattr(cell, TORCHCOR_STATES[name.split(".")[-1]] + "_init", value)
+
+    # It rounds the number of steps down, and compares times without a margin.
+    half_step = slab["step"] / 2
+    simulator = Monodomain([cell], slab["end"] + half_step, slab["step"], cpu, mass_lumping=slab["mass"] == "lumped")
     simulator.load_mesh(folder, unit_conversion=1000)
     simulator.add_conductivity(None, il=0.17, it=0.019, el=0.62, et=0.24)
-    simulator.add_stimulus(folder / "corner.vtx", start=0, duration=2, intensity=50 / 1.4)
-    step, seconds = simulator.step, []
+    simulator.add_stimulus(folder / "corner.vtx", start=0, duration=2 + half_step, intensity=50 / 1.4)
+    step = simulator.step
+    seconds = []
+    traces = [[cell.V_init] * len(slab["probes"])]
 
     def timed(*arguments):
-        start, result = time.perf_counter(), step(*arguments)
+        start = time.perf_counter()
+        result = step(*arguments)
         seconds.append(time.perf_counter() - start)
+        traces.append(result[0][slab["probes"]].tolist())
         return result
 
     simulator.step = timed
     v = simulator.solve(0.0, slab["rtol"], 200, snapshot_interval=slab["end"], verbose=False, result_path=folder)[-1]
-    return {"ms/step": 1000 * np.mean(seconds[10:]), "above 0 mV": int((v > 0).sum())}  # the first steps compile
+    compiled = seconds[10:]  # the first steps compile
+    return {"ms/step": 1000 * np.mean(compiled), "above 0 mV": int((v > 0).sum()), "traces": traces}
 
 
 def finitewave(folder: Path) -> dict:

@@ -9,11 +9,13 @@ import re
 import subprocess
 import tempfile
 import time
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
 import typer
 
+from gpu_bddc import Case
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.population import Population
 from gpu_bddc.linalg import CpuExecutor
@@ -73,35 +75,47 @@ def models(ten_tusscher: Path, ohara_rudy: Path) -> None:
     show("cell models", rows)
 
 
-@app.command()
-def slab() -> None:
-    """Niederer's slab of 0.2 mm tetrahedra, with lumped mass, steps of 0.02 ms and a tolerance of 1e-6. Best of 3."""
-    tables, keys = (
-        niederer.tables(0.02),
-        {"mesh_simplices": True, "time_mass": "lumped", "time_step": 0.02, "time_end": 8, "output_every": 8},
-    )
-    mesh = tissue_grid(case(tables, **keys)).whole()
-    ours = min((simulated(tables, 1, "cpu", **keys) for _ in range(3)), key=lambda run: run.summary["stepping_seconds"])
-    rows = [
-        {
-            "code": "gpu-bddc",
-            "ms/step": 1000 * ours.summary["stepping_seconds"] / 400,
-            "above 0 mV": int((ours.field("v", -1) > 0).sum()),
-        }
-    ]
+def slab_peer(code: str, slab: Case) -> Row:
+    """Niederer's slab of tetrahedra in another code, with this case's mesh, time table, tolerance and probes."""
+    mesh = tissue_grid(slab).whole()
+    tetrahedra = mesh.blocks[0].nodes
+    corner = np.flatnonzero(mesh.points.max(axis=1) <= 0.15)
+    settings = {
+        "elements": slab.mesh.elements,
+        "spacing": slab.mesh.size[0] / slab.mesh.elements[0],
+        "step": slab.time.step,
+        "end": slab.time.end,
+        "mass": slab.time.mass,
+        "rtol": slab.solver.rtol,
+        "initial": CellModel(slab.tissue.ionic_model).initial,
+        "probes": [int(np.linalg.norm(mesh.points - point, axis=1).argmin()) for point in slab.output.probes.values()],
+    }
     with tempfile.TemporaryDirectory() as name:
-        folder, tetrahedra, corner = Path(name), mesh.blocks[0].nodes, np.flatnonzero(mesh.points.max(axis=1) <= 0.15)
+        folder = Path(name)
         np.savetxt(folder / "slab.pts", 1e4 * mesh.points, header=str(len(mesh.points)), comments="")
         np.savetxt(folder / "slab.elem", tetrahedra, "Tt %d %d %d %d 1", header=str(len(tetrahedra)), comments="")
         np.savetxt(folder / "slab.lon", mesh.column("fibre"), "%g", header="1", comments="")
         np.savetxt(folder / "corner.vtx", corner, "%d", header=f"{len(corner)}\nintra", comments="")
-        (folder / "slab.json").write_text(
-            json.dumps({"elements": tables["mesh"]["elements"], "spacing": 0.02, "step": 0.02, "end": 8, "rtol": 1e-6})
-        )
-        rows += [
-            min(({"code": code, **peer(code, folder)} for _ in range(3)), key=lambda row: row["ms/step"])
-            for code in ("torchcor", "finitewave")
-        ]
+        (folder / "slab.json").write_text(json.dumps(settings))
+        return peer(code, folder)
+
+
+@app.command()
+def slab() -> None:
+    """A step of `split` on Niederer's slab of 0.2 mm tetrahedra, with lumped mass. Best of 3."""
+    tables = niederer.tables(0.02)
+    keys = {"mesh_simplices": True, "time_mass": "lumped", "time_step": 0.02, "time_end": 8, "output_every": 8}
+
+    def ours() -> Row:
+        results = simulated(tables, 1, "cpu", **keys)
+        milliseconds = 1000 * results.summary["stepping_seconds"] / results.summary["steps"]
+        return {"ms/step": milliseconds, "above 0 mV": int((results.field("v", -1) > 0).sum())}
+
+    rows = []
+    for code in ("gpu-bddc", "torchcor", "finitewave"):
+        runs = [ours() if code == "gpu-bddc" else slab_peer(code, case(tables, **keys)) for _ in range(3)]
+        best = min(runs, key=itemgetter("ms/step"))
+        rows.append({"code": code, "ms/step": best["ms/step"], "above 0 mV": best["above 0 mV"]})
     show("monodomain slab", [row | {"ratio": row["ms/step"] / rows[0]["ms/step"]} for row in rows])
 
 

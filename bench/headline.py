@@ -1,4 +1,4 @@
-"""All headline figures, as results/bench/headline.json and headline.png. It needs PETSc: see bench/petsc.py."""
+"""All headline figures, as results/bench/headline.json and headline.png. The peers are in docs/performance.md."""
 
 import json
 
@@ -9,10 +9,13 @@ from .bandwidth import kernel_shares
 from .common import RESULTS, show
 from .growth import growth
 from .petsc import Ventricle, single_solves, travelling_fronts
+from .whole_runs import bidomain_runs, monodomain_runs
 
 
 def main(ventricle: Ventricle = None) -> None:
     studies = {
+        "whole monodomain runs": monodomain_runs,
+        "whole Bidomain runs": bidomain_runs,
         "bandwidth": kernel_shares,
         "single solves": lambda: single_solves(ventricle),
         "travelling fronts": travelling_fronts,
@@ -24,13 +27,14 @@ def main(ventricle: Ventricle = None) -> None:
         show(name, figures[name])
     (RESULTS / "headline.json").write_text(json.dumps(figures, indent=1))
 
-    ratios = {f"one solve: {row['system']}": row["ratio"] for row in figures["single solves"]}
+    ratios = {name: rows[-1]["ratio"] for name, rows in figures.items() if name.startswith("whole")}
+    ratios |= {f"one solve: {row['system']}": row["ratio"] for row in figures["single solves"]}
     ratios |= {
         f"200 steps: {row['system']}, {row['ranks']} rank(s)": row["ratio"] for row in figures["travelling fronts"]
     }
     shares = {row["kernel"]: row["share (%)"] for row in figures["bandwidth"]}
     figure = Figure((12, 4), layout="constrained")
-    labels = "times faster than PETSc's best", "% of the read bandwidth"
+    labels = "times faster than the peer's best", "% of the read bandwidth"
     for axes, bars, label, mark in zip(figure.subplots(1, 2), (ratios, shares), labels, (1, 100)):
         axes.bar_label(axes.barh(list(bars), list(bars.values())), fmt="%.3g")
         axes.axvline(mark, color="black", linewidth=0.8)

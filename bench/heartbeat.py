@@ -9,6 +9,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import inf
 from pathlib import Path
 
@@ -21,15 +23,18 @@ from gpu_bddc.results.reader import Results
 from .common import ONE_THREAD, Row, show
 
 _REPOLARISED = -60  # mV
-_OURS = Path(sys.executable).with_name("gpu-bddc")
+OURS = Path(sys.executable).with_name("gpu-bddc")
+
+
+def crossing_times(times: np.ndarray, v: np.ndarray, level: float, direction: int) -> np.ndarray:
+    """Those at which v rises (+1) or falls (-1) through the level."""
+    beyond = direction * (v - level)
+    before = np.flatnonzero((beyond[:-1] < 0) & (beyond[1:] >= 0))
+    return times[before] - beyond[before] * np.diff(times)[before] / np.diff(beyond)[before]
 
 
 def crossings(results: Results, probe: str, level: float, direction: int) -> np.ndarray:
-    """The times at which v rises (+1) or falls (-1) through the level."""
-    times = results.probes["time_ms"]
-    beyond = direction * (results.probes[f"{probe}.v_mV"] - level)
-    before = np.flatnonzero((beyond[:-1] < 0) & (beyond[1:] >= 0))
-    return times[before] - beyond[before] * np.diff(times)[before] / np.diff(beyond)[before]
+    return crossing_times(results.probes["time_ms"], results.probes[f"{probe}.v_mV"], level, direction)
 
 
 def errors(results: Results, converged: Row) -> dict[str, float]:
@@ -47,23 +52,27 @@ def errors(results: Results, converged: Row) -> dict[str, float]:
     return {kind: float(np.abs(values).max(initial=0)) for kind, values in misses.items()}
 
 
-def measured(program: Path, case: Path, *flags: str) -> Row:
-    """One run on one core."""
-    converged = json.loads(case.with_suffix(".converged.json").read_text())
+@contextmanager
+def on_one_core(program: Path, case: Path, *keys: str) -> Iterator[Results]:
+    """The results of a run. Each key is `table.key=value`."""
     with tempfile.TemporaryDirectory() as folder:
-        command = [str(program), "run", str(case), "--out", folder, "--executor", "cpu", "--threads", "1", *flags]
+        command = [str(program), "run", str(case), "--out", folder, "--executor", "cpu", "--threads", "1"]
+        command += [f"--set={key}" for key in keys]
         subprocess.run(command, env=os.environ | ONE_THREAD, check=True, stdout=subprocess.DEVNULL)
-        results = load_results(folder)
+        yield load_results(folder)
+
+
+def measured(program: Path, case: Path, *keys: str) -> Row:
+    converged = json.loads(case.with_suffix(".converged.json").read_text())
+    with on_one_core(program, case, *keys) as results:
         return {"stepping (s)": results.summary["stepping_seconds"], **errors(results, converged)}
 
 
-def main(cases: list[Path], peer: Path = _OURS, repeats: int = 3) -> None:
+def main(cases: list[Path], peer: Path = OURS, repeats: int = 3) -> None:
     """PEER is the other installation's gpu-bddc. The two sides take turns, and each one's best counts."""
     rows = []
     for case in cases:
-        turns = [
-            (measured(peer, case), measured(_OURS, case, "--set", "time.scheme=multirate")) for _ in range(repeats)
-        ]
+        turns = [(measured(peer, case), measured(OURS, case, "time.scheme=multirate")) for _ in range(repeats)]
         theirs, ours = (min(side, key=lambda row: row["stepping (s)"]) for side in zip(*turns))
         ratio = theirs["stepping (s)"] / ours["stepping (s)"]
         rows.append({"case": case.stem, "run": "peer", **theirs})

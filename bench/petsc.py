@@ -25,7 +25,8 @@ MYOCYTE = (0.01, 0.002, 0.002)
 Ventricle = Annotated[Path | None, typer.Option(help="A case file with a ventricle, which is refined twice.")]
 
 
-def peer(folder: Path, rtol: float, mode: str, ranks: int = 1) -> list[Row]:
+def peer_command(script: str, ranks: int = 1) -> tuple[list[str], dict[str, str]]:
+    """What runs one of these scripts with PETSc, and its environment."""
     environment = os.environ | ONE_THREAD | {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
     if "PETSC_PYTHON" not in os.environ:
         home = max(Path("/usr/lib/petscdir").glob("petsc*/*-real"), default=None)
@@ -33,8 +34,13 @@ def peer(folder: Path, rtol: float, mode: str, ranks: int = 1) -> list[Row]:
             raise SystemExit(f"PETSc was not found.\n{__doc__}")
         environment |= {"PETSC_DIR": str(home), "PYTHONPATH": str(home / "lib/python3/dist-packages")}
     launcher = [os.environ.get("PETSC_MPIEXEC", "/usr/bin/mpiexec"), "-n", str(ranks)] if ranks > 1 else []
-    command = [os.environ.get("PETSC_PYTHON", "/usr/bin/python3"), str(Path(__file__).with_name("petsc_peer.py"))]
-    output = subprocess.check_output([*launcher, *command, str(folder), str(rtol), mode], env=environment, text=True)
+    python = os.environ.get("PETSC_PYTHON", "/usr/bin/python3")
+    return [*launcher, python, str(Path(__file__).with_name(script))], environment
+
+
+def peer(folder: Path, rtol: float, mode: str, ranks: int = 1) -> list[Row]:
+    command, environment = peer_command("petsc_peer.py", ranks)
+    output = subprocess.check_output([*command, str(folder), str(rtol), mode], env=environment, text=True)
     return json.loads(output.splitlines()[-1])["runs"]
 
 
