@@ -19,6 +19,7 @@ from .sweeps import LEAST_MASS, counts_and_leads, row_bounds
 from .tiling import Tiling
 
 _ALARM_TICKS = 4  # between two looks at the neighbours, in which a front moves by far less than a tile
+_MOST_ALARM_GAIN = 2 * TILE  # which gives a neighbour in a cable the weight 1
 _VOLTAGE_SCALE = 20.0  # mV, over which a cell's rates change by a large factor
 _LEAP_OF_THE_REST = 0.1  # of the accuracy
 _NEGLIGIBLE = 2e-3  # of the accuracy: at rest and on the plateau this spares most sweeps, and moves no front
@@ -46,7 +47,7 @@ class TiledTissue:
         self.tiles = self._new_tiles(stiffness)
         self._kernels = self._executor.kernels.tile_kernels(self.tiles)
         self._rows = {name: self.tiles.slots[k][: self.tiling.slots.size] for k, name in enumerate(SLOT_ROWS)}
-        self._neighbours = Csr(self.tiling.tiles, self.tiling.coupling(stiffness))
+        self._set_up_alarms(stiffness)
 
         counts = self._executor.to_host(self.tiles.sweeps.counts).max(axis=1, initial=1)
         self.sweeps = tissue.comm.max_array(counts).tolist()
@@ -97,6 +98,15 @@ class TiledTissue:
                 direction=tiling.slots.zeros(),
             ),
         )
+
+    def _set_up_alarms(self, stiffness: sp.csr_array) -> None:
+        """Where diffusion crosses many elements in a tick, neighbours count for more, and are looked at more often."""
+        rates = self._tick_length * self._executor.to_host(self.tiles.sweeps.stiffest)
+        gain = np.clip(rates, 1, _MOST_ALARM_GAIN)
+        weights = sp.diags_array(gain) @ self.tiling.coupling(stiffness)
+        self._neighbours = Csr(self.tiling.tiles, sp.csr_array(weights))
+        is_fine = self._tissue.comm.any((rates > _MOST_ALARM_GAIN).any())
+        self._alarm_ticks = 1 if is_fine else _ALARM_TICKS
 
     def start(self, tick: int, crossings: Crossings) -> None:
         """From the model's v and states, with no memory of earlier steps."""
@@ -170,7 +180,7 @@ class TiledTissue:
 
     def _raise_alarms(self, tick: int) -> None:
         clocks = self.tiles.clocks
-        if tick % _ALARM_TICKS == 0 and self._alarms_are_stale:
+        if tick % self._alarm_ticks == 0 and self._alarms_are_stale:
             self._neighbours.apply(clocks.urgency, clocks.alarm)
             self._alarms_are_stale = False
         if self._to_wake is not None:

@@ -108,11 +108,11 @@ def test_the_lead_integral_gives_the_potential_of_a_dipole_layer(simulate):
 @pytest.mark.parametrize("scheme", ["split", "multirate"])
 def test_plane_fronts_in_niederers_tissue(simulate, angle, speed, scheme):
     material = {"ionic_model": "ten-tusscher-2006-epi", "sigma_i": [1.7, 0.19, 0.19], "sigma_e": [6.2, 2.4, 2.4]}
-    tables = tissue([600], 0.001, "monodomain", 0.7 / speed * 10) | {
+    tables = tissue([1000], 0.001, "monodomain", 0.9 / speed * 10) | {
         "tissue": material,
         "fibres": {"angles": [angle, angle]},
     }
     tables["stimulus"] = [{"box": {"min": [0], "max": [0.1]}, "current": 5e4, "duration": 2}]
     maps = simulate(tables, time_step=0.01, time_scheme=scheme, output_activation_threshold=0).maps
-    assert 10 * 0.2 / (maps["activation"][500] - maps["activation"][300]) == pytest.approx(speed, rel=0.02)
+    assert 10 * 0.4 / (maps["activation"][800] - maps["activation"][400]) == pytest.approx(speed, rel=0.02)
     assert maps["velocity"][400] == pytest.approx(speed, rel=0.03)
