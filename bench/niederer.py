@@ -45,31 +45,26 @@ def tables(spacing: float, size: tuple[float, ...] = (2, 0.7, 0.3)) -> Row:
 
 
 @app.command()
-def activation() -> None:
+def activation(scheme: str = "multirate") -> None:
     """Activation times in ms. The benchmark's codes span 37.8 to 48.7 at P8 on the finest grid."""
     rows = []
     for spacing, step, end in ((0.05, 0.05, 150), (0.02, 0.01, 60), (0.01, 0.005, 46)):
-        probes = simulated(tables(spacing), time_step=step, time_end=end, output_probes=PROBES).summary["probes"]
-        rows.append(
-            {
-                "code": f"gpu-bddc, {10 * spacing:g} mm, {step} ms",
-                **{name: p["activation_ms"] for name, p in probes.items()},
-            }
-        )
+        results = simulated(tables(spacing), time_scheme=scheme, time_step=step, time_end=end, output_probes=PROBES)
+        times = {name: probe["activation_ms"] for name, probe in results.summary["probes"].items()}
+        rows.append({"code": f"{scheme}, {10 * spacing:g} mm, {step} ms", **times})
     show("Niederer", rows + [{"code": code, **dict(zip(PROBES, times))} for code, times in OTHER_CODES.items()])
 
 
 @app.command()
-def fronts() -> None:
+def fronts(scheme: str = "multirate") -> None:
     """The error of the speed in %, with a step of 0.01 ms."""
     rows = []
     for microns in (10, 25, 50, 100, 125, 200):
         rows.append({"spacing (µm)": microns})
         for mass in ("lumped", "consistent", "blended"):
             for name, (angle, speed) in SPEEDS.items():
-                results = simulated(
-                    tables(microns * 1e-4, (1,)), fibres_angles=[angle] * 2, time_mass=mass, time_end=13 / speed
-                )
+                keys = {"fibres_angles": [angle] * 2, "time_mass": mass, "time_end": 13 / speed}
+                results = simulated(tables(microns * 1e-4, (1,)), time_scheme=scheme, **keys)
                 first, second = np.interp([0.4, 0.8], results.points()[:, 0], results.maps["activation"])
                 rows[-1][f"{mass} {name}"] = f"{100 * (4 / (second - first) / speed - 1):+.1f}"
     show("plane fronts", rows)

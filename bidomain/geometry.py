@@ -25,7 +25,7 @@ log = logging.getLogger("gpu_bddc")
 _UNKNOWNS_PER_SUBDOMAIN = {1: 64, 2: 200, 3: 125}
 _LARGER_ON_A_GPU = 1.5  # where each level costs launches
 _NODES_PER_SUBDOMAIN_WITHOUT_ENGINE = 2000  # these only balance the ranks
-_NODES_PER_PATCH = 2000  # at least. In a solid, a quarter of them are shared, and their cells computed twice.
+NODES_PER_PATCH = 2000  # at least. In a solid, a quarter of them are shared, and their cells computed twice.
 _SUBDOMAINS_PER_PATCH = 4  # so that the patches can be of equal size
 _THIN = 2  # elements: a direction with no more does not count as a dimension
 
@@ -37,13 +37,13 @@ _LIKELY_EXTENT = (0.03, 200)  # cm: from a few cells to a torso
 def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Demands) -> Domain:
     def nodes_per_subdomain(dimension: int) -> float:
         if demands.follows_fronts and not demands.fields:
-            return _NODES_PER_PATCH / _SUBDOMAINS_PER_PATCH
+            return NODES_PER_PATCH / _SUBDOMAINS_PER_PATCH
         if not demands.fields:
             return _NODES_PER_SUBDOMAIN_WITHOUT_ENGINE
         nodes = _UNKNOWNS_PER_SUBDOMAIN[dimension] / demands.fields
         return nodes if executor.kernels.on_host else nodes * _LARGER_ON_A_GPU
 
-    patch_nodes = _NODES_PER_PATCH if demands.follows_fronts else None
+    patch_nodes = NODES_PER_PATCH if demands.follows_fronts else None
     if case.mesh.file:
         return file_domain(case, executor, comm, demands.bytes_per_node, nodes_per_subdomain, patch_nodes=patch_nodes)
 
