@@ -14,15 +14,9 @@ import gpu_bddc
 CASE = {
     "model": "emi",
     "mesh": {"shape": "myocytes", "cells": [16, 4, 2], "cell_size": ["100 um", "20 um", "20 um"], "seed": 1},
-    "tissue": {
-        "ionic_model": "aliev-panfilov",
-        "sigma_i": 3,
-        "sigma_e": 20,
-        "gap_resistance": "1.5 ohm*cm^2",
-        "time_scale": 2,
-    },
+    "tissue": {"ionic_model": "luo-rudy-1991", "sigma_i": 3, "sigma_e": 20, "gap_resistance": "1.5 ohm*cm^2"},
     "stimulus": [{"box": {"min": [0, 0], "max": [0.03, 1, 1]}, "current": "100 uA/cm^2", "duration": 1}],
-    "time": {"step": 0.02, "end": 15},
+    "time": {"scheme": "multirate", "step": 0.01, "end": 10},
     "output": {"activation_threshold": -30, "every": 0},
 }
 SHARES = [0, 0.2, 0.4]

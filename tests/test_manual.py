@@ -7,14 +7,34 @@ import sys
 import numpy as np
 import pytest
 
-from gpu_bddc import check
-from tests.helpers import BIN, ROOT, launch
+from gpu_bddc import check, load_case
+from gpu_bddc.physics.generated_meshes import tissue_grid
+from tests.helpers import BIN, ROOT, case, launch
+
+COARSER = {"left-ventricle": [60, 36, 24], "ventricle-in-bath": [28, 16, 12]}  # whose set-up would take too long
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
-def test_the_examples_are_valid_and_resolved(path, simulate, caplog):
-    assert check(path, executor="cpu")["steps"] > 100 and "too long" not in caplog.text
-    assert np.nanmax(np.diff(simulate(path, time_end=0.5, output_every=0.5).field("v")[[0, -1]], axis=0)) > 5
+def test_the_examples_are_valid_and_resolved(path, simulate):
+    example = load_case(path)
+    assert (example.time.scheme, example.tissue.surface_to_volume) == ("multirate", 1400)
+    keys = {"mesh_elements": COARSER.get(path.stem, example.mesh.elements)}
+    figures = check(case(path, **keys), executor="cpu")
+    assert figures["steps"] > 100 and longest_edge(example) <= min(0.04, 2.6 * figures["front_width_cm"])
+    v = simulate(path, time_end=0.5, output_every=0.5, **keys).field("v")
+    assert np.nanmax(v[-1] - v[0]) > 5
+
+
+def longest_edge(example):
+    """Within the tissue, which is the middle third of the ventricle in its bath."""
+    grid = tissue_grid(example)
+    starts = np.random.default_rng(0).random((10_000, len(grid.voxels)))
+    if any(region.bath for region in example.region):
+        starts[:, -1] = (1 + starts[:, -1]) / 3
+    return max(
+        np.linalg.norm(grid.place(starts + d) - grid.place(starts), axis=1).max()
+        for d in np.diag(1 / np.array(grid.voxels))
+    )
 
 
 @pytest.mark.process
