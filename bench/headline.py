@@ -9,7 +9,7 @@ from .bandwidth import kernel_shares
 from .common import RESULTS, show
 from .growth import growth
 from .petsc import Ventricle, single_solves, travelling_fronts
-from .whole_runs import bidomain_runs, monodomain_runs
+from .whole_runs import bidomain_runs, monodomain_runs, ratios_at_equal_error
 
 
 def main(ventricle: Ventricle = None) -> None:
@@ -27,7 +27,11 @@ def main(ventricle: Ventricle = None) -> None:
         show(name, figures[name])
     (RESULTS / "headline.json").write_text(json.dumps(figures, indent=1))
 
-    ratios = {name: rows[-1]["ratio"] for name, rows in figures.items() if name.startswith("whole")}
+    ratios = {
+        f"{name}: {peer}": ratio
+        for name in ("whole monodomain runs", "whole Bidomain runs")
+        for peer, ratio in ratios_at_equal_error(figures[name]).items()
+    }
     ratios |= {f"one solve: {row['system']}": row["ratio"] for row in figures["single solves"]}
     ratios |= {
         f"200 steps: {row['system']}, {row['ranks']} rank(s)": row["ratio"] for row in figures["travelling fronts"]

@@ -5,7 +5,7 @@ All are on one core, and the set-up is left out. An error is the largest over th
 """
 
 import tempfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
@@ -24,7 +24,7 @@ from .pipeline import Settings, run_pipeline
 STEP = 0.02  # ms
 _MOST_SHORTENING = 3  # a peer that still errs more gives a lower bound on the ratio
 _TORCHCOR_RTOL = 1e-5  # as in its README; 1e-6 moves no activation by 0.005 ms
-_PIPELINE_RTOLS = (1e-6, 1e-2, 1e-3)  # the usual one; one that spoils u_e; and the loosest that does not
+_PIPELINE_RTOLS = (1e-6, 1e-3, 1e-2)  # the usual one; the loosest at which u_e errs no more than ours; and the next
 _HEAT = 5  # ms, over which the pipeline's settings compete
 
 SLAB = niederer.tables(0.02) | {"time": {"step": STEP, "end": 45, "mass": "consistent"}}
@@ -79,8 +79,8 @@ def _limit(tables: Row) -> Answer:
     return Answer(0.0, 2 * fine.activation - coarse.activation, extremes)
 
 
-def _race(tables: Row, peers: dict[str, Callable[[float], Answer]], shortened: Collection[str]) -> list[Row]:
-    """Our time is the median of 3. All peers run at our step, and the `shortened` ones at our error, too."""
+def _race(tables: Row, peers: dict[str, Callable[[float], Answer]]) -> list[Row]:
+    """Our time is the median of 3. Each peer runs at our step, and then at our error."""
     limit = _limit(tables)
     runs = [Answer.of(simulated(tables, 1, "cpu", time_scheme="multirate")) for _ in range(3)]
     ours = replace(runs[0], seconds=float(np.median([run.seconds for run in runs])))
@@ -88,12 +88,12 @@ def _race(tables: Row, peers: dict[str, Callable[[float], Answer]], shortened: C
     for name, peer in peers.items():
         theirs = peer(STEP)
         answers.append((name, STEP, theirs))
-        if name in shortened:
-            # The stimulus stays a whole number of steps, which is rounded in the peer's favour.
-            shortening = min(theirs.error(limit) / ours.error(limit), _MOST_SHORTENING)
-            duration = tables["stimulus"][0]["duration"]
-            step = duration / int(shortening * duration / STEP)
-            answers.append((name, step, peer(step)))
+
+        # The stimulus stays a whole number of steps, which is rounded in the peer's favour.
+        shortening = min(theirs.error(limit) / ours.error(limit), _MOST_SHORTENING)
+        duration = tables["stimulus"][0]["duration"]
+        step = duration / int(shortening * duration / STEP)
+        answers.append((name, step, peer(step)))
     return [
         {"code": name, "step (ms)": step, **answer.figures(limit), "ratio": answer.seconds / ours.seconds}
         for name, step, answer in answers
@@ -121,12 +121,16 @@ def _tuned_pipeline(rtol: float) -> tuple[str, Callable[[float], Answer]]:
 
 
 def monodomain_runs() -> list[Row]:
-    return _race(SLAB, {"TorchCor": _torchcor}, ["TorchCor"])
+    return _race(SLAB, {"TorchCor": _torchcor})
 
 
 def bidomain_runs() -> list[Row]:
-    peers = dict(map(_tuned_pipeline, _PIPELINE_RTOLS))
-    return _race(WALL, peers, shortened=list(peers)[1:])
+    return _race(WALL, dict(map(_tuned_pipeline, _PIPELINE_RTOLS)))
+
+
+def ratios_at_equal_error(rows: list[Row]) -> dict[str, float]:
+    """By peer, whose second row replaces its first."""
+    return {row["code"]: row["ratio"] for row in rows[1:]}
 
 
 def main(monodomain: bool = True, bidomain: bool = True) -> None:
