@@ -33,8 +33,13 @@ def test_errors_shrink_with_the_step_and_the_accuracy(simulate, model, mass):
         return simulate(tables, time_mass=mass, time_step=step, **keys).field("v")[-1]
 
     converged = 2 * final_v(0.002, solver_rtol=1e-9) - final_v(0.004, solver_rtol=1e-9)  # split is of first order
-    coarse, fine = (abs(final_v(h, time_accuracy=10 * h, **MULTIRATE) - converged).max() for h in (0.05, 0.0125))
-    assert 2 * fine < coarse < abs(final_v(0.05) - converged).max()
+
+    def error(step, accuracy):
+        return abs(final_v(step, time_accuracy=accuracy, **MULTIRATE) - converged).max()
+
+    coarse = error(0.05, 0.5)
+    assert error(0.05 / 4, 0.5 / 4) < coarse < abs(final_v(0.05) - converged).max()
+    assert 2 * error(0.05 / 4, 0.5 / 16) < coarse  # a tile's step goes with the square root of the accuracy
 
 
 UPPER_PART = {"box": {"min": [0, 0.035], "max": [1, 1]}}
