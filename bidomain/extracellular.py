@@ -17,7 +17,7 @@ _BALANCED = 1e-9  # of the currents' absolute sum: a smaller net current is roun
 class Extracellular:
     """u_e is free up to a constant on each connected piece of the mesh that has no ground. Collective.
 
-    `overlaps` (nodes, nodes) is this rank's plain mass matrix.
+    This rank's elements join the nodes as `graph` (nodes, nodes) says, and give them their `volume` (nodes,).
 
     ue         (nodes,)           on the executor
     is_free    (nodes,)           not grounded
@@ -25,7 +25,9 @@ class Extracellular:
     load       (free nodes,)      I_e, on the executor
     """
 
-    def __init__(self, domain: Domain, nodes: Sites, grounds: list[NodeSelection], overlaps: sp.csr_array) -> None:
+    def __init__(
+        self, domain: Domain, nodes: Sites, grounds: list[NodeSelection], graph: sp.csr_array, volume: np.ndarray
+    ) -> None:
         self._space = nodes.space
         self._executor = nodes.space.executor
 
@@ -34,10 +36,10 @@ class Extracellular:
             self.is_free &= ~select_sites(domain, ground, nodes, f"ground.{number}")
         self._free_indices = self._executor.indices(np.flatnonzero(self.is_free))
 
-        piece_of_node = self._space.pieces(overlaps)
+        piece_of_node = self._space.pieces(graph)
         domain.warn_of_pieces(self._space, piece_of_node)
         self.floating = self._floating_pieces(piece_of_node)
-        self._volume = self._space.reduce(overlaps.sum(axis=1))
+        self._volume = self._space.reduce(volume)
         self._zero_mean = Projector(self._space, self.floating, self.floating * self._volume)
 
         self.ue = self._space.zeros()

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
-from gpu_bddc.fem.assembly import Assembler
+from gpu_bddc.fem.assembly import Assembler, diagonal_matrix
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import entry_rows
@@ -65,8 +65,12 @@ class Tissue:
 
         with watch("assembly"):
             self.assembler = Assembler(executor, self.sites.points, tissue_blocks)
-            self.mass = self.assembler.mass(self.conduction.capacity, case.time.mass)
-            self.capacitance, self.injection = self._capacitance_and_extracellular()
+            capacity, volume = self.assembler.lumped(self.conduction.capacity, lambda _: 1.0)
+            self.mass = diagonal_matrix(capacity)
+            if case.time.mass != "lumped":
+                self.mass = self.assembler.mass(self.conduction.capacity, case.time.mass)
+            self.capacitance = self.sites.space.reduce(capacity) / self.sites.space.reduce(volume)
+            self.injection = self._extracellular(volume)
 
         with watch("cell models"):
             material_of_site = self.sites.largest(materials.of_elements)
@@ -74,18 +78,17 @@ class Tissue:
                 self.domain, materials.kinds, self.sites, material_of_site, case.time.step, demands.cell_tasks
             )
 
-    def _capacitance_and_extracellular(self) -> tuple[np.ndarray, Extracellular | None]:
-        """Together, since without a bath both need the same plain mass matrix."""
-        space = self.sites.space
-        overlaps = self.assembler.mass(lambda _: 1.0)
-        capacitance = space.reduce(self.mass.sum(axis=1)) / space.reduce(overlaps.sum(axis=1))
+    def _extracellular(self, tissue_volume: np.ndarray) -> Extracellular | None:
+        """From this rank's part (sites,) of the volume around each site."""
+        everywhere = self.assembler
         if self.has_bath:
-            overlaps = Assembler(self.executor, self.outside.points, self.outside_blocks).mass(lambda _: 1.0)
+            everywhere = Assembler(self.executor, self.outside.points, self.outside_blocks)
         if self.case.model == "monodomain":
             if self.case.mesh.file:
-                self.domain.warn_of_pieces(self.outside.space, self.outside.space.pieces(overlaps))
-            return capacitance, None
-        return capacitance, Extracellular(self.domain, self.outside, self.case.ground, overlaps)
+                self.domain.warn_of_pieces(self.outside.space, self.outside.space.pieces(everywhere.pattern))
+            return None
+        volume = everywhere.lumped(lambda _: 1.0)[0] if self.has_bath else tissue_volume
+        return Extracellular(self.domain, self.outside, self.case.ground, everywhere.pattern, volume)
 
     # For the schemes
 

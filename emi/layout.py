@@ -14,7 +14,7 @@ from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler, add_keeping_zeros
 from gpu_bddc.linalg import Executor
-from gpu_bddc.linalg.indexing import distinct, entry_rows, renumber, sum_by_index
+from gpu_bddc.linalg.indexing import distinct, entry_rows, sum_by_index
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh
 from gpu_bddc.physics.domain import Domain
@@ -61,7 +61,7 @@ class Layout:
 
         self._volume = Assembler(executor, self.points, self.elements)
         self.nullspace = self._connected_pieces()
-        lumped = self._volume.mass(lambda block: block.data["label"] == EXTRACELLULAR, "lumped").diagonal()
+        lumped = self._volume.lumped(lambda block: block.data["label"] == EXTRACELLULAR)[0]
         self.outside_volume = self.space.reduce(sum_by_index(self.unknown_of_row, lumped, self.space.size))
 
         self._junctions = Junctions(case, materials, self._cell_tags)
@@ -78,8 +78,11 @@ class Layout:
     def _connected_pieces(self) -> np.ndarray:
         """Each must hold some extracellular space."""
         comm = self.space.comm
-        pattern = add_keeping_zeros(self._volume.mass(lambda _: 1.0), self.jump_mass(lambda face: np.ones(len(face))))
-        graph = renumber(pattern, self.unknown_of_row, self.unknown_of_row, (self.space.size, self.space.size))
+        pattern = self._volume.pattern
+        rows = np.concatenate([entry_rows(pattern), *(face.nodes.ravel() for face in self.faces)])
+        columns = np.concatenate([pattern.indices, *(traces.ravel() for traces in self.trace_rows)])
+        joined = self.unknown_of_row[rows], self.unknown_of_row[columns]
+        graph = sp.csr_array((np.ones(len(rows), bool), joined), (self.space.size, self.space.size))
         piece_of_unknown = self.space.pieces(graph)
         pieces = comm.union(piece_of_unknown[self.label_of_unknown == EXTRACELLULAR])
 

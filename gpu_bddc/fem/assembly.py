@@ -2,18 +2,21 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
-from ..linalg.indexing import distinct, entry_rows
+from ..linalg.indexing import distinct, entry_rows, stable_order
 from ..mesh.mesh import Block, Mesh
 from ..mesh.shapes import SHAPES
 
 Coefficients = Callable[[Block], tuple[np.ndarray | float, np.ndarray | float]]
 """D (elements, 3, 3) and c (elements,) of the form grad(u) . D grad(v) + c u v. Scalars broadcast."""
+
+Density = Callable[[Block], np.ndarray | float]
 
 
 class Assembler:
@@ -27,29 +30,34 @@ class Assembler:
         self.points = points
         self.blocks = list(blocks)
 
-        # Two rows are coupled if an element has both.
-        no_elements = sp.csr_array((0, len(points)), dtype=bool)
-        incidence = sp.vstack([no_elements, *(_incidence(block, len(points)) for block in self.blocks)], "csr")
-        pattern = (sp.csr_array(incidence.T) @ incidence).sorted_indices()
-        self._indptr = pattern.indptr.astype(np.int32)
-        self._indices = pattern.indices.astype(np.int32)
+    @cached_property
+    def pattern(self) -> sp.csr_array:
+        """True where an element has both the row and the column."""
+        size = len(self.points)
+        no_elements = sp.csr_array((0, size), dtype=bool)
+        incidence = sp.vstack([no_elements, *(_incidence(block, size) for block in self.blocks)], "csr")
+        pattern = sp.csr_array(incidence.T) @ incidence
+        pattern.sort_indices()
+        pattern.indptr = pattern.indptr.astype(np.int32, copy=False)
+        pattern.indices = pattern.indices.astype(np.int32, copy=False)
+        return pattern
 
     def matrix(self, coefficients: Coefficients) -> sp.csr_array:
         """All matrices of one assembler share their pattern, stored zeros included."""
         executor = self._executor
-        indptr = executor.indices(self._indptr)
-        indices = executor.indices(self._indices)
-        data = executor.zeros(len(self._indices))
+        pattern = self.pattern
+        indptr = executor.indices(pattern.indptr)
+        indices = executor.indices(pattern.indices)
+        data = executor.zeros(pattern.nnz)
         for block in self.blocks:
             for chunk in block.chunks():
                 local = self._element_matrices(chunk, *coefficients(chunk))
                 rows = chunk.nodes.ravel()
-                by_row = np.argsort(rows, kind="stable")
+                by_row = stable_order(rows)
                 row_starts = np.flatnonzero(np.diff(rows[by_row], prepend=-1, append=-1))
                 nodes, order, starts = map(executor.indices, (chunk.nodes, by_row, row_starts))
                 executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
-        size = len(self.points)
-        return sp.csr_array((executor.to_host(data), self._indices, self._indptr), (size, size))
+        return sp.csr_array((executor.to_host(data), pattern.indices, pattern.indptr), pattern.shape)
 
     def _element_matrices(self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float) -> Array:
         """(elements, k, k)."""
@@ -60,7 +68,7 @@ class Assembler:
             density = density * chunk.data["section"]
         shape = SHAPES[chunk.kind]
         inputs = (
-            self.points[chunk.nodes],
+            self.points.take(chunk.nodes, axis=0),
             np.broadcast_to(tensors, (len(chunk), 3, 3)),
             np.broadcast_to(density, len(chunk)),
             shape.values,
@@ -69,19 +77,34 @@ class Assembler:
         )
         return self._executor.kernels.element_matrices(*map(self._executor.array, inputs))
 
-    def mass(self, density: Callable[[Block], np.ndarray | float], kind: str = "consistent") -> sp.csr_array:
+    def lumped(self, *densities: Density) -> np.ndarray:
+        """The integrals of each density times each shape function: (densities, rows)."""
+        integrals = np.zeros((len(densities), len(self.points)))
+        for block in self.blocks:
+            for chunk in block.chunks():
+                overlaps = self._executor.to_host(self._element_matrices(chunk, 0.0, 1.0))
+                shares = np.einsum("eab->ea", overlaps)
+                for sums, density in zip(integrals, densities):
+                    np.add.at(sums, chunk.nodes.ravel(), (shares * np.reshape(density(chunk), (-1, 1))).ravel())
+        return integrals
+
+    def mass(self, density: Density, kind: str = "consistent") -> sp.csr_array:
         """`consistent`, `lumped` (row sums on the diagonal) or `blended` (their mean)."""
+        if kind == "lumped":
+            return diagonal_matrix(self.lumped(density)[0])
         matrix = self.matrix(lambda block: (0.0, density(block)))
         if kind == "consistent":
             return matrix
-        row_sums = matrix.sum(axis=1)
-        if kind == "lumped":
-            return sp.csr_array(sp.diags_array(row_sums))
 
+        row_sums = matrix.sum(axis=1)
         on_diagonal = entry_rows(matrix) == matrix.indices
         matrix.data[on_diagonal] += row_sums[matrix.indices[on_diagonal]]
         matrix.data /= 2
         return matrix
+
+
+def diagonal_matrix(values: np.ndarray) -> sp.csr_array:
+    return sp.csr_array(sp.diags_array(values))
 
 
 def _incidence(block: Block, size: int) -> sp.csr_array:

@@ -44,6 +44,20 @@ def distinct(values: np.ndarray) -> np.ndarray:
     return np.concatenate([ordered[:1], ordered[1:][differs_from_previous]])
 
 
+def stable_order(values: np.ndarray) -> np.ndarray:
+    """As a stable argsort of integers (n,). With the place in its low bits, a key needs only NumPy's far faster sort."""
+    place_bits = len(values).bit_length()
+    if not len(values) or (int(values.max()) - int(values.min())).bit_length() + place_bits > 63:
+        return np.argsort(values, kind="stable")
+    keys = values.astype(np.int64)
+    keys -= keys.min()
+    keys <<= place_bits
+    keys |= np.arange(len(values))
+    keys.sort()
+    keys &= (1 << place_bits) - 1
+    return keys
+
+
 def number_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the k distinct rows of a table with columns (n,), in sorted order.
 
@@ -113,7 +127,7 @@ class Groups:
         self.group = group
         self.count = count
 
-        order = np.argsort(group, kind="stable") if key is None else np.lexsort((key, group))
+        order = stable_order(group) if key is None else np.lexsort((key, group))
         ungrouped = np.count_nonzero(group < 0)
         self.members = order[ungrouped:]
         self.sizes = np.bincount(group[self.members], minlength=count)

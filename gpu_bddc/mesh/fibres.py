@@ -13,7 +13,7 @@ _LEAST_SHEET = 1e-6  # of a unit sheet vector, across the fibre: with less it sa
 
 def unit_vectors(vectors: np.ndarray) -> np.ndarray:
     """Along the last axis. Zero vectors stay zero."""
-    length = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    length = np.sqrt(np.einsum("...x,...x->...", vectors, vectors))[..., None]
     return vectors / np.where(length > 0, length, 1.0)
 
 
@@ -65,13 +65,13 @@ def conductivity_tensors(points: np.ndarray, block: Block, sigma: np.ndarray) ->
 
     # Only the sheet's part across the fibre counts.
     sheet = unit_vectors(sheet)
-    sheet = sheet - fibre * (sheet * fibre).sum(axis=1, keepdims=True)
-    has_sheet = np.linalg.norm(sheet, axis=1) > _LEAST_SHEET
+    sheet = sheet - fibre * np.einsum("ex,ex->e", sheet, fibre)[:, None]
+    has_sheet = np.einsum("ex,ex->e", sheet, sheet) > _LEAST_SHEET**2
     sheet = unit_vectors(sheet) * has_sheet[:, None]
 
     # D = sigma_n I + (sigma_f - sigma_n) f f^T + (sigma_s - sigma_n) s s^T
-    normal_sigma = np.where(has_sheet, sigma[:, 2], sigma[:, 1:].mean(axis=1))
-    tensors = normal_sigma[:, None, None] * np.eye(3)
-    for direction, along in ((fibre, sigma[:, 0]), (sheet, sigma[:, 1])):
-        tensors += (along - normal_sigma)[:, None, None] * direction[:, :, None] * direction[:, None, :]
-    return tensors
+    normal_sigma = np.where(has_sheet, sigma[:, 2], (sigma[:, 1] + sigma[:, 2]) / 2)
+    tensors = np.eye(3)[:, :, None] * normal_sigma  # the elements come last, so that NumPy's inner loops are long
+    for direction, along in ((fibre.T.copy(), sigma[:, 0]), (sheet.T.copy(), sigma[:, 1])):
+        tensors += ((along - normal_sigma) * direction)[:, None] * direction
+    return tensors.transpose(2, 0, 1)

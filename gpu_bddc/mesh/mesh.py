@@ -112,7 +112,11 @@ class Mesh:
         return np.split(values, np.cumsum([len(block) for block in self.blocks])[:-1])
 
     def centres(self) -> np.ndarray:
-        return np.concatenate([np.zeros((0, 3)), *(self.points[chunk.nodes].mean(axis=1) for chunk in self.chunks())])
+        return np.concatenate([np.zeros((0, 3)), *(self._corners(chunk.nodes).mean(axis=0) for chunk in self.chunks())])
+
+    def _corners(self, nodes: np.ndarray) -> np.ndarray:
+        """The points (k, n, 3) of nodes (n, k). NumPy sums over a first axis far faster than over a short last one."""
+        return self.points.take(nodes.T, axis=0)
 
     def used_nodes(self) -> np.ndarray:
         """A mask (nodes,)."""
@@ -131,7 +135,7 @@ class Mesh:
 
     def names_of(self, nodes: np.ndarray) -> np.ndarray:
         """A 64-bit name for each row of nodes (n, k), whatever their order, and the same on every rank."""
-        return scramble(self.ids)[nodes].sum(axis=1)
+        return scramble(self.ids).take(nodes.T).sum(axis=0)
 
     def measure(self) -> float:
         """The total size of the elements of highest dimension."""
@@ -144,8 +148,9 @@ class Mesh:
 
     def edge_lengths(self, block: Block) -> np.ndarray:
         """The mean length of the edges around each element's first face."""
-        ring = self.points[block.nodes[:, : 3 if block.kind == "wedge" else 4]]
-        return np.linalg.norm(ring - np.roll(ring, 1, axis=1), axis=2).mean(axis=1)
+        ring = self._corners(block.nodes[:, : 3 if block.kind == "wedge" else 4])
+        edges = ring - np.roll(ring, 1, axis=0)
+        return np.sqrt(np.einsum("kex,kex->ke", edges, edges)).mean(axis=0)
 
     def check_shapes(self, source: str) -> None:
         """Refuse flat and tangled elements. Either orientation is fine."""

@@ -138,11 +138,13 @@ def assemble(
 ) -> None:
     """A thread takes the whole rows begin to end, so that no two add to the same entry."""
     k = nodes.shape[1]
-    for visit in range(starts[begin], starts[end]):
-        element, a = divmod(order[visit], k)
+    entry_of_column = np.empty(len(indptr), np.uint32)
+    for number in range(begin, end):
+        element, a = divmod(order[starts[number]], k)
         row = nodes[element, a]
-        for b in range(k):
-            entry = indptr[row]
-            while indices[entry] != nodes[element, b]:
-                entry += 1
-            data[entry] += local[element, a, b]
+        for entry in range(indptr[row], indptr[row + 1]):
+            entry_of_column[indices[entry]] = entry
+        for visit in range(starts[number], starts[number + 1]):
+            element, a = divmod(order[visit], k)
+            for b in range(k):
+                data[entry_of_column[nodes[element, b]]] += local[element, a, b]
