@@ -1,6 +1,7 @@
 """Cutting a mesh into subdomains, and dealing the subdomains out to the ranks."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from math import prod
 
 import numpy as np
@@ -9,12 +10,13 @@ from scipy.sparse.csgraph import connected_components
 
 from ..linalg.comm import Communicator
 from ..linalg.graphs import partition_graph
-from ..linalg.indexing import Groups, entry_rows
+from ..linalg.indexing import Groups, entry_rows, offsets
 from .facets import equal_pairs, facet_names
 from .grids import Grid
 from .mesh import Block, Mesh
 
 _SUBDOMAINS_KEPT_TOGETHER = 16  # neighbours in space that become neighbours in memory, and so share the cache
+_FEWEST_ANCESTORS = 4  # elements of a coarser mesh that make up a subdomain
 _MOST_PATCHES = 16  # of a rank. More balance a front little better, and each brings its own neighbours.
 
 
@@ -36,6 +38,24 @@ def metis_subdomains(mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, i
     _, subdomain = connected_components(graph, directed=False)
     _attach_lines(mesh, subdomain)
     return subdomain
+
+
+def inherited_subdomains(levels: list[Mesh], groups: np.ndarray, parts: float) -> np.ndarray:
+    """About so many subdomains of the last of a mesh's refinements. None joins two groups (elements,).
+
+    The coarsest level that is fine enough is cut, which is several times quicker, and gives flatter faces.
+    """
+    fine = levels[-1]
+    coarse = next((level for level in levels if level.element_count >= _FEWEST_ANCESTORS * parts), fine)
+    ancestors = {block.kind: block for block in coarse.blocks}
+    coarse = replace(coarse, blocks=[ancestors[block.kind] for block in fine.blocks])
+
+    # An element's descendants follow one another.
+    counts = [np.full(len(few), len(many) // len(few)) for few, many in zip(coarse.blocks, fine.blocks)]
+    descendants = np.concatenate(counts)
+    coarse_groups = groups[offsets(descendants)[:-1]]
+    subdomain = metis_subdomains(coarse, coarse_groups, lambda _, elements: round(parts * elements / len(descendants)))
+    return np.repeat(subdomain, descendants)
 
 
 def _element_graph(mesh: Mesh) -> sp.csr_array:

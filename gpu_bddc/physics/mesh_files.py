@@ -12,7 +12,7 @@ from ..linalg import Communicator, Executor
 from ..memory import require_memory
 from ..mesh.formats import carp, read_mesh
 from ..mesh.mesh import Mesh
-from ..mesh.partition import box_subdomains, deal_out, metis_subdomains
+from ..mesh.partition import box_subdomains, deal_out, inherited_subdomains, metis_subdomains
 from ..mesh.prepare import conducting_part, find_directions
 from ..mesh.refine import refine
 from ..mesh.seams import NO_TWINS, count_coincident, merge_coincident
@@ -42,15 +42,18 @@ def file_domain(
     twins = None
     with comm.together():
         if comm.is_root:
-            mesh, node_sets, twins = _read(case, executor)
+            levels, node_sets, twins = _read(case, executor)
+            mesh = levels[-1]
             size = nodes_per_subdomain(mesh.dimension)
             group = groups(mesh) if groups else np.zeros(mesh.element_count, np.int64)
-            mesh.set_column("subdomain", _partition(case, comm, mesh, size, group))
+            mesh.set_column("subdomain", _partition(case, comm, levels, size, group))
+            del levels
     require_room(comm, comm.broadcast(len(mesh.points) if mesh else None), bytes_per_node)
     return Domain(comm, deal_out(mesh, comm, patch_nodes), *comm.broadcast((node_sets, twins)))
 
 
-def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets, np.ndarray]:
+def _read(case: Case, executor: Executor) -> tuple[list[Mesh], NodeSets, np.ndarray]:
+    """The file's mesh and each of its refinements; and the last one's node sets and twins."""
     table = case.mesh
     fibres = case.fibres
     assert table.file and table.unit
@@ -83,15 +86,15 @@ def _read(case: Case, executor: Executor) -> tuple[Mesh, NodeSets, np.ndarray]:
     elements = mesh.element_count * 2 ** (mesh.dimension * table.refine)
     work = f"cutting a mesh of {elements:.3g} elements"
     require_memory(elements * _ROOT_BYTES_PER_ELEMENT, work, "lower mesh.refine")
+    levels = [mesh]
     for _ in range(table.refine):
-        fine = refine(mesh)
-        node_sets = refined_node_sets(node_sets, mesh, fine)
-        mesh = fine
+        levels.append(refine(levels[-1]))
+        node_sets = refined_node_sets(node_sets, *levels[-2:])
 
     if fibres.endo and fibres.epi and fibres.base:
         surfaces = [np.concatenate([node_sets[tag] for tag in tags]) for tags in (fibres.endo, fibres.epi, fibres.base)]
-        _add_rule_based_fibres(case, executor, mesh, surfaces)
-    return mesh, node_sets, twins
+        _add_rule_based_fibres(case, executor, levels[-1], surfaces)
+    return levels, node_sets, twins
 
 
 def _add_rule_based_fibres(case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray]) -> None:
@@ -108,8 +111,11 @@ def _add_rule_based_fibres(case: Case, executor: Executor, mesh: Mesh, surfaces:
         mesh.set_column(name, values)
 
 
-def _partition(case: Case, comm: Communicator, mesh: Mesh, nodes_per_subdomain: float, group: np.ndarray) -> np.ndarray:
-    """The subdomain of each element."""
+def _partition(
+    case: Case, comm: Communicator, levels: list[Mesh], nodes_per_subdomain: float, group: np.ndarray
+) -> np.ndarray:
+    """The subdomain of each element of the last level."""
+    mesh = levels[-1]
     wanted = case.solver.subdomains
     if isinstance(wanted, list):
         group_and_box = group * prod(wanted) + box_subdomains(mesh, wanted)
@@ -119,5 +125,6 @@ def _partition(case: Case, comm: Communicator, mesh: Mesh, nodes_per_subdomain: 
     if wanted == "cells" and (cells := int(group.max())):
         return metis_subdomains(mesh, group, lambda number, _: 1 if number else cells)
 
-    parts = wanted if isinstance(wanted, int) else max(mesh.used_nodes().sum() / nodes_per_subdomain, comm.size)
-    return metis_subdomains(mesh, group, lambda _, elements: round(parts * elements / len(group)))
+    if isinstance(wanted, int):
+        return metis_subdomains(mesh, group, lambda _, elements: round(wanted * elements / len(group)))
+    return inherited_subdomains(levels, group, max(mesh.used_nodes().sum() / nodes_per_subdomain, comm.size))
