@@ -1,5 +1,6 @@
 """Operators that are sums of many small dense blocks, built on the executor a padded batch at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import scipy.sparse as sp
 from .backend import Array, BlockBatch, BlockSide
 from .executor import Executor
 from .fingerprints import fingerprints
-from .indexing import Groups, entry_rows, offsets
+from .indexing import Groups, offsets
 
 INT16_RANGE = 32767.0
 _SMALLEST_SCALE = 1e-30  # for a row of zeros: float32 holds it, and it may be divided by
@@ -19,18 +20,32 @@ def dense_blocks(executor: Executor, matrix: sp.csr_array, rows: Groups, columns
 
     The matrix must be block diagonal.
     """
-    row_table = rows.padded(chunk)
     width = max(1, int(columns.sizes[chunk].max()))
+    return dense_rows(executor, matrix, rows.padded(chunk), width, columns.slot.take)
+
+
+def dense_rows(
+    executor: Executor,
+    matrix: sp.csr_array,
+    row_table: np.ndarray,
+    width: int,
+    slots_of: Callable[[np.ndarray], np.ndarray],
+) -> Array:
+    """The rows (count, height), of which -1 is padding, as (count, height, width). A column of slot -1 is left out."""
     padded_rows = np.flatnonzero(row_table.ravel() >= 0)
     part = matrix[row_table.ravel()[padded_rows]]
     part.sum_duplicates()  # CSR may hold an entry in several terms, and the scatter would keep the last
 
-    column_slots = columns.slot[part.indices]
-    wanted = column_slots >= 0
-    flat_indices = padded_rows[entry_rows(part)] * width + column_slots
+    column_slots = slots_of(part.indices)
+    values = part.data
+    flat_indices = np.repeat((padded_rows * width).astype(np.int32), np.diff(part.indptr)) + column_slots
+    if column_slots.min(initial=0) < 0:
+        wanted = np.flatnonzero(column_slots >= 0)
+        values = values[wanted]
+        flat_indices = flat_indices[wanted]
 
     dense = executor.zeros(row_table.size * width)
-    executor.kernels.scatter(executor.array(part.data[wanted]), executor.indices(flat_indices[wanted]), dense)
+    executor.kernels.scatter(executor.array(values), executor.indices(flat_indices), dense)
     return dense.reshape(*row_table.shape, width)
 
 
@@ -167,7 +182,8 @@ class BlockBuilder:
             magnitude = magnitude / executor.array(left)[:, :, None]
             right = _as_scale(executor.to_host(magnitude.max(axis=1)) / INT16_RANGE)
 
-        scaled = dense / (executor.array(left)[:, :, None] * executor.array(right)[:, None, :])
+        scaled = dense * executor.array(1 / left.astype(float))[:, :, None]
+        scaled *= executor.array(1 / right.astype(float))[:, None, :]
         # Rounding noise over a zero diagonal is huge.
         return scaled.clip(-INT16_RANGE, INT16_RANGE), left, right
 

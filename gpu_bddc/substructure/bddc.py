@@ -89,7 +89,7 @@ class Bddc(Condensation):
         operators, coarse_matrix = solve_constrained_problems(
             local, constraints, weights, decomposition.unknown_of_copy, interface.size, narrow
         )
-        del weights  # they are folded into the operators, and the next level needs the room
+        del local, weights  # they are folded into the operators, and the next level needs the room
 
         # 6. S_c^-1: a direct solve, or BDDC again.
         coarse_levels = _CoarseLevels(primal, levels, coarse_solver, narrow, share_identical)

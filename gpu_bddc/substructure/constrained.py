@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import INT16_RANGE, BlockBuilder, dense_blocks, diagonals, transposed
-from ..linalg.indexing import Groups, entry_rows, offsets, selection
+from ..linalg.indexing import Groups, entry_rows, offsets, ranges, selection
 from ..linalg.linop import sparse_product
 from .decomposition import Decomposition
 from .local import LocalSolver, NeumannBlocks
@@ -99,19 +99,25 @@ class _LocalConstraints:
 
 
 class _Weighting:
-    """Folds R_i^T D_i into local operators. Copies whose row of D_i is zero drop out of them."""
+    """Folds R_i^T D_i into local operators. Copies whose row of D_i is zero drop out of them.
+
+    `copies` is the order in which it takes the copies. With diagonal weights, those that drop out come last.
+    """
 
     def __init__(
         self, decomposition: Decomposition, weights: sp.csr_array, index_of_copy: np.ndarray, size: int
     ) -> None:
         self.size = size
         self._executor = decomposition.executor
-        self._copies = decomposition.copies
         self._weights = weights
         self._index_of_copy = index_of_copy
 
         has_weight = abs(weights).sum(axis=1) > 0
-        self._weighted = Groups(np.where(has_weight, self._copies.group, -1), decomposition.count)
+        self.copies = decomposition.copies
+        self._weighted = Groups(np.where(has_weight, self.copies.group, -1), decomposition.count)
+        self._diagonal = weights.diagonal() if np.array_equal(entry_rows(weights), weights.indices) else None
+        if self._diagonal is not None and not has_weight.all():
+            self.copies = Groups(self.copies.group, decomposition.count, key=~has_weight)
         self._assembled_diagonal = decomposition.sum_copies(decomposition.copy_diagonal)
 
     def indices(self, chunk: np.ndarray) -> np.ndarray:
@@ -120,11 +126,10 @@ class _Weighting:
 
     def multiplier(self, chunk: np.ndarray) -> Callable[[Array], Array]:
         """B -> D_i B, from (count, copies, k) to (count, weighted copies, k)."""
-        is_full_diagonal = self._weights.nnz == len(self._copies.group) == len(self._weighted.members)
-        if is_full_diagonal:
-            diagonal = self._executor.array(self._copies.padded(chunk, self._weights.data, 0.0))[:, :, None]
-            return lambda blocks: diagonal * blocks
-        weights = dense_blocks(self._executor, self._weights, self._weighted, self._copies, chunk)
+        if self._diagonal is not None:
+            diagonal = self._executor.array(self._weighted.padded(chunk, self._diagonal, 0.0))[:, :, None]
+            return lambda blocks: diagonal * blocks[:, : diagonal.shape[1]]
+        weights = dense_blocks(self._executor, self._weights, self._weighted, self.copies, chunk)
         return lambda blocks: weights @ blocks
 
     def sensitivity(self, neumann: Array, chunk: np.ndarray) -> float:
@@ -176,7 +181,8 @@ class _OperatorBuilder:
 
     def build(self) -> tuple[LocalOperators, sp.csr_array]:
         """The operators, and the block-diagonal matrix of all the S_ci."""
-        factorised = self._local.solve_neumann(self._constraints.matrix, self._constraints.rows, self._add)
+        constraints = self._constraints
+        factorised = self._local.solve_neumann(constraints.matrix, constraints.rows, self._weighting.copies, self._add)
         neumann = self._neumann.build() if factorised is None else self._weighting.around(factorised)
         operators = LocalOperators(neumann, self._basis.build(), self._cobasis.build(), np.dtype(self._storage))
         return operators, self._coarse_blocks
@@ -194,8 +200,10 @@ class _OperatorBuilder:
             self._neumann.add(neumann, indices, indices)
 
         # D_i Phi_i and Psi_i^T D_i^T
-        self._basis.add(weigh(blocks.basis), indices, coarse_indices)
-        self._cobasis.add(transposed(weigh(transposed(blocks.cobasis))), coarse_indices, indices)
+        basis = weigh(blocks.basis)
+        cobasis = basis if self._local.symmetric else weigh(transposed(blocks.cobasis))
+        self._basis.add(basis, indices, coarse_indices)
+        self._cobasis.add(transposed(cobasis), coarse_indices, indices)
         self._add_coarse(blocks)
 
     def _add_coarse(self, blocks: NeumannBlocks) -> None:
@@ -205,7 +213,10 @@ class _OperatorBuilder:
 
         rows = self._constraints.rows.padded(blocks.chunk)
         exists = rows >= 0
-        block, i, j = np.nonzero(exists[:, :, None] & exists[:, None, :])
-        entries = self._coarse_blocks.indptr[rows[block, i]] + j
-        self._coarse_blocks.indices[entries] = rows[block, j]
-        self._coarse_blocks.data[entries] = values[block, i, j]
+        in_block = exists[:, :, None] & exists[:, None, :]
+
+        # A subdomain's rows follow one another, and so do its entries.
+        sizes = exists.sum(axis=1)
+        entries = ranges(self._coarse_blocks.indptr[rows[:, 0]], sizes**2)
+        self._coarse_blocks.indices[entries] = np.broadcast_to(rows[:, None, :], in_block.shape)[in_block]
+        self._coarse_blocks.data[entries] = values[in_block]

@@ -96,6 +96,12 @@ class Decomposition:
         """Such as all the A_IG, for `interior` and `boundary`."""
         return self.matrix.blocks[rows.members][:, columns.members]
 
+    def rows_of(self, copies: Groups) -> Groups:
+        """`boundary`, in another order of the copies of each subdomain."""
+        slots = np.zeros(len(self.subdomain), np.int32)
+        slots[self.boundary.members] = copies.slot
+        return Groups(self.boundary.group, self.count, key=slots)
+
     def sum_copies(self, values: np.ndarray) -> np.ndarray:
         """For each copy, the sum of the values (copies,) of all copies of its unknown. Collective."""
         sums = self.interface.reduce(sum_by_index(self.unknown_of_copy, values, self.interface.size))

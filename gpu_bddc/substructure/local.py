@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..errors import NumericalError
 from ..linalg.backend import Array, Product
-from ..linalg.blocks import BlockBuilder, dense_blocks, transposed
+from ..linalg.blocks import BlockBuilder, dense_blocks, dense_rows, transposed
 from ..linalg.direct import DENSE_LIMIT, block_inverse
 from ..linalg.indexing import Groups, chunks
 from ..linalg.linop import Factory
@@ -18,6 +18,7 @@ from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .decomposition import Decomposition
 
 _COLUMNS_AT_ONCE = 256  # of a Schur complement by sparse solves, whose right-hand sides are dense
+_KEPT_ENTRIES = 2  # of the S_i, for each entry of the matrix
 
 
 @dataclass(frozen=True)
@@ -64,11 +65,12 @@ class LocalSolver(ABC):
 
     @abstractmethod
     def solve_neumann(
-        self, constraints: sp.csr_array, rows: Groups, use: Callable[[NeumannBlocks], None]
+        self, constraints: sp.csr_array, rows: Groups, copies: Groups, use: Callable[[NeumannBlocks], None]
     ) -> Product | None:
         """Hand each chunk's blocks to `use`. If they lack the inverse, return it as a product on the copies.
 
-        `constraints` (rows, copies) holds all the C_i, and `rows` groups its rows by subdomain.
+        `constraints` (rows, copies) holds all the C_i, and `rows` groups its rows by subdomain. The blocks have the
+        copies in the order of `copies`.
         """
 
 
@@ -82,10 +84,21 @@ class DenseLocalSolver(LocalSolver):
         return balancing(self._blocks.diagonal())
 
     def schur_blocks(self) -> Iterator[tuple[np.ndarray, Array]]:
+        """They are kept if that takes little room, as on a coarse level, whose set-up goes over them four times."""
         boundary = self.decomposition.boundary
+        if (boundary.sizes**2).sum() <= _KEPT_ENTRIES * self._blocks.nnz:
+            return iter(self._kept_schur_blocks)
+        return self._schur_blocks(boundary)
+
+    @cached_property
+    def _kept_schur_blocks(self) -> list[tuple[np.ndarray, Array]]:
+        return list(self._schur_blocks(self.decomposition.boundary))
+
+    def _schur_blocks(self, boundary: Groups) -> Iterator[tuple[np.ndarray, Array]]:
         for chunk in chunks(boundary.sizes + self.decomposition.interior.sizes):
             # S_i = A_GG - A_GI A_II^-1 A_IG
-            yield chunk, self._dense(boundary, boundary, chunk) - self._correction(boundary, chunk)
+            a_gg, correction = self._eliminated(boundary, chunk)
+            yield chunk, a_gg - correction
 
     def explicit_correction(self, coupled: Groups, index_of_row: np.ndarray, size: int) -> Product:
         """A_GI A_II^-1 A_IG as dense blocks on the `coupled` rows, for vectors of `size`. index_of_row: (rows,)."""
@@ -93,14 +106,17 @@ class DenseLocalSolver(LocalSolver):
         sizes = np.where(coupled.sizes > 0, coupled.sizes + self.decomposition.interior.sizes, 0)
         for chunk in chunks(sizes):
             indices = coupled.padded(chunk, index_of_row)
-            builder.add(self._correction(coupled, chunk), indices, indices)
+            builder.add(self._eliminated(coupled, chunk)[1], indices, indices)
         return builder.build()
 
-    def solve_neumann(self, constraints: sp.csr_array, rows: Groups, use: Callable[[NeumannBlocks], None]) -> None:
-        copies = self.decomposition.copies
-        copy_scale = balancing(self.decomposition.copy_diagonal)
+    def solve_neumann(
+        self, constraints: sp.csr_array, rows: Groups, copies: Groups, use: Callable[[NeumannBlocks], None]
+    ) -> None:
+        decomposition = self.decomposition
+        copy_scale = balancing(decomposition.copy_diagonal)
         constraint_scale = 1 / (abs(constraints) @ copy_scale)
-        for chunk, schur in self.schur_blocks():
+        is_reordered = copies is not decomposition.copies
+        for chunk, schur in self._schur_blocks(decomposition.rows_of(copies)) if is_reordered else self.schur_blocks():
             border = dense_blocks(self.executor, constraints, rows, copies, chunk)
             count, m, n = border.shape
 
@@ -114,16 +130,25 @@ class DenseLocalSolver(LocalSolver):
             inverse = self._invert(saddle, scales)
             use(NeumannBlocks(chunk, inverse[:, :n, :n], inverse[:, :n, n:], inverse[:, n:, :n], -inverse[:, n:, n:]))
 
-    def _dense(self, rows: Groups, columns: Groups, chunk: np.ndarray) -> Array:
-        return dense_blocks(self.executor, self._blocks, rows, columns, chunk)
-
-    def _correction(self, rows: Groups, chunk: np.ndarray) -> Array:
-        """A_GI A_II^-1 A_IG on these rows of the boundary: (count, rows, rows)."""
+    def _eliminated(self, rows: Groups, chunk: np.ndarray) -> tuple[Array, Array]:
+        """A_GG and A_GI A_II^-1 A_IG on these rows of the boundary: (count, rows, rows)."""
         interior = self.decomposition.interior
         scales = interior.padded(chunk, self._row_scale, 0.0)
-        interior_inverse = self._invert(self._dense(interior, interior, chunk), scales)
-        responses = interior_inverse @ self._dense(interior, rows, chunk)
-        return self._dense(rows, interior, chunk) @ responses
+        n = scales.shape[1]
+
+        # [[A_II, A_IG], [A_GI, A_GG]]
+        table = np.hstack([interior.padded(chunk), rows.padded(chunk)])
+        self._slot[table[table >= 0]] = np.nonzero(table >= 0)[1]
+        whole = dense_rows(self.executor, self._blocks, table, table.shape[1], self._slot.take)
+        self._slot[table] = -1
+
+        responses = self._invert(whole[:, :n, :n], scales) @ whole[:, :n, n:]
+        return whole[:, n:, n:], whole[:, n:, :n] @ responses
+
+    @cached_property
+    def _slot(self) -> np.ndarray:
+        """Scratch space (rows,), which is -1 between its uses."""
+        return np.full(self._blocks.shape[0], -1, np.int32)
 
     def _invert(self, dense: Array, scales: np.ndarray) -> Array:
         try:
@@ -155,24 +180,26 @@ class SparseLocalSolver(LocalSolver):
                 schur[:, columns] -= a_gi @ factors.solve(a_ig[:, columns].toarray())
         return schur
 
-    def solve_neumann(self, constraints: sp.csr_array, rows: Groups, use: Callable[[NeumannBlocks], None]) -> Product:
+    def solve_neumann(
+        self, constraints: sp.csr_array, rows: Groups, copies: Groups, use: Callable[[NeumannBlocks], None]
+    ) -> Product:
         decomposition = self.decomposition
 
         def factorised() -> Iterator[tuple[np.ndarray, Factors]]:
             for subdomain in range(decomposition.count):
-                copies = decomposition.copies[subdomain]
-                saddle = self._saddle(subdomain, constraints[rows[subdomain]][:, copies])
+                own = copies[subdomain]
+                saddle = self._saddle(subdomain, own, constraints[rows[subdomain]][:, own])
                 factors = Factors(saddle, border=rows.sizes[subdomain])
                 use(self._coarse_blocks(subdomain, saddle, factors, rows.sizes[subdomain]))
-                unloaded = np.full(saddle.shape[0] - len(copies), -1)
-                yield np.concatenate([copies, unloaded]), factors
+                unloaded = np.full(saddle.shape[0] - len(own), -1)
+                yield np.concatenate([own, unloaded]), factors
 
         return LuProduct(self.executor, len(decomposition.unknown_of_copy), factorised())
 
-    def _saddle(self, subdomain: int, constraints: sp.csr_array) -> sp.csr_array:
+    def _saddle(self, subdomain: int, copies: np.ndarray, constraints: sp.csr_array) -> sp.csr_array:
         """[[A_i, C_i^T], [C_i, 0]], in the order copies, interior, multipliers. It spares forming S_i."""
         interior = self.decomposition.interior[subdomain]
-        rows = np.concatenate([self.decomposition.boundary[subdomain], interior])
+        rows = np.concatenate([self.decomposition.boundary.members[copies], interior])
         border = sp.hstack([constraints, sp.csr_array((constraints.shape[0], len(interior)))])
         return sp.block_array([[self._blocks[rows][:, rows], border.T], [border, None]], format="csr")
 
