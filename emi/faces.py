@@ -18,6 +18,14 @@ def is_gap(face: Block) -> np.ndarray:
     return (face.data["label"] != EXTRACELLULAR) & (face.data["other label"] != EXTRACELLULAR)
 
 
+def mirrored(face: Block) -> Block:
+    """With the labels and materials that its other side has."""
+    swapped: dict[str, np.ndarray] = {}
+    for name in ("label", "material"):
+        swapped |= {name: face.data[f"other {name}"], f"other {name}": face.data[name]}
+    return Block(face.kind, face.nodes, face.data | swapped)
+
+
 def find_faces(mesh: Mesh, comm: Communicator) -> list[Block]:
     """Facets with their `element`, its `label`, `material` and `subdomain`, `other label` and `other material`."""
     names, elements, sides = facet_names(mesh)

@@ -1,6 +1,7 @@
 """Meshes of cells, in subdomains of which none holds two tags, unless both are extracellular."""
 
 import logging
+from math import prod
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
 from gpu_bddc.mesh.tags import FURTHER_TAGS, tagged
 from gpu_bddc.physics.domain import Domain
-from gpu_bddc.physics.generated_meshes import generated_domain, require_room
+from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes
 from gpu_bddc.physics.mesh_files import file_domain
 
+from .coarse_space import takes_small_space
 from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number
 
 log = logging.getLogger("gpu_bddc")
@@ -24,10 +26,13 @@ BYTES_PER_NODE = 8000  # a rough figure for a whole run
 # By dimension. These are smaller than in tissue, since a subdomain also carries its neighbours' traces.
 _NODES_PER_SUBDOMAIN = {1: 64, 2: 150, 3: 90}
 _VOXELS_ALONG_A_BOX = {2: 12, 3: 4}
+_VOXELS_IN_A_ROUND_BOX = {2: 144, 3: 72}
+_BOXES_IN_A_WHOLE_CELL = 2  # at most, with the space around it
 _LIKELY_EXTENT = (2e-4, 10)  # cm: from a part of a cell to a heart
 
 
-def load_domain(case: Case, executor: Executor, comm: Communicator) -> Domain:
+def load_domain(case: Case, executor: Executor, comm: Communicator) -> tuple[Domain, bool]:
+    """And whether it gets the small coarse space."""
     if case.mesh.file:
         domain = file_domain(
             case,
@@ -37,11 +42,14 @@ def load_domain(case: Case, executor: Executor, comm: Communicator) -> Domain:
             nodes_per_subdomain=lambda dimension: _NODES_PER_SUBDOMAIN[dimension],
             groups=lambda mesh: _spaces(mesh, case.mesh),
         )
+        is_small = takes_small_space(case, domain.mean_edge)
     else:
         require_room(comm, case.mesh.voxels, BYTES_PER_NODE)
-        domain = _generated_cells(case, comm)
+        grid = _cell_grid(case.mesh)
+        is_small = takes_small_space(case, grid.spacing().prod() ** (1 / len(grid.voxels)))
+        domain = (_round_subdomains if is_small else _boxes_cut_by_tags)(case, comm, grid)
     domain.warn_unless_extent_within(*_LIKELY_EXTENT)
-    return domain
+    return domain, is_small
 
 
 def is_extracellular(mesh: Mesh, table: MeshTable) -> np.ndarray:
@@ -60,10 +68,23 @@ def _spaces(mesh: Mesh, table: MeshTable) -> np.ndarray:
     return np.where(is_extracellular(mesh, table), 0, 1 + tag_rank)
 
 
-def _generated_cells(case: Case, comm: Communicator) -> Domain:
+def _round_subdomains(case: Case, comm: Communicator, grid: Grid) -> Domain:
+    """For the small coarse space. Cells stay whole unless they are large, and all else is cut into round boxes."""
+    room = _VOXELS_IN_A_ROUND_BOX[len(grid.voxels)]
+    domain = generated_domain(case, comm, grid, round_boxes(grid.voxels, room, grid.spacing()))
+    data = domain.mesh.blocks[0].data
+    del data["nearest cell"]
+
+    cells_are_small = prod(grid.voxels) <= _BOXES_IN_A_WHOLE_CELL * room * prod(case.mesh.cells or [])
+    box = np.where(cells_are_small & (data["tag"] > 0), -1, data["subdomain"])
+    data["subdomain"] = number_rows(box, data["tag"])[0].astype(np.int32)
+    return domain
+
+
+def _boxes_cut_by_tags(case: Case, comm: Communicator, grid: Grid) -> Domain:
+    """For the paper's coarse space."""
     table = case.mesh
     assert table.cells
-    grid = _cell_grid(table)
     whole_cells = case.solver.subdomains == "cells"
     if not whole_cells:
         boxes = [max(1, round(count / _VOXELS_ALONG_A_BOX[len(grid.voxels)])) for count in grid.voxels]

@@ -12,16 +12,17 @@ import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
-from gpu_bddc.fem.assembly import Assembler, add_keeping_zeros
+from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.linalg import Executor
-from gpu_bddc.linalg.indexing import distinct, entry_rows, sum_by_index
+from gpu_bddc.linalg.indexing import add_keeping_zeros, distinct, entry_rows, sum_by_index
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.materials import Materials
 from gpu_bddc.substructure import SubdomainMatrix
+from gpu_bddc.substructure.matrix import Parts
 
-from .faces import EXTRACELLULAR, find_faces
+from .faces import EXTRACELLULAR, find_faces, mirrored
 from .geometry import is_extracellular
 from .junctions import Junctions
 
@@ -123,19 +124,31 @@ class Layout:
         of_cell = np.where(face.data["label"] != EXTRACELLULAR, face.data["material"], face.data["other material"])
         return self._materials.values("capacitance")[of_cell]
 
-    def matrix(self, step: float) -> SubdomainMatrix:
-        """K = step A + M, where a gap junction weighs C_m + step / R."""
+    def matrix(self, step: float, in_parts: bool = False) -> SubdomainMatrix:
+        """K = step A + M, where a gap junction weighs C_m + step / R. `in_parts` asks for the small coarse space."""
+
+        def density(face: Block) -> np.ndarray:
+            return self.capacitance(face) + step * self._junctions.conductance(face)
+
+        def both_halves_on_one_side(face: Block) -> np.ndarray:
+            """Then fewer coarse unknowns are shared. It is the extracellular side, or that of the lower cell."""
+            return (density(face) + density(mirrored(face))) * (face.data["label"] < face.data["other label"])
+
         stiffness = self._volume.matrix(lambda block: (step * self._sigma(block), 0.0))
-        mass = self.jump_mass(lambda face: self.capacitance(face) + step * self._junctions.conductance(face))
-        return SubdomainMatrix(
+        matrix = SubdomainMatrix(
             self._executor,
             self.space.comm,
-            add_keeping_zeros(stiffness, mass),
+            add_keeping_zeros(stiffness, self.jump_mass(density)),
             ids=self._ids,
             labels=self._labels,
             nullspace=self.nullspace[:, self.unknown_of_row],
             coefficients=self._rho(),
         )
+        if in_parts:
+            coupling = self.jump_mass(both_halves_on_one_side)
+            coupling.eliminate_zeros()
+            matrix.parts = Parts(stiffness, coupling)
+        return matrix
 
     def _sigma(self, block: Block) -> np.ndarray:
         intra = self._materials.on(block, "sigma_i")[:, 0]

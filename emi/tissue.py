@@ -39,10 +39,10 @@ class CellTissue:
         self.executor = executor
         self.comm = comm
         self.watch = watch
-        self.solvers = Solvers(case.solver, executor, explicit_schur=True)
+        self.solvers = Solvers(case.solver, executor)
 
         with watch("mesh"):
-            self.domain = load_domain(case, executor, comm)
+            self.domain, self._has_small_space = load_domain(case, executor, comm)
             materials = Materials(case, self.domain)
             _require_plain_conductors(materials)
 
@@ -61,7 +61,7 @@ class CellTissue:
 
     def matrix(self, step: float) -> SubdomainMatrix:
         with self.watch("assembly"):
-            return self.layout.matrix(step)
+            return self.layout.matrix(step, self._has_small_space)
 
     @cached_property
     def interface(self) -> InterfacePotentials:

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.fem.assembly import add_keeping_zeros
+from gpu_bddc.linalg.indexing import add_keeping_zeros
 from gpu_bddc.physics.scheme import PerStep
 from gpu_bddc.substructure import SubdomainMatrix
 

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.fem.assembly import add_keeping_zeros
 from gpu_bddc.linalg import LinOp
 from gpu_bddc.linalg.backend import Array, Product
-from gpu_bddc.linalg.indexing import selection
+from gpu_bddc.linalg.indexing import add_keeping_zeros, selection
 from gpu_bddc.linalg.linop import Csr, Function, sparse_product
 from gpu_bddc.substructure import SubdomainMatrix
 

@@ -274,6 +274,7 @@ class Solver(Table):
     subdomains: Count | Annotated[list[Count], Field(min_length=1, max_length=3)] | Literal["cells"] | None = None
     primal: Literal["vef", "ve", "v", "adaptive"] = "vef"
     scaling: Literal["stiffness", "deluxe", "rho"] = "stiffness"
+    coarse_space: Literal["auto", "small", "paper"] = "auto"
     threshold: Annotated[float, Field(gt=1)] = 5.0
     levels: Annotated[int, Field(ge=2, le=10)] | None = None
     local_solver: Literal["auto", "dense", "sparse", "ginkgo"] = "auto"
@@ -294,6 +295,26 @@ class Solver(Table):
     def _within_limits(self) -> Self:
         if isinstance(self.subdomains, int | list):
             require_within(prod(listed(self.subdomains)), SUBDOMAINS, "subdomains")
+        return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _the_papers_keys_mean_its_space(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and keys.keys() & {"primal", "scaling", "subdomains", "levels"}:
+            return {"coarse_space": "paper"} | keys
+        return keys
+
+    @property
+    def suits_small_space(self) -> bool:
+        is_default = (self.method, self.primal, self.scaling) == ("bddc", "vef", "stiffness")
+        return is_default and self.subdomains is None and self.local_solver != "sparse"
+
+    @model_validator(mode="after")
+    def _small_space_fits(self) -> Self:
+        if self.coarse_space == "small" and not self.suits_small_space:
+            raise ValueError(
+                "coarse_space 'small' needs the default method, primal, scaling and subdomains, and dense local solves"
+            )
         return self
 
 
@@ -370,6 +391,8 @@ class Case(Table):
             require_model(("bidomain", "emi") if method == "fetidp" else ("bidomain",), f"solver.method {method!r}")
         if self.junction or self.solver.subdomains == "cells":
             require_model(("emi",), "a junction, or one subdomain for each cell,")
+        if self.solver.coarse_space == "small":
+            require_model(("emi",), "solver.coarse_space 'small'")
         if method.startswith("block") and self.time.scheme == "monolithic":
             raise ValueError("the block preconditioners are for two fields, and the monolithic scheme has more")
         return self

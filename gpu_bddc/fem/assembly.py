@@ -124,12 +124,3 @@ def break_apart(mesh: Mesh) -> tuple[list[Block], np.ndarray, np.ndarray]:
     blocks = [replace(block, nodes=np.searchsorted(copies, keys(block)).astype(np.int32)) for block in mesh.blocks]
     subdomain, node = np.divmod(copies, max(len(mesh.points), 1))
     return blocks, subdomain, node
-
-
-def add_keeping_zeros(*matrices: sp.sparray) -> sp.csr_array:
-    """SciPy's sum drops stored zeros, and the engine reads the mesh's connections from them."""
-    parts = [sp.coo_array(matrix) for matrix in matrices]
-    data = np.concatenate([part.data for part in parts])
-    rows = np.concatenate([part.row for part in parts])
-    columns = np.concatenate([part.col for part in parts])
-    return sp.csr_array((data, (rows, columns)), matrices[0].shape)

@@ -45,7 +45,7 @@ def distinct(values: np.ndarray) -> np.ndarray:
 
 
 def stable_order(values: np.ndarray) -> np.ndarray:
-    """As a stable argsort of integers (n,). With the place in its low bits, a key needs only NumPy's far faster sort."""
+    """As a stable argsort of integers (n,). With the place in its low bits, a key needs only the far faster sort."""
     place_bits = len(values).bit_length()
     if not len(values) or (int(values.max()) - int(values.min())).bit_length() + place_bits > 63:
         return np.argsort(values, kind="stable")
@@ -111,6 +111,15 @@ def renumber(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray, shape:
     new_rows = np.repeat(rows.astype(np.int32), np.diff(matrix.indptr))
     new_columns = columns.astype(np.int32)[matrix.indices]
     return sp.csr_array((matrix.data, (new_rows, new_columns)), shape)
+
+
+def add_keeping_zeros(*matrices: sp.sparray) -> sp.csr_array:
+    """SciPy's sum drops stored zeros, and the engine reads the mesh's connections from them."""
+    parts = [sp.coo_array(matrix) for matrix in matrices]
+    data = np.concatenate([part.data for part in parts])
+    rows = np.concatenate([part.row for part in parts])
+    columns = np.concatenate([part.col for part in parts])
+    return sp.csr_array((data, (rows, columns)), matrices[0].shape)
 
 
 class Groups:

@@ -42,6 +42,11 @@ class Grid:
     def whole(self) -> Mesh:
         return self.build((1,) * len(self.voxels), np.array([0]))
 
+    def spacing(self) -> np.ndarray:
+        """The lengths (dimension,) of the edges of the voxel in the middle."""
+        half_edges = np.diag(0.5 / np.array(self.voxels))
+        return np.linalg.norm(self.place(0.5 + half_edges) - self.place(0.5 - half_edges), axis=1)
+
     def box_extents(self, boxes: Sequence[int], chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first voxel and the number of voxels (n, dimension) of the chosen boxes (n,), which count x fastest."""
         cuts = self._cuts(boxes)

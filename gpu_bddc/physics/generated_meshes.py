@@ -17,6 +17,7 @@ from .node_sets import find_node_sets
 
 _SLAB_ANGLES = (0, 0)
 _ELLIPSOID_ANGLES = (75, -45)  # of the fibres, as in the papers
+_FLATTEST_BOX = 1  # voxels
 
 
 def require_room(comm: Communicator, nodes: float, bytes_per_node: float) -> None:
@@ -58,6 +59,24 @@ def generated_domain(
         without_surfaces = Mesh(np.zeros((0, 3)), [])
         node_sets = find_node_sets(case, without_surfaces, prod(grid.nodes))
     return Domain(comm, mesh, node_sets)
+
+
+def round_boxes(voxels: Sequence[int], voxels_per_box: float, spacing: np.ndarray) -> list[int]:
+    """How many boxes along each axis, so that they are near cubes if a voxel's edges are `spacing` (dimension,).
+
+    The axis that limits a box most comes first, and leaves the others the room that it cannot use.
+    """
+    boxes = [1] * len(voxels)
+    left = list(range(len(voxels)))
+    room = voxels_per_box
+    while left:
+        side = (room * spacing[left].prod()) ** (1 / len(left))
+        too_flat = [axis for axis in left if side < _FLATTEST_BOX * spacing[axis]]
+        axis = max(too_flat, key=spacing.__getitem__) if too_flat else min(left, key=lambda a: voxels[a] * spacing[a])
+        boxes[axis] = int(np.clip(round(voxels[axis] / max(side / spacing[axis], _FLATTEST_BOX)), 1, voxels[axis]))
+        room /= voxels[axis] / boxes[axis]
+        left.remove(axis)
+    return boxes
 
 
 def _boxes_for_count(voxels: Sequence[int], count: int) -> list[int]:

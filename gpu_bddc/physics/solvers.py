@@ -32,7 +32,6 @@ class Solvers:
         table: Solver,
         executor: Executor,
         *,
-        explicit_schur: bool = False,
         nested: NestedGrids | None = None,
         diagonal_only: bool = False,
     ) -> None:
@@ -42,7 +41,7 @@ class Solvers:
         self._diagonal_only = diagonal_only
         self._scaling = "deluxe" if table.primal == "adaptive" else table.scaling
 
-        self._preconditioner = self._engine(executor, explicit_schur)
+        self._preconditioner = self._engine(executor)
         if table.method.startswith("block"):
             blocks = {
                 "bddc": self._preconditioner,
@@ -54,7 +53,7 @@ class Solvers:
                 executor, blocks=blocks[table.blocks], factorized=table.method == "block-factorized"
             )
 
-    def _engine(self, executor: Executor, explicit_schur: bool) -> Factory:
+    def _engine(self, executor: Executor) -> Factory:
         table = self._table
         ginkgo = Ginkgo.factory(executor)
         options = {
@@ -63,7 +62,6 @@ class Solvers:
             "local_solver": ginkgo if table.local_solver == "ginkgo" else table.local_solver,
             "coarse_solver": ginkgo if table.coarse_solver == "ginkgo" else None,
             "share_identical": table.share_identical,
-            "explicit_schur": explicit_schur,
         }
         if table.method != "fetidp":
             return Bddc.factory(executor, levels=table.levels, narrow=table.narrow, **options)
@@ -128,7 +126,8 @@ class Solvers:
         if isinstance(engine, Bddc | FetiDp):
             chosen_local = "dense" if engine.dense else "sparse"
             local = chosen_local if table.local_solver == "auto" else table.local_solver
-            method += f" ({table.primal}, {self._scaling}, {engine.levels} levels, {local} local solver)"
+            primal = "small coarse space" if isinstance(engine, Bddc) and engine.weakly_coupled else table.primal
+            method += f" ({primal}, {self._scaling}, {engine.levels} levels, {local} local solver)"
         return {
             "solver": f"{type(solver).__name__.upper()} with {method}",
             "dofs": solver.space.global_size,

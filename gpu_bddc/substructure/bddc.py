@@ -34,8 +34,9 @@ from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
 from .local import choose_local_solver
 from .matrix import SubdomainMatrix
+from .modes import AveragesAndModes
 from .primal import Adaptive, Averages, PrimalSpace, default_scaling
-from .scaling import Deluxe, Scaling
+from .scaling import Deluxe, Scaling, Stiffness
 from .schur import Condensation
 from .subassembled import LocalOperators, SubassembledInverse
 
@@ -72,7 +73,8 @@ class Bddc(Condensation):
         scaling = scaling or default_scaling(primal)
 
         # 1. Interiors, and the interface with its vertices, edges and faces.
-        decomposition = Decomposition(matrix)
+        self.weakly_coupled = matrix.parts is not None and primal == Averages() and isinstance(scaling, Stiffness)
+        decomposition = Decomposition(matrix, self.weakly_coupled)
         interface = decomposition.interface
 
         # 2. The Dirichlet solves A_II^-1, and with them S.
@@ -80,7 +82,7 @@ class Bddc(Condensation):
         super().__init__(local, explicit_schur, local_solver)
 
         # 3. The primal constraints C_i.
-        constraints = primal.constraints(local)
+        constraints = (AveragesAndModes() if self.weakly_coupled else primal).constraints(local)
 
         # 4. The weights D_i.
         weights = scaling.weights(local)

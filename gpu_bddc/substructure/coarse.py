@@ -47,10 +47,15 @@ def _merged_subdomain_of_row(matrix: SubdomainMatrix) -> np.ndarray:
     unknown_of_row = matrix.unknown_of_row
     count, subdomain = connected_components(matrix.blocks, directed=False)
 
-    incidence = sp.csr_array((np.ones(len(subdomain), np.int64), (subdomain, unknown_of_row)), (count, size))
-    sharers = np.bincount(unknown_of_row, minlength=size)
+    def incidence(rows: np.ndarray) -> sp.csr_array:
+        entries = np.ones(rows.sum(), np.int64), (subdomain[rows], unknown_of_row[rows])
+        return sp.csr_array(entries, (count, size))
+
+    is_trace = np.zeros(len(subdomain), bool) if matrix.traces is None else matrix.traces
+    own = incidence(~is_trace)
+    sharers = own.sum(axis=0).clip(min=1)
     bonds = sp.diags_array(np.maximum(1, _BOND // sharers**2), dtype=np.int64)
-    ties = incidence @ bonds @ incidence.T
+    ties = own @ bonds @ own.T + (own @ incidence(is_trace).T).sign()  # a weak coupling ties least
 
     parts = min(round_up_divide(size, _MERGED_UNKNOWNS), round_up_divide(count, _FEWEST_MERGED))
     return partition_graph(ties, parts, weighted=True)[subdomain]

@@ -8,10 +8,12 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import INT16_RANGE, BlockBuilder, dense_blocks, diagonals, transposed
-from ..linalg.indexing import Groups, entry_rows, offsets, ranges, selection
+from ..linalg.indexing import Groups, distinct, entry_rows, offsets, ranges, selection
 from ..linalg.linop import sparse_product
+from .coarse_coupling import CoarseCoupling
 from .decomposition import Decomposition
 from .local import LocalSolver, NeumannBlocks
+from .local_constraints import LocalConstraints, coarse_matrix
 from .matrix import SubdomainMatrix
 from .primal import Constraints
 from .subassembled import LocalOperators
@@ -36,11 +38,13 @@ def solve_constrained_problems(
 
     `weights` (copies, copies) holds all the D_i. With `narrow`, the operators get the narrowest safe type.
     """
-    local_constraints = _LocalConstraints(local.decomposition, constraints)
-    weighting = _Weighting(local.decomposition, weights, index_of_copy, size)
+    decomposition = local.decomposition
+    held = LocalConstraints(decomposition, constraints)
+    coupling = None if decomposition.coupling is None else CoarseCoupling(decomposition, held)
+    weighting = _Weighting(decomposition, weights, index_of_copy, size)
 
     def build(storage: Any) -> tuple[LocalOperators, sp.csr_array]:
-        return _OperatorBuilder(local, local_constraints, weighting, storage).build()
+        return _OperatorBuilder(local, held, coupling, weighting, storage).build()
 
     for storage in [np.int16, np.float32] if narrow and local.symmetric else []:
         try:
@@ -50,52 +54,9 @@ def solve_constrained_problems(
             continue
     else:
         operators, coarse_blocks = build(np.float64)
-    return operators, local_constraints.coarse_matrix(coarse_blocks)
-
-
-class _LocalConstraints:
-    """All the C_i. Each subdomain has its own row for each constraint whose anchor it holds.
-
-    matrix         (rows, copies)   block diagonal
-    rows                            these, grouped by subdomain
-    coarse_index   (rows,)          each one's entry in a coarse vector
-    """
-
-    def __init__(self, decomposition: Decomposition, constraints: Constraints) -> None:
-        self._decomposition = decomposition
-        unknown_of_copy = decomposition.unknown_of_copy
-
-        constraint_at = np.full(decomposition.interface.size, -1)
-        constraint_at[constraints.anchors] = np.arange(len(constraints.anchors))
-        anchor_copies = np.flatnonzero(constraint_at[unknown_of_copy] >= 0)
-        self._anchors = unknown_of_copy[anchor_copies]
-        self.rows = Groups(decomposition.copies.group[anchor_copies], decomposition.count)
-
-        # A functional names unknowns, and a subdomain's row names that subdomain's copies of them.
-        functionals = constraints.functionals[constraint_at[self._anchors]]
-        copies = decomposition.find_copies(self.rows.group[entry_rows(functionals)], functionals.indices)
-        shape = len(anchor_copies), len(unknown_of_copy)
-        self.matrix = sp.csr_array((functionals.data, copies, functionals.indptr), shape)
-
-        coarse_ids, self.coarse_index = np.unique(decomposition.interface.ids[self._anchors], return_inverse=True)
-        self.coarse_size = len(coarse_ids)
-
-    def coarse_matrix(self, blocks: sp.csr_array) -> SubdomainMatrix:
-        """S_c from all the S_ci (rows, rows). A coarse unknown has the id and the label of its anchor. Collective."""
-        decomposition = self._decomposition
-        fine = decomposition.matrix
-        null_vectors_on_copies = fine.nullspace[:, fine.unknown_of_row[decomposition.boundary.members]]
-        coarse = SubdomainMatrix(
-            fine.executor,
-            decomposition.comm,
-            blocks,
-            ids=decomposition.interface.ids[self._anchors],
-            labels=decomposition.labels[self._anchors],
-            nullspace=(self.matrix @ null_vectors_on_copies.T).T,
-            symmetric=fine.symmetric,
-        )
-        coarse.typical_diagonal = fine.typical_diagonal
-        return coarse
+    if coupling:
+        return operators, coupling.coarse_matrix(coarse_blocks)
+    return operators, coarse_matrix(decomposition.matrix, coarse_blocks, held.ids, held.labels, held.nullspace)
 
 
 class _Weighting:
@@ -161,14 +122,24 @@ class _Weighting:
 class _OperatorBuilder:
     """One attempt, with one type of storage. The subdomains come a chunk at a time, to bound the memory."""
 
-    def __init__(self, local: LocalSolver, constraints: _LocalConstraints, weighting: _Weighting, storage: Any) -> None:
+    def __init__(
+        self,
+        local: LocalSolver,
+        constraints: LocalConstraints,
+        coupling: CoarseCoupling | None,
+        weighting: _Weighting,
+        storage: Any,
+    ) -> None:
+        self._coupling = coupling
         self._local = local
         self._constraints = constraints
         self._weighting = weighting
         self._storage = storage
 
         size = weighting.size
-        coarse_size = constraints.coarse_size
+        coarse_ids = coupling.ids if coupling else distinct(constraints.ids)
+        coarse_size = len(coarse_ids)
+        self._coarse_index = np.searchsorted(coarse_ids, constraints.ids)
         self._neumann = BlockBuilder(local.executor, (size, size), local.symmetric, storage, local.share)
         self._basis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share)
         self._cobasis = BlockBuilder(local.executor, (coarse_size, size), False, storage, local.share)
@@ -190,7 +161,7 @@ class _OperatorBuilder:
     def _add(self, blocks: NeumannBlocks) -> None:
         weigh = self._weighting.multiplier(blocks.chunk)
         indices = self._weighting.indices(blocks.chunk)
-        coarse_indices = self._constraints.rows.padded(blocks.chunk, self._constraints.coarse_index)
+        coarse_indices = self._constraints.rows.padded(blocks.chunk, self._coarse_index)
 
         if blocks.inverse is not None:
             # D_i N_i D_i^T
@@ -205,6 +176,8 @@ class _OperatorBuilder:
         self._basis.add(basis, indices, coarse_indices)
         self._cobasis.add(transposed(cobasis), coarse_indices, indices)
         self._add_coarse(blocks)
+        if self._coupling:
+            self._coupling.add(blocks, self._weighting.copies.padded(blocks.chunk))
 
     def _add_coarse(self, blocks: NeumannBlocks) -> None:
         values = self._local.executor.to_host(blocks.coarse)

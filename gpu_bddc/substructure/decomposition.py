@@ -9,10 +9,12 @@ from scipy.sparse.csgraph import connected_components
 
 from ..linalg.indexing import (
     Groups,
+    distinct,
     entry_rows,
     first_of_each,
     number_by_appearance,
     number_rows,
+    renumber,
     scramble,
     sum_by_index,
 )
@@ -26,7 +28,7 @@ VERTEX, EDGE, FACE = range(3)
 class Classes:
     """A partition of the rank's interface unknowns. A rank holds each class whole or not at all."""
 
-    members: Groups  # the unknowns, by ascending id
+    members: Groups  # the unknowns, by ascending id. Those that only a weak coupling brings there are in none.
     ids: np.ndarray  # (classes,): the least id of each
     kinds: np.ndarray  # (classes,): VERTEX, EDGE or FACE
 
@@ -34,6 +36,10 @@ class Classes:
 class Decomposition:
     """A *row* is a row of the matrix's blocks, and a *copy* is a row whose unknown lies on the interface. Collective.
 
+    With `weakly_coupled`, the subdomains have the stiffness of the matrix's parts alone, and no rows without any.
+
+    blocks              (rows, rows)   the A_i
+    coupling   (interface, interface)  this rank's part of the weak coupling, or None
     count, global_count                the subdomains of this rank, and of all
     subdomain           (rows,)
     interior, boundary                 the rows of each subdomain; copy k is row boundary.members[k]
@@ -45,31 +51,41 @@ class Decomposition:
     labels              (interface,)
     """
 
-    def __init__(self, matrix: SubdomainMatrix) -> None:
+    def __init__(self, matrix: SubdomainMatrix, weakly_coupled: bool = False) -> None:
+        parts = matrix.parts if weakly_coupled else None
         self.matrix = matrix
+        self.blocks = parts.stiffness if parts else matrix.blocks
         self.executor = matrix.executor
         self.comm = matrix.space.comm
 
         self.count, self.subdomain = connected_components(matrix.blocks, directed=False)
         self.global_count = self.comm.sum(self.count)
-        multiplicity = matrix.space.reduce(np.bincount(matrix.unknown_of_row, minlength=matrix.space.size))
 
-        is_copy = self._on_interface(multiplicity)[matrix.unknown_of_row]
-        self.interior = Groups(np.where(is_copy, -1, self.subdomain), self.count)
+        # The interface is the same with and without `weakly_coupled`.
+        on_interface = self._on_interface()[matrix.unknown_of_row]
+        self.interface_indices = self._number_interface(on_interface)
+        self.interface = Space(self.executor, self.comm, matrix.space.ids[self.interface_indices])
+        self.labels = matrix.labels[self.interface_indices]
+
+        diagonal = self.blocks.diagonal()
+        is_copy = on_interface & (diagonal > 0) if parts else on_interface
+        self.interior = Groups(np.where(on_interface, -1, self.subdomain), self.count)
         self.boundary = Groups(np.where(is_copy, self.subdomain, -1), self.count)
         self.copies = Groups(self.subdomain[self.boundary.members], self.count)
-        self.copy_diagonal = np.abs(matrix.blocks.diagonal()[self.boundary.members])
+        self.copy_diagonal = np.abs(diagonal[self.boundary.members])
+        self.unknown_of_copy = self.interface_index_of_rows(self.boundary.members)
+        self.multiplicity = self.interface.reduce(np.bincount(self.unknown_of_copy, minlength=self.interface.size))
 
-        self.interface_indices, self.unknown_of_copy = self._number_interface()
-        self.interface = Space(self.executor, self.comm, matrix.space.ids[self.interface_indices])
-        self.multiplicity = multiplicity[self.interface_indices]
-        self.labels = matrix.labels[self.interface_indices]
-        self._signatures = self._subdomain_signatures()[self.interface_indices]
+        self.coupling = None
+        if parts:
+            index_of_row = self.interface_index_of_rows(np.arange(len(diagonal)))
+            self.coupling = renumber(parts.coupling, index_of_row, index_of_row, (self.interface.size,) * 2)
 
-    def _on_interface(self, multiplicity: np.ndarray) -> np.ndarray:
+    def _on_interface(self) -> np.ndarray:
         """For each unknown of the matrix, whether it is on the interface."""
+        space = self.matrix.space
         unknown_of_row = self.matrix.unknown_of_row
-        on_interface = multiplicity > 1
+        on_interface = space.reduce(np.bincount(unknown_of_row, minlength=space.size)) > 1
 
         # A subdomain with no neighbour keeps one unknown of each label, so that its interior is never singular.
         shared_rows = np.bincount(self.subdomain, on_interface[unknown_of_row], self.count)
@@ -79,22 +95,36 @@ class Decomposition:
         on_interface[lone_unknowns[one_of_each]] = True
         return on_interface
 
-    def _number_interface(self) -> tuple[np.ndarray, np.ndarray]:
-        """`interface_indices` and `unknown_of_copy`, in the order in which the subdomains meet them, for the cache."""
-        copied = self.matrix.unknown_of_row[self.boundary.members]
-        unknown_of_copy, first_copies = number_by_appearance(copied)
-        return copied[first_copies], unknown_of_copy
+    def _number_interface(self, on_interface: np.ndarray) -> np.ndarray:
+        """The unknowns of the marked rows (rows,), in the order in which the subdomains meet them, for the cache."""
+        rows = Groups(np.where(on_interface, self.subdomain, -1), self.count).members
+        met = self.matrix.unknown_of_row[rows]
+        return met[number_by_appearance(met)[1]]
+
+    def interface_index_of_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Their unknowns' entries in a vector of `interface`; -1 in an interior."""
+        index = np.full(self.matrix.space.size, -1, np.int32)
+        index[self.interface_indices] = np.arange(self.interface.size)
+        return index[self.matrix.unknown_of_row[rows]]
 
     def _subdomain_signatures(self) -> np.ndarray:
-        """For each unknown of the matrix, a hash of the set of subdomains that have it."""
-        global_numbers = self.comm.offset(self.count) + self.subdomain.astype(np.int64)
-        signatures = np.zeros(self.matrix.space.size, np.uint64)
-        np.add.at(signatures, self.matrix.unknown_of_row, scramble(global_numbers))
-        return self.matrix.space.reduce(signatures)
+        """For each unknown of the interface, a hash of the set of subdomains that have it."""
+        global_numbers = self.comm.offset(self.count) + self.copies.group.astype(np.int64)
+        signatures = np.zeros(self.interface.size, np.uint64)
+        np.add.at(signatures, self.unknown_of_copy, scramble(global_numbers))
+        return self.interface.reduce(signatures)
+
+    def _in_a_class(self) -> np.ndarray:
+        """The unknowns (interface,) of copies that are shared, or else lie in a subdomain that shares none."""
+        is_shared = self.multiplicity[self.unknown_of_copy] > 1
+        is_lone = np.bincount(self.copies.group, is_shared, self.count) == 0
+        in_a_class = np.zeros(self.interface.size, bool)
+        in_a_class[self.unknown_of_copy[is_shared | is_lone[self.copies.group]]] = True
+        return in_a_class
 
     def submatrix(self, rows: Groups, columns: Groups) -> sp.csr_array:
         """Such as all the A_IG, for `interior` and `boundary`."""
-        return self.matrix.blocks[rows.members][:, columns.members]
+        return self.blocks[rows.members][:, columns.members]
 
     def rows_of(self, copies: Groups) -> Groups:
         """`boundary`, in another order of the copies of each subdomain."""
@@ -130,7 +160,7 @@ class Decomposition:
 
         # Unknowns are alike if they have the same subdomains and label. A corner is like no other.
         corner_numbers = np.where(is_corner, np.arange(size), -1)
-        likeness = number_rows(self._signatures, labels, corner_numbers)[0].astype(np.int32)
+        likeness = number_rows(self._subdomain_signatures(), labels, corner_numbers)[0].astype(np.int32)
 
         # A class is a connected piece of the graph that joins neighbours which are alike.
         pattern = self.submatrix(self.boundary, self.boundary)
@@ -139,9 +169,12 @@ class Decomposition:
         joined = (likeness[i] == likeness[j]) & (i != j)
         graph = sp.csr_array((np.ones(joined.sum(), bool), (i[joined], j[joined])), (size, size))
         least_ids = self.interface.pieces(graph)
-        ids, representatives, class_of_unknown = np.unique(least_ids, return_index=True, return_inverse=True)
+        in_a_class = self._in_a_class()
+        ids = distinct(least_ids[in_a_class])
+        class_of_unknown = np.where(in_a_class, np.searchsorted(ids, least_ids), -1)
         members = Groups(class_of_unknown, len(ids), key=self.interface.ids)
 
+        representatives = members.members[members.starts[:-1]]
         is_face = (self.multiplicity[representatives] == 2) & ~is_corner[representatives]
         kinds = np.select([is_face, members.sizes == 1], [FACE, VERTEX], EDGE)
         return Classes(members, ids, kinds)

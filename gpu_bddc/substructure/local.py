@@ -40,7 +40,7 @@ class LocalSolver(ABC):
         self.executor = decomposition.executor
         self.symmetric = decomposition.matrix.symmetric
         self.share = share
-        self._blocks = decomposition.matrix.blocks
+        self._blocks = decomposition.blocks
 
     def interior_inverse(self) -> Product:
         """A_II^-1, on vectors of the interior rows."""
@@ -94,8 +94,8 @@ class DenseLocalSolver(LocalSolver):
     def _kept_schur_blocks(self) -> list[tuple[np.ndarray, Array]]:
         return list(self._schur_blocks(self.decomposition.boundary))
 
-    def _schur_blocks(self, boundary: Groups) -> Iterator[tuple[np.ndarray, Array]]:
-        for chunk in chunks(boundary.sizes + self.decomposition.interior.sizes):
+    def _schur_blocks(self, boundary: Groups, among: np.ndarray | bool = True) -> Iterator[tuple[np.ndarray, Array]]:
+        for chunk in chunks((boundary.sizes + self.decomposition.interior.sizes) * among):
             # S_i = A_GG - A_GI A_II^-1 A_IG
             a_gg, correction = self._eliminated(boundary, chunk)
             yield chunk, a_gg - correction
@@ -113,10 +113,22 @@ class DenseLocalSolver(LocalSolver):
         self, constraints: sp.csr_array, rows: Groups, copies: Groups, use: Callable[[NeumannBlocks], None]
     ) -> None:
         decomposition = self.decomposition
-        copy_scale = balancing(decomposition.copy_diagonal)
-        constraint_scale = 1 / (abs(constraints) @ copy_scale)
         is_reordered = copies is not decomposition.copies
-        for chunk, schur in self._schur_blocks(decomposition.rows_of(copies)) if is_reordered else self.schur_blocks():
+        schur_blocks = self._schur_blocks(decomposition.rows_of(copies)) if is_reordered else self.schur_blocks()
+        for blocks in self._saddle_inverses(constraints, rows, copies, schur_blocks):
+            use(blocks)
+
+    def neumann_blocks(self, constraints: sp.csr_array, rows: Groups, among: np.ndarray) -> Iterator[NeumannBlocks]:
+        """Those of `solve_neumann`, for the subdomains marked in `among` (subdomains,)."""
+        schur_blocks = self._schur_blocks(self.decomposition.boundary, among)
+        return self._saddle_inverses(constraints, rows, self.decomposition.copies, schur_blocks)
+
+    def _saddle_inverses(
+        self, constraints: sp.csr_array, rows: Groups, copies: Groups, schur_blocks: Iterator[tuple[np.ndarray, Array]]
+    ) -> Iterator[NeumannBlocks]:
+        copy_scale = balancing(self.decomposition.copy_diagonal)
+        constraint_scale = 1 / (abs(constraints) @ copy_scale)
+        for chunk, schur in schur_blocks:
             border = dense_blocks(self.executor, constraints, rows, copies, chunk)
             count, m, n = border.shape
 
@@ -128,7 +140,7 @@ class DenseLocalSolver(LocalSolver):
 
             scales = np.hstack([copies.padded(chunk, copy_scale, 0.0), rows.padded(chunk, constraint_scale, 0.0)])
             inverse = self._invert(saddle, scales)
-            use(NeumannBlocks(chunk, inverse[:, :n, :n], inverse[:, :n, n:], inverse[:, n:, :n], -inverse[:, n:, n:]))
+            yield NeumannBlocks(chunk, inverse[:, :n, :n], inverse[:, :n, n:], inverse[:, n:, :n], -inverse[:, n:, n:])
 
     def _eliminated(self, rows: Groups, chunk: np.ndarray) -> tuple[Array, Array]:
         """A_GG and A_GI A_II^-1 A_IG on these rows of the boundary: (count, rows, rows)."""

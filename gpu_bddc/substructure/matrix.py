@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +14,16 @@ from ..linalg.executor import Executor
 from ..linalg.indexing import renumber, selection, sum_by_index
 from ..linalg.linop import Csr, Factory, LinOp
 from ..linalg.space import Space
+
+
+class Parts(NamedTuple):
+    """The same sum as that of the `blocks`, on the same rows and subdomains, and each part positive semi-definite.
+
+    Rows without stiffness are only there for the coupling, and every coupled unknown has a row in two subdomains.
+    """
+
+    stiffness: sp.csr_array
+    coupling: sp.csr_array
 
 
 class SubdomainMatrix(LinOp):
@@ -28,7 +38,11 @@ class SubdomainMatrix(LinOp):
     corners        (rows,)        whether the unknown must be a vertex
 
     Vectors hold this rank's unknowns by ascending number, `space.ids`; row k has entry unknown_of_row[k].
+    If `parts` is set, BDDC treats the coupling as weak: it decomposes the stiffness alone, for a small coarse space.
     """
+
+    parts: Parts | None = None
+    traces: np.ndarray | None = None  # (rows,) of a coarse matrix: those that only a weak coupling brings
 
     def __init__(
         self,

@@ -40,7 +40,8 @@ class SchurComplement(LinOp):
         to_copies = selection(index_of_copy, space.size)
         from_copies = sp.csr_array(to_copies.T)
 
-        self._a_gg = Csr(space, from_copies @ (decomposition.submatrix(boundary, boundary) @ to_copies))
+        a_gg = from_copies @ (decomposition.submatrix(boundary, boundary) @ to_copies)
+        self._a_gg = Csr(space, a_gg if decomposition.coupling is None else a_gg + decomposition.coupling)
         local_ig = decomposition.submatrix(interior, boundary)
         local_gi = decomposition.submatrix(boundary, interior)
         self.a_ig = sparse_product(self.executor, local_ig @ to_copies)

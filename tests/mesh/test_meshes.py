@@ -5,8 +5,9 @@ from hypothesis import strategies as st
 
 from gpu_bddc.mesh.facets import outer_triangles
 from gpu_bddc.mesh.grids import ellipsoid, slab
-from gpu_bddc.mesh.partition import bisect, metis_subdomains, ranks_of
+from gpu_bddc.mesh.partition import bisect, inherited_subdomains, metis_subdomains, ranks_of
 from gpu_bddc.mesh.refine import refine
+from gpu_bddc.physics.generated_meshes import round_boxes
 
 SIZES = st.lists(st.integers(1, 5), min_size=1, max_size=3)
 
@@ -64,3 +65,28 @@ def test_patches_share_a_plane_front_that_pieces_leave_to_half_of_the_ranks(axis
     in_front = centres[:, axis] < 0.1
     met = [len(set(ranks_of(centres, np.ones(4000), 4, patches)[in_front])) for patches in (1, 64)]
     assert met[0] == 2 < met[1]
+
+
+@given(refinements=st.integers(0, 2), parts=st.integers(1, 60), simplices=st.booleans())
+def test_inherited_subdomains_keep_groups_apart_and_are_about_as_many_as_asked(refinements, parts, simplices):
+    levels = [slab([1, 1], [8, 8], (0, 0), simplices).whole()]
+    for _ in range(refinements):
+        levels.append(refine(levels[-1]))
+    groups = (levels[-1].centres()[:, 0] > 0.5).astype(int)
+    subdomain = inherited_subdomains(levels, groups, parts)
+    assert all(np.ptp(groups[subdomain == k]) == 0 for k in np.unique(subdomain))
+    assert parts / 2 <= len(np.unique(subdomain)) <= 2 * parts + 1
+
+
+@pytest.mark.parametrize(
+    ("voxels", "spacing", "sides"),
+    [
+        ([64, 64, 64], [1, 1, 1], [4, 4, 4]),
+        ([64, 64, 64], [8, 1, 1], [1, 8, 8]),
+        ([64, 64, 64], [1, 99, 1], [8, 1, 8]),
+        ([64, 64, 1], [1, 1, 1], [8, 8, 1]),
+        ([64, 64], [1, 4], [16, 4]),
+    ],
+)
+def test_round_boxes_are_cubes_as_far_as_the_grid_allows(voxels, spacing, sides):
+    assert np.divide(voxels, round_boxes(voxels, 64, np.array(spacing))).tolist() == sides

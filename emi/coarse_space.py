@@ -1,0 +1,23 @@
+"""Which coarse space the solver gets. It is chosen before the mesh is cut, since each wants its own subdomains."""
+
+from gpu_bddc.case.schema import Case
+
+# As shares of an element's conductance. About here the two spaces solve equally fast, on generated and on real cells.
+_STRONGEST_MEMBRANE = 0.15
+_STRONGEST_GAP = 0.25
+
+
+def takes_small_space(case: Case, spacing: float) -> bool:
+    """The small one needs faces that conduct far less than an element of this size (cm) does."""
+    if case.solver.coarse_space != "auto":
+        return case.solver.coarse_space == "small"
+
+    def given(key: str) -> list:
+        return [value for kind in (case.tissue, *case.region) if (value := getattr(kind, key)) is not None]
+
+    # In mS/cm^2
+    element = min(min(sigma) for sigma in given("sigma_i") + given("sigma_e")) / spacing
+    membrane = max(given("capacitance")) / case.time.step
+    gap = 1 / min(given("gap_resistance") + [junction.resistance for junction in case.junction])
+    is_weak = membrane <= _STRONGEST_MEMBRANE * element and gap <= _STRONGEST_GAP * element
+    return is_weak and case.solver.suits_small_space
