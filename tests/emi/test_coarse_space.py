@@ -39,9 +39,10 @@ def test_the_solution_is_a_direct_solvers(name):
 
 
 def test_it_is_a_quarter_of_the_papers_and_converges_as_fast(executor):
-    tables = case(cells((3, 3, 3), "myocytes"), time_step=0.01, solver_rtol=1e-8)
-    small = solve(tables, executor=executor)
-    paper = solve(case(tables, solver_coarse_space="paper"), executor="cpu")
+    tables = cells((3, 3, 3), "myocytes")
+    keys = {"time_step": 0.01, "solver_rtol": 1e-8}
+    small = solve(case(tables, **keys), executor=executor)
+    paper = solve(case(tables, solver_coarse_space="paper", **keys), executor="cpu")
     assert "small coarse space" in small["solver"] and "vef" in paper["solver"]
     assert 4 * small["coarse_dofs"] < paper["coarse_dofs"]
     assert small["iterations"] <= paper["iterations"] + 2 and small["residual"] < 1.1e-8
@@ -85,6 +86,6 @@ def test_ranks_give_the_papers_answer(simulate, tmp_path, ranks):
     keys = {"solver_rtol": 1e-10, "time_end": 0.3, "output_every": 0.3, "output_probes": {}}
     cases = {name: case(tables, **keys, **SMALL, **more) for name, (tables, more) in SHAPES.items()}
     for name, found in run_all(cases, ranks, tmp_path).items():
-        paper = simulate(cases[name], solver_coarse_space="paper")
+        paper = simulate(cases[name].model_dump(), solver_coarse_space="paper")
         np.testing.assert_allclose(found.field("v"), paper.field("v"), atol=1e-4, err_msg=name)
         assert found.summary["linear_iterations"] < 40, name
