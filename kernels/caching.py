@@ -21,14 +21,21 @@ def warn_of_unwritable_cache(variable: str) -> None:
     )
 
 
-def _say_once(topic: str, message: str) -> None:
+def _say_once(topic: str, message: str, level: int = logging.WARNING) -> None:
     if topic not in _said:
         _said.add(topic)
-        log.warning("%s", message)
+        log.log(level, "%s", message)
 
 
 class _ForgivingCache(FunctionCache):
     def load_overload(self, signature: Any, target_context: Any) -> Any:
+        compiled = self._load(signature, target_context)
+        if compiled is None:
+            topic = self._py_func.__module__.rpartition(".")[2]
+            _say_once(topic, f"compiling the CPU kernels of `{topic}`; later runs find them ready", logging.INFO)
+        return compiled
+
+    def _load(self, signature: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(signature, target_context)
         except Exception:  # a damaged pickle fails in any way
@@ -48,7 +55,7 @@ def cached_jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """In place of numba.njit(cache=True, ...), which raises in all these cases."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(**options)(function)
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
         try:
             dispatcher._cache = _ForgivingCache(function)
         except (RuntimeError, OSError):  # numba has found no folder to write in

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 LANES = 16  # one register of AVX-512 in float32, which is the arithmetic of narrow blocks
 TILE = LANES  # slots, as in gpu_bddc.linalg.tiles
@@ -25,9 +24,3 @@ def block_starts(rows: np.ndarray, columns: np.ndarray, symmetric: bool) -> np.n
     # Panel p = 1, 2, ... of a symmetric block has p LANES - padding columns.
     stored_columns = LANES * panels * (panels + 1) // 2 - panels * padding if symmetric else panels * columns
     return np.concatenate([[0], np.cumsum(LANES * stored_columns)])
-
-
-def summation(blocks: Any) -> sp.csr_array:
-    """The matrix that adds the rows of all blocks into the result, always in the same order."""
-    count = len(blocks.rows.index)
-    return sp.csr_array((np.ones(count), (blocks.rows.index, np.arange(count))), shape=(blocks.shape[0], count))

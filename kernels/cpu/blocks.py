@@ -3,16 +3,18 @@
 layout.py describes the panels. A *side* is the rows or the columns of a batch: (starts, index, scale).
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..layout import LANES, Array, block_starts, summation
+from ..layout import LANES, Array, block_starts
 from .simd import CACHE_LINE, aligned_empty, fma, lane_sum, load, prefetch, splat, store
-from .sparse import SlicedMatrix
 from .threads import Team, inlined, kernel, reduction
+from .vectors import combine
 
 _FRACTION_BITS = 8  # the prefetches' position is a fixed-point number, since it moves by part of a vector
+_BYTES_PER_ACCESS = 24  # that stream in the time of one row's gather or scatter
 _TINY = 1e-300  # keeps the size of an input of zeros from being zero
 
 Side = tuple[Array, Array, Array]
@@ -72,15 +74,20 @@ def _product(
     x: Array,
     y: Array,
     alpha: float,
+    add: bool,
 ) -> None:
     """y[row index] += alpha diag(row scale) block diag(column scale) x[column index], for the blocks begin to end.
 
-    `units` holds 0 and 1 in the type of the arithmetic. No block has more than `largest` rows or columns.
+    Without `add`, y is cleared first. `units` holds 0 and 1 in the type of the arithmetic.
+    No block has more than `largest` rows or columns.
     """
     row_starts, row_index, row_scale = rows
     column_starts, column_index, column_scale = columns
     zero = splat(units[0])
     one = splat(units[1])
+    if not add:
+        for i in range(len(y)):
+            y[i] = 0.0
 
     staged = np.empty(largest)  # in float64, on its way from x or to y
     padded_x = aligned_empty(largest + LANES, units)
@@ -107,7 +114,7 @@ def _product(
         # Divide it by its size, which keeps it within the range of float32.
         size = _TINY + _magnitude(staged[:width])
         shrink = 1 / size
-        padded_x[:LANES] = 0
+        store(padded_x, 0, zero)
         block_x = padded_x[padding : padding + width]
         for j in range(width):
             block_x[j] = staged[j] * shrink
@@ -160,32 +167,32 @@ def _product(
 class BlockProduct:
     def __init__(self, team: Team, batch: Any) -> None:
         self._team = team
-        self._count = len(batch.starts)
-        self._traffic = batch.bytes_read
 
         # Unsigned indices spare numba its check for negative ones.
-        row_index = batch.rows.index.view(np.uint32)
-        column_index = batch.columns.index.view(np.uint32)
-
-        # Threads must not add into the same entry, so with several each row gets its own, and they are summed after.
-        self._sum = None
-        if team.members_for(self._traffic) > 1:
-            self._sum = SlicedMatrix(team, summation(batch))
-            self._unsummed = np.zeros(len(row_index))
-            row_index = np.arange(len(row_index), dtype=np.uint32)
-
-        rows = batch.rows.starts, row_index, batch.rows.scale
-        columns = batch.columns.starts, column_index, batch.columns.scale
-        largest = int(max(np.diff(side.starts).max(initial=0) for side in (batch.rows, batch.columns)))
+        rows = batch.rows.starts, batch.rows.index.view(np.uint32), batch.rows.scale
+        columns = batch.columns.starts, batch.columns.index.view(np.uint32), batch.columns.scale
+        heights = np.diff(batch.rows.starts)
+        widths = np.diff(batch.columns.starts)
+        largest = int(max(heights.max(initial=0), widths.max(initial=0)))
         units = np.array([0, 1], np.float64 if batch.data.dtype == np.float64 else np.float32)
-        self._arguments = batch.data, batch.starts, rows, columns, batch.symmetric, largest, units
+        arguments = batch.data, batch.starts, rows, columns, batch.symmetric, largest, units
+
+        # Blocks differ in size, so each thread gets as many bytes and not as many blocks.
+        traffic = batch.data.itemsize * block_starts(heights, widths, batch.symmetric)
+        traffic += _BYTES_PER_ACCESS * (batch.rows.starts + batch.columns.starts)
+        members = min(team.members_for(traffic[-1]), max(len(heights), 1))
+        cuts = [*np.searchsorted(traffic, traffic[-1] * np.arange(members) / members).tolist(), len(heights)]
+        self._pieces = [partial(_product, begin, end, *arguments) for begin, end in zip(cuts, cuts[1:])]
+
+        # Threads must not add into the same entry, so all but the first have a result of their own.
+        self._partial_sums = np.empty((members - 1, batch.shape[0]))
+        self._ones = np.ones(members - 1)
 
     def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
-        if self._sum is None:
-            if not add:
-                y.fill(0.0)
-            self._team.run(_product, self._count, self._traffic, *self._arguments, x, y, alpha)
-        else:
-            self._unsummed.fill(0.0)
-            self._team.run(_product, self._count, self._traffic, *self._arguments, x, self._unsummed, alpha)
-            self._sum(self._unsummed, y, 1.0, add)
+        first, *others = self._pieces
+        if not others:
+            first(x, y, alpha, add)
+            return
+        jobs = [partial(piece, x, sums, alpha, False) for piece, sums in zip(others, self._partial_sums)]
+        self._team.run_each([partial(first, x, y, alpha, add), *jobs])
+        self._team.run(combine, len(y), y.nbytes * (len(others) + 2), self._partial_sums, self._ones, y)

@@ -19,28 +19,34 @@ def invert(begin: int, end: int, dense: Array, scales: Array, out: Array) -> boo
     size = dense.shape[1]
     work = aligned_empty((size + LANES) * size, out)
     panel = np.empty((PANEL, size))
+    scale = np.empty(size)
+    used = np.empty(size, np.intp)
     pivot_rows = np.empty(size, np.intp)
+    column = np.empty(size, np.intp)
 
     for block in range(begin, end):
-        used = np.flatnonzero(scales[block])
-        scale = scales[block][used]
-        n = len(used)
+        n = 0
+        for i in range(size):
+            if scales[block, i] != 0:
+                used[n] = i
+                scale[n] = scales[block, i]
+                column[n] = n
+                n += 1
         strips = -(-n // LANES)
         matrix = work[: strips * n * LANES].reshape(strips, n, LANES)
 
         # B = diag(scale) A diag(scale)
-        matrix[strips - 1 :] = 0
         for i in range(n):
+            store(work, ((strips - 1) * n + i) * LANES, splat(0.0))
             row = dense[block, used[i]]
             for j in range(n):
                 matrix[j // LANES, i, j % LANES] = row[used[j]] * scale[i] * scale[j]
 
         for first in range(0, n, PANEL):
-            if not _eliminate(matrix, first, panel, pivot_rows):
+            if not _eliminate(matrix, work, first, panel, pivot_rows):
                 return False
 
         # Swaps of the rows of B are swaps of the columns of its inverse, in reverse order.
-        column = np.arange(n)
         for k in range(n - 1, -1, -1):
             column[k], column[pivot_rows[k]] = column[pivot_rows[k]], column[k]
 
@@ -65,7 +71,7 @@ def _largest_from(column: Array, first: int) -> int:
 
 
 @kernel
-def _eliminate(matrix: Array, first: int, panel: Array, pivot_rows: Array) -> bool:
+def _eliminate(matrix: Array, flat: Array, first: int, panel: Array, pivot_rows: Array) -> bool:
     """Pivot on the columns from `first` on, copied to the rows of `panel` (PANEL, size); then update all others."""
     strips, n, _ = matrix.shape
     width = min(PANEL, n - first)
@@ -105,7 +111,7 @@ def _eliminate(matrix: Array, first: int, panel: Array, pivot_rows: Array) -> bo
         column[k] = reciprocal
 
     for s in range(strips):
-        _update(matrix[s].reshape(-1), first, width, panel)
+        _update(flat[s * n * LANES : (s + 1) * n * LANES], first, width, panel)
     for i in range(n):
         for c in range(width):
             matrix[strip, i, lane + c] = panel[c, i]
@@ -128,7 +134,8 @@ def _update(strip: Array, first: int, width: int, panel: Array) -> None:
     row5 = load(strip, min(start + 5 * LANES, last))
     row6 = load(strip, min(start + 6 * LANES, last))
     row7 = load(strip, last)
-    strip[start : last + LANES] = 0
+    for position in range(start, last + LANES, LANES):
+        store(strip, position, splat(0.0))
 
     for i in range(len(strip) // LANES):
         total = load(strip, i * LANES)

@@ -1,26 +1,29 @@
 """Kernels are serial functions of a range that release the GIL; a team of threads shares the range out."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+import weakref
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 
 from ..caching import cached_jit
+from .worker import Worker
 
 kernel = cached_jit(nogil=True, error_model="numpy", fastmath={"contract"})
 inlined = numba.njit(inline="always")
 # A sum becomes vector code only if its order may change.
 reduction = cached_jit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 
-_BYTES_PER_THREAD = 2_000_000  # waking a thread costs about as much as streaming half of this
+_BYTES_PER_THREAD = 600_000  # handing a job over costs about as much as streaming half of this
 
 
 class Team:
     def __init__(self, size: int) -> None:
         self.size = size
-        self._pool = ThreadPoolExecutor(size)
+        self._workers: list[Worker] = []
+        weakref.finalize(self, _dismiss, self._workers)
 
     def members_for(self, traffic: float) -> int:
         """How many threads it pays to wake for so many bytes."""
@@ -46,6 +49,23 @@ class Team:
         self._run_pieces(function, [*firsts, len(busy)], arguments)
 
     def _run_pieces(self, function: Callable[..., Any], cuts: list[int], arguments: tuple[Any, ...]) -> list[Any]:
-        others = [self._pool.submit(function, begin, end, *arguments) for begin, end in zip(cuts[1:], cuts[2:])]
-        first = function(cuts[0], cuts[1], *arguments)
-        return [first, *(other.result() for other in others)]
+        return self.run_each([partial(function, begin, end, *arguments) for begin, end in zip(cuts, cuts[1:])])
+
+    def run_each(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+        """One job on each of as many threads, of which the caller's is the first."""
+        while len(self._workers) < len(jobs) - 1:
+            self._workers.append(Worker())
+        workers = self._workers[: len(jobs) - 1]
+        for worker, job in zip(workers, jobs[1:]):
+            worker.post(job)
+        try:
+            first = jobs[0]()
+        finally:
+            for worker in workers:
+                worker.wait()
+        return [first, *(worker.result() for worker in workers)]
+
+
+def _dismiss(workers: list[Worker]) -> None:
+    for worker in workers:
+        worker.post(None)

@@ -98,17 +98,15 @@ def dots(begin: int, end: int, basis: Array, x: Array, owned: Array) -> Array:
 
 @kernel
 def combine(begin: int, end: int, basis: Array, weights: Array, y: Array) -> None:
-    padded_weights = np.zeros(len(basis) + _STREAMS - 1)
-    padded_weights[: len(basis)] = weights[: len(basis)]
     for start in range(begin, end, _TILE):
         stop = min(start + _TILE, end)
         tile_y = y[start:stop]
         for k in range(0, len(basis), _STREAMS):
             row0, row1, row2, row3 = _four_rows(basis, k, start, stop)
-            weight0 = padded_weights[k]
-            weight1 = padded_weights[k + 1]
-            weight2 = padded_weights[k + 2]
-            weight3 = padded_weights[k + 3]
+            weight0 = weights[k]
+            weight1 = weights[k + 1] if k + 1 < len(basis) else 0.0
+            weight2 = weights[k + 2] if k + 2 < len(basis) else 0.0
+            weight3 = weights[k + 3] if k + 3 < len(basis) else 0.0
             for i in range(len(row0)):
                 tile_y[i] += weight0 * row0[i] + weight1 * row1[i] + weight2 * row2[i] + weight3 * row3[i]
 
