@@ -18,6 +18,7 @@ from gpu_bddc.results.reader import Results
 
 RESULTS = Path("results/bench")
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MKL_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+MYOCYTE = (0.01, 0.002, 0.002)  # cm
 
 Row = dict[str, Any]
 

@@ -8,7 +8,7 @@ import typer
 from gpu_bddc import solve
 from gpu_bddc.linalg import world
 
-from .common import Row, case, cells, launched, show, simulated, slab
+from .common import MYOCYTE, Row, case, cells, launched, show, simulated, slab
 
 app = typer.Typer(add_completion=False)
 
@@ -21,8 +21,9 @@ def one(
     steps: int = 40,
     from_zero: Annotated[bool, typer.Option("--from-zero")] = False,
 ) -> None:
-    """One run of a slab of elements (bidomain) or a block of cells (emi), with sharing off, on these ranks."""
-    tables, keys = (cells if model == "emi" else slab)(size), {"solver_share_identical": False}
+    """One run of a slab of elements (bidomain) or a block of myocytes (emi), with sharing off, on these ranks."""
+    tables = cells(size, "myocytes", MYOCYTE) if model == "emi" else slab(size)
+    keys = {"solver_share_identical": False}
     figures = dict(simulated(tables, 1, executor, time_end=steps * tables["time"]["step"], **keys).summary)
     if from_zero:
         figures["from_zero"] = solve(case(tables, solver_rtol=1e-8, **keys), executor=executor, threads=1)["iterations"]
@@ -48,7 +49,7 @@ def measure(model: str, size: tuple[int, int, int], ranks: int, *options: str) -
 def growth() -> list[Row]:
     rows = [measure("bidomain", (n, n, n), 1, "--from-zero") for n in (45, 99)]
     rows += [measure("bidomain", (99, 99, 99), ranks) for ranks in (2, 4)]
-    return rows + [measure("emi", size, 1, "--from-zero") for size in ((10, 10, 5), (25, 20, 10))]
+    return rows + [measure("emi", size, 1, "--from-zero") for size in ((5, 10, 10), (10, 25, 20))]
 
 
 @app.command()

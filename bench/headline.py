@@ -8,16 +8,16 @@ from matplotlib.figure import Figure
 from .bandwidth import kernel_shares
 from .common import RESULTS, show
 from .growth import growth
-from .petsc import Ventricle, single_solves, travelling_fronts
+from .petsc import Myocytes, Ventricle, single_solves, travelling_fronts
 from .whole_runs import bidomain_runs, monodomain_runs, ratios_at_equal_error
 
 
-def main(ventricle: Ventricle = None) -> None:
+def main(ventricle: Ventricle = None, myocytes: Myocytes = None) -> None:
     studies = {
         "whole monodomain runs": monodomain_runs,
         "whole Bidomain runs": bidomain_runs,
         "bandwidth": kernel_shares,
-        "single solves": lambda: single_solves(ventricle),
+        "single solves": lambda: single_solves(ventricle, myocytes),
         "travelling fronts": travelling_fronts,
         "growth": growth,
     }

@@ -19,10 +19,10 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from gpu_bddc import Case, solve
 from gpu_bddc.linalg.graphs import partition_graph
 
-from .common import ONE_THREAD, Row, case, cells, launched, show, slab
+from .common import MYOCYTE, ONE_THREAD, Row, case, cells, launched, show, slab
 
-MYOCYTE = (0.01, 0.002, 0.002)
 Ventricle = Annotated[Path | None, typer.Option(help="A case file with a ventricle, which is refined twice.")]
+Myocytes = Annotated[Path | None, typer.Option(help="A case file with a mesh of cells, which is refined twice.")]
 
 
 def peer_command(script: str, ranks: int = 1) -> tuple[list[str], dict[str, str]]:
@@ -53,17 +53,19 @@ def order_for_peer(folder: Path, ranks: int = 1) -> None:
     np.save(folder / "order.npy", order[np.argsort(partition_graph(matrix, ranks)[order], kind="stable")])
 
 
-def single_solves(ventricle: Path | None = None) -> list[Row]:
+def single_solves(ventricle: Path | None = None, myocytes: Path | None = None) -> list[Row]:
     """One solve from zero to a true residual of 1e-8, on one core, with sharing off. Each side's best of 5."""
     settings = {"solver_rtol": 1e-8, "solver_share_identical": False}
     systems = {
         "elliptic slab": case(slab([48, 48, 48]), **settings),
         "coupled slab": case(slab([48, 48, 48]), time_scheme="imex", **settings),
-        "EMI cubes": case(cells([10, 10, 8]), **settings),
+        "EMI crosses": case(cells([10, 10, 8], "cross", MYOCYTE), **settings),
         "EMI myocytes": case(cells([5, 10, 10], "myocytes", MYOCYTE), **settings),
     }
     if ventricle:
         systems["ventricle"] = case(ventricle, mesh_refine=2, **settings)
+    if myocytes:
+        systems["EMI mesh file"] = case(myocytes, mesh_refine=2, **settings)
     return [_single(name, system) for name, system in systems.items()]
 
 
@@ -101,7 +103,7 @@ def travelling_fronts() -> list[Row]:
     }
     systems = {
         "Bidomain": case(slab([64, 64, 24]), solver_share_identical=False),
-        "EMI cubes": case(cells([32, 5, 5]), **sharp),
+        "EMI crosses": case(cells([32, 5, 5], "cross", MYOCYTE), **sharp),
         "EMI myocytes": case(cells([20, 5, 5], "myocytes", MYOCYTE), **sharp),
     }
     return [_front(name, system, ranks) for name, system in systems.items() for ranks in (1, 2)]
@@ -125,9 +127,9 @@ def _front(name: str, system: Case, ranks: int) -> Row:
     }
 
 
-def main(ventricle: Ventricle = None, single: bool = True, fronts: bool = True) -> None:
+def main(ventricle: Ventricle = None, myocytes: Myocytes = None, single: bool = True, fronts: bool = True) -> None:
     if single:
-        show("single solves", single_solves(ventricle))
+        show("single solves", single_solves(ventricle, myocytes))
     if fronts:
         show("travelling fronts", travelling_fronts())
 

@@ -21,7 +21,7 @@ from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number
 
 log = logging.getLogger("gpu_bddc")
 
-BYTES_PER_NODE = 8000  # a rough figure for a whole run
+_BYTES_PER_NODE = 4000  # at least, for a whole run
 
 # By dimension. These are smaller than in tissue, since a subdomain also carries its neighbours' traces.
 _NODES_PER_SUBDOMAIN = {1: 64, 2: 150, 3: 90}
@@ -38,13 +38,13 @@ def load_domain(case: Case, executor: Executor, comm: Communicator) -> tuple[Dom
             case,
             executor,
             comm,
-            BYTES_PER_NODE,
+            _BYTES_PER_NODE,
             nodes_per_subdomain=lambda dimension: _NODES_PER_SUBDOMAIN[dimension],
             groups=lambda mesh: _spaces(mesh, case.mesh),
         )
         is_small = takes_small_space(case, domain.mean_edge)
     else:
-        require_room(comm, case.mesh.voxels, BYTES_PER_NODE)
+        require_room(comm, case.mesh.voxels, _BYTES_PER_NODE)
         grid = _cell_grid(case.mesh)
         is_small = takes_small_space(case, grid.spacing().prod() ** (1 / len(grid.voxels)))
         domain = (_round_subdomains if is_small else _boxes_cut_by_tags)(case, comm, grid)

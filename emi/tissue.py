@@ -19,17 +19,18 @@ from gpu_bddc.physics.stopwatch import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
 
 from .faces import EXTRACELLULAR
-from .geometry import BYTES_PER_NODE, load_domain
+from .geometry import load_domain
 from .interface import InterfacePotentials
 from .layout import Layout
 
 _FAR_AWAY = 1e30  # cm: where an intracellular unknown is taken to lie, so that no electrode picks it
+_BYTES_PER_UNKNOWN = 4000  # at the peak of a run
+_BYTES_WITH_SMALL_SPACE = 2500
 
 
 class CellTissue:
     """A Model. A site is a pair of a cell and a node on its membrane, and has the id of that intracellular unknown."""
 
-    bytes_per_node: float = BYTES_PER_NODE
     front_width: float | None = None
     electrodes_in_mesh = True
     injection = None
@@ -58,6 +59,9 @@ class CellTissue:
         self.capacitance = materials.values("capacitance")[material_of_site]
         self.outside = self.sites
         self.ue = space.zeros()
+
+        bytes_per_unknown = _BYTES_WITH_SMALL_SPACE if self._has_small_space else _BYTES_PER_UNKNOWN
+        self.bytes_per_node = bytes_per_unknown * self.layout.space.global_size / self.domain.node_count
 
     def matrix(self, step: float) -> SubdomainMatrix:
         with self.watch("assembly"):

@@ -11,7 +11,7 @@ from ..tissue import Tissue
 
 
 class Monodomain:
-    demands = Demands(fields=0, bytes_per_node=1200)
+    demands = Demands(fields=0, bytes_per_node=1400)
 
     @staticmethod
     def main_matrix(tissue: Tissue, step: float) -> SubdomainMatrix:
