@@ -121,11 +121,13 @@ def _engine(chance, tables):
         "scaling": chance.choice(["stiffness", "deluxe"]),
         "krylov": chance.choice(["auto", "auto", "auto", "gmres"]),
     }
-    if tables["model"] == "emi" and chance.random() < 0.5:
-        return {"method": "bddc", "primal": "vef", "coarse_space": "small", "levels": chance.choice([2, 3])}
-    if tables["model"] == "emi":
-        return solver | ({"subdomains": "cells"} if chance.random() < 0.3 else {})
-    return solver | {"subdomains": chance.choice([2, 3, 4, 6])}
+    if tables["model"] != "emi":
+        return solver | {"subdomains": chance.choice([2, 3, 4, 6])}
+    if chance.random() < 0.3:
+        return solver | {"subdomains": "cells"}
+    if (solver["method"], solver["primal"]) == ("bddc", "vef"):
+        return solver | {"coarse_space": "small", "scaling": "stiffness", "levels": 3}
+    return solver
 
 
 def _avoid_refusals(tables):
