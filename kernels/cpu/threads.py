@@ -1,5 +1,6 @@
 """Kernels are serial functions of a range that release the GIL; a team of threads shares the range out."""
 
+import threading
 import weakref
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -23,6 +24,7 @@ class Team:
     def __init__(self, size: int) -> None:
         self.size = size
         self._workers: list[Worker] = []
+        self._in_use = threading.Lock()
         weakref.finalize(self, _dismiss, self._workers)
 
     def members_for(self, traffic: float) -> int:
@@ -52,7 +54,15 @@ class Team:
         return self.run_each([partial(function, begin, end, *arguments) for begin, end in zip(cuts, cuts[1:])])
 
     def run_each(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-        """One job on each of as many threads, of which the caller's is the first."""
+        """One job on each of as many threads, of which the caller's is the first. A second caller works alone."""
+        if not self._in_use.acquire(blocking=False):
+            return [job() for job in jobs]
+        try:
+            return self._share_out(jobs)
+        finally:
+            self._in_use.release()
+
+    def _share_out(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         while len(self._workers) < len(jobs) - 1:
             self._workers.append(Worker())
         workers = self._workers[: len(jobs) - 1]
