@@ -3,7 +3,6 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-
 from gpu_bddc.kernels.cpu.threads import Team
 
 
