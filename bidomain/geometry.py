@@ -1,7 +1,6 @@
 """The mesh of a tissue model, in subdomains of a size that suits its scheme."""
 
 import logging
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +11,7 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, renumbered
 from gpu_bddc.physics.domain import Domain
-from gpu_bddc.physics.generated_meshes import generated_domain, require_room, tissue_grid
+from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes, tissue_grid
 from gpu_bddc.physics.materials import Materials
 from gpu_bddc.physics.mesh_files import file_domain
 from gpu_bddc.physics.sites import Sites
@@ -52,18 +51,8 @@ def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Dem
     dimension = max(1, sum(count > _THIN for count in grid.voxels))
     fewest_boxes = max(comm.size, 2)
     voxels_per_box = min(nodes_per_subdomain(dimension), case.mesh.voxels / fewest_boxes)
-    return generated_domain(case, comm, grid, _near_cubes(grid.voxels, voxels_per_box), patch_nodes)
-
-
-def _near_cubes(voxels: Sequence[int], voxels_per_box: float) -> list[int]:
-    """How many boxes along each axis. The thinnest comes first, and leaves the others the room that it cannot use."""
-    boxes = [1] * len(voxels)
-    room = voxels_per_box
-    for done, axis in enumerate(np.argsort(voxels)):
-        side = room ** (1 / (len(voxels) - done))
-        boxes[axis] = int(np.clip(round(voxels[axis] / side), 1, voxels[axis]))
-        room /= voxels[axis] / boxes[axis]
-    return boxes
+    boxes = round_boxes(grid.voxels, voxels_per_box, np.ones(len(grid.voxels)))
+    return generated_domain(case, comm, grid, boxes, patch_nodes)
 
 
 def set_sections(domain: Domain, table: MeshTable) -> None:

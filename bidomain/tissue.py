@@ -66,8 +66,9 @@ class Tissue:
         with watch("assembly"):
             self.assembler = Assembler(executor, self.sites.points, tissue_blocks)
             capacity, volume = self.assembler.lumped(self.conduction.capacity, lambda _: 1.0)
-            self.mass = diagonal_matrix(capacity)
-            if case.time.mass != "lumped":
+            if case.time.mass == "lumped":
+                self.mass = diagonal_matrix(capacity)
+            else:
                 self.mass = self.assembler.mass(self.conduction.capacity, case.time.mass)
             self.capacitance = self.sites.space.reduce(capacity) / self.sites.space.reduce(volume)
             self.injection = self._extracellular(volume)

@@ -1,4 +1,4 @@
-"""Which coarse space the solver gets. It is chosen before the mesh is cut, since each wants its own subdomains."""
+"""Which coarse space the solver gets. A generated mesh is cut to suit it."""
 
 from gpu_bddc.case.schema import Case
 

@@ -1,6 +1,5 @@
 """Operators that are sums of many small dense blocks, built on the executor a padded batch at a time."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -21,22 +20,16 @@ def dense_blocks(executor: Executor, matrix: sp.csr_array, rows: Groups, columns
     The matrix must be block diagonal.
     """
     width = max(1, int(columns.sizes[chunk].max()))
-    return dense_rows(executor, matrix, rows.padded(chunk), width, columns.slot.take)
+    return dense_rows(executor, matrix, rows.padded(chunk), width, columns.slot)
 
 
-def dense_rows(
-    executor: Executor,
-    matrix: sp.csr_array,
-    row_table: np.ndarray,
-    width: int,
-    slots_of: Callable[[np.ndarray], np.ndarray],
-) -> Array:
+def dense_rows(executor: Executor, matrix: sp.csr_array, row_table: np.ndarray, width: int, slots: np.ndarray) -> Array:
     """The rows (count, height), of which -1 is padding, as (count, height, width). A column of slot -1 is left out."""
     padded_rows = np.flatnonzero(row_table.ravel() >= 0)
     part = matrix[row_table.ravel()[padded_rows]]
     part.sum_duplicates()  # CSR may hold an entry in several terms, and the scatter would keep the last
 
-    column_slots = slots_of(part.indices)
+    column_slots = slots.take(part.indices)
     values = part.data
     flat_indices = np.repeat((padded_rows * width).astype(np.int32), np.diff(part.indptr)) + column_slots
     if column_slots.min(initial=0) < 0:

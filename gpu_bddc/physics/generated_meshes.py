@@ -17,7 +17,6 @@ from .node_sets import find_node_sets
 
 _SLAB_ANGLES = (0, 0)
 _ELLIPSOID_ANGLES = (75, -45)  # of the fibres, as in the papers
-_FLATTEST_BOX = 1  # voxels
 
 
 def require_room(comm: Communicator, nodes: float, bytes_per_node: float) -> None:
@@ -71,9 +70,9 @@ def round_boxes(voxels: Sequence[int], voxels_per_box: float, spacing: np.ndarra
     room = voxels_per_box
     while left:
         side = (room * spacing[left].prod()) ** (1 / len(left))
-        too_flat = [axis for axis in left if side < _FLATTEST_BOX * spacing[axis]]
+        too_flat = [axis for axis in left if side < spacing[axis]]
         axis = max(too_flat, key=spacing.__getitem__) if too_flat else min(left, key=lambda a: voxels[a] * spacing[a])
-        boxes[axis] = int(np.clip(round(voxels[axis] / max(side / spacing[axis], _FLATTEST_BOX)), 1, voxels[axis]))
+        boxes[axis] = int(np.clip(round(voxels[axis] / max(side / spacing[axis], 1)), 1, voxels[axis]))
         room /= voxels[axis] / boxes[axis]
         left.remove(axis)
     return boxes

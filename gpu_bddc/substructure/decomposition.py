@@ -107,6 +107,7 @@ class Decomposition:
         index[self.interface_indices] = np.arange(self.interface.size)
         return index[self.matrix.unknown_of_row[rows]]
 
+    @cached_property
     def _subdomain_signatures(self) -> np.ndarray:
         """For each unknown of the interface, a hash of the set of subdomains that have it."""
         global_numbers = self.comm.offset(self.count) + self.copies.group.astype(np.int64)
@@ -160,7 +161,7 @@ class Decomposition:
 
         # Unknowns are alike if they have the same subdomains and label. A corner is like no other.
         corner_numbers = np.where(is_corner, np.arange(size), -1)
-        likeness = number_rows(self._subdomain_signatures(), labels, corner_numbers)[0].astype(np.int32)
+        likeness = number_rows(self._subdomain_signatures, labels, corner_numbers)[0].astype(np.int32)
 
         # A class is a connected piece of the graph that joins neighbours which are alike.
         pattern = self.submatrix(self.boundary, self.boundary)

@@ -151,7 +151,7 @@ class DenseLocalSolver(LocalSolver):
         # [[A_II, A_IG], [A_GI, A_GG]]
         table = np.hstack([interior.padded(chunk), rows.padded(chunk)])
         self._slot[table[table >= 0]] = np.nonzero(table >= 0)[1]
-        whole = dense_rows(self.executor, self._blocks, table, table.shape[1], self._slot.take)
+        whole = dense_rows(self.executor, self._blocks, table, table.shape[1], self._slot)
         self._slot[table] = -1
 
         responses = self._invert(whole[:, :n, :n], scales) @ whole[:, :n, n:]
