@@ -39,7 +39,7 @@ def kernel_shares() -> list[Row]:
         whole, basis = matrix.assembled(), np.ones((16, matrix.space.size))
         products = {
             "Neumann blocks": (inverse.neumann, x, y),
-            "interior inverses": (schur.interior_inverse, schur.interior_b + 1, schur.interior_x),
+            "interior inverses": (bddc.interiors.inverse, bddc.interiors.b + 1, bddc.interiors.x),
             "coarse basis": (inverse.basis, coarse, y),
             "its transpose": (inverse.cobasis, x, coarse.copy()),
         }

@@ -11,7 +11,7 @@ from ..fem.assembly import Assembler
 from ..ionic.model import CellModel
 from ..ionic.population import Population
 from ..linalg import Executor
-from ..linalg.blocks import BlockBuilder
+from ..linalg.blocks import BlockBuilder, BlockProduct
 from ..linalg.comm import SERIAL
 from ..mesh import grids
 from ..mesh.mesh import Block
@@ -112,7 +112,8 @@ def _blocks(dtype: Any, executor: Executor, size: int) -> np.ndarray:
                 builder.add(executor.array(block @ block.swapaxes(1, 2)), rows, rows)
             else:
                 builder.add(executor.array(block), rows, random.permutation(length)[None, :width])
-        found.append(_applied(executor, builder.build(), length, length))
+        batch = builder.batch()
+        found += [_applied(executor, BlockProduct(executor, batch, flag), length, length) for flag in (False, True)]
     return np.array(found)
 
 

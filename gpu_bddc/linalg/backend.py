@@ -19,35 +19,35 @@ Product = Callable[[Array, Array, float, bool], None]
 
 
 @dataclass(frozen=True)
-class BlockSide:
-    """The rows or the columns of a batch. Block b has the entries starts[b]:starts[b + 1]."""
-
-    starts: np.ndarray
-    index: np.ndarray  # int32: the entry of the vector that this row or column stands for
-    scale: np.ndarray  # float32: factor on this row or column
-
-
-@dataclass(frozen=True)
 class BlockBatch:
-    """A sum of small dense blocks. Block b is packed at data[starts[b]:], and identical blocks share their start."""
+    """A sum of small dense blocks, in the bundles that kernels/layout.py describes.
+
+    A *place* is a row or a column of a bundle. The rows come first, and a triangle's serve as its columns too.
+    """
 
     shape: tuple[int, int]
     symmetric: bool
     data: Array
-    starts: np.ndarray
-    rows: BlockSide
-    columns: BlockSide
+    starts: np.ndarray  # (bundles,): in the data. Identical bundles have the same.
+    heights: np.ndarray  # (bundles,)
+    place_starts: np.ndarray  # (bundles + 1,)
+    index: np.ndarray  # (places, lanes), int32: the entry of the vector that this row or column stands for
+    scale: np.ndarray  # (places, lanes), float32: the factor on it, which is 0 in the padding
+
+    @property
+    def widths(self) -> np.ndarray:
+        """0 for a triangle."""
+        return np.diff(self.place_starts) - self.heights
 
     @property
     def bytes_read(self) -> int:
-        """The matrix entries, and an index and a scale for each row and column (once if they coincide)."""
-        sides = [self.rows] if self.symmetric else [self.rows, self.columns]
-        return self.data.nbytes + sum(side.index.nbytes + side.scale.nbytes for side in sides)
+        return self.data.nbytes + self.index.nbytes + self.scale.nbytes
 
 
 class Kernels(Protocol):
     description: str
     on_host: bool
+    longest_panel: int  # rows or columns of a bundle, at most
     xp: Any  # numpy or cupy, for the dense algebra of the set-up
 
     def to_device(self, array: np.ndarray) -> Array: ...
@@ -103,11 +103,20 @@ class Kernels(Protocol):
     def sparse_product(self, matrix: sp.csr_array) -> Product: ...
 
     def pack_blocks(
-        self, dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any
-    ) -> tuple[Array, np.ndarray]:
-        """Pack dense[b, :rows[b], :columns[b]] for all b into one flat array; also give where each starts.
+        self, dense: Array, left: Array, right: Array, sizes: Array, starts: Array, symmetric: bool, packed: Array
+    ) -> None:
+        """Store diag(left[b]) dense[b] diag(right[b]) row after row, from packed[starts[b]] on.
 
-        dense: (blocks, height, width). rows, columns and the starts: (blocks,).
+        dense: (blocks, height, width). sizes (blocks, 2) has the rows and columns to store; it and `starts` are int64.
+        Of a symmetric block it is the lower triangle with half the diagonal.
+        Rounding noise over a zero diagonal is huge, so narrow entries are clipped to the range of int16.
+        """
+
+    def interleave(self, packed: Array, panels: Array, starts: Array, widths: Array, data: Array) -> None:
+        """Copy panels of packed blocks into bundles, which begin at `starts` (bundles,) in a `data` of zeros.
+
+        panels (bundles, lanes, 6) has the block's start and width, or 0 if it is symmetric; and the panel's top, left,
+        height and width. widths: (bundles,), 0 for a triangle. All three are int64.
         """
 
     def invert_blocks(self, dense: Array, scales: np.ndarray) -> Array:
@@ -116,7 +125,7 @@ class Kernels(Protocol):
         dense and the result: (blocks, size, size). scales: (blocks, size).
         """
 
-    def block_product(self, batch: BlockBatch) -> Product: ...
+    def block_product(self, batch: BlockBatch, transposed: bool) -> Product: ...
 
     def triangular_solver(
         self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .backend import Array, BlockBatch, BlockSide
+from .backend import Array, BlockBatch
+from .bundles import Bundles, bundle, places
 from .executor import Executor
 from .fingerprints import fingerprints
 from .indexing import Groups, offsets
@@ -54,42 +55,38 @@ def transposed(dense: Array) -> Array:
 
 
 class BlockProduct:
-    """product(x, y, alpha, add) for a finished batch."""
+    """product(x, y, alpha, add) for a finished batch, or for its transpose."""
 
-    def __init__(self, executor: Executor, batch: BlockBatch) -> None:
+    def __init__(self, executor: Executor, batch: BlockBatch, is_transposed: bool = False) -> None:
         self.bytes_read = batch.bytes_read
         self.dtype = batch.data.dtype
-        self._product = executor.kernels.block_product(batch)
+        self._product = executor.kernels.block_product(batch, is_transposed)
 
     def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
         self._product(x, y, alpha, add)
 
 
-class _SideBuilder:
-    """Collects the rows, or the columns, of a batch."""
+class _Side:
+    """Collects the rows, or the columns, of the blocks."""
 
     def __init__(self) -> None:
-        self._sizes = [np.zeros(0, int)]
-        self._indices = [np.zeros(0, np.int32)]
-        self._scales = [np.zeros(0, np.float32)]
+        self.sizes = [np.zeros(0, np.int64)]
+        self.indices = [np.zeros(0, np.int32)]
+        self.scales = [np.zeros(0, np.float32)]
 
     def add(self, indices: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Both are padded tables (count, length). Gives the true lengths (count,)."""
         used = indices >= 0
-        self._sizes.append(used.sum(axis=1))
-        self._indices.append(indices[used].astype(np.int32))
-        self._scales.append(scales[used])
-        return self._sizes[-1]
-
-    def build(self) -> BlockSide:
-        starts = offsets(np.concatenate(self._sizes))
-        return BlockSide(starts, np.concatenate(self._indices), np.concatenate(self._scales))
+        self.sizes.append(used.sum(axis=1))
+        self.indices.append(indices[used].astype(np.int32))
+        self.scales.append(scales[used])
+        return self.sizes[-1]
 
 
 class BlockBuilder:
     """Collects blocks. Narrow types (float32, int16) store them with rows and columns scaled to unit size.
 
-    With `share`, a block that equals an earlier one is not stored again.
+    With `share`, a bundle of blocks that equals another is not stored again.
     """
 
     def __init__(
@@ -101,8 +98,8 @@ class BlockBuilder:
         self._dtype = np.dtype(dtype)
         self._share = share
 
-        self._rows = _SideBuilder()
-        self._columns = _SideBuilder()
+        self._rows = _Side()
+        self._columns = _Side()
         self._stored_numbers = [np.zeros(0, np.int64)]  # for each block that was added, the stored one that it uses
         self._number_of_fingerprint: dict[bytes, int] = {}
 
@@ -115,70 +112,110 @@ class BlockBuilder:
 
         Indices of -1 pad the tables, and zeros the blocks.
         """
-        dense, row_scales, column_scales = self._scaled(dense)
-        heights = self._rows.add(rows, row_scales)
-        widths = self._columns.add(columns, column_scales)
+        left, right = self._scales(dense)
+        sizes = np.column_stack([self._rows.add(rows, left), self._columns.add(columns, right)])
 
         already_stored = len(self._stored_starts)
         if not self._share:
             self._stored_numbers.append(already_stored + np.arange(len(rows)))
-            self._store(dense, heights, widths)
+            self._store(dense, left, right, sizes)
             return
 
         known = self._number_of_fingerprint
-        keys = fingerprints(self._executor, dense, heights, widths, self._dtype)
+        keys = fingerprints(self._executor, self._scaled(dense, left, right), *sizes.T, self._dtype)
         self._stored_numbers.append(np.array([known.setdefault(key, len(known)) for key in keys]))
         numbers, first_users = np.unique(self._stored_numbers[-1], return_index=True)
         new = first_users[numbers >= already_stored]
-        dense = dense[self._executor.indices(new)]
-        self._store(dense, heights[new], widths[new])
+        self._store(dense[self._executor.indices(new)], left[new], right[new], sizes[new])
 
     def build(self) -> BlockProduct:
-        rows = self._rows.build()
-        columns = rows if self._symmetric else self._columns.build()
-        starts = self._stored_starts[np.concatenate(self._stored_numbers)]
-        batch = BlockBatch(self._shape, self._symmetric, self._joined_data(), starts, rows, columns)
-        return BlockProduct(self._executor, batch)
+        return BlockProduct(self._executor, self.batch())
 
-    def _store(self, dense: Array, heights: np.ndarray, widths: np.ndarray) -> None:
-        if self._dtype == np.int16:
-            dense = self._executor.xp.rint(dense)
-        data, starts = self._executor.kernels.pack_blocks(dense, heights, widths, self._symmetric, self._dtype)
-        self._stored_starts = np.concatenate([self._stored_starts, self._packed_length + starts])
-        self._packed_length += len(data)
-        self._packed.append(data)
+    def batch(self) -> BlockBatch:
+        """It uses up the builder."""
+        heights = np.concatenate(self._rows.sizes)
+        widths = np.concatenate(self._columns.sizes)
+        stored_starts = self._stored_starts[np.concatenate(self._stored_numbers)]
+        longest = self._executor.kernels.longest_panel
+        bundles = bundle(heights, widths, stored_starts, self._symmetric, self._dtype.itemsize, longest)
+        data, starts = self._interleaved(bundles, stored_starts, np.zeros_like(widths) if self._symmetric else widths)
 
-    def _joined_data(self) -> Array:
-        """Each piece is released as it is copied, so that the data is never held twice."""
-        data = self._executor.xp.empty(self._packed_length, self._dtype)
+        numbers, is_real = places(bundles, offsets(heights), heights.sum() + offsets(widths))
+        index = np.concatenate(self._rows.indices + self._columns.indices)[numbers]
+        scale = np.concatenate(self._rows.scales + self._columns.scales)[numbers] * is_real
+        place_starts = offsets(bundles.heights + bundles.widths)
+        return BlockBatch(self._shape, self._symmetric, data, starts, bundles.heights, place_starts, index, scale)
+
+    def _store(self, dense: Array, left: np.ndarray, right: np.ndarray, sizes: np.ndarray) -> None:
+        executor = self._executor
+        heights, widths = sizes.T
+        starts = offsets(heights * (heights + 1) // 2 if self._symmetric else heights * widths)
+        packed = executor.xp.empty(int(starts[-1]), self._dtype)
+        executor.kernels.pack_blocks(
+            executor.xp.ascontiguousarray(dense),
+            executor.array(1 / left.astype(float)),
+            executor.array(1 / right.astype(float)),
+            executor.array(sizes, np.int64),
+            executor.array(starts, np.int64),
+            self._symmetric,
+            packed,
+        )
+        self._stored_starts = np.concatenate([self._stored_starts, self._packed_length + starts[:-1]])
+        self._packed_length += len(packed)
+        self._packed.append(packed)
+
+    def _interleaved(self, bundles: Bundles, starts: np.ndarray, strides: np.ndarray) -> tuple[Array, np.ndarray]:
+        """The bundles' data and their starts in it, from the packed blocks' starts and strides (blocks,)."""
+        executor = self._executor
+        panels = bundles.panels
+        columns = starts[panels.block], strides[panels.block], panels.top, panels.left, panels.height, panels.width
+        table = np.stack(columns, axis=2)
+
+        numbers: dict[bytes, int] = {}
+        stored_number = np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in table], int)
+        _, stored = np.unique(stored_number, return_index=True)
+        data_starts = offsets(bundles.entries[stored])
+
+        packed = self._joined()
+        data = executor.xp.zeros(int(data_starts[-1]), self._dtype)
+        tables = (executor.array(each, np.int64) for each in (table[stored], data_starts, bundles.widths[stored]))
+        executor.kernels.interleave(packed, *tables, data)
+        return data, data_starts[stored_number]
+
+    def _joined(self) -> Array:
+        """Each piece is released as it is copied."""
+        packed = self._executor.xp.empty(self._packed_length, self._dtype)
         end = self._packed_length
         while self._packed:
             piece = self._packed.pop()
-            data[end - len(piece) : end] = piece
+            packed[end - len(piece) : end] = piece
             end -= len(piece)
-        return data
+        return packed
 
-    def _scaled(self, dense: Array) -> tuple[Array, np.ndarray, np.ndarray]:
-        """B, l (count, height) and r (count, width), where dense = diag(l) B diag(r) and B fills the range of int16."""
+    def _scales(self, dense: Array) -> tuple[np.ndarray, np.ndarray]:
+        """l (count, height) and r (count, width), where dense = diag(l) B diag(r) and B fills the range of int16."""
         executor = self._executor
         count, height, width = dense.shape
         if self._dtype == np.float64:
-            return dense, np.ones((count, height), np.float32), np.ones((count, width), np.float32)
+            return np.ones((count, height), np.float32), np.ones((count, width), np.float32)
 
         if self._symmetric:
             # |a_ij| <= sqrt(a_ii a_jj)
-            left = _as_scale(np.sqrt(np.abs(diagonals(executor, dense)) / INT16_RANGE))
-            right = left
-        else:
-            magnitude = abs(dense)
-            left = _as_scale(executor.to_host(magnitude.max(axis=2)) / INT16_RANGE)
-            magnitude = magnitude / executor.array(left)[:, :, None]
-            right = _as_scale(executor.to_host(magnitude.max(axis=1)) / INT16_RANGE)
+            both = _as_scale(np.sqrt(np.abs(diagonals(executor, dense)) / INT16_RANGE))
+            return both, both
 
-        scaled = dense * executor.array(1 / left.astype(float))[:, :, None]
-        scaled *= executor.array(1 / right.astype(float))[:, None, :]
-        # Rounding noise over a zero diagonal is huge.
-        return scaled.clip(-INT16_RANGE, INT16_RANGE), left, right
+        magnitude = abs(dense)
+        left = _as_scale(executor.to_host(magnitude.max(axis=2)) / INT16_RANGE)
+        magnitude = magnitude / executor.array(left)[:, :, None]
+        return left, _as_scale(executor.to_host(magnitude.max(axis=1)) / INT16_RANGE)
+
+    def _scaled(self, dense: Array, left: np.ndarray, right: np.ndarray) -> Array:
+        """B, as it is stored."""
+        if self._dtype == np.float64:
+            return dense
+        scaled = dense * self._executor.array(1 / left.astype(float))[:, :, None]
+        scaled *= self._executor.array(1 / right.astype(float))[:, None, :]
+        return scaled.clip(-INT16_RANGE, INT16_RANGE)
 
 
 def _as_scale(sizes: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Direct solves with many independent blocks: dense inverses for small ones, sparse LU factors for large ones."""
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -23,6 +25,7 @@ def block_inverse(
     symmetric: bool,
     dense: bool,
     share: bool = False,
+    storage: Any = np.float64,
 ) -> Product:
     """The sum of the inverses of the groups' blocks of a matrix (n, n), as a Product on vectors of `size`.
 
@@ -33,7 +36,7 @@ def block_inverse(
         factorised = ((indices[rows], Factors(matrix[rows][:, rows])) for rows in rows_of_blocks)
         return LuProduct(executor, size, factorised)
 
-    builder = BlockBuilder(executor, (size, size), symmetric, share=share)
+    builder = BlockBuilder(executor, (size, size), symmetric, storage, share)
     scale = balancing(matrix.diagonal())
     for chunk in chunks(groups.sizes):
         blocks = dense_blocks(executor, matrix, groups, groups, chunk)

@@ -22,7 +22,7 @@ On a further level S_c takes the place of A, and S_c^-1 is one pass through thes
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -57,6 +57,9 @@ class Bddc(Condensation):
     explicit_schur    never touch an interior while iterating (dense local solver only)
     """
 
+    _is_iterated_on = True
+    _interior_storage: Any = np.float64
+
     def __init__(
         self,
         matrix: SubdomainMatrix,
@@ -79,7 +82,9 @@ class Bddc(Condensation):
 
         # 2. The Dirichlet solves A_II^-1, and with them S.
         local = choose_local_solver(decomposition, local_solver, share_identical)
-        super().__init__(local, explicit_schur, local_solver)
+        super().__init__(local, local_solver, self._interior_storage)
+        if self._is_iterated_on:
+            self.reduced_matrix = self._schur_complement(local, explicit_schur)
 
         # 3. The primal constraints C_i.
         constraints = (AveragesAndModes() if self.weakly_coupled else primal).constraints(local)
@@ -99,12 +104,22 @@ class Bddc(Condensation):
         if coarse_levels.stop_at(coarse_matrix, operators, decomposition):
             coarse_inverse = coarse_levels.direct_solver(coarse_matrix, operators)
         else:
-            coarse_inverse = coarse_levels.next_level(coarse_matrix)
+            coarse_inverse = coarse_levels.next_level(coarse_matrix, operators)
 
         self.inverse = SubassembledInverse(operators, coarse_matrix.space, coarse_inverse)
         self.reduced_preconditioner = _InterfaceBddc(interface, self.inverse)
         self.coarse_size = coarse_matrix.space.global_size
         self.levels: int = coarse_inverse.levels + 1 if isinstance(coarse_inverse, Bddc) else 2
+
+
+class _CoarseBddc(Bddc):
+    """It is applied in one pass, and so needs no S, and no exact interiors."""
+
+    _is_iterated_on = False
+
+    def __init__(self, matrix: SubdomainMatrix, interior_storage: Any, **options: Any) -> None:
+        self._interior_storage = interior_storage
+        super().__init__(matrix, **options)
 
 
 class _InterfaceBddc(LinOp):
@@ -146,20 +161,23 @@ class _CoarseLevels:
         hardly_smaller = 2 * size > fine.matrix.space.global_size
         return size <= _ALWAYS_DIRECT or affordable or nothing_to_merge or hardly_smaller
 
-    def direct_solver(self, coarse: SubdomainMatrix, operators: LocalOperators) -> ReplicatedSolver:
+    def _storage(self, coarse: SubdomainMatrix, operators: LocalOperators) -> Any:
         """float32 is safe where int16 was for the local operators, unless the contrast called for adaptivity."""
         all_int16 = not coarse.space.comm.any(operators.storage != np.int16)
-        storage = np.float32 if all_int16 and not isinstance(self.primal, Adaptive) else np.float64
-        return ReplicatedSolver(coarse, storage, self.coarse_solver)
+        return np.float32 if all_int16 and not isinstance(self.primal, Adaptive) else np.float64
 
-    def next_level(self, coarse: SubdomainMatrix) -> Bddc:
+    def direct_solver(self, coarse: SubdomainMatrix, operators: LocalOperators) -> ReplicatedSolver:
+        return ReplicatedSolver(coarse, self._storage(coarse, operators), self.coarse_solver)
+
+    def next_level(self, coarse: SubdomainMatrix, operators: LocalOperators) -> Bddc:
         primal = self.primal
         if not isinstance(primal, Adaptive):
             primal = _ON_COARSE_LEVELS if coarse.symmetric else Averages()
-        return Bddc(
+        return _CoarseBddc(
             merge_subdomains(coarse),
-            primal,
-            Deluxe(),
+            self._storage(coarse, operators),
+            primal=primal,
+            scaling=Deluxe(),
             levels=None if self.levels is None else self.levels - 1,
             coarse_solver=self.coarse_solver,
             narrow=self.narrow,

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.backend import Array, Product
-from ..linalg.blocks import INT16_RANGE, BlockBuilder, dense_blocks, diagonals, transposed
+from ..linalg.blocks import INT16_RANGE, BlockBuilder, BlockProduct, dense_blocks, diagonals, transposed
 from ..linalg.indexing import Groups, distinct, entry_rows, offsets, ranges, selection
 from ..linalg.linop import sparse_product
 from .coarse_coupling import CoarseCoupling
@@ -142,7 +142,7 @@ class _OperatorBuilder:
         self._coarse_index = np.searchsorted(coarse_ids, constraints.ids)
         self._neumann = BlockBuilder(local.executor, (size, size), local.symmetric, storage, local.share)
         self._basis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share)
-        self._cobasis = BlockBuilder(local.executor, (coarse_size, size), False, storage, local.share)
+        self._cobasis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share)
 
         # Each S_ci is dense, so a row is as long as its subdomain has constraints.
         rows = constraints.rows
@@ -155,8 +155,12 @@ class _OperatorBuilder:
         constraints = self._constraints
         factorised = self._local.solve_neumann(constraints.matrix, constraints.rows, self._weighting.copies, self._add)
         neumann = self._neumann.build() if factorised is None else self._weighting.around(factorised)
-        operators = LocalOperators(neumann, self._basis.build(), self._cobasis.build(), np.dtype(self._storage))
-        return operators, self._coarse_blocks
+
+        executor = self._local.executor
+        basis = self._basis.batch()
+        cobasis = basis if self._local.symmetric else self._cobasis.batch()
+        products = BlockProduct(executor, basis), BlockProduct(executor, cobasis, is_transposed=True)
+        return LocalOperators(neumann, *products, np.dtype(self._storage)), self._coarse_blocks
 
     def _add(self, blocks: NeumannBlocks) -> None:
         weigh = self._weighting.multiplier(blocks.chunk)
@@ -170,11 +174,10 @@ class _OperatorBuilder:
                 raise _TooNarrow
             self._neumann.add(neumann, indices, indices)
 
-        # D_i Phi_i and Psi_i^T D_i^T
-        basis = weigh(blocks.basis)
-        cobasis = basis if self._local.symmetric else weigh(transposed(blocks.cobasis))
-        self._basis.add(basis, indices, coarse_indices)
-        self._cobasis.add(transposed(cobasis), coarse_indices, indices)
+        # D_i Phi_i and D_i Psi_i
+        self._basis.add(weigh(blocks.basis), indices, coarse_indices)
+        if not self._local.symmetric:
+            self._cobasis.add(weigh(transposed(blocks.cobasis)), indices, coarse_indices)
         self._add_coarse(blocks)
         if self._coupling:
             self._coupling.add(blocks, self._weighting.copies.padded(blocks.chunk))

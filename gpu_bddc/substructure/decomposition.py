@@ -22,6 +22,7 @@ from ..linalg.space import Space
 from .matrix import SubdomainMatrix
 
 VERTEX, EDGE, FACE = range(3)
+_ROUND_OFF = 1e-13  # of the smaller of an entry's two diagonal entries
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Decomposition:
     def __init__(self, matrix: SubdomainMatrix, weakly_coupled: bool = False) -> None:
         parts = matrix.parts if weakly_coupled else None
         self.matrix = matrix
-        self.blocks = parts.stiffness if parts else matrix.blocks
+        self.blocks = _without_round_off(parts.stiffness if parts else matrix.blocks)
         self.executor = matrix.executor
         self.comm = matrix.space.comm
 
@@ -127,6 +128,12 @@ class Decomposition:
         """Such as all the A_IG, for `interior` and `boundary`."""
         return self.blocks[rows.members][:, columns.members]
 
+    @cached_property
+    def interior_couplings(self) -> tuple[sp.csr_array, sp.csr_array]:
+        """All the A_IG, and all the A_GI."""
+        a_ig = self.submatrix(self.interior, self.boundary)
+        return a_ig, sp.csr_array(a_ig.T) if self.matrix.symmetric else self.submatrix(self.boundary, self.interior)
+
     def rows_of(self, copies: Groups) -> Groups:
         """`boundary`, in another order of the copies of each subdomain."""
         slots = np.zeros(len(self.subdomain), np.int32)
@@ -179,3 +186,22 @@ class Decomposition:
         is_face = (self.multiplicity[representatives] == 2) & ~is_corner[representatives]
         kinds = np.select([is_face, members.sizes == 1], [FACE, VERTEX], EDGE)
         return Classes(members, ids, kinds)
+
+
+def _without_round_off(blocks: sp.csr_array) -> sp.csr_array:
+    """Right angles give entries that are zero but for round-off: a third of a grid's. They move to the diagonal."""
+    diagonal = np.abs(blocks.diagonal())
+    small = np.flatnonzero(np.abs(blocks.data) < _ROUND_OFF * diagonal.max(initial=0.0))
+    rows = np.searchsorted(blocks.indptr, small, side="right") - 1
+    is_round_off = np.abs(blocks.data[small]) < _ROUND_OFF * np.minimum(diagonal[rows], diagonal[blocks.indices[small]])
+    dropped = small[is_round_off]
+    if not blocks.data[dropped].any():
+        return blocks
+
+    data = blocks.data.copy()
+    data[dropped] = 0
+    row_sums = sum_by_index(rows[is_round_off], blocks.data[dropped], len(diagonal))
+    on_diagonal = np.flatnonzero(entry_rows(blocks) == blocks.indices)
+    on_diagonal = on_diagonal[first_of_each(blocks.indices[on_diagonal])]
+    data[on_diagonal] += row_sums[blocks.indices[on_diagonal]]
+    return sp.csr_array((data, blocks.indices, blocks.indptr), blocks.shape)

@@ -21,7 +21,7 @@ from .local import choose_local_solver
 from .matrix import SubdomainMatrix
 from .primal import Averages, PrimalSpace, default_scaling
 from .scaling import Scaling
-from .schur import Condensation, SchurComplement
+from .schur import Condensation, Interiors, SchurComplement
 from .subassembled import SubassembledInverse
 
 
@@ -47,7 +47,8 @@ class FetiDp(Condensation):
         scaling = scaling or default_scaling(primal)
         decomposition = Decomposition(matrix)
         local = choose_local_solver(decomposition, local_solver, share_identical)
-        super().__init__(local, explicit_schur, local_solver)
+        super().__init__(local, local_solver)
+        self.reduced_matrix = self._schur_complement(local, explicit_schur)
 
         # Here each copy has an entry of its own, and the weights stay out of the local operators.
         copies = Space.private(self.executor, decomposition.comm, len(decomposition.unknown_of_copy))
@@ -63,7 +64,8 @@ class FetiDp(Condensation):
         self.coarse_size = coarse_matrix.space.global_size
 
         # All the S_i, side by side
-        schur = SchurComplement(local, self.reduced_matrix.interior_inverse, copies, each_copy, explicit_schur)
+        interiors = Interiors(decomposition, self.interiors.inverse, each_copy, copies.size)
+        schur = SchurComplement(local, interiors, copies, each_copy, explicit_schur)
         self.reduced_preconditioner = _Dual(decomposition, scaling.weights(local), inverse, schur)
 
 

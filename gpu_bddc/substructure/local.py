@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -42,7 +43,7 @@ class LocalSolver(ABC):
         self.share = share
         self._blocks = decomposition.blocks
 
-    def interior_inverse(self) -> Product:
+    def interior_inverse(self, storage: Any) -> Product:
         """A_II^-1, on vectors of the interior rows."""
         interior = self.decomposition.interior
         size = len(interior.members)
@@ -57,6 +58,7 @@ class LocalSolver(ABC):
             symmetric=self.symmetric,
             dense=self.dense,
             share=self.share,
+            storage=storage,
         )
 
     @abstractmethod

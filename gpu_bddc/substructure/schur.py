@@ -1,6 +1,7 @@
 """The exact elimination of the interiors. I stands for interior unknowns, and G for those of the interface."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,11 +11,32 @@ from ..linalg.comm import SERIAL
 from ..linalg.indexing import Groups, selection
 from ..linalg.linop import Csr, Factory, LinOp, Reducing, sparse_product
 from ..linalg.space import Space
+from .decomposition import Decomposition
 from .local import DenseLocalSolver, LocalSolver
 from .matrix import SubdomainMatrix, solver_as_product
 
 _BYTES_PER_SYMMETRIC_ENTRY = 4  # half of a dense block of float64 is stored
 _BYTES_PER_SPARSE_ENTRY = 12  # a value and its column
+
+
+class Interiors:
+    """A_II^-1, A_IG and A_GI, with two vectors on the interiors. Copy k stands for entry index_of_copy[k] of `size`."""
+
+    def __init__(self, decomposition: Decomposition, inverse: Product, index_of_copy: np.ndarray, size: int) -> None:
+        executor = decomposition.executor
+        local_ig, local_gi = decomposition.interior_couplings
+        to_copies = selection(index_of_copy, size)
+        self.inverse = inverse
+        self.a_ig = sparse_product(executor, local_ig @ to_copies)
+        self.a_gi = sparse_product(executor, sp.csr_array(to_copies.T) @ local_gi)
+        self.b = executor.zeros(len(decomposition.interior.members))
+        self.x = executor.zeros(len(decomposition.interior.members))
+
+    def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
+        """The product with A_GI A_II^-1 A_IG."""
+        self.a_ig(x, self.b, 1.0, False)
+        self.inverse(self.b, self.x, 1.0, False)
+        self.a_gi(self.x, y, alpha, add)
 
 
 class SchurComplement(LinOp):
@@ -27,7 +49,7 @@ class SchurComplement(LinOp):
     def __init__(
         self,
         local: LocalSolver,
-        interior_inverse: Product,
+        interiors: Interiors,
         space: Space,
         index_of_copy: np.ndarray,
         explicit: bool,
@@ -35,48 +57,26 @@ class SchurComplement(LinOp):
     ) -> None:
         super().__init__(space, nullspace)
         decomposition = local.decomposition
-        interior = decomposition.interior
-        boundary = decomposition.boundary
         to_copies = selection(index_of_copy, space.size)
-        from_copies = sp.csr_array(to_copies.T)
-
-        a_gg = from_copies @ (decomposition.submatrix(boundary, boundary) @ to_copies)
+        local_gg = decomposition.submatrix(decomposition.boundary, decomposition.boundary)
+        a_gg = sp.csr_array(to_copies.T) @ (local_gg @ to_copies)
         self._a_gg = Csr(space, a_gg if decomposition.coupling is None else a_gg + decomposition.coupling)
-        local_ig = decomposition.submatrix(interior, boundary)
-        local_gi = decomposition.submatrix(boundary, interior)
-        self.a_ig = sparse_product(self.executor, local_ig @ to_copies)
-        self.a_gi = sparse_product(self.executor, from_copies @ local_gi)
-        self.interior_inverse = interior_inverse
-
-        self.interior_b = self.executor.zeros(len(interior.members))
-        self.interior_x = self.executor.zeros(len(interior.members))
-        self._correction = _explicit_correction(local, local_ig, local_gi, index_of_copy, space.size, explicit)
+        self._correction = _explicit_correction(local, index_of_copy, space.size, explicit) or interiors
 
     def apply(self, b: Array, x: Array) -> None:
         # x = -A_GI A_II^-1 A_IG b
-        if self._correction is not None:
-            self._correction(b, x, -1.0, False)
-        else:
-            self.a_ig(b, self.interior_b, 1.0, False)
-            self.interior_inverse(self.interior_b, self.interior_x, 1.0, False)
-            self.a_gi(self.interior_x, x, -1.0, False)
+        self._correction(b, x, -1.0, False)
         # x += A_GG b, and one halo for both terms
         self._a_gg.multiply(b, x, 1.0, True)
 
 
-def _explicit_correction(
-    local: LocalSolver,
-    local_ig: sp.csr_array,
-    local_gi: sp.csr_array,
-    index_of_copy: np.ndarray,
-    size: int,
-    demanded: bool,
-) -> Product | None:
+def _explicit_correction(local: LocalSolver, index_of_copy: np.ndarray, size: int, demanded: bool) -> Product | None:
     """A_GI A_II^-1 A_IG as dense blocks, if that is demanded or moves fewer bytes."""
     if not isinstance(local, DenseLocalSolver):
         return None
     decomposition = local.decomposition
     row_of_copy = decomposition.boundary.members
+    local_ig, local_gi = decomposition.interior_couplings
 
     touches_interior = abs(local_gi).sum(axis=1) + abs(local_ig).sum(axis=0) > 0
     subdomain_of_row = np.full(len(decomposition.subdomain), -1)
@@ -95,71 +95,69 @@ def _explicit_correction(
 
 
 class Condensation(Reducing):
-    """Reduces a SubdomainMatrix to its interface. Subclasses supply the interface's preconditioner.
+    """Reduces a SubdomainMatrix to its interface. Subclasses supply the interface's matrix and preconditioner.
 
     If `local_solver` is a factory, it solves the Dirichlet problems in place of `local`.
     """
 
-    reduced_matrix: SchurComplement
-
-    def __init__(self, local: LocalSolver, explicit: bool, local_solver: Factory | str) -> None:
+    def __init__(self, local: LocalSolver, local_solver: Factory | str, storage: Any = np.float64) -> None:
         decomposition = local.decomposition
         matrix = decomposition.matrix
         super().__init__(matrix.space)
         self.subdomains = decomposition.global_count
         self.dense = local.dense
+        self.interface = decomposition.interface
         self.interface_indices = decomposition.interface_indices
 
-        self.reduced_matrix = SchurComplement(
-            local,
-            _dirichlet_solver(local, local_solver),
-            decomposition.interface,
-            decomposition.unknown_of_copy,
-            explicit,
-            nullspace=matrix.nullspace[:, self.interface_indices],
-        )
-        self._interior = self.executor.indices(matrix.unknown_of_row[decomposition.interior.members])
-        self._interface = self.executor.indices(self.interface_indices)
+        inverse = _dirichlet_solver(local, local_solver, storage)
+        self.interiors = Interiors(decomposition, inverse, decomposition.unknown_of_copy, self.interface.size)
+        self._to_interiors = self.executor.indices(matrix.unknown_of_row[decomposition.interior.members])
+        self._to_interface = self.executor.indices(self.interface_indices)
+
+    def _schur_complement(self, local: LocalSolver, explicit: bool) -> SchurComplement:
+        decomposition = local.decomposition
+        nullspace = decomposition.matrix.nullspace[:, self.interface_indices]
+        index_of_copy = decomposition.unknown_of_copy
+        return SchurComplement(local, self.interiors, self.interface, index_of_copy, explicit, nullspace)
 
     @cached_property
     def _reduced_vectors(self) -> tuple[Array, Array]:
-        interface = self.reduced_matrix.space
-        return interface.zeros(), interface.zeros()
+        return self.interface.zeros(), self.interface.zeros()
 
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:
         """g = b_G - A_GI A_II^-1 b_I."""
-        schur = self.reduced_matrix
+        interiors = self.interiors
         reduced_b, reduced_x = self._reduced_vectors
 
         from_interiors = reduced_x  # borrowed until the guess goes in
-        self.kernels.gather(b, self._interior, schur.interior_b)
-        schur.interior_inverse(schur.interior_b, schur.interior_x, 1.0, False)
-        schur.a_gi(schur.interior_x, from_interiors, -1.0, False)
+        self.kernels.gather(b, self._to_interiors, interiors.b)
+        interiors.inverse(interiors.b, interiors.x, 1.0, False)
+        interiors.a_gi(interiors.x, from_interiors, -1.0, False)
 
-        schur.space.start_completing(from_interiors)
-        self.kernels.gather(b, self._interface, reduced_b)
-        schur.space.finish_completing(from_interiors)
+        self.interface.start_completing(from_interiors)
+        self.kernels.gather(b, self._to_interface, reduced_b)
+        self.interface.finish_completing(from_interiors)
         self.kernels.axpby(1.0, from_interiors, 1.0, reduced_b)
 
         if x is not None:
-            self.kernels.gather(x, self._interface, reduced_x)
+            self.kernels.gather(x, self._to_interface, reduced_x)
         return reduced_b, reduced_x
 
     def expand(self, b: Array, reduced_x: Array, x: Array) -> None:
         """x_I = A_II^-1 (b_I - A_IG x_G)."""
-        schur = self.reduced_matrix
-        self.kernels.gather(b, self._interior, schur.interior_b)
-        schur.a_ig(reduced_x, schur.interior_b, -1.0, True)
-        schur.interior_inverse(schur.interior_b, schur.interior_x, 1.0, False)
+        interiors = self.interiors
+        self.kernels.gather(b, self._to_interiors, interiors.b)
+        interiors.a_ig(reduced_x, interiors.b, -1.0, True)
+        interiors.inverse(interiors.b, interiors.x, 1.0, False)
 
-        self.kernels.scatter(schur.interior_x, self._interior, x)
-        self.kernels.scatter(reduced_x, self._interface, x)
+        self.kernels.scatter(interiors.x, self._to_interiors, x)
+        self.kernels.scatter(reduced_x, self._to_interface, x)
 
 
-def _dirichlet_solver(local: LocalSolver, choice: Factory | str) -> Product:
+def _dirichlet_solver(local: LocalSolver, choice: Factory | str, storage: Any) -> Product:
     """A_II^-1 for all of this rank's subdomains."""
     if not isinstance(choice, Factory):
-        return local.interior_inverse()
+        return local.interior_inverse(storage)
     interior = local.decomposition.interior
     blocks = local.decomposition.submatrix(interior, interior)
     matrix = SubdomainMatrix(local.executor, SERIAL, blocks, np.arange(blocks.shape[0]), symmetric=local.symmetric)

@@ -11,14 +11,14 @@ import scipy.sparse as sp
 
 from ..host import HostMemory
 from ..layout import Array, Product
-from . import blocks, crossings, elements, inverse, sparse, vectors
+from . import blocks, crossings, elements, inverse, packing, sparse, vectors
 from .program import CompiledProgram, CompiledTileProgram
 from .threads import Team
 from .tiles import TileKernels
 
 
 class Kernels(HostMemory):
-    pack_blocks = staticmethod(blocks.pack)
+    longest_panel = 192  # a bundle's part of x and y then stays in the first cache
 
     def __init__(self, threads: int) -> None:
         self._team = Team(threads)
@@ -71,8 +71,16 @@ class Kernels(HostMemory):
             raise np.linalg.LinAlgError("singular matrix")
         return out
 
-    def block_product(self, batch: Any) -> Product:
-        return blocks.BlockProduct(self._team, batch)
+    def pack_blocks(
+        self, dense: Array, left: Array, right: Array, sizes: Array, starts: Array, symmetric: bool, packed: Array
+    ) -> None:
+        self._run(packing.pack, len(dense), dense.nbytes, dense, left, right, sizes, starts, symmetric, packed)
+
+    def interleave(self, packed: Array, panels: Array, starts: Array, widths: Array, data: Array) -> None:
+        self._run(packing.interleave, len(panels), 2 * data.nbytes, packed, panels, starts, widths, data)
+
+    def block_product(self, batch: Any, transposed: bool) -> Product:
+        return blocks.BlockProduct(self._team, batch, transposed)
 
     def triangular_solver(
         self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool

@@ -1,6 +1,7 @@
-"""Products with a ragged batch of packed dense blocks: one stream of memory, each entry read once.
+"""Products with bundles of dense blocks: one block to a lane, one stream of memory, and each entry read once.
 
-layout.py describes the panels. A *side* is the rows or the columns of a batch: (starts, index, scale).
+layout.py describes the bundles, and gpu_bddc.linalg.backend their places. Narrow bundles work on copies of x and y in
+float32, which stay in the cache.
 """
 
 from functools import partial
@@ -8,56 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import LANES, Array, block_starts
-from .simd import CACHE_LINE, aligned_empty, fma, lane_sum, load, prefetch, splat, store
-from .threads import Team, inlined, kernel, reduction
-from .vectors import combine
+from ..layout import LANES, Array
+from .simd import aligned_empty, fma, gather, load, prefetch, splat, store, times
+from .threads import Team, inlined, kernel
+from .vectors import add_up, narrow
 
-_FRACTION_BITS = 8  # the prefetches' position is a fixed-point number, since it moves by part of a vector
-_BYTES_PER_ACCESS = 24  # that stream in the time of one row's gather or scatter
-_TINY = 1e-300  # keeps the size of an input of zeros from being zero
-
-Side = tuple[Array, Array, Array]
-
-
-@kernel
-def _pack(dense: Array, heights: Array, widths: Array, symmetric: bool, data: Array) -> None:
-    position = 0
-    for block in range(len(heights)):
-        padding = -heights[block] % LANES
-        for top in range(-padding, heights[block], LANES):
-            stored_columns = top + LANES if symmetric else widths[block]
-            for j in range(stored_columns):
-                for i in range(top, top + LANES):
-                    data[position] = dense[block, i, j] if i >= 0 else 0
-                    position += 1
-
-
-def pack(dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any) -> tuple[Array, np.ndarray]:
-    starts = block_starts(rows, columns, symmetric)
-    data = np.empty(starts[-1], dtype)
-    _pack(np.ascontiguousarray(dense), rows.astype(np.int64), columns.astype(np.int64), symmetric, data)
-    return data, starts[:-1]
-
-
-@reduction
-def _magnitude(values: Array) -> float:
-    total = 0.0
-    for j in range(len(values)):
-        total += abs(values[j])
-    return total
+_BYTES_PER_PLACE = 16  # that stream in the time of one lane's gather or scatter
 
 
 @inlined
-def _prefetch_plan(entries: int, vector_accesses: int, itemsize: int) -> tuple[int, int]:
-    """Memory must not idle during a block's gather and scatter, so they prefetch up to half of its entries.
-
-    Gives the entries to prefetch for each of their accesses, and (in fixed point) for each column of a panel.
-    """
-    per_access = min(max(LANES, CACHE_LINE // itemsize), entries // (2 * vector_accesses + 1))
-    remaining = entries - vector_accesses * per_access
-    per_column = (LANES << _FRACTION_BITS) * remaining // max(entries, 1)
-    return per_access, per_column
+def _pair(data: Array, position: int) -> tuple[Any, Any]:
+    """A strip's two vectors in one column."""
+    prefetch(data, position)
+    if data.itemsize > 2:
+        prefetch(data, position + LANES)
+    return load(data, position), load(data, position + LANES)
 
 
 @kernel
@@ -65,134 +31,104 @@ def _product(
     begin: int,
     end: int,
     data: Array,
-    starts: Array,
-    rows: Side,
-    columns: Side,
-    symmetric: bool,
-    largest: int,
-    units: Array,
+    table: Array,
+    index: Array,
+    scale: Array,
+    direct: bool,
+    mirrored: bool,
+    local: Array,
     x: Array,
     y: Array,
     alpha: float,
     add: bool,
 ) -> None:
-    """y[row index] += alpha diag(row scale) block diag(column scale) x[column index], for the blocks begin to end.
+    """y += alpha B x with `direct`, and y += alpha B^T x with `mirrored`, for the bundles B from begin to end.
 
-    Without `add`, y is cleared first. `units` holds 0 and 1 in the type of the arithmetic.
-    No block has more than `largest` rows or columns.
+    Without `add`, y is cleared first. `table` (bundles, 4) has the start in the data; and, in entries of `index`, the
+    first place, the rows and all places. `local` (2, longest) is scratch space, whose second row is left as zeros.
     """
-    row_starts, row_index, row_scale = rows
-    column_starts, column_index, column_scale = columns
-    zero = splat(units[0])
-    one = splat(units[1])
+    local_x = local[0]
+    local_y = local[1]
+    zero = splat(y.dtype.type(0))
+    one = splat(y.dtype.type(1))
+    factor = splat(y.dtype.type(alpha))
     if not add:
         for i in range(len(y)):
-            y[i] = 0.0
+            y[i] = 0
 
-    staged = np.empty(largest)  # in float64, on its way from x or to y
-    padded_x = aligned_empty(largest + LANES, units)
-    padded_y = aligned_empty(largest + LANES, units)
-    mirrored = aligned_empty(LANES * largest if symmetric else 0, units)  # a vector of partial sums for each column
+    for bundle in range(begin, end):
+        position = table[bundle, 0]
+        first = table[bundle, 1]
+        rows = table[bundle, 2]
+        places = table[bundle, 3]
+        first_column = rows if places > rows else 0
 
-    for block in range(begin, end):
-        height = row_starts[block + 1] - row_starts[block]
-        width = column_starts[block + 1] - column_starts[block]
-        padding = -height % LANES
-        position = starts[block]
-        entries = (height + padding) * (width // 2 + LANES if symmetric else width)
-        per_access, per_column = _prefetch_plan(entries, width + height, data.itemsize)
-        ahead = position + (height * per_access if block > begin else 0)  # the last scatter has come about this far
+        for k in range(0 if mirrored else first_column, places if direct else rows, LANES):
+            store(local_x, k, times(gather(x, index, first + k), load(scale, first + k)))
 
-        # Gather diag(column scale) x.
-        index = column_index[column_starts[block] : column_starts[block + 1]]
-        scale = column_scale[column_starts[block] : column_starts[block + 1]]
-        for j in range(width):
-            prefetch(data, ahead + j * per_access)
-            staged[j] = x[index[j]] * scale[j]
-        ahead = (ahead + width * per_access) << _FRACTION_BITS
+        for i in range(0, rows, 2 * LANES):
+            end_column = places if first_column else i + 2 * LANES
+            upper_x = load(local_x, i)
+            lower_x = load(local_x, i + LANES)
+            upper_y = lower_y = zero
+            for j in range(first_column, end_column, LANES):
+                upper, lower = _pair(data, position)
+                position += 2 * LANES
+                if direct:
+                    upper_y = fma(upper, load(local_x, j), upper_y)
+                    lower_y = fma(lower, load(local_x, j), lower_y)
+                if mirrored:
+                    store(local_y, j, fma(upper, upper_x, fma(lower, lower_x, load(local_y, j))))
+            store(local_y, i, fma(upper_y, one, load(local_y, i)))
+            store(local_y, i + LANES, fma(lower_y, one, load(local_y, i + LANES)))
 
-        # Divide it by its size, which keeps it within the range of float32.
-        size = _TINY + _magnitude(staged[:width])
-        shrink = 1 / size
-        store(padded_x, 0, zero)
-        block_x = padded_x[padding : padding + width]
-        for j in range(width):
-            block_x[j] = staged[j] * shrink
-
-        # Multiply, a panel at a time.
-        for top in range(0, height + padding, LANES):
-            # Two sums take turns, which hides the latency of one.
-            even = zero
-            odd = zero
-            first_plain = 0
-            end_plain = width
-            if symmetric:
-                # A column to the left of the diagonal tile also stands for a row above it.
-                first_plain = max(top - padding, 0)
-                end_plain = top + LANES - padding
-                panel_x = load(padded_x, top)
-                for j in range(first_plain):
-                    prefetch(data, ahead >> _FRACTION_BITS)
-                    ahead += per_column
-                    column = load(data, position)
-                    position += LANES
-                    even, odd = odd, fma(column, splat(block_x[j]), even)
-                    store(mirrored, LANES * j, fma(column, panel_x, load(mirrored, LANES * j)))
-                for j in range(first_plain, end_plain):
-                    store(mirrored, LANES * j, zero)
-            plain_x = block_x[first_plain:end_plain]
-            for j in range(len(plain_x)):
-                prefetch(data, ahead >> _FRACTION_BITS)
-                ahead += per_column
-                even, odd = odd, fma(load(data, position), splat(plain_x[j]), even)
-                position += LANES
-            store(padded_y, top, fma(even, one, odd))
-
-        block_y = padded_y[padding : padding + height]
-        if symmetric:
-            for i in range(height):
-                block_y[i] += lane_sum(load(mirrored, LANES * i))
-
-        # Undo the division, and add alpha diag(row scale) times the result to y.
-        index = row_index[row_starts[block] : row_starts[block + 1]]
-        scale = row_scale[row_starts[block] : row_starts[block + 1]]
-        factor = size * alpha
-        for i in range(height):
-            staged[i] = factor * scale[i] * block_y[i]
-        for i in range(height):
-            prefetch(data, position + i * per_access)
-            y[index[i]] += staged[i]
+        outputs = range(0 if direct else first_column, places if mirrored else rows, LANES)
+        for k in outputs:
+            store(local_x, k, times(times(load(local_y, k), load(scale, first + k)), factor))
+            store(local_y, k, zero)
+        for k in outputs:
+            for lane in range(LANES):
+                y[index[np.uint64(first + k + lane)]] += local_x[np.uint64(k + lane)]
 
 
 class BlockProduct:
-    def __init__(self, team: Team, batch: Any) -> None:
+    def __init__(self, team: Team, batch: Any, transposed: bool) -> None:
         self._team = team
+        self._is_narrow = batch.data.dtype != np.float64
+        self._largest_scale = float(batch.scale.max(initial=0))
 
-        # Unsigned indices spare numba its check for negative ones.
-        rows = batch.rows.starts, batch.rows.index.view(np.uint32), batch.rows.scale
-        columns = batch.columns.starts, batch.columns.index.view(np.uint32), batch.columns.scale
-        heights = np.diff(batch.rows.starts)
-        widths = np.diff(batch.columns.starts)
-        largest = int(max(heights.max(initial=0), widths.max(initial=0)))
-        units = np.array([0, 1], np.float64 if batch.data.dtype == np.float64 else np.float32)
-        arguments = batch.data, batch.starts, rows, columns, batch.symmetric, largest, units
+        places = np.diff(batch.place_starts)
+        table = np.column_stack([batch.starts, LANES * batch.place_starts[:-1], LANES * batch.heights, LANES * places])
+        index = batch.index.view(np.uint32).ravel()  # unsigned, which spares numba its check for negative ones
+        directions = batch.symmetric or not transposed, batch.symmetric or transposed
+        arguments = batch.data, table, index, batch.scale.ravel(), *directions
 
-        # Blocks differ in size, so each thread gets as many bytes and not as many blocks.
-        traffic = batch.data.itemsize * block_starts(heights, widths, batch.symmetric)
-        traffic += _BYTES_PER_ACCESS * (batch.rows.starts + batch.columns.starts)
-        members = min(team.members_for(traffic[-1]), max(len(heights), 1))
-        cuts = [*np.searchsorted(traffic, traffic[-1] * np.arange(members) / members).tolist(), len(heights)]
-        self._pieces = [partial(_product, begin, end, *arguments) for begin, end in zip(cuts, cuts[1:])]
+        def scratch() -> Array:
+            like = np.zeros(0, np.float32 if self._is_narrow else np.float64)
+            space = aligned_empty.py_func(2 * LANES * int(places.max(initial=0)), like)
+            space.fill(0)
+            return space.reshape(2, -1)
 
-        # Threads must not add into the same entry, so all but the first have a result of their own.
-        self._partial_sums = np.empty((members - 1, batch.shape[0]))
-        self._ones = np.ones(members - 1)
+        # Bundles differ in size, so each thread gets as many bytes and not as many bundles.
+        entries = batch.heights * np.where(batch.widths, batch.widths, batch.heights // 2 + 1)
+        traffic = np.cumsum(LANES * (batch.data.itemsize * entries + _BYTES_PER_PLACE * places))
+        total = traffic.max(initial=0)
+        members = min(team.members_for(total), max(len(traffic), 1))
+        cuts = [*np.searchsorted(traffic, total * np.arange(members) / members).tolist(), len(traffic)]
+        self._pieces = [partial(_product, begin, end, *arguments, scratch()) for begin, end in zip(cuts, cuts[1:])]
 
     def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
-        first, *others = self._pieces
-        if not others:
-            first(x, y, alpha, add)
+        if len(self._pieces) == 1 and not self._is_narrow:
+            self._pieces[0](x, y, alpha, add)
             return
-        jobs = [partial(piece, x, sums, alpha, False) for piece, sums in zip(others, self._partial_sums)]
-        self._team.run_each([partial(first, x, y, alpha, add), *jobs])
-        self._team.run(combine, len(y), y.nbytes * (len(others) + 2), self._partial_sums, self._ones, y)
+        if self._is_narrow:
+            x, unit = narrow(x, self._largest_scale)
+            alpha *= unit
+
+        # Threads must not add into the same entry, so each has a result of its own.
+        sums = np.empty((len(self._pieces), len(y)), x.dtype)
+        if len(sums) == 1:
+            self._pieces[0](x, sums[0], 1.0, False)
+        else:
+            self._team.run_each([partial(piece, x, own, 1.0, False) for piece, own in zip(self._pieces, sums)])
+        self._team.run(add_up, len(y), y.nbytes + sums.nbytes, sums, alpha, add, y)

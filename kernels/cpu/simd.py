@@ -12,7 +12,7 @@ from ..layout import LANES, Array
 from .threads import kernel
 
 CACHE_LINE = 64  # bytes
-_PREFETCH_DISTANCE = 2048  # bytes: more than a core reads while memory answers
+_PREFETCH_DISTANCE = 12288  # bytes: far more than a core reads while memory answers, to last through a gather
 _I32 = ir.IntType(32)
 
 
@@ -114,21 +114,14 @@ def fma(typing_context: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def lane_sum(typing_context: Any, vector: Any) -> Any:
-    """The sum of all lanes, by adding halves."""
+def times(typing_context: Any, a: Any, b: Any) -> Any:
+    """a b, in the type of a."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = arguments[0]
-        width = LANES
-        while width > 1:
-            width //= 2
-            lanes = ir.VectorType(_I32, width)
-            lower = builder.shuffle_vector(value, value, lanes(list(range(width))))
-            upper = builder.shuffle_vector(value, value, lanes(list(range(width, 2 * width))))
-            value = builder.fadd(lower, upper)
-        return builder.extract_element(value, _I32(0))
+        first, second = arguments
+        return builder.fmul(first, second if a == b else builder.fpext(second, first.type))
 
-    return vector.dtype(vector), generate
+    return a(a, b), generate
 
 
 @intrinsic

@@ -17,7 +17,7 @@ _WINDOW = 1024  # rows are sorted by length within this many, so that a slice ne
 @kernel
 def _fill(indptr: Array, indices: Array, data: Array, rows: Array, starts: Array) -> tuple[Array, Array]:
     """From CSR to the columns and values of the slices, which hold the `rows` and begin at `starts` (slices + 1,)."""
-    columns = np.zeros(starts[-1], np.int32)
+    columns = np.zeros(starts[-1], np.uint32)
     values = np.zeros(starts[-1])
     for k, row in enumerate(rows):
         number, lane = divmod(k, LANES)

@@ -10,6 +10,8 @@ from .threads import inlined, kernel, reduction
 
 _TILE = 8192  # entries of a vector that stay in the cache while a basis streams past
 _STREAMS = 4  # rows of a basis that are read at once: one core reads several streams faster than one
+_TINY = 1e-250  # keeps the size of a vector of zeros from being zero
+_NARROW_SIZE = 1e25  # near the top of float32, which leaves a product room and small entries their digits
 
 
 @kernel
@@ -157,3 +159,27 @@ def max_distance(begin: int, end: int, x: Array, y: Array) -> float:
     for i in range(begin, end):
         largest = max(largest, abs(x[i] - y[i]))
     return largest
+
+
+@reduction
+def narrow(x: Array, gain: float) -> tuple[Array, float]:
+    """A copy in float32, and the unit that it counts in. It stays within range if it is multiplied by `gain` twice."""
+    size = _TINY
+    for i in range(len(x)):
+        size += abs(x[i])
+    unit = size * max(gain, 1.0) ** 2 / _NARROW_SIZE
+    copy = np.empty(len(x), np.float32)
+    for i in range(len(x)):
+        copy[i] = x[i] * (1 / unit)
+    return copy, unit
+
+
+@kernel
+def add_up(begin: int, end: int, rows: Array, alpha: float, add: bool, y: Array) -> None:
+    """y = alpha times the sum of the rows (k, n), added to the old y if `add`."""
+    y = y[begin:end]
+    for k in range(len(rows)):
+        row = rows[k, begin:end]
+        keeps = add or k > 0
+        for i in range(len(y)):
+            y[i] = alpha * row[i] + (y[i] if keeps else 0.0)

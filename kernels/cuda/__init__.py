@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..batched import invert_blocks
-from ..layout import TILE, Array, Product, block_starts
-from .blocks import BlockProduct
+from ..layout import TILE, Array, Product
+from .blocks import LONGEST_PANEL, THREADS_PER_BUNDLE, BlockProduct
 from .launch import THREADS, Kernel, sources
 from .program import write_source
 from .sparse import SparseProduct, TriangularSolver
@@ -19,13 +19,13 @@ from .tiles import TileKernels
 
 _ENTRIES_PER_BLOCK = 2048  # of a reduction, until it has THREADS blocks
 _ROWS_AT_ONCE = 4  # of a basis, as in reductions.cu
-_WARP = 32  # threads, which take one tile of a block product
 _FEWER_THREADS = 128  # in a block, for kernels that need many registers
 
 
 class Kernels:
     xp = cupy
     on_host = False
+    longest_panel = LONGEST_PANEL
     invert_blocks = invert_blocks
 
     def __init__(self, device: int, gpu_aware_mpi: bool) -> None:
@@ -115,18 +115,18 @@ class Kernels:
         return SparseProduct(self._kernel("sparse", "sparse_product"), matrix)
 
     def pack_blocks(
-        self, dense: Array, rows: np.ndarray, columns: np.ndarray, symmetric: bool, dtype: Any
-    ) -> tuple[Array, np.ndarray]:
-        starts = block_starts(rows, columns, symmetric)
-        data = cupy.empty(int(starts[-1]), dtype)
-        sizes = [cupy.array(values.astype(np.int64)) for values in (rows, columns, starts)]
-        kernel = self._kernel("blocks", f"pack_{np.dtype(dtype).name}")
-        kernel.on_blocks((len(rows),), cupy.ascontiguousarray(dense), *dense.shape[1:], *sizes, int(symmetric), data)
-        return data, starts[:-1]
+        self, dense: Array, left: Array, right: Array, sizes: Array, starts: Array, symmetric: bool, packed: Array
+    ) -> None:
+        kernel = self._kernel("blocks", f"pack_{packed.dtype.name}")
+        kernel.on_blocks((len(dense),), dense, *dense.shape[1:], left, right, sizes, starts, int(symmetric), packed)
 
-    def block_product(self, batch: Any) -> Product:
-        kernel = self._kernel("blocks", f"product_{batch.data.dtype.name}", _WARP)
-        return BlockProduct(kernel, self.sparse_product, batch)
+    def interleave(self, packed: Array, panels: Array, starts: Array, widths: Array, data: Array) -> None:
+        kernel = self._kernel("blocks", f"interleave_{data.dtype.name}", THREADS_PER_BUNDLE)
+        kernel.on_blocks((len(panels),), packed, panels, starts, widths, data)
+
+    def block_product(self, batch: Any, transposed: bool) -> Product:
+        kernel = self._kernel("blocks", f"product_{batch.data.dtype.name}", THREADS_PER_BUNDLE)
+        return BlockProduct(kernel, self.sparse_product, batch, transposed)
 
     def triangular_solver(
         self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool

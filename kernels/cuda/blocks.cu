@@ -1,112 +1,123 @@
-// Ragged batches of packed dense blocks; layout.py describes the panels.
+// Bundles of dense blocks; layout.py describes them, and gpu_bddc.linalg.backend says what each kernel does.
 
 typedef long long index_t;
-constexpr int LANES = 16, TILE = 128, PER_THREAD = TILE / 32;
+constexpr int LANES = 16, WORKERS = 8, BAND = 16;  // a worker is LANES threads, and owns up to BAND columns
+constexpr int LONGEST = WORKERS * BAND;
 
-__device__ inline index_t panel_start(index_t panel, int padding, index_t width, bool symmetric) {
-    return LANES * (symmetric ? LANES * panel * (panel + 1) / 2 - panel * padding : panel * width);
+__device__ inline index_t vector_start(int i, int j, int width) {
+    const int strip = i / 2;
+    return LANES * (2 * (strip * (width ? width : strip + 1) + j) + i % 2);
 }
 
-template <typename T> struct alignas(16) Column { T entries[LANES]; };  // read with 128-bit loads
+// One thread block takes a bundle, and reads each entry once. A thread keeps x and the sums of its columns in registers.
+// The workers visit the bands of rows in turn, each at another, so the rows' sums need no atomics and no shuffles.
+// All sums go to `out`, one for each place and lane, and a sparse product adds them up.
+template <typename T>
+__device__ inline void product(const index_t* bundles, const T* __restrict__ data, const int* __restrict__ index,
+                               const float* __restrict__ scale, bool direct, bool mirrored, const double* __restrict__ x,
+                               double* out, double* row_x, double* row_y) {
+    const index_t* bundle = bundles + 4 * (index_t)blockIdx.x;  // blocks.py writes this table
+    const int lane = threadIdx.x % LANES, worker = threadIdx.x / LANES;
+    const int height = bundle[2], width = bundle[3];
+    const index_t first_row = LANES * bundle[1] + lane;
+    const index_t first_column = first_row + (width ? LANES * height : 0);
+    data += bundle[0] + lane;
+    row_x += lane;
+    row_y += lane;
 
-// Lanes 2 i and 2 i + 1 get the warp's total of sums[i]. Each exchange halves what a lane still carries.
-__device__ inline double transposed_total(double (&sums)[LANES]) {
+    const int columns = width ? width : height;
+    const int band_width = (columns + WORKERS - 1) / WORKERS, band_height = (height + WORKERS - 1) / WORKERS;
+    const int left = worker * band_width;
+    const int owned = columns - left < band_width ? columns - left : band_width;
+
+    for (int i = worker; i < height; i += WORKERS) {
+        const index_t place = first_row + LANES * i;
+        row_x[LANES * i] = mirrored ? scale[place] * x[index[place]] : 0.0;
+        row_y[LANES * i] = 0;
+    }
+    double column_x[BAND], column_y[BAND] = {};
 #pragma unroll
-    for (int half = LANES / 2; half > 0; half /= 2) {
-        const bool upper = threadIdx.x & (2 * half);
+    for (int c = 0; c < BAND; ++c) {
+        const index_t place = first_column + LANES * (left + c);
+        column_x[c] = direct && c < owned ? scale[place] * x[index[place]] : 0.0;
+    }
+
+    for (int turn = 0; turn < WORKERS; ++turn) {
+        __syncthreads();
+        const int top = (worker + turn) % WORKERS * band_height;
+        for (int i = top; i < top + band_height && i < height; ++i) {
+            const int stored = width || i - left >= owned ? owned : i - left + 1;
+            if (stored <= 0) continue;
+            const T* row = data + vector_start(i, left, width);
+            const double own_x = row_x[LANES * i];
+            double sum = 0;
 #pragma unroll
-        for (int i = 0; i < LANES / 2; ++i) {
-            if (i >= half) continue;
-            const double kept = upper ? sums[i + half] : sums[i];
-            const double sent = upper ? sums[i] : sums[i + half];
-            sums[i] = kept + __shfl_xor_sync(0xffffffffu, sent, 2 * half);
+            for (int c = 0; c < BAND; ++c) {
+                if (c >= stored) break;
+                const double value = row[2 * LANES * c];
+                sum += value * column_x[c];
+                column_y[c] += value * own_x;
+            }
+            row_y[LANES * i] += sum;
         }
     }
-    return sums[0] + __shfl_xor_sync(0xffffffffu, sums[0], 1);
-}
 
-// One warp takes a tile of up to TILE x TILE entries, and reads each once. A thread owns columns, so the mirrored
-// product of a symmetric block needs no exchange. The tile's sums go to `out`, and a sparse product adds them up.
-template <typename T>
-__device__ inline void tile_product(const index_t* tiles, const T* __restrict__ data, const int* __restrict__ places,
-                                    const float* __restrict__ scales, const double* __restrict__ x, double* out,
-                                    bool symmetric, double* of_rows) {
-    const index_t* tile = tiles + 8 * (index_t)blockIdx.x;  // blocks.py writes this table
-    data += tile[0];
-    places += tile[1];
-    scales += tile[1];
-    const int padding = tile[2];
-    const int width = tile[3];
-    const int first_panel = tile[4];
-    const int panels = tile[5];
-    const int first_column = tile[6];
-    out += tile[7];
-
-    // The scaled x: of this thread's columns, and for the mirrored product of the tile's rows.
-    double of_columns[PER_THREAD], mirrored[PER_THREAD] = {};
+    // A triangle's columns are its rows.
+    __syncthreads();
 #pragma unroll
-    for (int c = 0; c < PER_THREAD; ++c) {
-        const int slot = 32 * c + threadIdx.x;
-        const int j = first_column + slot;
-        const int i = LANES * first_panel - padding + slot;
-        of_columns[c] = j < width ? scales[j] * x[places[j]] : 0.0;
-        of_rows[slot] = symmetric && i >= 0 && i < width ? scales[i] * x[places[i]] : 0.0;
+    for (int c = 0; c < BAND; ++c) {
+        if (c >= owned) continue;
+        if (!width) row_y[LANES * (left + c)] += column_y[c];
+        else if (mirrored) out[first_column + LANES * (left + c)] = column_y[c];
     }
     __syncthreads();
-    for (int p = 0; p < panels; ++p) {
-        const int top = LANES * (first_panel + p) - padding;
-        const int stored = symmetric ? top + LANES : width;
-        const Column<T>* panel = (const Column<T>*)(data + panel_start(first_panel + p, padding, width, symmetric));
-        double sums[LANES] = {};
-#pragma unroll
-        for (int c = 0; c < PER_THREAD; ++c) {
-            const int j = first_column + 32 * c + threadIdx.x;
-            if (j >= stored) continue;
-            const Column<T> column = panel[j];
-            double across = 0;
-#pragma unroll
-            for (int i = 0; i < LANES; ++i) {
-                const double value = column.entries[i];
-                sums[i] += value * of_columns[c];
-                across += value * of_rows[LANES * p + i];
-            }
-            if (j < top) mirrored[c] += across;
-        }
-        const double total = transposed_total(sums);
-        if (threadIdx.x % 2 == 0) out[LANES * p + threadIdx.x / 2] = total;
-    }
-#pragma unroll
-    for (int c = 0; c < PER_THREAD; ++c)
-        if (symmetric && first_column + 32 * c + (int)threadIdx.x < width) out[LANES * panels + 32 * c + threadIdx.x] = mirrored[c];
+    for (int i = worker; direct && i < height; i += WORKERS) out[first_row + LANES * i] = row_y[LANES * i];
 }
 
 // One thread block for each dense block, which is padded to height x width.
 template <typename T>
-__device__ inline void pack(const double* dense, index_t height, index_t width, const index_t* rows,
-                            const index_t* columns, const index_t* starts, bool symmetric, T* data) {
-    const int size = rows[blockIdx.x];
-    const int padding = (LANES - size % LANES) % LANES;
-    dense += blockIdx.x * height * width;
-    data += starts[blockIdx.x];
-    for (int panel = 0, top = -padding; top < size; ++panel, top += LANES) {
-        const int stored = symmetric ? top + LANES : columns[blockIdx.x];
-        T* target = data + panel_start(panel, padding, stored, symmetric);
-        for (int entry = threadIdx.x; entry < LANES * stored; entry += blockDim.x) {
-            const int i = top + entry % LANES;
-            target[entry] = i < 0 ? T(0) : T(dense[i * width + entry / LANES]);
-        }
+__device__ inline void pack(const double* dense, index_t height, index_t width, const double* left, const double* right,
+                            const index_t* sizes, const index_t* starts, bool symmetric, T* packed) {
+    const index_t block = blockIdx.x, rows = sizes[2 * block], columns = sizes[2 * block + 1];
+    for (index_t entry = threadIdx.x; entry < rows * columns; entry += blockDim.x) {
+        const index_t i = entry / columns, j = entry % columns;
+        if (symmetric && j > i) continue;
+        double value = dense[(block * height + i) * width + j] * left[block * height + i] * right[block * width + j];
+        if (sizeof(T) < 8) value = fmin(fmax(value, -32767.0), 32767.0);
+        if (symmetric && j == i) value /= 2;
+        packed[starts[block] + (symmetric ? i * (i + 1) / 2 + j : entry)] = T(sizeof(T) == 2 ? rint(value) : value);
     }
 }
 
-#define KERNELS_FOR(T, name)                                                                                         \
-    extern "C" __global__ void product_##name(const index_t* tiles, const T* data, const int* places,                \
-                                              const float* scales, const double* x, double* out, index_t symmetric) { \
-        __shared__ double of_rows[TILE];                                                                             \
-        tile_product(tiles, data, places, scales, x, out, symmetric, of_rows);                                       \
-    }                                                                                                                \
-    extern "C" __global__ void pack_##name(const double* dense, index_t height, index_t width, const index_t* rows,  \
-                                           const index_t* columns, const index_t* starts, index_t symmetric, T* data) { \
-        pack(dense, height, width, rows, columns, starts, symmetric, data);                                          \
+// One thread block for each bundle.
+template <typename T>
+__device__ inline void interleave(const T* packed, const index_t* panels, const index_t* starts, const index_t* widths,
+                                  T* data) {
+    const int lane = threadIdx.x % LANES, width = widths[blockIdx.x];
+    const index_t* panel = panels + 6 * (LANES * (index_t)blockIdx.x + lane);
+    data += starts[blockIdx.x] + lane;
+    for (int i = threadIdx.x / LANES; i < panel[4]; i += blockDim.x / LANES) {
+        const index_t row = panel[2] + i;
+        const T* source = packed + panel[0] + (panel[1] ? row * panel[1] : row * (row + 1) / 2) + panel[3];
+        for (int j = 0; j < (width ? panel[5] : i + 1); ++j) data[vector_start(i, j, width)] = source[j];
+    }
+}
+
+#define KERNELS_FOR(T, name)                                                                                          \
+    extern "C" __global__ void product_##name(const index_t* bundles, const T* data, const int* index,                \
+                                              const float* scale, index_t direct, index_t mirrored, const double* x,  \
+                                              double* out) {                                                          \
+        __shared__ double row_x[LONGEST * LANES], row_y[LONGEST * LANES];                                             \
+        product(bundles, data, index, scale, direct, mirrored, x, out, row_x, row_y);                                 \
+    }                                                                                                                 \
+    extern "C" __global__ void pack_##name(const double* dense, index_t height, index_t width, const double* left,    \
+                                           const double* right, const index_t* sizes, const index_t* starts,          \
+                                           index_t symmetric, T* packed) {                                            \
+        pack(dense, height, width, left, right, sizes, starts, symmetric, packed);                                    \
+    }                                                                                                                 \
+    extern "C" __global__ void interleave_##name(const T* packed, const index_t* panels, const index_t* starts,       \
+                                                 const index_t* widths, T* data) {                                    \
+        interleave(packed, panels, starts, widths, data);                                                             \
     }
 
 KERNELS_FOR(double, float64)

@@ -17,7 +17,9 @@ from .tiles import TileKernels
 class Kernels(HostMemory):
     description = "reference (NumPy)"
     invert_blocks = invert_blocks
+    longest_panel = 128
     pack_blocks = staticmethod(blocks.pack)
+    interleave = staticmethod(blocks.interleave)
     track_crossings = staticmethod(crossings.track_crossings)
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
@@ -57,8 +59,9 @@ class Kernels(HostMemory):
 
         return product
 
-    def block_product(self, batch: Any) -> Product:
-        return self.sparse_product(blocks.to_sparse(batch))
+    def block_product(self, batch: Any, transposed: bool) -> Product:
+        matrix = blocks.to_sparse(batch)
+        return self.sparse_product(matrix.T if transposed else matrix)
 
     def triangular_solver(
         self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool

@@ -28,7 +28,7 @@ def test_every_kernel_compiles_and_the_hand_written_ones_do_not_spill(architectu
     assert done.returncode == 0, done.stderr
     spilled = dict(re.findall(r"(?m)^(.+?) +\d+ registers +(\d+) bytes spilled", done.stdout))
     hand_written = {name: count for name, count in spilled.items() if not name.startswith("generated")}
-    assert len(hand_written) == 25 and set(hand_written.values()) == {"0"}
+    assert len(hand_written) == 28 and set(hand_written.values()) == {"0"}
     assert "generated ten-tusscher-2006 jacobian: run" in spilled
 
 

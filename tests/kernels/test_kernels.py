@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from gpu_bddc.cli.self_test import KERNEL_JOBS, difference
 from gpu_bddc.linalg import CpuExecutor, ReferenceExecutor
-from gpu_bddc.linalg.blocks import BlockBuilder
+from gpu_bddc.linalg.blocks import BlockBuilder, BlockProduct
+from gpu_bddc.linalg.bundles import bundle
 
 
 @pytest.mark.parametrize("executor", ["cpu", pytest.param("cuda", marks=pytest.mark.cuda_host)], indirect=True)
@@ -63,6 +64,38 @@ def test_block_products_equal_dense_products(executor, sizes, symmetric, dtype):
     x, y = random.normal(size=160), executor.zeros(160)
     builder.build()(executor.array(x), y, 1.0, False)
     assert difference(executor.to_host(y), dense @ x) < (1e-13 if dtype == np.float64 else 1e-3)
+
+
+@given(
+    shapes=st.lists(st.tuples(st.integers(1, 40), st.integers(1, 12)), min_size=1, max_size=40),
+    size=st.sampled_from([1e-100, 1.0, 1e100]),
+)
+def test_a_ragged_batch_and_its_transpose_equal_dense_products_at_any_size(executor, shapes, size):
+    random, dense = np.random.default_rng(len(shapes)), np.zeros((50, 20))
+    builder = BlockBuilder(executor, dense.shape, False, np.float32)
+    for height, width in shapes:
+        block, rows, columns = random.normal(size=(height, width)), random.permutation(50), random.permutation(20)
+        dense[np.ix_(rows[:height], columns[:width])] += block
+        builder.add(executor.array(block[None]), rows[None, :height], columns[None, :width])
+    batch = builder.batch()
+    for matrix, is_transposed in ((dense, False), (dense.T, True)):
+        x, y = random.normal(size=matrix.shape[1]), executor.zeros(len(matrix))
+        BlockProduct(executor, batch, is_transposed)(executor.array(size * x), y, 1.0, False)
+        assert difference(executor.to_host(y) / size, matrix @ x) < 1e-5
+
+
+@pytest.mark.parametrize(("count", "rows", "most_padding"), [(1000, (40, 140), 0.06), (1, (900, 901), 0.25)])
+def test_bundles_waste_little_on_many_small_blocks_and_on_one_large(count, rows, most_padding):
+    sizes = np.random.default_rng(0).integers(*rows, count)
+    bundles = bundle(sizes, sizes, np.arange(count), symmetric=True, itemsize=4, longest=192)
+    assert 1 <= bundles.entries.sum() / (sizes * (sizes + 1) // 2).sum() < 1 + most_padding
+
+
+def test_identical_blocks_are_stored_once(cpu):
+    builder = BlockBuilder(cpu, (3200, 3200), True, share=True)
+    blocks = np.eye(10) + np.tile([1.0, 2.0], 160)[:, None, None]
+    builder.add(blocks, *[np.arange(3200).reshape(320, 10)] * 2)
+    assert len(set(builder.batch().starts)) == 2
 
 
 @pytest.mark.parametrize(

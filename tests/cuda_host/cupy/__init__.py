@@ -3,7 +3,7 @@
 from types import SimpleNamespace
 
 from . import _arrays
-from ._arrays import array, ascontiguousarray, asnumpy, empty, ndarray, rint, zeros
+from ._arrays import array, ascontiguousarray, asnumpy, empty, ndarray, zeros
 from ._modules import RawKernel, RawModule
 
 __all__ = [
@@ -16,7 +16,6 @@ __all__ = [
     "empty",
     "linalg",
     "ndarray",
-    "rint",
     "zeros",
 ]
 

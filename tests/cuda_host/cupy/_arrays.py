@@ -113,10 +113,6 @@ def ascontiguousarray(a):
     return _lifted(np.ascontiguousarray)(a)
 
 
-def rint(x, /):
-    return _lifted(np.rint)(x)
-
-
 def inv(a):
     return ndarray(np.asfortranarray(np.linalg.inv(_host(a))))  # CuPy promises no memory order
 
