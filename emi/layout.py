@@ -57,7 +57,8 @@ class Layout:
         self.points = mesh.points[node_of_row]
         self._labels = row_keys % self.label_count
         self._ids = mesh.ids[node_of_row] * self.label_count + self._labels
-        ids, self.first_rows, self.unknown_of_row = np.unique(self._ids, return_index=True, return_inverse=True)
+        ids, self.first_rows, unknown_of_row = np.unique(self._ids, return_index=True, return_inverse=True)
+        self.unknown_of_row = unknown_of_row.astype(np.int32)
         self.space = Space(executor, domain.comm, ids)
 
         self._volume = Assembler(executor, self.points, self.elements)
@@ -103,7 +104,7 @@ class Layout:
         # A jump is a pair of a row and the trace across from it. On the jumps, this is a plain mass matrix.
         keys = [face.nodes.astype(np.int64) * size + traces for face, traces in zip(self.faces, self.trace_rows)]
         jumps = distinct(np.concatenate([of_face.ravel() for of_face in keys]))
-        own_row, trace_row = np.divmod(jumps, size)
+        own_row, trace_row = np.array(np.divmod(jumps, size), np.int32)
         faces = [
             replace(face, nodes=np.searchsorted(jumps, of_face).astype(np.int32))
             for face, of_face in zip(self.faces, keys)
@@ -198,5 +199,5 @@ def _number_rows(
     def on_rows(block: Block) -> Block:
         return replace(block, nodes=np.searchsorted(row_keys, keys(block, "label")).astype(np.int32))
 
-    trace_rows = [np.searchsorted(row_keys, keys(face, "other label")) for face in faces]
+    trace_rows = [np.searchsorted(row_keys, keys(face, "other label")).astype(np.int32) for face in faces]
     return row_keys, [on_rows(block) for block in mesh.blocks], [on_rows(face) for face in faces], trace_rows

@@ -1,6 +1,7 @@
 """How much memory there is, so that what cannot fit is refused before it is tried."""
 
 import contextlib
+import ctypes
 import resource
 import sys
 from pathlib import Path
@@ -48,6 +49,12 @@ def require_memory(
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB, and this job may use {limit / 1e9:.1f} GB here: {remedy}"
         )
+
+
+def return_free_memory() -> None:
+    """glibc keeps the holes that a set-up's temporaries leave, and later large arrays do not fit into them."""
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def peak_memory() -> int:

@@ -59,14 +59,18 @@ class Assembler:
                 executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
         return sp.csr_array((executor.to_host(data), pattern.indices, pattern.indptr), pattern.shape)
 
-    def _element_matrices(self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float) -> Array:
+    def _element_matrices(
+        self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float, for_row_sums: bool = False
+    ) -> Array:
         """(elements, k, k)."""
+        shape = SHAPES[chunk.kind]
+        if for_row_sums or not np.any(density):
+            shape = shape.for_linear_integrands()
         if np.ndim(tensors) < 2:
             tensors = np.reshape(tensors, (-1, 1, 1)) * np.eye(3)
         if "section" in chunk.data:
             tensors = tensors * chunk.data["section"][:, None, None]
             density = density * chunk.data["section"]
-        shape = SHAPES[chunk.kind]
         inputs = (
             self.points.take(chunk.nodes, axis=0),
             np.broadcast_to(tensors, (len(chunk), 3, 3)),
@@ -82,7 +86,7 @@ class Assembler:
         integrals = np.zeros((len(densities), len(self.points)))
         for block in self.blocks:
             for chunk in block.chunks():
-                overlaps = self._executor.to_host(self._element_matrices(chunk, 0.0, 1.0))
+                overlaps = self._executor.to_host(self._element_matrices(chunk, 0.0, 1.0, for_row_sums=True))
                 shares = np.einsum("eab->ea", overlaps)
                 for sums, density in zip(integrals, densities):
                     np.add.at(sums, chunk.nodes.ravel(), (shares * np.reshape(density(chunk), (-1, 1))).ravel())

@@ -1,5 +1,6 @@
 """Operators that are sums of many small dense blocks, built on the executor a padded batch at a time."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -122,7 +123,7 @@ class BlockBuilder:
             return
 
         known = self._number_of_fingerprint
-        keys = fingerprints(self._executor, self._scaled(dense, left, right), *sizes.T, self._dtype)
+        keys = fingerprints(self._executor, self._scaled(dense, left, right), sizes[:, 0], sizes[:, 1], self._dtype)
         self._stored_numbers.append(np.array([known.setdefault(key, len(known)) for key in keys]))
         numbers, first_users = np.unique(self._stored_numbers[-1], return_index=True)
         new = first_users[numbers >= already_stored]
@@ -178,8 +179,10 @@ class BlockBuilder:
 
         packed = self._joined()
         data = executor.xp.zeros(int(data_starts[-1]), self._dtype)
-        tables = (executor.array(each, np.int64) for each in (table[stored], data_starts, bundles.widths[stored]))
-        executor.kernels.interleave(packed, *tables, data)
+        on_device = partial(executor.array, dtype=np.int64)
+        executor.kernels.interleave(
+            packed, on_device(table[stored]), on_device(data_starts), on_device(bundles.widths[stored]), data
+        )
         return data, data_starts[stored_number]
 
     def _joined(self) -> Array:

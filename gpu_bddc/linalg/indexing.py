@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-_CHUNK_ENTRIES = 1_500_000  # of one padded batch of dense blocks: 12 MB, so that its temporaries stay small
+_CHUNK_ENTRIES = 600_000  # of one padded batch of dense blocks: 5 MB, so that its temporaries stay small
 _SIZE_CLASSES_PER_DOUBLING = 6  # blocks of one batch then differ by under 13% in size, which bounds the padding
 
 
@@ -79,9 +79,17 @@ def number_by_appearance(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Gives each value's number (n,), and the first place that has each number (k,).
     """
-    _, first, sorted_number = np.unique(values, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return np.argsort(order).astype(np.int32)[sorted_number], first[order]
+    order = np.argsort(values)  # several times faster than the stable sort that np.unique needs for the first places
+    ordered = values[order]
+    run_starts = np.flatnonzero(np.concatenate([np.ones(min(len(values), 1), bool), ordered[1:] != ordered[:-1]]))
+    first_of_run = np.minimum.reduceat(order, run_starts)
+
+    by_appearance = np.argsort(first_of_run)
+    number_of_run = np.empty(len(run_starts), np.int32)
+    number_of_run[by_appearance] = np.arange(len(run_starts))
+    numbers = np.empty(len(values), np.int32)
+    numbers[order] = np.repeat(number_of_run, np.diff(run_starts, append=len(values)))
+    return numbers, first_of_run[by_appearance]
 
 
 def first_of_each(*columns: np.ndarray) -> np.ndarray:
@@ -117,8 +125,8 @@ def add_keeping_zeros(*matrices: sp.sparray) -> sp.csr_array:
     """SciPy's sum drops stored zeros, and the engine reads the mesh's connections from them."""
     parts = [sp.coo_array(matrix) for matrix in matrices]
     data = np.concatenate([part.data for part in parts])
-    rows = np.concatenate([part.row for part in parts])
-    columns = np.concatenate([part.col for part in parts])
+    rows = np.concatenate([part.row for part in parts], dtype=np.int32)
+    columns = np.concatenate([part.col for part in parts], dtype=np.int32)
     return sp.csr_array((data, (rows, columns)), matrices[0].shape)
 
 

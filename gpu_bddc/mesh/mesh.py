@@ -40,7 +40,13 @@ class Block:
         return len(self.nodes)
 
     def __getitem__(self, which: np.ndarray | slice) -> "Block":
-        return Block(self.kind, self.nodes[which], {name: values[which] for name, values in self.data.items()})
+        def rows(values: np.ndarray) -> np.ndarray:
+            """`take` is several times faster than indexing with an array."""
+            if isinstance(which, slice):
+                return values[which]
+            return values.compress(which, axis=0) if which.dtype == bool else values.take(which, axis=0)
+
+        return Block(self.kind, rows(self.nodes), {name: rows(values) for name, values in self.data.items()})
 
     @property
     def dimension(self) -> int:
@@ -135,7 +141,8 @@ class Mesh:
 
     def names_of(self, nodes: np.ndarray) -> np.ndarray:
         """A 64-bit name for each row of nodes (n, k), whatever their order, and the same on every rank."""
-        return scramble(self.ids).take(nodes.T).sum(axis=0)
+        of_nodes = scramble(self.ids)
+        return sum((of_nodes.take(column) for column in nodes.T[1:]), of_nodes.take(nodes[:, 0]))
 
     def measure(self) -> float:
         """The total size of the elements of highest dimension."""

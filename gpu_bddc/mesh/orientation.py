@@ -20,7 +20,9 @@ _ROUND_OFF = 1e-9  # in a volume: another order must gain more to be taken
 
 def right_side_out(points: np.ndarray, block: Block) -> np.ndarray:
     """The block's nodes, mirrored where a solid has a negative volume, or a sheet in the plane z = 0 faces down."""
-    if block.dimension == 3:
+    if block.kind == "tetra":
+        sizes = [_triple_products(points, chunk.nodes) for chunk in block.chunks()]
+    elif block.dimension == 3:
         sizes = [signed_measures(block.kind, points[chunk.nodes]).sum(axis=1) for chunk in block.chunks()]
     elif block.dimension == 2 and not points[:, 2].any():
         sizes = [_upward_areas(points[chunk.nodes]) for chunk in block.chunks()]
@@ -30,6 +32,13 @@ def right_side_out(points: np.ndarray, block: Block) -> np.ndarray:
     inside_out = np.concatenate(sizes) < 0
     nodes[inside_out] = nodes[inside_out][:, _MIRRORED[block.kind]]
     return nodes
+
+
+def _triple_products(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Six times the volumes of tetrahedra (n, 4)."""
+    first, *others = (points.take(corner, axis=0) for corner in nodes.T)
+    a, b, c = (corner - first for corner in others)
+    return np.einsum("ex,ex->e", np.cross(a, b), c)
 
 
 def _upward_areas(corners: np.ndarray) -> np.ndarray:

@@ -10,12 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 from ..linalg.comm import Communicator
 from ..linalg.graphs import partition_graph
-from ..linalg.indexing import Groups, entry_rows, offsets
+from ..linalg.indexing import Groups, entry_rows, offsets, stable_order
 from .facets import equal_pairs, facet_names
 from .grids import Grid
 from .mesh import Block, Mesh
 
-_SUBDOMAINS_KEPT_TOGETHER = 16  # neighbours in space that become neighbours in memory, and so share the cache
+_SUBDOMAINS_KEPT_TOGETHER = 16  # in memory, so that they share the cache
 _FEWEST_ANCESTORS = 4  # elements of a coarser mesh that make up a subdomain
 _MOST_PATCHES = 16  # of a rank. More balance a front little better, and each brings its own neighbours.
 
@@ -137,15 +137,23 @@ def deal_out(mesh: Mesh | None, comm: Communicator, patch_nodes: float | None = 
     """The root's mesh, whose elements have a `subdomain`, in parts. The root keeps the nodes of no element."""
     if mesh is None:
         return comm.deal(iter(()))
-    _, subdomain, sizes = np.unique(mesh.column("subdomain"), return_inverse=True, return_counts=True)
+    sizes = np.bincount(mesh.column("subdomain"))
+    subdomain = (np.cumsum(sizes > 0) - 1)[mesh.column("subdomain")]
+    sizes = sizes[sizes > 0]
     centres = np.stack([np.bincount(subdomain, coordinate) / sizes for coordinate in mesh.centres().T], axis=1)
     patches = len(mesh.points) / patch_nodes if patch_nodes else 1
-    rank_of_element = ranks_of(centres, sizes, comm.size, patches)[subdomain]
+    rank_of_subdomain = ranks_of(centres, sizes, comm.size, patches)
 
+    # Neighbours in space become neighbours in memory: the subdomains, and with them the elements.
     neighbourhood = bisect(centres, sizes, max(1, len(sizes) // _SUBDOMAINS_KEPT_TOGETHER))
-    new_number = np.argsort(np.argsort(neighbourhood, kind="stable"))
+    old_number = np.argsort(neighbourhood, kind="stable")
+    new_number = np.argsort(old_number)
     mesh.set_column("subdomain", new_number[subdomain].astype(np.int32))
+    mesh.blocks = [block[stable_order(block.data["subdomain"])] for block in mesh.blocks]
+    if comm.size == 1:
+        return replace(mesh, point_data={})
 
+    rank_of_element = rank_of_subdomain[old_number][mesh.column("subdomain")]
     unused_nodes = ~mesh.used_nodes()
     parts = (mesh.part(rank_of_element == rank, unused_nodes if rank == 0 else None) for rank in range(comm.size))
     roots_part = comm.deal(parts)

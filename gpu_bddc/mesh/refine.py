@@ -43,11 +43,13 @@ _CHILDREN = {
 def refine(mesh: Mesh) -> Mesh:
     # Every node of the fine mesh is the centre of some parents. Each element proposes its own, and names merge them.
     proposals = [mesh.ids[:, None]]
+    ordered = []
     for block in mesh.blocks:
         if block.kind not in _CHILDREN:
             raise InputError(f"mesh.refine cannot refine {block.kind} elements")
         nodes = _shortest_diagonal(mesh.points, block.nodes) if block.kind == "tetra" else block.nodes
-        proposals += [nodes[:, sorted(centre)] for centre in _centres(block.kind)]
+        ordered.append(nodes)
+        proposals += [nodes[:, sorted(centre)] for centre in _centres(block.kind) if len(centre) > 1]
     node_of_proposal, first = number_by_appearance(np.concatenate([mesh.names_of(parents) for parents in proposals]))
     is_first = np.zeros(len(node_of_proposal), bool)
     is_first[first] = True
@@ -57,7 +59,10 @@ def refine(mesh: Mesh) -> Mesh:
     prolongation = sp.vstack([_averaging(parents, len(mesh.points)) for parents in new_parents], "csr")
 
     centre_nodes = iter(np.split(node_of_proposal, cuts)[1:])
-    blocks = [_children(block, [next(centre_nodes) for _ in _centres(block.kind)]) for block in mesh.blocks]
+    blocks = [
+        _children(block, [next(centre_nodes) if len(c) > 1 else nodes[:, min(c)] for c in _centres(block.kind)])
+        for block, nodes in zip(mesh.blocks, ordered)
+    ]
     coarser = mesh.prolongations
     points = prolongation @ mesh.points
     return Mesh(points, blocks, groups=mesh.groups, prolongations=lambda: [prolongation, *coarser()])
@@ -78,7 +83,7 @@ def _children(block: Block, centre_nodes: list[np.ndarray]) -> Block:
     """From the fine node (elements,) at each of the kind's centres."""
     centres = _centres(block.kind)
     children = [[centres.index(node) for node in child] for child in _CHILDREN[block.kind]]
-    return block.cut_into(block.kind, np.stack(centre_nodes, axis=1)[:, children])
+    return block.cut_into(block.kind, np.stack(centre_nodes, axis=1, dtype=np.int32).take(children, axis=1))
 
 
 def _shortest_diagonal(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:

@@ -22,6 +22,13 @@ class Shape:
     def size(self) -> int:
         return self.values.shape[1]
 
+    def for_linear_integrands(self) -> "Shape":
+        """A simplex then needs only its centre."""
+        if self.size != self.dimension + 1:
+            return self
+        centre = np.full((1, self.size), 1 / self.size)
+        return Shape(self.facets, centre, self.gradients[:1], self.weights.sum(keepdims=True))
+
 
 Rule = tuple[np.ndarray, np.ndarray, np.ndarray]
 """The values, gradients and weights of a Shape."""

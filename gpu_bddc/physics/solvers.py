@@ -12,6 +12,7 @@ from ..linalg import Cg, ConvergenceLogger, Executor, Factory, Ginkgo, Gmres, Li
 from ..linalg.krylov import Guess, KrylovSolver
 from ..linalg.linop import Diagonal
 from ..linalg.newton import Newton, NonlinearProblem
+from ..memory import return_free_memory
 from ..precond import Amg, BlockJacobi, BlockPreconditioner, Schwarz
 from ..substructure import Adaptive, Averages, Bddc, Deluxe, FetiDp, Rho, Stiffness, SubdomainMatrix
 
@@ -76,6 +77,7 @@ class Solvers:
         else:
             krylov = self._krylov(matrix.symmetric)
             solver = krylov(matrix, self._preconditioner, self._criteria(floor), guess or self._table.guess)
+            return_free_memory()
         solver.add_logger(self.log)
         return solver
 

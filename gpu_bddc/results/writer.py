@@ -136,13 +136,15 @@ def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:
         Block(block.kind, grid.numbers[right_side_out(grid.points, block)]) for block in grid.blocks if len(block)
     ]
     if kind == "mixed":
-        topology = [np.zeros(0, np.int64), *map(_mixed_topology, blocks)]
+        topology = np.concatenate([np.zeros(0, np.int64), *map(_mixed_topology, blocks)])
+    elif len(blocks) == 1:
+        topology = blocks[0].nodes.astype(np.int64, copy=False)
     else:
-        topology = [np.zeros((0, TOPOLOGIES[kind].nodes), np.int64), *(block.nodes for block in blocks)]
+        topology = np.concatenate([np.zeros((0, TOPOLOGIES[kind].nodes), np.int64), *(block.nodes for block in blocks)])
     tags = np.concatenate([block.data["tag"] for block in grid.blocks]).astype(np.int32)
 
     file.arrange(f"{grid.name}/points", grid.size, grid.numbers, grid.points)
-    file.concatenate(f"{grid.name}/topology", np.concatenate(topology))
+    file.concatenate(f"{grid.name}/topology", topology)
     file.concatenate(f"{grid.name}/tag", tags)
 
 
