@@ -1,8 +1,9 @@
 """Compiled code is kept on disk where that works. A cache that is read-only or damaged costs time, and never a run."""
 
 import contextlib
+import gc
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
@@ -11,6 +12,9 @@ from numba.core.caching import FunctionCache
 log = logging.getLogger("gpu_bddc")
 
 _said: set[str] = set()
+
+before_compiling: Callable[[str], None] | None = None
+"""Is told of each `module.kernel` that the cache lacks, and may put it there."""
 
 
 def warn_of_unwritable_cache(variable: str) -> None:
@@ -33,6 +37,9 @@ class _ForgivingCache(FunctionCache):
         if compiled is None:
             topic = self._py_func.__module__.rpartition(".")[2]
             _say_once(topic, f"compiling the CPU kernels of `{topic}`; later runs find them ready", logging.INFO)
+            if before_compiling is not None:
+                before_compiling(f"{topic}.{self._py_func.__name__}")
+                return self._load(signature, target_context)
         return compiled
 
     def _load(self, signature: Any, target_context: Any) -> Any:
@@ -51,11 +58,24 @@ class _ForgivingCache(FunctionCache):
             warn_of_unwritable_cache("NUMBA_CACHE_DIR")
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes so many objects that searching them for garbage takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def cached_jit(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """In place of numba.njit(cache=True, ...), which raises in all these cases."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
+        dispatcher.compile = _without_collection()(dispatcher.compile)
         try:
             dispatcher._cache = _ForgivingCache(function)
         except (RuntimeError, OSError):  # numba has found no folder to write in

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .. import caching
 from ..host import HostMemory
 from ..layout import Array, Product
 from . import blocks, crossings, elements, inverse, packing, sparse, vectors
@@ -23,6 +24,10 @@ class Kernels(HostMemory):
     def __init__(self, threads: int) -> None:
         self._team = Team(threads)
         self._run = self._team.run
+        if threads > 1 and caching.before_compiling is None:
+            from .ahead import Helpers  # a helper imports this package, and then runs that module
+
+            caching.before_compiling = Helpers(threads - 1).wait_for
         self.description = f"cpu ({threads} thread{'s' if threads > 1 else ''})"
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..layout import LANES, Array
-from .simd import aligned_empty, fma, gather, load, prefetch, splat, store, times
+from .simd import aligned_zeros, fma, gather, load, prefetch, splat, store, times
 from .threads import Team, inlined, kernel
 from .vectors import add_up, narrow
 
@@ -104,10 +104,8 @@ class BlockProduct:
         arguments = batch.data, table, index, batch.scale.ravel(), *directions
 
         def scratch() -> Array:
-            like = np.zeros(0, np.float32 if self._is_narrow else np.float64)
-            space = aligned_empty.py_func(2 * LANES * int(places.max(initial=0)), like)
-            space.fill(0)
-            return space.reshape(2, -1)
+            length = LANES * int(places.max(initial=0))
+            return aligned_zeros(2 * length, np.float32 if self._is_narrow else np.float64).reshape(2, length)
 
         # Bundles differ in size, so each thread gets as many bytes and not as many bundles.
         entries = batch.heights * np.where(batch.widths, batch.widths, batch.heights // 2 + 1)

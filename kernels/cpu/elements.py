@@ -1,17 +1,19 @@
-"""Element matrices and their assembly.
+"""Element matrices, one element to a lane, and their assembly.
 
-Work arrays have the elements of a batch as their last axis, so that the innermost loops are vector code.
+A work array is flat, and holds a vector for each index. Where it holds points in space, each has three in a row.
 """
+
+from typing import Any
 
 import numpy as np
 
-from ..layout import Array
-from .threads import inlined, kernel
+from ..layout import LANES, Array
+from .simd import fma, load, reciprocal, splat, square_root, store, times
+from .threads import kernel, subroutine
 
-_BATCH = 64  # elements: long enough for vector loops, and a hexahedron's work arrays still stay in the cache
+_POINT = 3 * LANES
 
 
-@kernel
 def element_matrices(
     begin: int,
     end: int,
@@ -23,105 +25,126 @@ def element_matrices(
     weights: Array,
     out: Array,
 ) -> None:
-    """For the elements begin to end, which have k nodes. gpu_bddc.linalg.backend gives the shapes."""
+    """For the elements begin to end. gpu_bddc.linalg.backend gives the shapes."""
+    k = corners.shape[1]
+    inputs = corners.reshape(-1, 3 * k), tensors.reshape(-1, 9), density.reshape(-1, 1), values, gradients, weights
+    _element_matrices(begin, end, *inputs, out, np.zeros((8, LANES * max(9, k * k))))
+
+
+@kernel
+def _element_matrices(
+    begin: int,
+    end: int,
+    corners: Array,
+    tensors: Array,
+    densities: Array,
+    values: Array,
+    gradients: Array,
+    weights: Array,
+    out: Array,
+    work: Array,
+) -> None:
     points, k, dimension = gradients.shape
-    is_simplex = k == dimension + 1
+    position = work[0]
+    tensor = work[1]
+    density = work[2]
+    tangent = work[3]  # dx / d(reference coordinate)
+    dual = work[4]  # grad(reference coordinate)
+    grad = work[5]  # of the shape functions
+    flux = work[6]
+    result = work[7]
 
-    position = np.zeros((k, 3, _BATCH))
-    tensor = np.zeros((3, 3, _BATCH))
-    mass_density = np.zeros(_BATCH)
-    tangent = np.empty((3, 3, _BATCH))  # dx / d(reference coordinate)
-    dual = np.empty((3, 3, _BATCH))  # grad(reference coordinate)
-    grad = np.empty((k, 3, _BATCH))  # of the shape functions
-    measure = np.empty(_BATCH)
-    flux = np.empty((3, _BATCH))
-    result = np.empty((k, k, _BATCH))
+    for first in range(begin, end, LANES):
+        count = min(LANES, end - first)
+        _into_lanes(corners, first, count, position)
+        _into_lanes(tensors, first, count, tensor)
+        _into_lanes(densities, first, count, density)
+        _clear(result, k * k)
 
-    for first in range(begin, end, _BATCH):
-        count = min(_BATCH, end - first)
-        for e in range(count):
-            mass_density[e] = density[first + e]
-            for x in range(3):
-                for a in range(k):
-                    position[a, x, e] = corners[first + e, a, x]
-                for y in range(3):
-                    tensor[x, y, e] = tensors[first + e, x, y]
-
-        result[:] = 0
+        measure = splat(1.0)
         for q in range(points):
-            if q == 0 or not is_simplex:  # a simplex has one Jacobian
-                _combinations(gradients[q].T, position, tangent)
-                _dual_basis(tangent, dimension, dual, measure)
-                _combinations(gradients[q], dual, grad)
-            weight = weights[q]
+            if q == 0 or k > dimension + 1:  # a simplex has one Jacobian
+                _clear(tangent, 3 * dimension)
+                _clear(grad, 3 * k)
+                for a in range(k):
+                    for d in range(dimension):
+                        _add_multiple(tangent, d, splat(gradients[q, a, d]), position, a)
+                measure = _dual_basis(tangent, dimension, dual)
+                for a in range(k):
+                    for d in range(dimension):
+                        _add_multiple(grad, a, splat(gradients[q, a, d]), dual, d)
+
+            weight = times(measure, splat(weights[q]))
             for a in range(k):
                 # flux = tensor grad(a)
                 for x in range(3):
-                    for e in range(_BATCH):
-                        flux[x, e] = _dot(tensor, x, grad, a, e)
-                # result[a, b] += weight measure (flux . grad(b) + density a b), in the lower triangle
+                    store(flux, LANES * x, _dot(tensor, x, grad, a))
+                # result[a, b] += weight (flux . grad(b) + density a b), in the lower triangle
                 for b in range(a + 1):
-                    overlap = values[q, a] * values[q, b]
-                    for e in range(_BATCH):
-                        stiffness = flux[0, e] * grad[b, 0, e] + flux[1, e] * grad[b, 1, e] + flux[2, e] * grad[b, 2, e]
-                        result[a, b, e] += weight * measure[e] * (stiffness + mass_density[e] * overlap)
+                    integrand = fma(
+                        load(density, 0), splat(values[q, a] * values[q, b]), _dot(flux, np.int64(0), grad, b)
+                    )
+                    entry = LANES * (k * a + b)
+                    store(result, entry, fma(weight, integrand, load(result, entry)))
 
-        for e in range(count):
+        for lane in range(count):
             for a in range(k):
                 for b in range(a + 1):
-                    out[first + e, a, b] = out[first + e, b, a] = result[a, b, e]
+                    out[first + lane, a, b] = out[first + lane, b, a] = result[LANES * (k * a + b) + lane]
 
 
-@inlined
-def _dot(left: Array, i: int, right: Array, j: int, e: int) -> float:
-    """left[i] . right[j] in element e, for arrays of vectors (n, 3, batch)."""
-    return left[i, 0, e] * right[j, 0, e] + left[i, 1, e] * right[j, 1, e] + left[i, 2, e] * right[j, 2, e]
+@subroutine
+def _into_lanes(rows: Array, first: int, count: int, vectors: Array) -> None:
+    for lane in range(count):
+        for column in range(rows.shape[1]):
+            vectors[LANES * column + lane] = rows[first + lane, column]
 
 
-@kernel
-def _combinations(weights: Array, vectors: Array, out: Array) -> None:
-    """out[i] = sum of weights[i, j] vectors[j], for arrays of vectors (n, 3, batch)."""
-    for i in range(weights.shape[0]):
-        for x in range(3):
-            for e in range(_BATCH):
-                out[i, x, e] = 0.0
-            for j in range(weights.shape[1]):
-                weight = weights[i, j]
-                for e in range(_BATCH):
-                    out[i, x, e] += weight * vectors[j, x, e]
+@subroutine
+def _clear(vectors: Array, count: int) -> None:
+    for number in range(count):
+        store(vectors, LANES * number, splat(0.0))
 
 
-@kernel
-def _dual_basis(tangent: Array, dimension: int, dual: Array, measure: Array) -> None:
-    """Vectors in the span of the tangents with dual[c] . tangent[d] = (c == d), and the measure that those span.
+@subroutine
+def _dot(left: Array, i: int, right: Array, j: int) -> Any:
+    """left[i] . right[j]."""
+    total = splat(0.0)
+    for x in range(0, _POINT, LANES):
+        total = fma(load(left, _POINT * i + x), load(right, _POINT * j + x), total)
+    return total
+
+
+@subroutine
+def _add_multiple(target: Array, i: int, factor: Any, source: Array, j: int) -> None:
+    """target[i] += factor source[j]."""
+    for x in range(0, _POINT, LANES):
+        store(target, _POINT * i + x, fma(factor, load(source, _POINT * j + x), load(target, _POINT * i + x)))
+
+
+@subroutine
+def _dual_basis(tangent: Array, dimension: int, dual: Array) -> Any:
+    """Vectors in the span of the tangents with dual[c] . tangent[d] = (c == d). Gives the measure that those span.
 
     Gram-Schmidt takes one tangent after another, so it serves lines and surfaces in space too.
     """
-    overlap = np.empty((3, _BATCH))
-    measure[:] = 1
+    minus = splat(-1.0)
+    measure = splat(1.0)
     for d in range(dimension):
         # height = tangent[d] less its part in the span of the earlier ones
-        for x in range(3):
-            for e in range(_BATCH):
-                dual[d, x, e] = tangent[d, x, e]
+        for x in range(_POINT * d, _POINT * (d + 1), LANES):
+            store(dual, x, load(tangent, x))
         for c in range(d):
-            for e in range(_BATCH):
-                overlap[c, e] = _dot(dual, c, tangent, d, e)
-            for x in range(3):
-                for e in range(_BATCH):
-                    dual[d, x, e] -= overlap[c, e] * tangent[c, x, e]
+            _add_multiple(dual, d, times(minus, _dot(dual, c, tangent, d)), tangent, c)
 
         # dual[d] = height / |height|^2, and the earlier duals become orthogonal to tangent[d]
-        for e in range(_BATCH):
-            squared_height = _dot(dual, d, dual, d, e)
-            measure[e] *= np.sqrt(squared_height)
-            overlap[d, e] = 1 / squared_height
-        for x in range(3):
-            for e in range(_BATCH):
-                dual[d, x, e] *= overlap[d, e]
-            for c in range(d):
-                for e in range(_BATCH):
-                    dual[c, x, e] -= overlap[c, e] * dual[d, x, e]
+        squared_height = _dot(dual, d, dual, d)
+        measure = times(measure, square_root(squared_height))
+        for x in range(_POINT * d, _POINT * (d + 1), LANES):
+            store(dual, x, times(load(dual, x), reciprocal(squared_height)))
+        for c in range(d):
+            _add_multiple(dual, c, times(minus, _dot(dual, c, tangent, d)), dual, d)
+    return measure
 
 
 @kernel

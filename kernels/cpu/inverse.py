@@ -7,23 +7,35 @@ A *panel* is the columns whose pivots are taken in one pass.
 import numpy as np
 
 from ..layout import LANES, Array
-from .simd import aligned_empty, fma, load, splat, store
-from .threads import inlined, kernel
+from .simd import aligned_zeros, fma, load, splat, store
+from .threads import inlined, kernel, subroutine
 
 PANEL = 8  # columns: each entry that is loaded then gets eight multiply-adds. `_update` is written out for it.
 
 
-@kernel
 def invert(begin: int, end: int, dense: Array, scales: Array, out: Array) -> bool:
     """Whether the blocks begin to end were all regular. dense, out: (blocks, size, size). scales: (blocks, size)."""
     size = dense.shape[1]
-    work = aligned_empty((size + LANES) * size, out)
-    panel = np.empty((PANEL, size))
-    scale = np.empty(size)
-    used = np.empty(size, np.intp)
-    pivot_rows = np.empty(size, np.intp)
-    column = np.empty(size, np.intp)
+    work = aligned_zeros((size + LANES) * size, np.float64)
+    scratch = work, np.empty((PANEL, size)), np.empty(size), *np.empty((3, size), np.int64)
+    return _invert(begin, end, dense, scales, out, *scratch)
 
+
+@kernel
+def _invert(
+    begin: int,
+    end: int,
+    dense: Array,
+    scales: Array,
+    out: Array,
+    work: Array,
+    panel: Array,
+    scale: Array,
+    used: Array,
+    pivot_rows: Array,
+    column: Array,
+) -> bool:
+    size = dense.shape[1]
     for block in range(begin, end):
         n = 0
         for i in range(size):
@@ -70,7 +82,7 @@ def _largest_from(column: Array, first: int) -> int:
     return best
 
 
-@kernel
+@subroutine
 def _eliminate(matrix: Array, flat: Array, first: int, panel: Array, pivot_rows: Array) -> bool:
     """Pivot on the columns from `first` on, copied to the rows of `panel` (PANEL, size); then update all others."""
     strips, n, _ = matrix.shape
@@ -118,7 +130,7 @@ def _eliminate(matrix: Array, flat: Array, first: int, panel: Array, pivot_rows:
     return True
 
 
-@kernel
+@subroutine
 def _update(strip: Array, first: int, width: int, panel: Array) -> None:
     """Take the pivot rows out of a flat strip (n LANES,), and add panel^T times them.
 

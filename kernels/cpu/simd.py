@@ -9,19 +9,16 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from ..layout import LANES, Array
-from .threads import kernel
 
 CACHE_LINE = 64  # bytes
 _PREFETCH_DISTANCE = 12288  # bytes: far more than a core reads while memory answers, to last through a gather
 _I32 = ir.IntType(32)
 
 
-@kernel
-def aligned_empty(count: int, like: Array) -> Array:
-    """Scratch space (count,) of like's type, which starts on a cache line."""
-    raw = np.empty(count + CACHE_LINE // like.itemsize, like.dtype)
-    bytes_to_next_line = np.intp((CACHE_LINE - raw.ctypes.data % CACHE_LINE) % CACHE_LINE)
-    start = bytes_to_next_line // raw.itemsize
+def aligned_zeros(count: int, dtype: Any) -> Array:
+    """Scratch space (count,), which starts on a cache line."""
+    raw = np.zeros(count + CACHE_LINE, dtype)
+    start = -raw.ctypes.data % CACHE_LINE // raw.itemsize
     return raw[start : start + count]
 
 
@@ -122,6 +119,26 @@ def times(typing_context: Any, a: Any, b: Any) -> Any:
         return builder.fmul(first, second if a == b else builder.fpext(second, first.type))
 
     return a(a, b), generate
+
+
+@intrinsic
+def reciprocal(typing_context: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fdiv(arguments[0].type([1.0] * LANES), arguments[0])
+
+    return vector(vector), generate
+
+
+@intrinsic
+def square_root(typing_context: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        name = f"llvm.sqrt.v{LANES}f{vector.dtype.bitwidth}"
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name), arguments
+        )
+
+    return vector(vector), generate
 
 
 @intrinsic

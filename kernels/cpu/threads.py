@@ -13,6 +13,7 @@ from ..caching import cached_jit
 from .worker import Worker
 
 kernel = cached_jit(nogil=True, error_model="numpy", fastmath={"contract"})
+subroutine = numba.njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 inlined = numba.njit(inline="always")
 # A sum becomes vector code only if its order may change.
 reduction = cached_jit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
