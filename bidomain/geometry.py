@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from math import factorial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,11 +10,12 @@ import scipy.sparse as sp
 from gpu_bddc.case.schema import Case, MeshTable
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.space import Space
-from gpu_bddc.mesh.mesh import Block, renumbered
+from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
+from gpu_bddc.mesh.metric import voxel_edges
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes, tissue_grid
 from gpu_bddc.physics.materials import Materials
-from gpu_bddc.physics.mesh_files import file_domain
+from gpu_bddc.physics.mesh_files import Cutting, file_domain
 from gpu_bddc.physics.sites import Sites
 
 from .demands import Demands
@@ -43,15 +45,22 @@ def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Dem
         return nodes if executor.kernels.on_host else nodes * _LARGER_ON_A_GPU
 
     patch_nodes = NODES_PER_PATCH if demands.follows_fronts else None
+    sigma = np.add(case.tissue.sigma_i, case.tissue.sigma_e) if demands.fields else None
     if case.mesh.file:
-        return file_domain(case, executor, comm, demands.bytes_per_node, nodes_per_subdomain, patch_nodes=patch_nodes)
 
-    require_room(comm, case.mesh.voxels, demands.bytes_per_node)
+        def cutting_for(mesh: Mesh) -> Cutting:
+            return Cutting(np.array([mesh.used_nodes().sum() / nodes_per_subdomain(mesh.dimension)]), sigma=sigma)
+
+        return file_domain(case, executor, comm, demands.bytes_per_node, cutting_for, patch_nodes)
+
+    elements_per_voxel = factorial(len(case.mesh.elements or [])) if case.mesh.simplices else 1
+    require_room(comm, case.mesh.voxels, elements_per_voxel * case.mesh.voxels, demands.bytes_per_node)
     grid = tissue_grid(case)
     dimension = max(1, sum(count > _THIN for count in grid.voxels))
     fewest_boxes = max(comm.size, 2)
     voxels_per_box = min(nodes_per_subdomain(dimension), case.mesh.voxels / fewest_boxes)
-    boxes = round_boxes(grid.voxels, voxels_per_box, np.ones(len(grid.voxels)))
+    edges = np.ones(len(grid.voxels)) if sigma is None else voxel_edges(grid, sigma, case.fibres.direction)
+    boxes = round_boxes(grid.voxels, voxels_per_box, edges)
     return generated_domain(case, comm, grid, boxes, patch_nodes)
 
 

@@ -1,7 +1,7 @@
 """Meshes of cells, in subdomains of which none holds two tags, unless both are extracellular."""
 
 import logging
-from math import prod
+from math import factorial, prod
 
 import numpy as np
 
@@ -11,10 +11,12 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.indexing import number_rows
 from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
+from gpu_bddc.mesh.partition import nodes_in_groups
+from gpu_bddc.mesh.shapes import SHAPES, signed_measures
 from gpu_bddc.mesh.tags import FURTHER_TAGS, tagged
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes
-from gpu_bddc.physics.mesh_files import file_domain
+from gpu_bddc.physics.mesh_files import Cutting, file_domain
 
 from .coarse_space import takes_small_space
 from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number
@@ -23,33 +25,57 @@ log = logging.getLogger("gpu_bddc")
 
 _BYTES_PER_NODE = 4000  # at least, for a whole run
 
-# By dimension. These are smaller than in tissue, since a subdomain also carries its neighbours' traces.
-_NODES_PER_SUBDOMAIN = {1: 64, 2: 150, 3: 90}
+# By dimension.
+_NODES_PER_SUBDOMAIN = {2: 150, 3: 110}
 _VOXELS_ALONG_A_BOX = {2: 12, 3: 4}
 _VOXELS_IN_A_ROUND_BOX = {2: 144, 3: 72}
 _BOXES_IN_A_WHOLE_CELL = 2  # at most, with the space around it
+_SUBDOMAINS_IN_A_WHOLE_CELL = 4.5  # at most, in a mesh file
+_SAMPLED_ELEMENTS = 20_000
 _LIKELY_EXTENT = (2e-4, 10)  # cm: from a part of a cell to a heart
 
 
 def load_domain(case: Case, executor: Executor, comm: Communicator) -> tuple[Domain, bool]:
     """And whether it gets the small coarse space."""
     if case.mesh.file:
-        domain = file_domain(
-            case,
-            executor,
-            comm,
-            _BYTES_PER_NODE,
-            nodes_per_subdomain=lambda dimension: _NODES_PER_SUBDOMAIN[dimension],
-            groups=lambda mesh: _spaces(mesh, case.mesh),
-        )
-        is_small = takes_small_space(case, domain.mean_edge)
+        domain, is_small = _from_file(case, executor, comm)
     else:
-        require_room(comm, case.mesh.voxels, _BYTES_PER_NODE)
+        voxels = case.mesh.voxels
+        require_room(comm, voxels, factorial(len(case.mesh.cells or [])) * voxels, _BYTES_PER_NODE)
         grid = _cell_grid(case.mesh)
         is_small = takes_small_space(case, grid.spacing().prod() ** (1 / len(grid.voxels)))
         domain = (_round_subdomains if is_small else _boxes_cut_by_tags)(case, comm, grid)
     domain.warn_unless_extent_within(*_LIKELY_EXTENT)
     return domain, is_small
+
+
+def _from_file(case: Case, executor: Executor, comm: Communicator) -> tuple[Domain, bool]:
+    is_small = False
+
+    def cutting_for(mesh: Mesh) -> Cutting:
+        nonlocal is_small
+        spaces = _spaces(mesh, case.mesh)
+        unknowns = nodes_in_groups(mesh, spaces)
+        doubled_share = unknowns.sum() / mesh.used_nodes().sum() - 1
+        is_small = takes_small_space(case, _spacing(mesh), doubled_share)
+
+        parts = unknowns / _NODES_PER_SUBDOMAIN[mesh.dimension]
+        if is_small:
+            parts[1:][parts[1:] < _SUBDOMAINS_IN_A_WHOLE_CELL] = 1
+        return Cutting(parts, spaces)
+
+    domain = file_domain(case, executor, comm, _BYTES_PER_NODE, cutting_for)
+    return domain, comm.broadcast(is_small)
+
+
+def _spacing(mesh: Mesh) -> float:
+    """The edge of a cube that would be cut into elements of the typical size. Long edges would overrate it."""
+    edges = []
+    for block in mesh.blocks:
+        sample = block[:: 1 + mesh.element_count // _SAMPLED_ELEMENTS]
+        sizes = np.abs(signed_measures(block.kind, mesh.points[sample.nodes]).sum(axis=1))
+        edges.append((sizes / SHAPES[block.kind].weights.sum()) ** (1 / mesh.dimension))
+    return float(np.concatenate(edges).mean())
 
 
 def is_extracellular(mesh: Mesh, table: MeshTable) -> np.ndarray:

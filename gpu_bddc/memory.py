@@ -10,6 +10,8 @@ import psutil
 
 from .errors import InputError
 
+_BYTES_PER_PROCESS = 3e8  # the interpreter, its libraries and the compiled kernels
+_BYTES_PER_ELEMENT = 140  # beyond the model's figure for a node. It tells with tetrahedra, which are six to a node.
 _OWN_GROUPS = Path("/proc/self/cgroup")
 _GROUPS = Path("/sys/fs/cgroup")
 
@@ -40,6 +42,11 @@ def _group_limits() -> list[Path]:
         own = Path(group_of[controller].lstrip("/"))
         files += [_GROUPS / controller / group / name for group in (own, *own.parents)]
     return files
+
+
+def memory_of_run(nodes: float, elements: float, bytes_per_node: float, processes: int) -> float:
+    """The peak, summed over the processes that hold so many nodes and elements."""
+    return nodes * bytes_per_node + elements * _BYTES_PER_ELEMENT + processes * _BYTES_PER_PROCESS
 
 
 def require_memory(

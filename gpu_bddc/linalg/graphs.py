@@ -8,6 +8,10 @@ import scipy.sparse as sp
 
 _SMALL_PART = 20  # vertices; for parts this small, k-way partitioning leaves some empty and bisection does not
 
+# How much a part may exceed the mean. If that is not a whole vertex, k-way partitioning wrecks its cuts for balance.
+_IMBALANCE = 30  # thousandths
+_SPARE_VERTICES = 5
+
 
 def partition_graph(matrix: Any, parts: int, weighted: bool = False) -> np.ndarray:
     """The part (n,) of each row of a matrix (n, n). With `weighted`, its integer entries weigh the edges."""
@@ -18,12 +22,14 @@ def partition_graph(matrix: Any, parts: int, weighted: bool = False) -> np.ndarr
         return np.arange(size)
 
     adjacency, weights = _metis_graph(matrix)
+    is_recursive = size < _SMALL_PART * parts
+    imbalance = {} if is_recursive else {"ufactor": max(_IMBALANCE, 1000 * _SPARE_VERTICES * parts // size)}
     found = pymetis.part_graph(
         parts,
         adjacency,
         eweights=weights.astype(pymetis.zero_copy_dtype()) if weighted and len(weights) else None,
-        recursive=True if size < _SMALL_PART * parts else None,
-        options=pymetis.Options(seed=1),
+        recursive=is_recursive or None,
+        options=pymetis.Options(seed=1, **imbalance),
     )
     return np.asarray(found.vertex_part, np.int64)
 

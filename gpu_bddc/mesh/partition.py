@@ -10,19 +10,26 @@ from scipy.sparse.csgraph import connected_components
 
 from ..linalg.comm import Communicator
 from ..linalg.graphs import partition_graph
-from ..linalg.indexing import Groups, entry_rows, offsets, stable_order
+from ..linalg.indexing import Groups, distinct, entry_rows, offsets, stable_order
 from .facets import equal_pairs, facet_names
 from .grids import Grid
 from .mesh import Block, Mesh
+from .metric import facet_sizes
 
 _SUBDOMAINS_KEPT_TOGETHER = 16  # in memory, so that they share the cache
 _FEWEST_ANCESTORS = 4  # elements of a coarser mesh that make up a subdomain
+_MEAN_WEIGHT = 10
 _MOST_PATCHES = 16  # of a rank. More balance a front little better, and each brings its own neighbours.
 
 
-def metis_subdomains(mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, int], int]) -> np.ndarray:
-    """Cut each of the groups (elements,) into parts_for(group, elements) parts, and split those not connected."""
-    graph = _element_graph(mesh)
+def metis_subdomains(
+    mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, int], int], sigma: np.ndarray | None = None
+) -> np.ndarray:
+    """Cut each of the groups (elements,) into parts_for(group, elements) parts, and split those not connected.
+
+    The cuts are as small as can be in the metric of `sigma`, or else in space, which makes the parts round there.
+    """
+    graph = _element_graph(mesh, sigma)
     is_cut = np.concatenate([np.full(len(block), not _is_attached(block, mesh)) for block in mesh.blocks])
     values, group_number = np.unique(groups, return_inverse=True)
     members = Groups(np.where(is_cut, group_number, -1), len(values))
@@ -30,7 +37,7 @@ def metis_subdomains(mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, i
     part = np.zeros(len(groups), np.int64)
     for number, value in enumerate(values):
         inside = members[number]
-        part_in_group = partition_graph(graph[inside][:, inside], parts_for(value, len(inside)))
+        part_in_group = partition_graph(graph[inside][:, inside], parts_for(value, len(inside)), weighted=True)
         part[inside] = number + len(values) * part_in_group
 
     graph.data[:] = part[entry_rows(graph)] == part[graph.indices]
@@ -40,29 +47,44 @@ def metis_subdomains(mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, i
     return subdomain
 
 
-def inherited_subdomains(levels: list[Mesh], groups: np.ndarray, parts: float) -> np.ndarray:
-    """About so many subdomains of the last of a mesh's refinements. None joins two groups (elements,).
+def inherited_subdomains(
+    levels: list[Mesh], groups: np.ndarray, parts: np.ndarray, sigma: np.ndarray | None = None
+) -> np.ndarray:
+    """About parts[g] subdomains of each group g of the last of a mesh's refinements. groups: (elements,).
 
     The coarsest level that is fine enough is cut, which is several times quicker, and gives flatter faces.
     """
     fine = levels[-1]
-    coarse = next((level for level in levels if level.element_count >= _FEWEST_ANCESTORS * parts), fine)
-    ancestors = {block.kind: block for block in coarse.blocks}
-    coarse = replace(coarse, blocks=[ancestors[block.kind] for block in fine.blocks])
+    coarse = next((level for level in levels if level.element_count >= _FEWEST_ANCESTORS * parts.sum()), fine)
+    nodes = {block.kind: block.nodes for block in coarse.blocks}
 
-    # An element's descendants follow one another.
+    # An element's descendants follow one another. The first lends it its fibres, which may be the last level's alone.
+    firsts = [block[:: len(block) // len(nodes[block.kind])] for block in fine.blocks]
+    coarse = replace(coarse, blocks=[replace(block, nodes=nodes[block.kind]) for block in firsts])
     counts = [np.full(len(few), len(many) // len(few)) for few, many in zip(coarse.blocks, fine.blocks)]
     descendants = np.concatenate(counts)
-    coarse_groups = groups[offsets(descendants)[:-1]]
-    subdomain = metis_subdomains(coarse, coarse_groups, lambda _, elements: round(parts * elements / len(descendants)))
+    subdomain = metis_subdomains(coarse, groups[offsets(descendants)[:-1]], lambda group, _: int(parts[group]), sigma)
     return np.repeat(subdomain, descendants)
 
 
-def _element_graph(mesh: Mesh) -> sp.csr_array:
-    """One entry for each pair of elements that share a facet."""
+def nodes_in_groups(mesh: Mesh, groups: np.ndarray) -> np.ndarray:
+    """How many nodes the elements of each group (elements,) have: (largest group + 1,)."""
+    if not groups.any():
+        return np.array([mesh.used_nodes().sum()])
+    size = len(mesh.points)
+    tagged = [replace(block, data={"group": part}) for block, part in zip(mesh.blocks, mesh.split(groups))]
+    keys = [distinct(size * chunk.data["group"][:, None] + chunk.nodes) for block in tagged for chunk in block.chunks()]
+    return np.bincount(distinct(np.concatenate(keys)) // size)
+
+
+def _element_graph(mesh: Mesh, sigma: np.ndarray | None) -> sp.csr_array:
+    """One entry for each pair of elements that share a facet: its size, as an integer."""
     names, elements, _ = facet_names(mesh)
     i, j = equal_pairs(names)
-    return sp.csr_array((np.ones(len(i), np.int8), (elements[i], elements[j])), (mesh.element_count,) * 2)
+    sizes = facet_sizes(mesh, sigma)[i]
+    mean = sizes.mean() if sizes.any() else 1.0
+    weights = np.rint(_MEAN_WEIGHT / mean * sizes).clip(1, _MEAN_WEIGHT**3).astype(np.int32)
+    return sp.csr_array((weights, (elements[i], elements[j])), (mesh.element_count,) * 2)
 
 
 def _is_attached(block: Block, mesh: Mesh) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from ..case.schema import Case
 from ..errors import InputError
 from ..linalg import Communicator
-from ..memory import require_memory
+from ..memory import memory_of_run, require_memory
 from ..mesh import grids
 from ..mesh.mesh import Mesh
 from ..mesh.partition import build_in_parts
@@ -17,12 +17,13 @@ from .node_sets import find_node_sets
 
 _SLAB_ANGLES = (0, 0)
 _ELLIPSOID_ANGLES = (75, -45)  # of the fibres, as in the papers
+_STRETCHED = 3  # a voxel's longest edge over its shortest
 
 
-def require_room(comm: Communicator, nodes: float, bytes_per_node: float) -> None:
+def require_room(comm: Communicator, nodes: float, elements: float, bytes_per_node: float) -> None:
     """For the share of a mesh that this machine's ranks get. Collective."""
     with comm.together():
-        needed = nodes * bytes_per_node * comm.node_size / comm.size
+        needed = memory_of_run(nodes, elements, bytes_per_node, comm.size) * comm.node_size / comm.size
         require_memory(needed, f"a mesh of {nodes:.3g} nodes", processes=comm.node_size)
 
 
@@ -70,9 +71,15 @@ def round_boxes(voxels: Sequence[int], voxels_per_box: float, spacing: np.ndarra
     room = voxels_per_box
     while left:
         side = (room * spacing[left].prod()) ** (1 / len(left))
-        too_flat = [axis for axis in left if side < spacing[axis]]
-        axis = max(too_flat, key=spacing.__getitem__) if too_flat else min(left, key=lambda a: voxels[a] * spacing[a])
-        boxes[axis] = int(np.clip(round(voxels[axis] / max(side / spacing[axis], 1)), 1, voxels[axis]))
+        longest = max(left, key=spacing.__getitem__)
+        is_stretched = spacing[longest] > _STRETCHED * spacing[left].min()
+        if side < spacing[longest] * (2 if is_stretched else 1):
+            # A face that spans two long elements costs far more iterations than one that spans one.
+            axis = longest
+            boxes[axis] = voxels[axis]
+        else:
+            axis = min(left, key=lambda a: voxels[a] * spacing[a])
+            boxes[axis] = int(np.clip(round(voxels[axis] * spacing[axis] / side), 1, voxels[axis]))
         room /= voxels[axis] / boxes[axis]
         left.remove(axis)
     return boxes

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
@@ -27,16 +28,24 @@ _ROOT_BYTES_PER_ELEMENT = 450  # while a mesh file is refined and partitioned
 _RULE_BASED_ANGLES = (60, -60)  # of the fibres at the endocardium and the epicardium
 
 
+@dataclass(frozen=True)
+class Cutting:
+    """What a model wants of its subdomains."""
+
+    parts: np.ndarray  # (groups,): how many, unless the case says
+    groups: np.ndarray | None = None  # (elements,): none joins two. With None, all are in group 0.
+    sigma: np.ndarray | None = None  # (3,): they are round in its metric
+
+
 def file_domain(
     case: Case,
     executor: Executor,
     comm: Communicator,
     bytes_per_node: float,
-    nodes_per_subdomain: Callable[[int], float],
-    groups: Callable[[Mesh], np.ndarray] | None = None,
+    cutting_for: Callable[[Mesh], Cutting],
     patch_nodes: float | None = None,
 ) -> Domain:
-    """The size of a subdomain depends on the mesh's dimension. No subdomain joins two `groups` (elements,)."""
+    """Only the root calls `cutting_for`, with the whole mesh."""
     mesh = None
     node_sets = None
     twins = None
@@ -44,11 +53,10 @@ def file_domain(
         if comm.is_root:
             levels, node_sets, twins = _read(case, executor)
             mesh = levels[-1]
-            size = nodes_per_subdomain(mesh.dimension)
-            group = groups(mesh) if groups else np.zeros(mesh.element_count, np.int64)
-            mesh.set_column("subdomain", _partition(case, comm, levels, size, group))
+            mesh.set_column("subdomain", _partition(case, comm, levels, cutting_for(mesh)))
             del levels
-    require_room(comm, comm.broadcast(len(mesh.points) if mesh else None), bytes_per_node)
+    nodes, elements = comm.broadcast((len(mesh.points), mesh.element_count) if mesh else None)
+    require_room(comm, nodes, elements, bytes_per_node)
     return Domain(comm, deal_out(mesh, comm, patch_nodes), *comm.broadcast((node_sets, twins)))
 
 
@@ -111,11 +119,10 @@ def _add_rule_based_fibres(case: Case, executor: Executor, mesh: Mesh, surfaces:
         mesh.set_column(name, values)
 
 
-def _partition(
-    case: Case, comm: Communicator, levels: list[Mesh], nodes_per_subdomain: float, group: np.ndarray
-) -> np.ndarray:
+def _partition(case: Case, comm: Communicator, levels: list[Mesh], cutting: Cutting) -> np.ndarray:
     """The subdomain of each element of the last level."""
     mesh = levels[-1]
+    group = np.zeros(mesh.element_count, np.int64) if cutting.groups is None else cutting.groups
     wanted = case.solver.subdomains
     if isinstance(wanted, list):
         group_and_box = group * prod(wanted) + box_subdomains(mesh, wanted)
@@ -126,5 +133,6 @@ def _partition(
         return metis_subdomains(mesh, group, lambda number, _: 1 if number else cells)
 
     if isinstance(wanted, int):
-        return metis_subdomains(mesh, group, lambda _, elements: round(wanted * elements / len(group)))
-    return inherited_subdomains(levels, group, max(mesh.used_nodes().sum() / nodes_per_subdomain, comm.size))
+        return metis_subdomains(mesh, group, lambda _, elements: round(wanted * elements / len(group)), cutting.sigma)
+    parts = np.rint(cutting.parts * max(1, comm.size / cutting.parts.sum())).astype(int)
+    return inherited_subdomains(levels, group, parts, cutting.sigma)

@@ -3,14 +3,11 @@
 from typing import Any
 
 from ..linalg import Communicator, Executor
-from ..memory import memory_limit
+from ..memory import memory_limit, memory_of_run
 from .clock import first_tick
 from .recorder import locate_probes
 from .startup import CaseLike, opened
 from .stimuli import Stimuli
-
-_BYTES_PER_RANK = 3e8  # the interpreter, its libraries and the compiled kernels
-_BYTES_PER_ELEMENT = 140  # beyond the model's figure for a node. It tells with tetrahedra, which are six to a node.
 
 
 def check(
@@ -27,7 +24,7 @@ def check(
         if model.electrodes_in_mesh:
             for name, point in case.output.electrodes.items():
                 domain.require_near(point, 0.0, f"the electrode {name!r}")
-        memory = domain.node_count * model.bytes_per_node + domain.element_count * _BYTES_PER_ELEMENT
+        memory = memory_of_run(domain.node_count, domain.element_count, model.bytes_per_node, model.comm.size)
         return {
             "model": case.model,
             "executor": model.executor.name,
@@ -38,6 +35,6 @@ def check(
             "bounding_box_cm": [domain.low.tolist(), domain.high.tolist()],
             "mean_edge_cm": domain.mean_edge,
             "front_width_cm": model.front_width,
-            "memory_estimate_bytes": int(memory + _BYTES_PER_RANK * model.comm.size),
+            "memory_estimate_bytes": int(memory),
             "memory_limit_bytes": memory_limit(model.comm.node_size),
         }

@@ -29,7 +29,7 @@ import numpy as np
 from ..linalg.backend import Array
 from ..linalg.linop import Factory, LinOp
 from ..linalg.space import Space
-from .coarse import ReplicatedSolver, merge_subdomains
+from .coarse import DENSE_INVERSE_LIMIT, ReplicatedSolver, merge_subdomains
 from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
 from .local import choose_local_solver
@@ -43,6 +43,7 @@ from .subassembled import LocalOperators, SubassembledInverse
 _ALWAYS_DIRECT = 800  # coarse unknowns: an inverse this small is applied sooner than a level's calls are made
 _LARGEST_INVERSE_BYTES = 2e7  # about 3,000 unknowns, beyond which the coarsest solver is no longer dense
 _ON_COARSE_LEVELS = Adaptive(3.0)  # cheap there, and it keeps the iterations near those of two levels
+_BELOW_WEAK_COUPLING = Adaptive(8.0)  # the first level's own condition number then hides theirs
 
 
 class Bddc(Condensation):
@@ -99,7 +100,8 @@ class Bddc(Condensation):
         del local, weights  # they are folded into the operators, and the next level needs the room
 
         # 6. S_c^-1: a direct solve, or BDDC again.
-        coarse_levels = _CoarseLevels(primal, levels, coarse_solver, narrow, share_identical)
+        adaptive = _BELOW_WEAK_COUPLING if self.weakly_coupled else _ON_COARSE_LEVELS
+        coarse_levels = _CoarseLevels(primal, adaptive, levels, coarse_solver, narrow, share_identical)
         coarse_inverse: LinOp
         if coarse_levels.stop_at(coarse_matrix, operators, decomposition):
             coarse_inverse = coarse_levels.direct_solver(coarse_matrix, operators)
@@ -141,6 +143,7 @@ class _CoarseLevels:
     """The options of a level that bear on those below it. All methods are collective."""
 
     primal: PrimalSpace
+    adaptive: Adaptive  # for the next level, unless `primal` is
     levels: int | None
     coarse_solver: Factory | None
     narrow: bool
@@ -158,7 +161,7 @@ class _CoarseLevels:
         affordable = inverse_bytes <= basis_bytes / 2 <= _LARGEST_INVERSE_BYTES
 
         nothing_to_merge = fine.global_count <= 2 * fine.comm.size
-        hardly_smaller = 2 * size > fine.matrix.space.global_size
+        hardly_smaller = 2 * size > fine.matrix.space.global_size and size <= DENSE_INVERSE_LIMIT
         return size <= _ALWAYS_DIRECT or affordable or nothing_to_merge or hardly_smaller
 
     def _storage(self, coarse: SubdomainMatrix, operators: LocalOperators) -> Any:
@@ -172,7 +175,7 @@ class _CoarseLevels:
     def next_level(self, coarse: SubdomainMatrix, operators: LocalOperators) -> Bddc:
         primal = self.primal
         if not isinstance(primal, Adaptive):
-            primal = _ON_COARSE_LEVELS if coarse.symmetric else Averages()
+            primal = self.adaptive if coarse.symmetric else Averages()
         return _CoarseBddc(
             merge_subdomains(coarse),
             self._storage(coarse, operators),

@@ -16,7 +16,7 @@ from ..linalg.linop import Factory, LinOp, sparse_product
 from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .matrix import SubdomainMatrix, solver_as_product
 
-_DENSE_INVERSE_LIMIT = 3000  # unknowns; the inverse's cubic cost is seconds here, on every rank
+DENSE_INVERSE_LIMIT = 3000  # unknowns; the inverse's cubic cost is seconds here, on every rank
 _MERGED_UNKNOWNS = 220  # the aim for a subdomain of the next level, with shared unknowns counted in parts
 _FEWEST_MERGED = 4  # subdomains into one, on average, so that every level shrinks
 _BOND = 48  # over sharers^2 is an unknown's weight for METIS, in integers: a face ties far more than a vertex
@@ -115,7 +115,7 @@ class ReplicatedSolver(LinOp):
         if factory is not None:
             serial = SubdomainMatrix(self.executor, SERIAL, whole, np.arange(size), symmetric=matrix.symmetric)
             self._inverse = solver_as_product(factory, serial)
-        elif size > _DENSE_INVERSE_LIMIT:
+        elif size > DENSE_INVERSE_LIMIT:
             self._inverse = LuProduct(self.executor, size, [(np.arange(size), Factors(whole))])
         else:
             self._inverse = self._rows_of_inverse(whole, matrix.symmetric, storage)

@@ -1,3 +1,4 @@
+import meshio
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -72,6 +73,26 @@ def test_long_cells_need_their_modes(monkeypatch):
 )
 def test_it_is_chosen_where_the_coupling_is_weak_and_no_key_asks_for_the_papers(keys, is_small):
     assert (problem_of(cells((2, 1, 1)), **keys).main_matrix().parts is not None) == is_small
+
+
+def _as_file(tables, folder, **keys):
+    mesh = problem_of(tables, **keys).model.domain.mesh
+    tags = {"tag": [mesh.column("tag")]}
+    meshio.write(folder / "cells.vtu", meshio.Mesh(mesh.points, [("tetra", mesh.blocks[0].nodes)], cell_data=tags))
+    return tables | {"mesh": {"file": str(folder / "cells.vtu"), "unit": "cm"}}
+
+
+@pytest.mark.parametrize("shape", ["cross", "myocytes"])
+def test_long_cells_from_a_file_get_it_too_and_converge_nearly_as_fast(tmp_path, shape):
+    tables, keys = cells((3, 4, 4), shape), {"time_step": 0.01, "solver_rtol": 1e-8}
+    generated = solve(case(tables, **keys), executor="cpu")
+    read = solve(case(_as_file(tables, tmp_path), **keys), executor="cpu")
+    assert "small coarse space" in read["solver"] and read["iterations"] < 1.8 * generated["iterations"]
+
+
+def test_a_file_with_few_nodes_on_membranes_gets_the_papers(tmp_path):
+    tables = _as_file(cells((1, 1, 1), "convex"), tmp_path, mesh_elements_per_cell=8)
+    assert problem_of(tables).main_matrix().parts is None
 
 
 @pytest.mark.parametrize(("tables", "keys"), [(cells(), {"solver_primal": "ve"}), (tissue(), {})])

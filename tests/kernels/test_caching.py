@@ -3,10 +3,11 @@ import sys
 
 import pytest
 from gpu_bddc.kernels import caching
+from gpu_bddc.kernels.cpu import ahead
 
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.population import Population
-from tests.helpers import HARNESS, cable, command, launch, toml
+from tests.helpers import HARNESS, cable, command, launch, tissue, toml
 
 SOURCE = "from gpu_bddc.kernels.caching import cached_jit\n\n@cached_jit()\ndef twice(x):\n    return 2 * x\n"
 
@@ -72,3 +73,30 @@ def test_a_whole_run_needs_no_home(tmp_path, executor, variable):
     env = blocked | (HARNESS if executor == "cuda" else {})
     done = command("run", "case.toml", "--executor", executor, cwd=tmp_path, env=env)
     assert done.returncode == 0 and variable in done.stderr and "Matplotlib" not in done.stderr, done.stderr
+
+
+@pytest.mark.process
+def test_a_first_run_takes_kernels_from_a_helper_that_knows_their_types(tmp_path):
+    code = """
+import numpy as np
+from gpu_bddc.kernels import caching
+from gpu_bddc.kernels.cpu import ahead, vectors
+from gpu_bddc.linalg import CpuExecutor
+ahead.SIGNATURES["vectors.max_distance"] = []  # as a slow first kernel would, it leaves the others to the helper
+kernels, x = CpuExecutor(2).kernels, np.ones(3)
+kernels.max_distance(x, x, x.copy())
+caching.before_compiling.__self__._processes[0].wait()
+kernels.axpby(2, x, 1, x)
+print(x[0], sum(vectors.axpby.stats.cache_hits.values()))
+"""
+    done = launch(sys.executable, "-c", code, env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert done.stdout.split() == ["3.0", "1"], done.stderr
+
+
+def test_the_helpers_list_has_the_types_that_runs_use(simulate):
+    simulate(tissue(), time_end=0.1)
+    for name, signatures in ahead.SIGNATURES.items():
+        listed = {ahead.argument_types(signature) for signature in signatures}
+        used = set(ahead.kernel_named(name).signatures)
+        assert not used or used & listed, name
+        assert all(len(types) == ahead.kernel_named(name).py_func.__code__.co_argcount for types in listed), name

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_bddc.linalg.graphs import partition_graph
 from gpu_bddc.mesh.facets import outer_triangles
 from gpu_bddc.mesh.grids import ellipsoid, slab
+from gpu_bddc.mesh.metric import voxel_edges
 from gpu_bddc.mesh.partition import bisect, inherited_subdomains, metis_subdomains, ranks_of
 from gpu_bddc.mesh.refine import refine
 from gpu_bddc.physics.generated_meshes import round_boxes
@@ -73,7 +76,7 @@ def test_inherited_subdomains_keep_groups_apart_and_are_about_as_many_as_asked(r
     for _ in range(refinements):
         levels.append(refine(levels[-1]))
     groups = (levels[-1].centres()[:, 0] > 0.5).astype(int)
-    subdomain = inherited_subdomains(levels, groups, parts)
+    subdomain = inherited_subdomains(levels, groups, np.array([parts - parts // 2, parts // 2]))
     assert all(np.ptp(groups[subdomain == k]) == 0 for k in np.unique(subdomain))
     assert parts / 2 <= len(np.unique(subdomain)) <= 2 * parts + 1
 
@@ -84,9 +87,40 @@ def test_inherited_subdomains_keep_groups_apart_and_are_about_as_many_as_asked(r
         ([64, 64, 64], [1, 1, 1], [4, 4, 4]),
         ([64, 64, 64], [8, 1, 1], [1, 8, 8]),
         ([64, 64, 64], [1, 99, 1], [8, 1, 8]),
+        ([64, 64, 64], [5, 1, 1], [1, 8, 8]),
         ([64, 64, 1], [1, 1, 1], [8, 8, 1]),
         ([64, 64], [1, 4], [16, 4]),
     ],
 )
 def test_round_boxes_are_cubes_as_far_as_the_grid_allows(voxels, spacing, sides):
     assert np.divide(voxels, round_boxes(voxels, 64, np.array(spacing))).tolist() == sides
+
+
+@pytest.mark.parametrize(
+    ("size", "elements", "simplices", "sigma", "aspect"),
+    [
+        ([4.0, 1, 1], [18, 18, 18], False, None, 1),
+        ([1.0, 1, 1], [18, 18, 18], False, [9, 1, 1], 3),
+        ([1.0, 1], [60, 60], True, [9, 1, 1], 3),
+    ],
+    ids=["long elements", "fibres in a solid", "fibres in a sheet"],
+)
+def test_subdomains_of_a_read_mesh_are_round_in_the_metric(size, elements, simplices, sigma, aspect):
+    mesh = slab(size, elements, [0, 0], simplices).whole()
+    subdomain = metis_subdomains(mesh, np.zeros(mesh.element_count, int), lambda *_: 48, sigma and np.array(sigma))
+    along, across = np.mean([mesh.centres()[subdomain == k, :2].std(axis=0) for k in np.unique(subdomain)], axis=0)
+    assert 2 / 3 < along / across / aspect < 3 / 2
+
+
+def test_a_voxel_is_short_along_its_fibres():
+    grid, sigma = slab([2, 1, 1], [10, 10, 10], [90, 90]), np.array([9.0, 4, 1])
+    assert voxel_edges(grid, sigma) == pytest.approx([0.2 / 1, 0.1 / 3, 0.1 / 2])
+    assert voxel_edges(grid, sigma, [1, 0, 0]) == pytest.approx([0.2 / 3, 0.1 / 2.5**0.5, 0.1 / 2.5**0.5])
+
+
+def test_metis_cuts_well_whatever_the_remainder_of_vertices_in_a_part():
+    chain = sp.diags_array([1], offsets=[1], shape=(13, 13), dtype=int)
+    graph = sp.coo_array(sp.kronsum(sp.kronsum(chain, chain), chain))
+    for parts in range(90, 105):
+        part = partition_graph(graph, parts)
+        assert np.mean(part[graph.row] != part[graph.col]) < 0.4, parts
