@@ -105,6 +105,7 @@ def _memory_cases(ventricle: Path, myocytes: Path) -> dict[str, Case]:
         "EMI mesh file": case(myocytes, mesh_refine=2),
         "EMI myocytes": case(cells([10, 10, 10], "myocytes", MYOCYTE)),
         "EMI crosses": case(cells([20, 10, 8], "cross", MYOCYTE)),
+        "EMI sheet of crosses": case(cells([90, 90], "cross", (0.01, 0.01))),
         "EMI crosses, the paper's space": case(cells([20, 10, 8], "cross", MYOCYTE), solver_coarse_space="paper"),
     }
 

@@ -51,10 +51,11 @@ def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Dem
         def cutting_for(mesh: Mesh) -> Cutting:
             return Cutting(np.array([mesh.used_nodes().sum() / nodes_per_subdomain(mesh.dimension)]), sigma=sigma)
 
-        return file_domain(case, executor, comm, demands.bytes_per_node, cutting_for, patch_nodes)
+        return file_domain(case, executor, comm, demands.bytes_per_node_in, cutting_for, patch_nodes)
 
-    elements_per_voxel = factorial(len(case.mesh.elements or [])) if case.mesh.simplices else 1
-    require_room(comm, case.mesh.voxels, elements_per_voxel * case.mesh.voxels, demands.bytes_per_node)
+    axes = len(case.mesh.elements or [])
+    elements = case.mesh.voxels * (factorial(axes) if case.mesh.simplices else 1)
+    require_room(comm, case.mesh.voxels, elements, demands.bytes_per_node_in(axes))
     grid = tissue_grid(case)
     dimension = max(1, sum(count > _THIN for count in grid.voxels))
     fewest_boxes = max(comm.size, 2)

@@ -40,7 +40,6 @@ class Tissue:
         self.executor = executor
         self.comm = comm
         self.watch = watch
-        self.bytes_per_node = demands.bytes_per_node
 
         with watch("mesh"):
             self.domain = load_domain(case, executor, comm, demands)
@@ -54,6 +53,7 @@ class Tissue:
             in_tissue = nodes_of(executor, self.domain, is_tissue)
             everywhere = nodes_of(executor, self.domain, np.ones_like(is_tissue)) if self.has_bath else in_tissue
 
+        self.bytes_per_node = demands.bytes_per_node_in(self.domain.dimension)
         self.sites, tissue_blocks = in_tissue
         self.outside, self.outside_blocks = everywhere
         self.surface = OutputGrid(_GRID, self.domain.node_count, self.sites.nodes, self.sites.points, tissue_blocks)

@@ -23,7 +23,7 @@ from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number
 
 log = logging.getLogger("gpu_bddc")
 
-_BYTES_PER_NODE = 4000  # at least, for a whole run
+_BYTES_PER_NODE = 1400  # at least, for a whole run
 
 # By dimension.
 _NODES_PER_SUBDOMAIN = {2: 150, 3: 110}
@@ -64,7 +64,7 @@ def _from_file(case: Case, executor: Executor, comm: Communicator) -> tuple[Doma
             parts[1:][parts[1:] < _SUBDOMAINS_IN_A_WHOLE_CELL] = 1
         return Cutting(parts, spaces)
 
-    domain = file_domain(case, executor, comm, _BYTES_PER_NODE, cutting_for)
+    domain = file_domain(case, executor, comm, lambda _: _BYTES_PER_NODE, cutting_for)
     return domain, comm.broadcast(is_small)
 
 

@@ -17,6 +17,7 @@ from gpu_bddc.physics.sites import Sites
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
+from gpu_bddc.substructure.decomposition import coarse_entries
 
 from .faces import EXTRACELLULAR
 from .geometry import load_domain
@@ -24,8 +25,11 @@ from .interface import InterfacePotentials
 from .layout import Layout
 
 _FAR_AWAY = 1e30  # cm: where an intracellular unknown is taken to lie, so that no electrode picks it
-_BYTES_PER_UNKNOWN = 4000  # at the peak of a run
-_BYTES_WITH_SMALL_SPACE = 2500
+
+# At the peak of a run:
+_BYTES_PER_UNKNOWN = 1400
+_BYTES_PER_COARSE_ENTRY = {2: 38, 3: 65}  # by dimension
+_BYTES_WITH_SMALL_SPACE = 1900  # for an unknown, in all
 
 
 class CellTissue:
@@ -60,8 +64,15 @@ class CellTissue:
         self.outside = self.sites
         self.ue = space.zeros()
 
-        bytes_per_unknown = _BYTES_WITH_SMALL_SPACE if self._has_small_space else _BYTES_PER_UNKNOWN
-        self.bytes_per_node = bytes_per_unknown * self.layout.space.global_size / self.domain.node_count
+    @property
+    def bytes_per_node(self) -> float:
+        """The paper's coarse problem may outweigh all else, so it is counted. Collective."""
+        unknowns = self.layout.space.global_size
+        if self._has_small_space:
+            return _BYTES_WITH_SMALL_SPACE * unknowns / self.domain.node_count
+        entries = coarse_entries(self.layout.matrix(self.case.time.step))
+        coarse_bytes = _BYTES_PER_COARSE_ENTRY[self.domain.dimension] * entries
+        return (_BYTES_PER_UNKNOWN * unknowns + coarse_bytes) / self.domain.node_count
 
     def matrix(self, step: float) -> SubdomainMatrix:
         with self.watch("assembly"):

@@ -13,7 +13,7 @@ from ..tissue import Tissue
 
 
 class Imex:
-    demands = Demands(fields=2, bytes_per_node=8000)
+    demands = Demands(fields=2, bytes_per_node=6500)
 
     @staticmethod
     def main_matrix(tissue: Tissue, step: float) -> SubdomainMatrix:

@@ -95,7 +95,7 @@ class _Implicit:
 class Decoupled(_Implicit):
     """The states move first, at the old v. The nonlinear system is then for (u_i, u_e)."""
 
-    demands = Demands(fields=2, bytes_per_node=10_000, cell_tasks=("current", "implicit"))
+    demands = Demands(fields=2, bytes_per_node=8000, cell_tasks=("current", "implicit"))
     with_states = False
 
 

@@ -25,7 +25,7 @@ _SHARPEST_LEAD = 100  # mV/ms^2: the bend of an electrogram on the tissue's surf
 
 
 class MultirateMonodomain:
-    demands = Demands(fields=0, bytes_per_node=1400, follows_fronts=True)
+    demands = Demands(fields=0, bytes_per_node=1200, follows_fronts=True)
     main_matrix = staticmethod(Monodomain.main_matrix)
 
     def __init__(self, tissue: Tissue) -> None:
@@ -74,7 +74,7 @@ class MultirateMonodomain:
 class MultirateBidomain(MultirateMonodomain):
     """Monodomain with the source of correction.py."""
 
-    demands = Demands(fields=1, bytes_per_node=3700, follows_fronts=True)
+    demands = Demands(fields=1, bytes_per_node=3300, follows_fronts=True)
     main_matrix = staticmethod(Split.main_matrix)
 
     def __init__(self, tissue: Tissue) -> None:

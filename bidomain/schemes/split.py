@@ -11,7 +11,7 @@ from ..tissue import Tissue
 
 
 class Split:
-    demands = Demands(fields=1, bytes_per_node=3300)
+    demands = Demands(fields=1, bytes_per_node=2700)
 
     @staticmethod
     def main_matrix(tissue: Tissue, step: float) -> SubdomainMatrix:

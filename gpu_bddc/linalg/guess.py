@@ -99,11 +99,14 @@ class ProjectedGuess:
 
         # Gram-Schmidt, on T alone: q = (d - Q^T within_span) / length
         length = np.sqrt(new_energy)
-        new_row = np.append(-within_span @ self._transform, 1.0) / length
-        self._transform = np.vstack([np.pad(self._transform, ((0, 0), (0, 1))), new_row])
+        transform = _bordered(self._transform)
+        transform[-1, :-1] = -within_span @ self._transform / length
+        transform[-1, -1] = 1 / length
+        self._transform = transform
 
-        changes = np.pad(self._changes, ((0, 1), (0, 1)))
-        changes[-2] += np.append(within_span, length)
+        changes = _bordered(self._changes)
+        changes[-2, :-1] += within_span
+        changes[-2, -1] = length
         self._changes = changes[-self._kept :]
         return True
 
@@ -145,3 +148,10 @@ class ProjectedGuess:
         self._executor.copy(self._solution, self._basis[0])
         self._matrix.apply(self._solution, self._image)
         self._append(self._image)
+
+
+def _bordered(matrix: np.ndarray) -> np.ndarray:
+    """With one more row and column of zeros. np.pad takes as long as a small kernel."""
+    larger = np.zeros((matrix.shape[0] + 1, matrix.shape[1] + 1))
+    larger[:-1, :-1] = matrix
+    return larger

@@ -41,11 +41,11 @@ def file_domain(
     case: Case,
     executor: Executor,
     comm: Communicator,
-    bytes_per_node: float,
+    bytes_per_node: Callable[[int], float],
     cutting_for: Callable[[Mesh], Cutting],
     patch_nodes: float | None = None,
 ) -> Domain:
-    """Only the root calls `cutting_for`, with the whole mesh."""
+    """`bytes_per_node` takes the dimension. Only the root calls `cutting_for`, with the whole mesh."""
     mesh = None
     node_sets = None
     twins = None
@@ -55,8 +55,10 @@ def file_domain(
             mesh = levels[-1]
             mesh.set_column("subdomain", _partition(case, comm, levels, cutting_for(mesh)))
             del levels
-    nodes, elements = comm.broadcast((len(mesh.points), mesh.element_count) if mesh else None)
-    require_room(comm, nodes, elements, bytes_per_node)
+    nodes, elements, dimension = comm.broadcast(
+        (len(mesh.points), mesh.element_count, mesh.dimension) if mesh else None
+    )
+    require_room(comm, nodes, elements, bytes_per_node(dimension))
     return Domain(comm, deal_out(mesh, comm, patch_nodes), *comm.broadcast((node_sets, twins)))
 
 

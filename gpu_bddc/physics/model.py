@@ -67,7 +67,6 @@ class Model(Protocol):
 
     domain: Domain
     solvers: Solvers
-    bytes_per_node: float  # a rough figure for a whole run
     front_width: float | None  # in cm, if the model can tell
 
     sites: Sites  # of the membrane
@@ -77,6 +76,10 @@ class Model(Protocol):
 
     outside: Sites  # where u_e is known after each step
     electrodes_in_mesh: bool  # or anywhere, by the lead integral
+
+    @property
+    def bytes_per_node(self) -> float:
+        """An estimate for the peak of a run."""
 
     @property
     def ue(self) -> Array | None:

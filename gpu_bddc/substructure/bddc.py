@@ -34,7 +34,7 @@ from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
 from .local import choose_local_solver
 from .matrix import SubdomainMatrix
-from .modes import AveragesAndModes
+from .modes import averages_and_modes
 from .primal import Adaptive, Averages, PrimalSpace, default_scaling
 from .scaling import Deluxe, Scaling, Stiffness
 from .schur import Condensation
@@ -88,7 +88,7 @@ class Bddc(Condensation):
             self.reduced_matrix = self._schur_complement(local, explicit_schur)
 
         # 3. The primal constraints C_i.
-        constraints = (AveragesAndModes() if self.weakly_coupled else primal).constraints(local)
+        constraints = averages_and_modes(local) if self.weakly_coupled else primal.constraints(local)
 
         # 4. The weights D_i.
         weights = scaling.weights(local)

@@ -22,7 +22,6 @@ from ..linalg.space import Space
 from .matrix import SubdomainMatrix
 
 VERTEX, EDGE, FACE = range(3)
-_ROUND_OFF = 1e-13  # of the smaller of an entry's two diagonal entries
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Decomposition:
     def __init__(self, matrix: SubdomainMatrix, weakly_coupled: bool = False) -> None:
         parts = matrix.parts if weakly_coupled else None
         self.matrix = matrix
-        self.blocks = _without_round_off(parts.stiffness if parts else matrix.blocks)
+        self.blocks = parts.stiffness if parts else matrix.blocks
         self.executor = matrix.executor
         self.comm = matrix.space.comm
 
@@ -188,20 +187,10 @@ class Decomposition:
         return Classes(members, ids, kinds)
 
 
-def _without_round_off(blocks: sp.csr_array) -> sp.csr_array:
-    """Right angles give entries that are zero but for round-off: a third of a grid's. They move to the diagonal."""
-    diagonal = np.abs(blocks.diagonal())
-    small = np.flatnonzero(np.abs(blocks.data) < _ROUND_OFF * diagonal.max(initial=0.0))
-    rows = np.searchsorted(blocks.indptr, small, side="right") - 1
-    is_round_off = np.abs(blocks.data[small]) < _ROUND_OFF * np.minimum(diagonal[rows], diagonal[blocks.indices[small]])
-    dropped = small[is_round_off]
-    if not blocks.data[dropped].any():
-        return blocks
-
-    data = blocks.data.copy()
-    data[dropped] = 0
-    row_sums = sum_by_index(rows[is_round_off], blocks.data[dropped], len(diagonal))
-    on_diagonal = np.flatnonzero(entry_rows(blocks) == blocks.indices)
-    on_diagonal = on_diagonal[first_of_each(blocks.indices[on_diagonal])]
-    data[on_diagonal] += row_sums[blocks.indices[on_diagonal]]
-    return sp.csr_array((data, blocks.indices, blocks.indptr), blocks.shape)
+def coarse_entries(matrix: SubdomainMatrix) -> int:
+    """How many the subdomains' coarse matrices have on all ranks, with a constraint for each class. Collective."""
+    decomposition = Decomposition(matrix)
+    class_of_copy = decomposition.classes.members.group[decomposition.unknown_of_copy]
+    subdomains = decomposition.copies.group
+    classes_of_subdomain = np.bincount(subdomains[first_of_each(subdomains, class_of_copy)])
+    return decomposition.comm.sum(int((classes_of_subdomain**2).sum()))

@@ -4,8 +4,6 @@ The Neumann solves N_i leave the coupling M out, which is harmless while the eig
 with few classes can bend under M, as a long cell does. So its eigenvectors above a threshold become constraints too.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -23,18 +21,16 @@ _POWER_STEPS = 2  # the modes need not be exact
 _THRESHOLD = 0.8
 
 
-@dataclass(frozen=True)
-class AveragesAndModes:
-    def constraints(self, local: LocalSolver) -> Constraints:
-        averages = Averages().constraints(local)
-        if not isinstance(local, DenseLocalSolver):
-            return averages
-        held = LocalConstraints(local.decomposition, averages)
-        search = _Search(local, averages.anchors)
-        for blocks in local.neumann_blocks(held.matrix, held.rows, among=held.rows.sizes < _WELL_HELD):
-            search.add(blocks)
-        functionals = sp.vstack([averages.functionals, *search.functionals], "csr")
-        return Constraints(functionals, np.concatenate([averages.anchors, *search.anchors]))
+def averages_and_modes(local: LocalSolver) -> Constraints:
+    averages = Averages().constraints(local)
+    if not isinstance(local, DenseLocalSolver):
+        return averages
+    held = LocalConstraints(local.decomposition, averages)
+    search = _Search(local, averages.anchors)
+    for blocks in local.neumann_blocks(held.matrix, held.rows, among=held.rows.sizes < _WELL_HELD):
+        search.add(blocks)
+    functionals = sp.vstack([averages.functionals, *search.functionals], "csr")
+    return Constraints(functionals, np.concatenate([averages.anchors, *search.anchors]))
 
 
 class _Search:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Array, Product
 from ..linalg.comm import SERIAL
-from ..linalg.indexing import Groups, selection
+from ..linalg.indexing import Groups, entry_rows, selection, sum_by_index
 from ..linalg.linop import Csr, Factory, LinOp, Reducing, sparse_product
 from ..linalg.space import Space
 from .decomposition import Decomposition
@@ -17,6 +17,7 @@ from .matrix import SubdomainMatrix, solver_as_product
 
 _BYTES_PER_SYMMETRIC_ENTRY = 4  # half of a dense block of float64 is stored
 _BYTES_PER_SPARSE_ENTRY = 12  # a value and its column
+_ROUND_OFF = 1e-13  # of the smaller of an entry's two diagonal entries
 
 
 class Interiors:
@@ -59,7 +60,7 @@ class SchurComplement(LinOp):
         decomposition = local.decomposition
         to_copies = selection(index_of_copy, space.size)
         local_gg = decomposition.submatrix(decomposition.boundary, decomposition.boundary)
-        a_gg = sp.csr_array(to_copies.T) @ (local_gg @ to_copies)
+        a_gg = _without_round_off(sp.csr_array(to_copies.T) @ (local_gg @ to_copies))
         self._a_gg = Csr(space, a_gg if decomposition.coupling is None else a_gg + decomposition.coupling)
         self._correction = _explicit_correction(local, index_of_copy, space.size, explicit) or interiors
 
@@ -68,6 +69,18 @@ class SchurComplement(LinOp):
         self._correction(b, x, -1.0, False)
         # x += A_GG b, and one halo for both terms
         self._a_gg.multiply(b, x, 1.0, True)
+
+
+def _without_round_off(matrix: sp.csr_array) -> sp.csr_array:
+    """Right angles give entries that are zero but for round-off: a third of a grid's. They move to the diagonal."""
+    diagonal = np.abs(matrix.diagonal())
+    rows = entry_rows(matrix)
+    is_round_off = np.abs(matrix.data) < _ROUND_OFF * np.minimum(diagonal[rows], diagonal[matrix.indices])
+    if not is_round_off.any():
+        return matrix
+    row_sums = sum_by_index(rows[is_round_off], matrix.data[is_round_off], len(diagonal))
+    matrix.data[is_round_off] = 0
+    return matrix + sp.diags_array(row_sums)
 
 
 def _explicit_correction(local: LocalSolver, index_of_copy: np.ndarray, size: int, demanded: bool) -> Product | None:

@@ -41,7 +41,6 @@ class Worker:
 
     def __init__(self) -> None:
         self._counts = np.zeros(2 * _FINISHED, np.int64)
-        self._posted = 0
         self._job: Callable[[], Any] | None = None
         self._outcome: tuple[Any, BaseException | None] = None, None
         self._is_asleep = False
@@ -51,13 +50,13 @@ class Worker:
     def post(self, job: Callable[[], Any] | None) -> None:
         """None ends the thread."""
         self._job = job
-        self._posted += 1
-        self._counts[_POSTED] = self._posted
+        self._counts[_POSTED] += 1
         if self._is_asleep:
             self._alarm.set()
 
     def wait(self) -> None:
-        while not _signal_and_spin(self._counts, _POSTED, self._posted, _FINISHED, self._posted, 0):
+        posted = int(self._counts[_POSTED])
+        while not _signal_and_spin(self._counts, _POSTED, posted, _FINISHED, posted, 0):
             pass
 
     def result(self) -> Any:
