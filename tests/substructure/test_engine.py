@@ -141,7 +141,7 @@ def test_adaptive_constraints_tame_fibrosis():
     scar = {"random": {"share": 0.4, "size": 0.02}, "sigma_i": [3e-6, 4e-7, 2e-7], "sigma_e": [2e-6, 1.4e-6, 7e-7]}
     tables = tissue((15, 15, 15)) | {"region": [scar]}
     plain, adaptive = (
-        solve(case(tables, solver_primal=primal, solver_scaling="deluxe"), executor="cpu")
+        solve(case(tables, solver_primal=primal, solver_scaling="deluxe", solver_subdomains=[3] * 3), executor="cpu")
         for primal in ("vef", "adaptive")
     )
     assert adaptive["condition"] < 10 and plain["condition"] > 20 and adaptive["residual"] < 1e-6
