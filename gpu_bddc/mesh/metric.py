@@ -31,9 +31,10 @@ def _lengths(vectors: np.ndarray, tensors: np.ndarray | None) -> np.ndarray:
 
 def facet_sizes(mesh: Mesh, sigma: np.ndarray | None) -> np.ndarray:
     """For the facets in the order of `facet_names`, from their normals that are as long as they are large."""
+    points = mesh.points / np.ptp(mesh.points[mesh.used_nodes()], axis=0).max()  # so that float32 holds the sizes
     sizes = [np.zeros(0, np.float32)]
     for block in mesh.blocks:
-        of_chunks = [_facet_sizes(mesh.points, chunk, sigma) for chunk in block.chunks()]
+        of_chunks = [_facet_sizes(points, chunk, sigma) for chunk in block.chunks()]
         sizes += [of_chunk[side] for side in range(len(SHAPES[block.kind].facets)) for of_chunk in of_chunks]
     return np.concatenate(sizes)
 
@@ -66,5 +67,5 @@ def voxel_edges(grid: Grid, sigma: np.ndarray, fibre: Sequence[float] | None = N
         ends = [grid.place((voxels + 0.5 + way * half) / counts) for way in (1, -1)]
         edge = in_three_dimensions(ends[0] - ends[1])
         conductivity = _lengths(unit_vectors(edge), tensors) ** 2
-        edges.append(_lengths(edge, None).mean() / np.sqrt(conductivity.mean()))
-    return np.array(edges)
+        edges.append(_lengths(edge, None).mean() / np.sqrt(conductivity.mean()) if edge.any() else 0.0)
+    return np.array(edges) if all(edges) else np.ones(len(edges))  # a flat grid is refused once it is built

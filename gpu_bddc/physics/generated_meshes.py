@@ -73,12 +73,12 @@ def round_boxes(voxels: Sequence[int], voxels_per_box: float, spacing: np.ndarra
         side = (room * spacing[left].prod()) ** (1 / len(left))
         longest = max(left, key=spacing.__getitem__)
         is_stretched = spacing[longest] > _STRETCHED * spacing[left].min()
-        if side < spacing[longest] * (2 if is_stretched else 1):
+        axis = min(left, key=lambda a: voxels[a] * spacing[a])
+        if side < spacing[longest] * (2 if is_stretched else 1) and side < voxels[axis] * spacing[axis]:
             # A face that spans two long elements costs far more iterations than one that spans one.
             axis = longest
             boxes[axis] = voxels[axis]
         else:
-            axis = min(left, key=lambda a: voxels[a] * spacing[a])
             boxes[axis] = int(np.clip(round(voxels[axis] * spacing[axis] / side), 1, voxels[axis]))
         room /= voxels[axis] / boxes[axis]
         left.remove(axis)
