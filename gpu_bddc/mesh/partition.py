@@ -69,8 +69,6 @@ def inherited_subdomains(
 
 def nodes_in_groups(mesh: Mesh, groups: np.ndarray) -> np.ndarray:
     """How many nodes the elements of each group (elements,) have: (largest group + 1,)."""
-    if not groups.any():
-        return np.array([mesh.used_nodes().sum()])
     size = len(mesh.points)
     tagged = [replace(block, data={"group": part}) for block, part in zip(mesh.blocks, mesh.split(groups))]
     keys = [distinct(size * chunk.data["group"][:, None] + chunk.nodes) for block in tagged for chunk in block.chunks()]

@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from ..layout import LANES, Array
+from ..layout import INT16_RANGE, LANES, Array
 from .threads import kernel
-
-_INT16_RANGE = 32767.0
 
 
 @kernel
@@ -20,7 +18,7 @@ def pack(
     symmetric: bool,
     packed: Array,
 ) -> None:
-    largest = _INT16_RANGE if packed.itemsize < 8 else np.inf
+    largest = INT16_RANGE if packed.itemsize < 8 else np.inf
     for block in range(begin, end):
         position = np.uint64(starts[block])
         for i in range(sizes[block, 0]):

@@ -5,15 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..layout import LANES, Array
-
-_INT16_RANGE = 32767.0
+from ..layout import INT16_RANGE, LANES, Array
 
 
 def pack(dense: Array, left: Array, right: Array, sizes: Array, starts: Array, symmetric: bool, packed: Array) -> None:
     scaled = dense * left[:, :, None] * right[:, None, :]
     if packed.dtype != np.float64:
-        scaled = scaled.clip(-_INT16_RANGE, _INT16_RANGE)
+        scaled = scaled.clip(-INT16_RANGE, INT16_RANGE)
 
     i, j = np.indices(dense.shape[1:])
     stored = (i < sizes[:, 0, None, None]) & (j < sizes[:, 1, None, None])
