@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
-from ..linalg.indexing import distinct, entry_rows, stable_order
+from ..linalg.indexing import distinct, entry_rows, number_values, stable_order
 from ..mesh.mesh import Block, Mesh
 from ..mesh.shapes import SHAPES
 
@@ -34,13 +35,13 @@ class Assembler:
     def pattern(self) -> sp.csr_array:
         """True where an element has both the row and the column."""
         size = len(self.points)
-        no_elements = sp.csr_array((0, size), dtype=bool)
-        incidence = sp.vstack([no_elements, *(_incidence(block, size) for block in self.blocks)], "csr")
-        pattern = sp.csr_array(incidence.T) @ incidence
-        pattern.sort_indices()
-        pattern.indptr = pattern.indptr.astype(np.int32, copy=False)
-        pattern.indices = pattern.indices.astype(np.int32, copy=False)
-        return pattern
+        mesh = Mesh(self.points, self.blocks)
+        diagonal = np.flatnonzero(mesh.used_nodes()) * (size + 1)
+        keys = distinct(np.concatenate([diagonal, *(_pairs(chunk, size) for chunk in mesh.chunks())]))
+        row_starts = np.searchsorted(keys, size * np.arange(size + 1)).astype(np.int32)
+        columns = (keys % max(size, 1)).astype(np.int32)
+        upper = sp.csr_array((np.ones(len(keys), bool), columns, row_starts), (size, size))
+        return upper + upper.T
 
     def matrix(self, coefficients: Coefficients) -> sp.csr_array:
         """All matrices of one assembler share their pattern, stored zeros included."""
@@ -111,10 +112,10 @@ def diagonal_matrix(values: np.ndarray) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(values))
 
 
-def _incidence(block: Block, size: int) -> sp.csr_array:
-    """Which nodes each element has: (elements, size)."""
-    starts = np.arange(len(block) + 1, dtype=np.int32) * block.nodes.shape[1]
-    return sp.csr_array((np.ones(block.nodes.size, bool), block.nodes.ravel(), starts), (len(block), size))
+def _pairs(block: Block, size: int) -> np.ndarray:
+    """The distinct keys i size + j of two nodes i < j of one element."""
+    corners = block.nodes.T.astype(np.int64, order="C")
+    return distinct(np.array([np.minimum(a, b) * size + np.maximum(a, b) for a, b in combinations(corners, 2)]))
 
 
 def break_apart(mesh: Mesh) -> tuple[list[Block], np.ndarray, np.ndarray]:
@@ -123,8 +124,15 @@ def break_apart(mesh: Mesh) -> tuple[list[Block], np.ndarray, np.ndarray]:
     def keys(block: Block) -> np.ndarray:
         return block.data["subdomain"].astype(np.int64)[:, None] * len(mesh.points) + block.nodes
 
-    of_chunks = [distinct(keys(chunk)) for chunk in mesh.chunks()]
+    blocks = [replace(block, nodes=np.empty(block.nodes.shape, np.int32)) for block in mesh.blocks]
+    chunks = list(replace(mesh, blocks=blocks).chunks())
+    of_chunks = []
+    for old, new in zip(mesh.chunks(), chunks):
+        of_chunk, new.nodes[:] = number_values(keys(old))
+        of_chunks.append(of_chunk)
+
     copies = distinct(np.concatenate([np.zeros(0, np.int64), *of_chunks]))
-    blocks = [replace(block, nodes=np.searchsorted(copies, keys(block)).astype(np.int32)) for block in mesh.blocks]
+    for chunk, of_chunk in zip(chunks, of_chunks):
+        chunk.nodes[:] = np.searchsorted(copies, of_chunk).take(chunk.nodes)
     subdomain, node = np.divmod(copies, max(len(mesh.points), 1))
     return blocks, subdomain, node

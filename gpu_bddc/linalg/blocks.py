@@ -13,6 +13,7 @@ from .fingerprints import fingerprints
 from .indexing import Groups, offsets
 
 INT16_RANGE = 32767.0
+_BLOCKS_TRIED = 200  # if no two of so many are equal, the mesh is irregular and the search ends
 _SMALLEST_SCALE = 1e-30  # for a row of zeros: float32 holds it, and it may be divided by
 
 
@@ -128,6 +129,7 @@ class BlockBuilder:
         numbers, first_users = np.unique(self._stored_numbers[-1], return_index=True)
         new = first_users[numbers >= already_stored]
         self._store(dense[self._executor.indices(new)], left[new], right[new], sizes[new])
+        self._share = len(known) < _BLOCKS_TRIED or len(known) < sum(map(len, self._stored_numbers))
 
     def build(self) -> BlockProduct:
         return BlockProduct(self._executor, self.batch())

@@ -3,9 +3,10 @@
 import os
 import pickle
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -91,13 +92,16 @@ class Communicator:
             self._objects.send(value, dest=rank)
         return roots_value
 
-    def in_turn(self, value: Any) -> Iterator[Any]:
-        """On the root, every rank's value, one at a time; elsewhere nothing."""
+    def in_turn(self, values: Iterable[Any]) -> Iterator[Any]:
+        """On the root, every rank's values, one at a time; elsewhere nothing. None may be None."""
         if not self.is_root:
-            self._objects.ssend(value, dest=0)
+            for value in chain(values, [None]):
+                self._objects.ssend(value, dest=0)
             return
-        yield value
-        yield from (self._objects.recv(source=rank) for rank in range(1, self.size))
+        yield from values
+        for rank in range(1, self.size):
+            while (value := self._objects.recv(source=rank)) is not None:
+                yield value
 
     def sum(self, value: Any) -> Any:
         return sum(self.allgather(value))

@@ -58,6 +58,17 @@ def stable_order(values: np.ndarray) -> np.ndarray:
     return keys
 
 
+def number_values(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct integers (k,) in ascending order, and each value's place among them, in the values' shape."""
+    order = stable_order(values.ravel())
+    ordered = values.ravel()[order]
+    is_new = np.ones(len(order), bool)
+    is_new[1:] = ordered[1:] != ordered[:-1]
+    places = np.empty(len(order), np.int32)
+    places[order] = np.cumsum(is_new, dtype=np.int32) - 1
+    return ordered[is_new], places.reshape(values.shape)
+
+
 def number_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the k distinct rows of a table with columns (n,), in sorted order.
 

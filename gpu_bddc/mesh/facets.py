@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ..linalg.indexing import offsets
-from .mesh import Block, Mesh
+from ..linalg.comm import SERIAL, Communicator
+from ..linalg.indexing import scramble
+from ..linalg.route import Route
+from .mesh import Mesh
 from .shapes import SHAPES
 
 _TRIANGLES_OF_POLYGON = {2: [[0, 1, 1]], 3: [[0, 1, 2]], 4: [[0, 1, 2], [0, 2, 3]]}
-_BUCKETS = 1 << 22
 
 
 def facet_names(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -31,31 +32,36 @@ def equal_pairs(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[same_as_next], order[same_as_next + 1]
 
 
-def _single(names: np.ndarray) -> np.ndarray:
-    """Those that occur once. It sorts the names (n,) in place."""
-    names.sort()
-    differs = np.concatenate([[True], names[1:] != names[:-1], [True]])
-    return names[(differs[:-1] & differs[1:])[: len(names)]]
+def _is_single(names: np.ndarray) -> np.ndarray:
+    """Which of the names (n,) occur once."""
+    is_single = np.ones(len(names), bool)
+    is_single[np.concatenate(equal_pairs(names))] = False
+    return is_single
 
 
-def outer_triangles(points: np.ndarray, blocks: list[Block]) -> np.ndarray:
-    """What can be seen (triangles, 3): surface elements, and the facets of one solid only. A line has no area."""
-    solids = Mesh(points, [block for block in blocks if block.dimension == 3])
-    sides = [(block, corners) for block in solids.blocks for corners in SHAPES[block.kind].facets]
-    names = np.empty(sum(len(block) for block, _ in sides), np.uint64)
-    for (block, corners), start in zip(sides, offsets(np.array([len(block) for block, _ in sides], int))):
-        names[start : start + len(block)] = solids.names_of(block.nodes[:, corners])
-    outer_names = _single(names)
-    del names
+def outer_triangles(mesh: Mesh, comm: Communicator = SERIAL) -> np.ndarray:
+    """What can be seen (triangles, 3): surface elements, and the facets of one solid only. Collective.
 
-    # A table of the names' low bits rules out most facets, far sooner than a search would.
-    is_candidate = np.zeros(_BUCKETS, bool)
-    is_candidate[outer_names % _BUCKETS] = True
-    polygons = [block.nodes for block in blocks if block.dimension < 3]
-    for block, corners in sides:
-        facets = block.nodes[:, corners]
-        of_facets = solids.names_of(facets)
-        candidates = np.flatnonzero(is_candidate[of_facets % _BUCKETS])
-        polygons.append(facets[candidates[np.isin(of_facets[candidates], outer_names)]])
+    A line has no area. Most facets meet their partner within their chunk, and only the rest are sent anywhere.
+    """
+    names = [np.zeros(0, np.uint64)]
+    facets = []
+    for chunk in mesh.chunks():
+        if chunk.dimension == 3:
+            sides = SHAPES[chunk.kind].facets
+            of_corners = scramble(mesh.ids.take(chunk.nodes.T))
+            of_sides = np.array([of_corners[list(corners)].sum(axis=0) for corners in sides])
+            is_single = _is_single(of_sides.ravel()).reshape(of_sides.shape)
+            names.append(of_sides[is_single])
+            facets += [chunk.nodes[single][:, corners] for corners, single in zip(sides, is_single)]
+
+    all_names = np.concatenate(names)
+    is_outer = _is_single(all_names)
+    route = Route.by_hash(comm, all_names[is_outer])
+    is_outer[is_outer] = route.reply(_is_single(route.send(all_names[is_outer])))
+
+    masks = np.split(is_outer, np.cumsum([len(nodes) for nodes in facets], dtype=int))
+    polygons = [block.nodes for block in mesh.blocks if block.dimension < 3]
+    polygons += [nodes[mask] for nodes, mask in zip(facets, masks)]
     triangles = [nodes[:, _TRIANGLES_OF_POLYGON[nodes.shape[1]]].reshape(-1, 3) for nodes in polygons]
     return np.concatenate([np.zeros((0, 3), int), *triangles])

@@ -21,15 +21,15 @@ _ROUND_OFF = 1e-9  # in a volume: another order must gain more to be taken
 def right_side_out(points: np.ndarray, block: Block) -> np.ndarray:
     """The block's nodes, mirrored where a solid has a negative volume, or a sheet in the plane z = 0 faces down."""
     if block.kind == "tetra":
-        sizes = [_triple_products(points, chunk.nodes) for chunk in block.chunks()]
+        sizes = _triple_products(points, block.nodes)
     elif block.dimension == 3:
-        sizes = [signed_measures(block.kind, points[chunk.nodes]).sum(axis=1) for chunk in block.chunks()]
+        sizes = signed_measures(block.kind, points[block.nodes]).sum(axis=1)
     elif block.dimension == 2 and not points[:, 2].any():
-        sizes = [_upward_areas(points[chunk.nodes]) for chunk in block.chunks()]
+        sizes = _upward_areas(points[block.nodes])
     else:
         return block.nodes
     nodes = block.nodes.copy()
-    inside_out = np.concatenate(sizes) < 0
+    inside_out = sizes < 0
     nodes[inside_out] = nodes[inside_out][:, _MIRRORED[block.kind]]
     return nodes
 

@@ -1,7 +1,7 @@
 """HDF5 files of distributed arrays, which pass through the root one slice at a time."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -55,11 +55,15 @@ class SharedFile:
 
     def concatenate(self, name: str, rows: np.ndarray) -> None:
         """The ranks' rows (n, ...), one after the other."""
-        total = self._comm.sum(len(rows))
+        self.stream(name, rows.shape, rows.dtype, [rows])
+
+    def stream(self, name: str, shape: Sequence[int], dtype: Any, parts: Iterable[np.ndarray]) -> None:
+        """The same for rows that are made a part at a time, and have this shape in all."""
+        total = self._comm.sum(shape[0])
         if self._file is not None:
-            dataset = self._file.create_dataset(name, (total, *rows.shape[1:]), rows.dtype)
+            dataset = self._file.create_dataset(name, (total, *shape[1:]), dtype)
         start = 0
-        for part in self._comm.in_turn(rows):
+        for part in self._comm.in_turn(parts):
             dataset[start : start + len(part)] = part
             start += len(part)
 

@@ -10,7 +10,7 @@ from ..case.schema import Output
 from ..linalg import Communicator
 from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
-from ..mesh.mesh import Block
+from ..mesh.mesh import Block, Mesh
 from ..mesh.orientation import right_side_out
 from ..physics.model import Field, Model, OutputGrid
 from .csv_files import write_csv
@@ -123,7 +123,8 @@ def _write_mesh(comm: Communicator, path: Path, grids: list[OutputGrid], surface
     with shared_file(comm, path, {**kinds, "surface": surface.name}) as file:
         for grid in grids:
             _write_grid(file, grid, kinds[grid.name])
-        file.concatenate("skin", surface.numbers[outer_triangles(surface.points, surface.blocks)])
+        skin = outer_triangles(Mesh(surface.points, surface.blocks, surface.numbers), comm)
+        file.concatenate("skin", surface.numbers[skin])
 
 
 def _element_kind(comm: Communicator, grid: OutputGrid) -> str:
@@ -132,24 +133,24 @@ def _element_kind(comm: Communicator, grid: OutputGrid) -> str:
 
 
 def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:
-    blocks = [
-        Block(block.kind, grid.numbers[right_side_out(grid.points, block)]) for block in grid.blocks if len(block)
-    ]
+    def topology(chunk: Block) -> np.ndarray:
+        nodes = grid.numbers[right_side_out(grid.points, chunk)]
+        if kind != "mixed":
+            return nodes
+        return np.hstack([np.tile(_heading(chunk.kind), (len(chunk), 1)), nodes]).ravel()
+
     if kind == "mixed":
-        topology = np.concatenate([np.zeros(0, np.int64), *map(_mixed_topology, blocks)])
-    elif len(blocks) == 1:
-        topology = blocks[0].nodes.astype(np.int64, copy=False)
+        shape = [sum(block.nodes.size + len(block) * len(_heading(block.kind)) for block in grid.blocks)]
     else:
-        topology = np.concatenate([np.zeros((0, TOPOLOGIES[kind].nodes), np.int64), *(block.nodes for block in blocks)])
+        shape = [sum(map(len, grid.blocks)), TOPOLOGIES[kind].nodes]
     tags = np.concatenate([block.data["tag"] for block in grid.blocks]).astype(np.int32)
 
     file.arrange(f"{grid.name}/points", grid.size, grid.numbers, grid.points)
-    file.concatenate(f"{grid.name}/topology", topology)
+    file.stream(f"{grid.name}/topology", shape, np.int64, map(topology, Mesh(grid.points, grid.blocks).chunks()))
     file.concatenate(f"{grid.name}/tag", tags)
 
 
-def _mixed_topology(block: Block) -> np.ndarray:
-    """In one flat list, each element's code and then its nodes. A line also states how many it has."""
-    topology = TOPOLOGIES[block.kind]
-    heading = [topology.code, topology.nodes] if block.kind == "line" else [topology.code]
-    return np.hstack([np.tile(heading, (len(block), 1)), block.nodes]).ravel()
+def _heading(kind: str) -> list[int]:
+    """A mixed topology is one flat list of each element's code and then its nodes. A line also states how many."""
+    topology = TOPOLOGIES[kind]
+    return [topology.code, topology.nodes] if kind == "line" else [topology.code]

@@ -160,14 +160,14 @@ def assemble(
     data: Array,
 ) -> None:
     """A thread takes the whole rows begin to end, so that no two add to the same entry."""
-    k = nodes.shape[1]
+    k = np.uint32(nodes.shape[1])  # unsigned indices need no test for their sign
     entry_of_column = np.empty(len(indptr), np.uint32)
     for number in range(begin, end):
-        element, a = divmod(order[starts[number]], k)
+        element, a = divmod(np.uint32(order[starts[number]]), k)
         row = nodes[element, a]
-        for entry in range(indptr[row], indptr[row + 1]):
-            entry_of_column[indices[entry]] = entry
-        for visit in range(starts[number], starts[number + 1]):
-            element, a = divmod(order[visit], k)
+        for entry in range(np.uint32(indptr[row]), np.uint32(indptr[row + 1])):
+            entry_of_column[np.uint32(indices[entry])] = entry
+        for visit in range(np.uint32(starts[number]), np.uint32(starts[number + 1])):
+            element, a = divmod(np.uint32(order[visit]), k)
             for b in range(k):
-                data[entry_of_column[nodes[element, b]]] += local[element, a, b]
+                data[entry_of_column[np.uint32(nodes[element, b])]] += local[element, a, b]

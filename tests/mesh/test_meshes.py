@@ -52,7 +52,7 @@ def test_a_closed_ellipsoid_has_the_volume_of_its_formula_and_fibres_in_its_wall
     mesh = ellipsoid([64, 32, 2], (0, 360), (-60, 0), (1, 1, 2), (2, 2, 4), (75, -45)).whole()
     assert mesh.measure() == pytest.approx(2 * np.pi / 3 * (16 - 2) * np.sin(np.pi / 3), rel=0.005)
     assert np.abs((mesh.column("fibre") * mesh.column("sheet")).sum(axis=1)).max() < 1e-9
-    assert len(outer_triangles(mesh.points, mesh.blocks)) == 2 * 2 * 64 * (32 + 2)
+    assert len(outer_triangles(mesh)) == 2 * 2 * 64 * (32 + 2)
 
 
 @given(st.integers(1, 9), st.integers(1, 400))

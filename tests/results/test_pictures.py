@@ -16,7 +16,7 @@ FROM_ABOVE = np.array([0.0, 0.0, 1.0])
 
 def surface(size, elements):
     mesh = slab(size, elements, (0, 0)).whole()
-    return mesh.points, outer_triangles(mesh.points, mesh.blocks)
+    return mesh.points, outer_triangles(mesh)
 
 
 @given(elements=st.lists(st.integers(1, 60), min_size=2, max_size=2))
