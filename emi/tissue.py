@@ -156,7 +156,7 @@ def _find_sites(layout: Layout) -> tuple[Sites, list[Block]]:
     unknowns = np.unique(layout.unknown_of_row[np.concatenate(from_inside + from_outside)])
 
     blocks = [replace(each, nodes=np.searchsorted(unknowns, layout.unknown_of_row[each.nodes])) for each in membranes]
-    space = Space(layout.space.executor, layout.space.comm, layout.space.ids[unknowns])
+    space = layout.space.part(unknowns)
     points = layout.points[layout.first_rows[unknowns]]
     corners = [(block.data["element"], block.nodes) for block in blocks]
     return Sites(space, points, space.ids // layout.label_count, corners), blocks

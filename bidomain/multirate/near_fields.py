@@ -33,11 +33,14 @@ def near_fields(tissue: Tissue, elliptic: Elliptic, nodes: list[int | None]) -> 
         elliptic.from_ue.apply(response, image)
         weights = -executor.to_host(image) * sites.owned
 
-        largest = np.concatenate(tissue.comm.allgather(np.sort(np.abs(weights))[-_SITES:]))
-        least_kept = np.sort(largest)[-_SITES:][0]
+        least_kept = tissue.comm.combine(_largest(np.abs(weights)), _largest)[0]
         rows.append(sp.csr_array((weights * (np.abs(weights) >= least_kept))[None]))
 
     # These were no solves of a time step.
     tissue.solvers.log.solves = 0
     tissue.solvers.log.iterations = 0
     return sp.vstack(rows, "csr")
+
+
+def _largest(*values: np.ndarray) -> np.ndarray:
+    return np.sort(np.concatenate(values))[-_SITES:]

@@ -219,7 +219,7 @@ class TiledTissue:
             point = ", ".join(f"{x:.4g}" for x in self._tissue.sites.points[self.tiling.site_of_slot[TILE * tile]])
             name = self._cells.model_of(tile).name
             found = int(failed[tile]), f"a cell of {name} became NaN or unbounded near ({point}) cm"
-        return min(filter(None, self._tissue.comm.allgather(found)), default=None)
+        return self._tissue.comm.combine(found, lambda *both: min(filter(None, both), default=None))
 
     def mean_steps(self) -> float:
         tiles = self.tiling.tiles

@@ -34,7 +34,13 @@ class MultirateMonodomain:
 
     def describe(self) -> dict[str, Any]:
         dofs = self._tissue.sites.space.global_size
-        return {"solver": self._tiled.description, "dofs": dofs, "subdomains": 0, "coarse_dofs": 0}
+        return {
+            "solver": self._tiled.description,
+            "dofs": dofs,
+            "subdomains": 0,
+            "coarse_dofs": 0,
+            "level_dofs": [dofs],
+        }
 
     def start(self, tick: int, crossings: Crossings) -> None:
         self._tiled.start(tick, crossings)

@@ -75,4 +75,4 @@ class Membrane:
                 cell, name = fault
                 point = ", ".join(f"{x:.4g}" for x in self.points[sites[cell]])
                 found = f"{name} of {population.model.name} became NaN or unbounded at ({point}) cm"
-        return next(filter(None, self.space.comm.allgather(found)), None)
+        return self.space.comm.first(found)

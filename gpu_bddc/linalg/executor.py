@@ -98,7 +98,7 @@ def cuda_obstacle() -> str | None:
 def choose_executor(name: str, comm: Communicator, threads: int | None = None, gpu_aware_mpi: bool = False) -> Executor:
     """The executor of that name; `auto` is cuda if every rank has a GPU, and else cpu. Collective."""
     if name == "auto":
-        name = "cpu" if any(comm.allgather(cuda_obstacle())) else "cuda"
+        name = "cpu" if comm.any(cuda_obstacle()) else "cuda"
     with comm.together():
         if name == "cuda":
             return CudaExecutor.for_local_rank(comm, gpu_aware_mpi)

@@ -39,8 +39,8 @@ class Domain:
         self.dimension = comm.max(mesh.dimension)
 
         points = mesh.points[mesh.used_nodes()]
-        self.low = np.min(comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
-        self.high = np.max(comm.allgather(points.max(axis=0, initial=-np.inf)), axis=0)
+        self.low = -comm.max_array(-points.min(axis=0, initial=np.inf))
+        self.high = comm.max_array(points.max(axis=0, initial=-np.inf))
         self.extent = float((self.high - self.low).max())
 
         edges = sum(mesh.edge_lengths(chunk).sum() for chunk in mesh.chunks())

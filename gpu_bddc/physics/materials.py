@@ -26,13 +26,13 @@ class Materials:
         layers = list(regions.values())
         stacks, stack_of_element = _find_stacks(domain, layers)
 
-        used_regions = set().union(*domain.comm.allgather({stack[0] for stack in stacks if stack}))
+        used_regions = domain.comm.combine({stack[0] for stack in stacks if stack}, set.union)
         for number, name in enumerate(regions):
             if number not in used_regions:
                 raise InputError(f"{name} holds the centre of no element; {domain.bounds}")
 
         on_this_rank = {stacks[number] for number in np.unique(stack_of_element)}
-        on_any_rank = sorted(set().union(*domain.comm.allgather(on_this_rank)))
+        on_any_rank = sorted(domain.comm.combine(on_this_rank, set.union))
         self.kinds = [_overlaid(case.tissue, [layers[number] for number in reversed(stack)]) for stack in on_any_rank]
 
         material_of = {stack: number for number, stack in enumerate(on_any_rank)}

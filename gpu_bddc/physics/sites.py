@@ -44,5 +44,5 @@ class Sites:
             index = int(tied[self.space.ids[tied].argmin()])
             bid = (float(distances.min()), int(self.space.ids[index]))
 
-        best = min(self.space.comm.allgather(bid))
+        best = self.space.comm.combine(bid, min)
         return Nearest(distance=best[0], index=index if bid == best else None)

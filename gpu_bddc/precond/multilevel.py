@@ -41,7 +41,8 @@ class _Gathered(LinOp):
         with comm.together():
             levels = self._levels(whole, ids, subdomain) if comm.is_root else []
         levels = comm.broadcast(levels)
-        self.coarse_size = levels[-1].matrix.shape[0] if len(levels) > 1 else 0
+        self.level_sizes = [level.matrix.shape[0] for level in levels]
+        self.coarse_size = self.level_sizes[-1] if len(levels) > 1 else 0
 
         # The cycle's vectors also hold the neighbours of this rank's unknowns.
         self._cycle = Cycle(space, levels, owner, space.positions)

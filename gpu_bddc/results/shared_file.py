@@ -63,7 +63,7 @@ class SharedFile:
         if self._file is not None:
             dataset = self._file.create_dataset(name, (total, *shape[1:]), dtype)
         start = 0
-        for part in self._comm.in_turn(parts):
+        for part in self._comm.chained(parts):
             dataset[start : start + len(part)] = part
             start += len(part)
 

@@ -128,8 +128,8 @@ def _write_mesh(comm: Communicator, path: Path, grids: list[OutputGrid], surface
 
 
 def _element_kind(comm: Communicator, grid: OutputGrid) -> str:
-    kinds = set().union(*comm.allgather({block.kind for block in grid.blocks if len(block)}))
-    return kinds.pop() if len(kinds) == 1 else "mixed"
+    kinds = comm.combine({block.kind for block in grid.blocks if len(block)}, set.union)
+    return min(kinds) if len(kinds) == 1 else "mixed"
 
 
 def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:

@@ -1,5 +1,7 @@
 """How many ticks a step takes."""
 
+import numpy as np
+
 from ..physics.model import Model
 
 _LONGER_STEPS = (16, 4)  # ticks. They are few, since each needs a solver of its own.
@@ -40,7 +42,8 @@ class StepSizes:
             return allowed
         model = self._model
         model.executor.kernels.max_distance(model.membrane.v, self._v_before, self._change)
-        change_per_tick = model.comm.max(float(model.executor.to_host(self._change)[0])) / ticks
+        change = np.nan_to_num(model.executor.to_host(self._change), nan=np.inf)  # MPI's maximum is undefined for NaN
+        change_per_tick = float(model.comm.max_array(change)[0]) / ticks
 
         by_accuracy = self._max_change / max(change_per_tick, _SLOWEST_CHANGE)
         by_growth = _MOST_GROWTH * max(ticks, allowed)

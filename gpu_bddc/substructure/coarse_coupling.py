@@ -85,8 +85,9 @@ class CoarseCoupling:
         shift = sp.diags_array(_SHIFT * largest[subdomains])
         blocks = add_keeping_zeros(renumber(energies, own_rows, own_rows, coupling.shape), coupling, shift)
 
-        told = self._told(np.vstack([constraints.labels, constraints.nullspace]))[:, unknowns]
-        coarse = coarse_matrix(self._decomposition.matrix, blocks, self.ids[unknowns], told[0], told[1:])
+        space = Space(self._decomposition.executor, self._decomposition.comm, self.ids)
+        told = self._told(space, np.vstack([constraints.labels, constraints.nullspace]))[:, unknowns]
+        coarse = coarse_matrix(self._decomposition.matrix, space, blocks, self.ids[unknowns], told[0], told[1:])
         coarse.traces = ~np.isin(keys, own_keys)
         return coarse
 
@@ -102,9 +103,8 @@ class CoarseCoupling:
         basis = sp.csr_array((values, self._columns, self._starts), (interface.size, max(len(self.ids), 1)))
         return basis[decomposition.interface_index_of_rows(rows)], mass[rows][:, rows], decomposition.subdomain[rows]
 
-    def _told(self, values: np.ndarray) -> np.ndarray:
+    def _told(self, space: Space, values: np.ndarray) -> np.ndarray:
         """From values (k, constraint rows) to (k, coarse unknowns), with those that only other ranks know."""
-        space = Space(self._decomposition.executor, self._decomposition.comm, self.ids)
         known = np.full((len(values), space.size), -np.inf)
         known[:, np.searchsorted(self.ids, self._constraints.ids)] = values
         return np.array([space.reduce(row, np.maximum) for row in known])

@@ -56,7 +56,9 @@ def solve_constrained_problems(
         operators, coarse_blocks = build(np.float64)
     if coupling:
         return operators, coupling.coarse_matrix(coarse_blocks)
-    return operators, coarse_matrix(decomposition.matrix, coarse_blocks, held.ids, held.labels, held.nullspace)
+    interface = decomposition.interface
+    space = interface.part(constraints.anchors[np.argsort(interface.ids[constraints.anchors])])
+    return operators, coarse_matrix(decomposition.matrix, space, coarse_blocks, held.ids, held.labels, held.nullspace)
 
 
 class _Weighting:

@@ -18,7 +18,6 @@ from ..linalg.indexing import (
     scramble,
     sum_by_index,
 )
-from ..linalg.space import Space
 from .matrix import SubdomainMatrix
 
 VERTEX, EDGE, FACE = range(3)
@@ -64,7 +63,7 @@ class Decomposition:
         # The interface is the same with and without `weakly_coupled`.
         on_interface = self._on_interface()[matrix.unknown_of_row]
         self.interface_indices = self._number_interface(on_interface)
-        self.interface = Space(self.executor, self.comm, matrix.space.ids[self.interface_indices])
+        self.interface = matrix.space.part(self.interface_indices)
         self.labels = matrix.labels[self.interface_indices]
 
         diagonal = self.blocks.diagonal()

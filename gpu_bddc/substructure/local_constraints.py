@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.indexing import Groups, entry_rows
+from ..linalg.space import Space
 from .decomposition import Decomposition
 from .matrix import SubdomainMatrix
 from .primal import Constraints
@@ -41,9 +42,16 @@ class LocalConstraints:
 
 
 def coarse_matrix(
-    fine: SubdomainMatrix, blocks: sp.csr_array, ids: np.ndarray, labels: np.ndarray, nullspace: np.ndarray
+    fine: SubdomainMatrix,
+    space: Space,
+    blocks: sp.csr_array,
+    ids: np.ndarray,
+    labels: np.ndarray,
+    nullspace: np.ndarray,
 ) -> SubdomainMatrix:
     """Collective."""
-    coarse = SubdomainMatrix(fine.executor, fine.space.comm, blocks, ids, labels, nullspace, symmetric=fine.symmetric)
+    coarse = SubdomainMatrix(
+        fine.executor, space.comm, blocks, ids, labels, nullspace, symmetric=fine.symmetric, space=space
+    )
     coarse.typical_diagonal = fine.typical_diagonal
     return coarse

@@ -30,34 +30,20 @@ def test_no_rank_passes_a_barrier_early_and_all_agree_on_any_and_union(ranks, tm
 LARGE_MESSAGES = """
 import numpy as np
 from gpu_bddc.linalg import comm as module, world
+from gpu_bddc.linalg.route import Route
 
-class Narrow:
-    "An MPI whose own collectives take only so much."
-
-    def __init__(self, mpi):
-        self.mpi = mpi
-
-    def __getattr__(self, name):
-        def call(value):
-            assert module._pickled_bytes(value) < 4000
-            return getattr(self.mpi, name)(value)
-        return call
-
-module._LARGEST_COLLECTIVE = 4000
+module._LARGEST_MESSAGE = 1000
 comm = world()
-comm.mpi = Narrow(comm.mpi)
-for large in (1, 1000):
-    sizes = [large if rank == 1 else 1 for rank in range(comm.size)]
-    gathered = comm.allgather(np.full(sizes[comm.rank], comm.rank))
-    assert [each.tolist() for each in gathered] == [[rank] * size for rank, size in enumerate(sizes)]
-
-    received = comm.alltoall([np.full(sizes[comm.rank] if to == 0 else 1, to) for to in range(comm.size)])
-    assert [each.tolist() for each in received] == [[comm.rank] * (size if comm.is_root else 1) for size in sizes]
+rows = np.arange(3000.0).reshape(-1, 3)
+route = Route(comm, np.full(len(rows), (comm.rank + 1) % comm.size))
+arrived = route.send(rows + comm.rank)
+assert np.array_equal(arrived, rows + (comm.rank - 1) % comm.size)
+assert np.array_equal(route.reply(-arrived), -rows - comm.rank)
 """
 
 
 @pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [2, 3])
-def test_a_message_too_large_for_mpis_collectives_is_sent_another_way(ranks):
+def test_a_message_too_large_for_mpi_goes_in_pieces(ranks):
     done = launch(sys.executable, "-m", "mpi4py", "-c", LARGE_MESSAGES, ranks=ranks, timeout=60)
     assert done.returncode == 0, done.stderr
