@@ -135,4 +135,5 @@ class Solvers:
             "dofs": solver.space.global_size,
             "subdomains": getattr(engine, "subdomains", 0),
             "coarse_dofs": getattr(engine, "coarse_size", 0),
+            "level_dofs": getattr(engine, "level_sizes", [solver.space.global_size]),
         }

@@ -29,11 +29,13 @@ import numpy as np
 from ..linalg.backend import Array
 from ..linalg.linop import Factory, LinOp
 from ..linalg.space import Space
-from .coarse import DENSE_INVERSE_LIMIT, ReplicatedSolver, merge_subdomains
+from .coarse import DENSE_INVERSE_LIMIT, CoarseSolver, ReplicatedSolver
 from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
+from .gathering import GatheredSolver, ranks_for
 from .local import choose_local_solver
 from .matrix import SubdomainMatrix
+from .merging import merge_subdomains
 from .modes import averages_and_modes
 from .primal import Adaptive, Averages, PrimalSpace, default_scaling
 from .scaling import Deluxe, Scaling, Stiffness
@@ -41,7 +43,7 @@ from .schur import Condensation
 from .subassembled import LocalOperators, SubassembledInverse
 
 _ALWAYS_DIRECT = 800  # coarse unknowns: an inverse this small is applied sooner than a level's calls are made
-_LARGEST_INVERSE_BYTES = 2e7  # about 3,000 unknowns, beyond which the coarsest solver is no longer dense
+_LARGEST_BASIS_BYTES = 4e7  # with a larger one, a further level costs less than any dense inverse would save
 _ON_COARSE_LEVELS = Adaptive(3.0)  # cheap there, and it keeps the iterations near those of two levels
 _BELOW_WEAK_COUPLING = Adaptive(8.0)  # the first level's own condition number then hides theirs
 
@@ -102,26 +104,40 @@ class Bddc(Condensation):
         # 6. S_c^-1: a direct solve, or BDDC again.
         adaptive = _BELOW_WEAK_COUPLING if self.weakly_coupled else _ON_COARSE_LEVELS
         coarse_levels = _CoarseLevels(primal, adaptive, levels, coarse_solver, narrow, share_identical)
-        coarse_inverse: LinOp
+        coarse_inverse: CoarseSolver
         if coarse_levels.stop_at(coarse_matrix, operators, decomposition):
             coarse_inverse = coarse_levels.direct_solver(coarse_matrix, operators)
         else:
-            coarse_inverse = coarse_levels.next_level(coarse_matrix, operators)
+            coarse_inverse = coarse_levels.next_level(coarse_matrix, operators, decomposition)
 
         self.inverse = SubassembledInverse(operators, coarse_matrix.space, coarse_inverse)
         self.reduced_preconditioner = _InterfaceBddc(interface, self.inverse)
         self.coarse_size = coarse_matrix.space.global_size
-        self.levels: int = coarse_inverse.levels + 1 if isinstance(coarse_inverse, Bddc) else 2
+        self.level_sizes = [matrix.space.global_size, *coarse_inverse.level_sizes]
+        self.levels = len(self.level_sizes)
 
 
 class _CoarseBddc(Bddc):
-    """It is applied in one pass, and so needs no S, and no exact interiors."""
+    """A CoarseSolver. It is applied in one pass, and so needs no S, and no exact interiors."""
 
     _is_iterated_on = False
 
     def __init__(self, matrix: SubdomainMatrix, interior_storage: Any, **options: Any) -> None:
         self._interior_storage = interior_storage
         super().__init__(matrix, **options)
+
+    def start(self, b: Array) -> None:
+        # g = b_G - A_GI A_II^-1 b_I, with one halo for the partial sums of both terms
+        g, _ = self._reduced_vectors
+        self.kernels.gather(b, self._to_interface, g)
+        self._subtract_interiors(b, g, add=True)
+        self.interface.start_completing(g)
+
+    def finish(self, b: Array, x: Array) -> None:
+        g, interface_x = self._reduced_vectors
+        self.interface.finish_completing(g)
+        self.reduced_preconditioner.apply(g, interface_x)
+        self.expand(b, interface_x, x)
 
 
 class _InterfaceBddc(LinOp):
@@ -158,11 +174,11 @@ class _CoarseLevels:
         # A dense inverse, as half a square of float32, may cost a quarter of what Phi and Psi cost together.
         inverse_bytes = 2 * size**2
         basis_bytes = fine.comm.sum(operators.basis.bytes_read)
-        affordable = inverse_bytes <= basis_bytes / 2 <= _LARGEST_INVERSE_BYTES
+        affordable = 2 * inverse_bytes <= basis_bytes <= _LARGEST_BASIS_BYTES
 
-        nothing_to_merge = fine.global_count <= 2 * fine.comm.size
-        hardly_smaller = 2 * size > fine.matrix.space.global_size and size <= DENSE_INVERSE_LIMIT
-        return size <= _ALWAYS_DIRECT or affordable or nothing_to_merge or hardly_smaller
+        little_to_merge = fine.global_count <= 2 * fine.comm.size
+        no_gain = affordable or little_to_merge or _is_hardly_smaller(coarse, fine)
+        return size <= _ALWAYS_DIRECT or (no_gain and size <= DENSE_INVERSE_LIMIT) or fine.global_count <= 2
 
     def _storage(self, coarse: SubdomainMatrix, operators: LocalOperators) -> Any:
         """float32 is safe where int16 was for the local operators, unless the contrast called for adaptivity."""
@@ -172,17 +188,27 @@ class _CoarseLevels:
     def direct_solver(self, coarse: SubdomainMatrix, operators: LocalOperators) -> ReplicatedSolver:
         return ReplicatedSolver(coarse, self._storage(coarse, operators), self.coarse_solver)
 
-    def next_level(self, coarse: SubdomainMatrix, operators: LocalOperators) -> Bddc:
+    def next_level(self, coarse: SubdomainMatrix, operators: LocalOperators, fine: Decomposition) -> CoarseSolver:
         primal = self.primal
         if not isinstance(primal, Adaptive):
             primal = self.adaptive if coarse.symmetric else Averages()
-        return _CoarseBddc(
-            merge_subdomains(coarse),
-            self._storage(coarse, operators),
-            primal=primal,
-            scaling=Deluxe(),
-            levels=None if self.levels is None else self.levels - 1,
-            coarse_solver=self.coarse_solver,
-            narrow=self.narrow,
-            share_identical=self.share_identical,
-        )
+        storage = self._storage(coarse, operators)
+
+        def solver_for(matrix: SubdomainMatrix) -> CoarseSolver:
+            return _CoarseBddc(
+                merge_subdomains(matrix),
+                storage,
+                primal=primal,
+                scaling=Deluxe(),
+                levels=None if self.levels is None else self.levels - 1,
+                coarse_solver=self.coarse_solver,
+                narrow=self.narrow,
+                share_identical=self.share_identical,
+            )
+
+        ranks = ranks_for(coarse, fine.global_count, must_shrink=_is_hardly_smaller(coarse, fine))
+        return solver_for(coarse) if ranks == fine.comm.size else GatheredSolver(coarse, ranks, solver_for)
+
+
+def _is_hardly_smaller(coarse: SubdomainMatrix, fine: Decomposition) -> bool:
+    return 2 * coarse.space.global_size > fine.matrix.space.global_size

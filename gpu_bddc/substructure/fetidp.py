@@ -62,6 +62,7 @@ class FetiDp(Condensation):
         coarse_inverse = ReplicatedSolver(coarse_matrix, factory=coarse_solver)
         inverse = SubassembledInverse(operators, coarse_matrix.space, coarse_inverse)
         self.coarse_size = coarse_matrix.space.global_size
+        self.level_sizes = [matrix.space.global_size, self.coarse_size]
 
         # All the S_i, side by side
         interiors = Interiors(decomposition, self.interiors.inverse, each_copy, copies.size)

@@ -36,6 +36,7 @@ class SubdomainMatrix(LinOp):
     nullspace      (k, rows)      the null vectors of the assembled matrix
     coefficients   (rows,)        for rho scaling
     corners        (rows,)        whether the unknown must be a vertex
+    space                         that of the distinct ids, if it is known already
 
     Vectors hold this rank's unknowns by ascending number, `space.ids`; row k has entry unknown_of_row[k].
     If `parts` is set, BDDC treats the coupling as weak: it decomposes the stiffness alone, for a small coarse space.
@@ -55,9 +56,11 @@ class SubdomainMatrix(LinOp):
         coefficients: np.ndarray | None = None,
         corners: np.ndarray | None = None,
         symmetric: bool = True,
+        *,
+        space: Space | None = None,
     ) -> None:
         distinct_ids, first_rows, unknown_of_row = np.unique(ids, return_index=True, return_inverse=True)
-        space = Space(executor, comm, distinct_ids)
+        space = space or Space(executor, comm, distinct_ids)
         super().__init__(space, None if nullspace is None else nullspace[:, first_rows])
         self.blocks = blocks
         self.symmetric = symmetric
@@ -128,7 +131,7 @@ class SubdomainMatrix(LinOp):
         """The whole matrix, by ascending number of the unknowns, on every rank."""
         size = self.space.global_size
         part = renumber(self.assembled(), self.space.positions, self.space.positions, (size, size))
-        return sp.csr_array(sum(self.space.comm.allgather(part)))
+        return sp.csr_array(sum(self.space.comm.allgather(sp.coo_array(part))))
 
     def restricted(self, keep: np.ndarray) -> "SubdomainMatrix":
         """The principal submatrix of the unknowns marked in `keep` (space.size,), with the null vectors within them."""
@@ -145,6 +148,7 @@ class SubdomainMatrix(LinOp):
             coefficients=self.coefficients[rows],
             corners=self.corners[unknowns],
             symmetric=self.symmetric,
+            space=self.space.part(np.flatnonzero(keep)),
         )
 
 

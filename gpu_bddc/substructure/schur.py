@@ -139,13 +139,10 @@ class Condensation(Reducing):
 
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:
         """g = b_G - A_GI A_II^-1 b_I."""
-        interiors = self.interiors
         reduced_b, reduced_x = self._reduced_vectors
 
         from_interiors = reduced_x  # borrowed until the guess goes in
-        self.kernels.gather(b, self._to_interiors, interiors.b)
-        interiors.inverse(interiors.b, interiors.x, 1.0, False)
-        interiors.a_gi(interiors.x, from_interiors, -1.0, False)
+        self._subtract_interiors(b, from_interiors, add=False)
 
         self.interface.start_completing(from_interiors)
         self.kernels.gather(b, self._to_interface, reduced_b)
@@ -155,6 +152,13 @@ class Condensation(Reducing):
         if x is not None:
             self.kernels.gather(x, self._to_interface, reduced_x)
         return reduced_b, reduced_x
+
+    def _subtract_interiors(self, b: Array, g: Array, add: bool) -> None:
+        """This rank's partial sums of -A_GI A_II^-1 b_I."""
+        interiors = self.interiors
+        self.kernels.gather(b, self._to_interiors, interiors.b)
+        interiors.inverse(interiors.b, interiors.x, 1.0, False)
+        interiors.a_gi(interiors.x, g, -1.0, add)
 
     def expand(self, b: Array, reduced_x: Array, x: Array) -> None:
         """x_I = A_II^-1 (b_I - A_IG x_G)."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockProduct
-from ..linalg.linop import LinOp
 from ..linalg.space import Space
+from .coarse import CoarseSolver
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,8 @@ class LocalOperators:
 class SubassembledInverse:
     """apply(b, x) gives this rank's partial sums of x = (sum of R_i^T D_i N_i D_i^T R_i + Phi S_c^-1 Psi^T) b."""
 
-    def __init__(self, operators: LocalOperators, coarse_space: Space, coarse_solver: LinOp) -> None:
+    def __init__(self, operators: LocalOperators, coarse_space: Space, coarse_solver: CoarseSolver) -> None:
         self.operators = operators
-        self._coarse_space = coarse_space
         self._coarse_solver = coarse_solver
         self._coarse_b = coarse_space.zeros()
         self._coarse_x = coarse_space.zeros()
@@ -36,14 +35,13 @@ class SubassembledInverse:
     def apply(self, b: Array, x: Array) -> None:
         # b_c = Psi^T b
         self.operators.cobasis(b, self._coarse_b, 1.0, False)
-        self._coarse_space.start_completing(self._coarse_b)
+        self._coarse_solver.start(self._coarse_b)
 
-        # x = sum of R_i^T D_i N_i D_i^T R_i b, while the halo of b_c travels
+        # x = sum of R_i^T D_i N_i D_i^T R_i b, while b_c travels
         self.operators.neumann(b, x, 1.0, False)
-        self._coarse_space.finish_completing(self._coarse_b)
 
         # x_c = S_c^-1 b_c
-        self._coarse_solver.apply(self._coarse_b, self._coarse_x)
+        self._coarse_solver.finish(self._coarse_b, self._coarse_x)
 
         # x += Phi x_c
         self.operators.basis(self._coarse_x, x, 1.0, True)
