@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from bidomain.geometry import NODES_PER_PATCH
 from bidomain.tissue import Tissue
 from gpu_bddc.linalg.tiles import TILE
-from gpu_bddc.mesh.partition import ranks_of
+from gpu_bddc.mesh.bisection import ranks_of
 from gpu_bddc.physics.scheme import Problem
 from gpu_bddc.study.signals import Signals
 from gpu_bddc.study.simulation import Simulation

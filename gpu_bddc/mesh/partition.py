@@ -11,6 +11,9 @@ from scipy.sparse.csgraph import connected_components
 from ..linalg.comm import Communicator
 from ..linalg.graphs import partition_graph
 from ..linalg.indexing import Groups, distinct, entry_rows, offsets, stable_order
+from ..linalg.route import Route
+from ..linalg.slices import Slices
+from .bisection import bisect, ranks_of
 from .facets import equal_pairs, facet_names
 from .grids import Grid
 from .mesh import Block, Mesh
@@ -19,7 +22,6 @@ from .metric import facet_sizes
 _SUBDOMAINS_KEPT_TOGETHER = 16  # in memory, so that they share the cache
 _FEWEST_ANCESTORS = 4  # elements of a coarser mesh that make up a subdomain
 _MEAN_WEIGHT = 10
-_MOST_PATCHES = 16  # of a rank. More balance a front little better, and each brings its own neighbours.
 
 
 def metis_subdomains(
@@ -112,45 +114,14 @@ def box_subdomains(mesh: Mesh, boxes: Sequence[int]) -> np.ndarray:
     return np.ravel_multi_index(tuple(indices.T), tuple(counts), mode="clip")
 
 
-def bisect(centres: np.ndarray, weights: np.ndarray, parts: int) -> np.ndarray:
-    """Recursive coordinate bisection of centres (n, dimension) into parts of equal weight: each one's part (n,)."""
-    part = np.zeros(len(centres), np.int64)
-    if parts <= 1 or len(centres) <= 1:
-        return part
-    longest_axis = np.ptp(centres, axis=0).argmax()
-    order = np.argsort(centres[:, longest_axis], kind="stable")
-
-    left_parts = parts // 2
-    weight_up_to_middle = np.cumsum(weights[order]) - weights[order] / 2
-    cut = np.searchsorted(weight_up_to_middle, weights.sum() * left_parts / parts, side="right")
-    left, right = np.split(order, [cut])
-    part[left] = bisect(centres[left], weights[left], left_parts)
-    part[right] = left_parts + bisect(centres[right], weights[right], parts - left_parts)
-    return part
-
-
-def ranks_of(centres: np.ndarray, weights: np.ndarray, ranks: int, patches: float = 1) -> np.ndarray:
-    """The rank (n,) of each subdomain, if the mesh may be cut into so many patches.
-
-    Each rank gets one patch of every neighbourhood, so a front that crosses the mesh meets them all alike.
-    """
-    patches_per_rank = min(int(min(patches, len(centres)) / ranks), _MOST_PATCHES) if ranks > 1 else 1
-    if patches_per_rank <= 1:
-        return bisect(centres, weights, ranks)
-    patch = bisect(centres, weights, ranks * patches_per_rank)
-
-    # The order is random, or else a plane front would meet the same rank in every neighbourhood.
-    in_order = np.tile(np.arange(ranks), (patches_per_rank, 1))
-    return np.random.default_rng(0).permuted(in_order, axis=1).ravel()[patch]
-
-
 def build_in_parts(grid: Grid, boxes: Sequence[int], comm: Communicator, patch_nodes: float | None = None) -> Mesh:
     """Each rank builds its own boxes, and nobody the whole."""
     grid.require_fit(boxes)
-    corners, sizes = grid.box_extents(boxes, np.arange(prod(boxes)))
+    numbers = Slices(comm, prod(boxes)).numbers
+    corners, sizes = grid.box_extents(boxes, numbers)
     patches = prod(grid.nodes) / patch_nodes if patch_nodes else 1
-    rank_of_box = ranks_of(corners + sizes / 2, sizes.prod(axis=1), comm.size, patches)
-    return grid.build(boxes, np.flatnonzero(rank_of_box == comm.rank))
+    rank_of_box = ranks_of(corners + sizes / 2, sizes.prod(axis=1), comm.size, patches, comm)
+    return grid.build(boxes, Route(comm, rank_of_box).send(numbers))
 
 
 def deal_out(mesh: Mesh | None, comm: Communicator, patch_nodes: float | None = None) -> Mesh:

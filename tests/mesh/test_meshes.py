@@ -5,10 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpu_bddc.linalg.graphs import partition_graph
+from gpu_bddc.mesh.bisection import bisect, ranks_of
 from gpu_bddc.mesh.facets import outer_triangles
 from gpu_bddc.mesh.grids import ellipsoid, slab
 from gpu_bddc.mesh.metric import voxel_edges
-from gpu_bddc.mesh.partition import bisect, inherited_subdomains, metis_subdomains, ranks_of
+from gpu_bddc.mesh.partition import inherited_subdomains, metis_subdomains
 from gpu_bddc.mesh.refine import refine
 from gpu_bddc.physics.generated_meshes import round_boxes
 
