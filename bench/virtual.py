@@ -9,14 +9,19 @@ import threading
 import tracemalloc
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import accumulate
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 from gpu_bddc.linalg.comm import Buffers, Communicator, Repeated
+
+# In Python 3.11, all instances share a cached property's lock, and a rank that waits inside one would block the others.
+_NO_LOCK = property(lambda _: nullcontext(), lambda *_: None)
 
 
 @dataclass
@@ -244,11 +249,12 @@ def on_ranks(size: int, work: Callable[[VirtualCommunicator], Any]) -> list[Any]
         machine.end_turn(rank)
 
     threads = [threading.Thread(target=main, args=(rank,), daemon=True) for rank in range(size)]
-    for thread in threads:
-        thread.start()
-    machine.pass_turn()
-    for thread in threads:
-        thread.join()
+    with patch.object(cached_property, "lock", _NO_LOCK, create=True):
+        for thread in threads:
+            thread.start()
+        machine.pass_turn()
+        for thread in threads:
+            thread.join()
     if machine.failure is not None:
         raise machine.failure
     return results

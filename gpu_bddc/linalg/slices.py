@@ -3,7 +3,7 @@
 import numpy as np
 
 from .comm import Communicator
-from .indexing import number_values, scramble
+from .indexing import distinct, number_values, scramble
 from .route import Route
 
 
@@ -36,12 +36,20 @@ class Slices:
         route = self.route(wanted)
         return route.reply(own_rows.take(route.send(wanted) - self.own.start, axis=0)).take(places, axis=0)
 
+    def put(self, own_rows: np.ndarray, numbers: np.ndarray, rows: np.ndarray) -> None:
+        """Set the whole array's rows with these numbers (n,)."""
+        route = self.route(numbers)
+        own_rows[route.send(numbers.astype(np.int64, copy=False)) - self.own.start] = route.send(rows)
+
     def arrange(self, numbers: np.ndarray, rows: np.ndarray, fill: float = 0) -> np.ndarray:
         """This rank's share of the array whose row numbers[k] is rows[k]. Rows that no rank gives are `fill`."""
-        route = self.route(numbers)
         own_rows = np.full((self.own.stop - self.own.start, *rows.shape[1:]), fill, rows.dtype)
-        own_rows[route.send(numbers.astype(np.int64, copy=False)) - self.own.start] = route.send(rows)
+        self.put(own_rows, numbers, rows)
         return own_rows
+
+    def marked(self, numbers: np.ndarray) -> np.ndarray:
+        """Which of this rank's rows any rank names among its numbers (n,)."""
+        return self.arrange(numbers, np.ones(len(numbers), bool))
 
 
 def in_slices(comm: Communicator, rows: np.ndarray) -> np.ndarray:
@@ -64,6 +72,11 @@ def among(comm: Communicator, asked: np.ndarray, given: np.ndarray) -> np.ndarra
     given = scramble(given)
     questions = Route.by_hash(comm, asked)
     return questions.reply(np.isin(questions.send(asked), Route.by_hash(comm, given).send(given), kind="sort"))
+
+
+def without_doubles(comm: Communicator, keys: np.ndarray) -> np.ndarray:
+    """From each rank's distinct integers (n,), a share of all that no other rank gets."""
+    return keys if comm.size == 1 else distinct(Route.by_hash(comm, scramble(keys)).send(keys))
 
 
 def reduce_by_key(comm: Communicator, keys: np.ndarray, values: np.ndarray, operation: np.ufunc) -> np.ndarray:
