@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..errors import InputError
+from ..linalg.comm import SERIAL, Communicator
+from ..linalg.slices import Slices, in_slices, positions
 from .mesh import Block, Mesh, in_three_dimensions
 from .shapes import SHAPES, linear_kind
 
@@ -22,26 +24,36 @@ def radians_between(degrees: Sequence[float], share: np.ndarray) -> np.ndarray:
     return np.radians(degrees[0] + (degrees[1] - degrees[0]) * share)
 
 
-def attach_directions(mesh: Mesh, name: str, vectors: np.ndarray, source: str, on_nodes: bool = False) -> None:
-    """Store vectors (n, 2 or 3): one for each element of the file, of its highest dimension, or for each node."""
-    vectors = in_three_dimensions(vectors)
-    highest = Mesh(mesh.points, [block for block in mesh.blocks if block.dimension == mesh.dimension], mesh.ids)
+def attach_directions(
+    mesh: Mesh, name: str, vectors: np.ndarray, source: str, on_nodes: bool = False, comm: Communicator = SERIAL
+) -> None:
+    """Store vectors (n, 2 or 3): one for each element of the file, of its highest dimension, or for each node.
 
-    if not on_nodes and len(vectors) == mesh.element_count:
-        for block, in_order in zip(mesh.blocks, mesh.split(vectors)):
-            block.data[name] = vectors[block.data["number"]] if "number" in block.data else in_order
-    elif not on_nodes and len(vectors) == highest.element_count:
-        in_file_order = all("number" in block.data for block in highest.blocks)
-        highest.set_column(
-            name, vectors[np.argsort(np.argsort(highest.column("number")))] if in_file_order else vectors
-        )
-    elif len(vectors) == len(mesh.points):
+    The mesh is a share of a file, and each rank has the next run of the vectors. Collective.
+    """
+    vectors = in_slices(comm, in_three_dimensions(vectors))
+    rows = Slices(comm, comm.sum(len(vectors)))
+    highest = Mesh(mesh.points, [block for block in mesh.blocks if block.dimension == mesh.dimension], mesh.ids)
+    elements = comm.sum(mesh.element_count)
+    nodes = comm.sum(len(mesh.points))
+
+    if not on_nodes and rows.size == elements:
+        mesh.set_column(name, rows.take(vectors, mesh.column("number")))
+    elif not on_nodes and rows.size == comm.sum(highest.element_count):
+        highest.set_column(name, rows.take(vectors, _order_in_file(highest, comm)))
+    elif rows.size == nodes:
         for block in mesh.blocks:
             if kind := linear_kind(block.kind):
-                block.data[name] = _aligned_sum(vectors[block.nodes[:, : SHAPES[kind].size]])
+                block.data[name] = _aligned_sum(rows.take(vectors, block.nodes[:, : SHAPES[kind].size]))
     else:
-        counts = f"{mesh.element_count} elements and {len(mesh.points)} nodes"
-        raise InputError(f"{source} has {len(vectors)} rows of fibres, but the mesh has {counts}")
+        counts = f"{elements} elements and {nodes} nodes"
+        raise InputError(f"{source} has {rows.size} rows of fibres, but the mesh has {counts}")
+
+
+def _order_in_file(mesh: Mesh, comm: Communicator) -> np.ndarray:
+    """Each element's place (elements,) among these. Those with one number keep their order."""
+    count = mesh.element_count
+    return positions(comm, mesh.column("number") * comm.sum(count) + comm.offset(count) + np.arange(count))
 
 
 @np.errstate(over="ignore", invalid="ignore")  # what is no number is refused later, if it is used

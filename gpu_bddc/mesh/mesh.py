@@ -20,6 +20,11 @@ def in_three_dimensions(vectors: np.ndarray) -> np.ndarray:
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
 
+def names_of_rows(numbers: np.ndarray) -> np.ndarray:
+    """A 64-bit name for each row of the whole mesh's node numbers (n, k), whatever their order."""
+    return sum((scramble(column) for column in numbers.T[1:]), scramble(numbers[:, 0]))
+
+
 class Group(NamedTuple):
     """A tag's name. In Gmsh, elements of another `dimension` may have the same number, and are not in the group."""
 
@@ -131,16 +136,16 @@ class Mesh:
             used[block.nodes] = True
         return used
 
-    def part(self, chosen: np.ndarray, extra_nodes: np.ndarray | None = None) -> "Mesh":
-        """The chosen elements and their nodes, by masks (elements,) and (nodes,)."""
+    def part(self, chosen: np.ndarray) -> "Mesh":
+        """The chosen elements, by a mask (elements,), and their nodes."""
         part = Mesh(self.points, [block[mask] for block, mask in zip(self.blocks, self.split(chosen))], self.ids)
-        keep = part.used_nodes() if extra_nodes is None else part.used_nodes() | extra_nodes
+        keep = part.used_nodes()
         blocks = renumbered(part.blocks, keep)
         corners = None if self.corners is None else self.corners[keep]
         return Mesh(self.points[keep], blocks, self.ids[keep], groups=self.groups, corners=corners)
 
     def names_of(self, nodes: np.ndarray) -> np.ndarray:
-        """A 64-bit name for each row of nodes (n, k), whatever their order, and the same on every rank."""
+        """As `names_of_rows`, for this part's own numbers (n, k)."""
         of_nodes = scramble(self.ids)
         return sum((of_nodes.take(column) for column in nodes.T[1:]), of_nodes.take(nodes[:, 0]))
 

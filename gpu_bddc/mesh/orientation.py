@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..linalg.comm import SERIAL, Communicator
+from ..linalg.slices import Slices
 from .mesh import Block, in_three_dimensions
 from .shapes import signed_measures
 
@@ -46,11 +48,15 @@ def _upward_areas(corners: np.ndarray) -> np.ndarray:
     return np.cross(corners[:, 2] - corners[:, 0], corners[:, -1] - corners[:, 1])[:, 2]
 
 
-def untwisted(points: np.ndarray, block: Block) -> np.ndarray:
-    """The nodes of a format that has an order of its own. Any but VTK's twists the elements, and loses volume."""
+def untwisted(points: np.ndarray, block: Block, comm: Communicator = SERIAL) -> np.ndarray:
+    """The nodes of a format that has an order of its own. Any but VTK's twists the elements, and loses volume.
+
+    The points and the block are a share of a file. Collective.
+    """
     size = block.nodes.shape[1]
-    sample = block.nodes[:_SAMPLE]
-    if block.kind not in ("quad", "hexahedron", "wedge") or not np.all((sample >= 0) & (sample < len(points))):
+    nodes = Slices(comm, comm.sum(len(points)))
+    sample = block.nodes[: max(_SAMPLE - comm.offset(len(block)), 0)]
+    if block.kind not in ("quad", "hexahedron", "wedge") or comm.any(np.any((sample < 0) | (sample >= nodes.size))):
         return block.nodes
 
     orders = [list(range(size))]
@@ -60,6 +66,7 @@ def untwisted(points: np.ndarray, block: Block) -> np.ndarray:
     if block.kind != "wedge":
         orders.append(_FROM_TENSOR_ORDER[:size])
 
-    corners = in_three_dimensions(points)[sample]
+    corners = nodes.take(in_three_dimensions(points), sample)
     volumes = np.array([np.abs(signed_measures(block.kind, corners[:, order]).sum(axis=1)).sum() for order in orders])
+    volumes = comm.sum_array(volumes)
     return block.nodes[:, orders[int(np.argmax(volumes >= (1 - _ROUND_OFF) * volumes.max()))]]

@@ -1,16 +1,22 @@
-"""openCARP's meshes, as text and in binary, and its vertex lists."""
+"""openCARP's meshes, as text and in binary, and its vertex lists. Each rank reads its own share."""
 
+from collections.abc import Hashable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ...errors import InputError
+from ...linalg.comm import SERIAL, Communicator
+from ...linalg.slices import Slices, in_slices
 from ...text import read_bytes, sibling
 from ..fibres import attach_directions
 from ..mesh import Block, Mesh
 from ..orientation import untwisted
 from ..shapes import SHAPES
 from .chaste_binary import binary_header, binary_rows
+from .records import read_records
+from .shares import checked, same_blocks
 from .tables import Rows
 
 _KINDS = {
@@ -24,9 +30,11 @@ _KINDS = {
 }
 _BINARY_KINDS = {0: "tetra", 1: "hexahedron"}  # the other codes differ between versions
 _HEADER_BYTES = 1024
+_WORD_BYTES = 4
+_MOST_FIBRE_COLUMNS = 9
 
 
-def read(path: Path) -> Mesh:
+def read(path: Path, comm: Communicator) -> Mesh:
     def part(name: str) -> Path | None:
         """In the form of the file that was named, if it exists in both."""
         suffixes = [f".{name}", f".b{name}"]
@@ -36,66 +44,96 @@ def read(path: Path) -> Mesh:
     elements_file = part("elem")
     if points_file is None or elements_file is None:
         raise InputError(f"{path.with_suffix('.elem' if points_file else '.pts')} is missing")
-    points = _read_points(points_file)
-    blocks = _binary_elements(elements_file) if _is_binary(elements_file) else _text_elements(elements_file)
-    mesh = Mesh(points, blocks)
+    points = _read_points(points_file, comm)
+    blocks = (_binary_elements if _is_binary(elements_file) else _text_elements)(elements_file, comm)
+    mesh = checked(Mesh(points, blocks), path, comm)
     for block in mesh.blocks:
-        block.nodes = untwisted(points, block)
+        block.nodes = untwisted(points, block, comm)
     if fibres_file := part("lon"):
-        attach_fibre_file(mesh, fibres_file)
+        attach_fibre_file(mesh, fibres_file, comm)
     return mesh
 
 
-def attach_fibre_file(mesh: Mesh, path: Path) -> None:
+def attach_fibre_file(mesh: Mesh, path: Path, comm: Communicator = SERIAL) -> None:
     """Fibres, and perhaps sheets, from .lon, .blon, Chaste's .axi and .ortho, or any text of such rows."""
-    if _is_binary(path):
-        (vectors, count), order, payload = _binary(path, 2)
-        table = _floats(path, payload, order, count, 3 * vectors)
-    elif header := binary_header(path):
-        table = binary_rows(path, header[0], [("<f8", 9 if path.suffix.lower() == ".ortho" else 3)])
-    else:
-        rows = Rows(path)
-        has_header = len(rows.lines[0].split()) == 1
-        table = rows.numbers(range(int(has_header), len(rows.lines)), widths=range(2, 10))
+    table = _fibre_table(path, comm)
     width = 2 if table.shape[1] in (2, 4) else 3
     if table.shape[1] % width:
         raise InputError(f"{path} has {table.shape[1]} numbers in a row, which are no whole vectors")
     for role, start in zip(("fibre", "sheet"), range(0, table.shape[1], width)):
-        attach_directions(mesh, role, table[:, start : start + width], str(path))
+        attach_directions(mesh, role, table[:, start : start + width], str(path), comm=comm)
 
 
-def read_vertices(path: Path) -> np.ndarray:
-    rows = Rows(path)
-    skip = 2 if rows.lines[1:] and rows.lines[1].lower() in ("intra", "extra") else 1
-    return rows.integers(rows.body(rows.header()[0], "nodes", skip), range(1, 2))[:, 0]
+def _fibre_table(path: Path, comm: Communicator) -> np.ndarray:
+    if _is_binary(path):
+        file = _Binary.opened(path, 2)
+        vectors, count = file.counts
+        return file.floats(count, 3 * vectors, comm)
+    if header := binary_header(path):
+        width = 9 if path.suffix.lower() == ".ortho" else 3
+        with comm.together():
+            return binary_rows(path, header[0], [("<f8", width)]) if comm.is_root else np.zeros((0, width))
+
+    rows = Rows(path, comm)
+    skip = int(len(rows.first_two[0].split()) == 1)
+    width = len("".join(rows.first_two[skip : skip + 1]).split())
+    width = width if 2 <= width <= _MOST_FIBRE_COLUMNS else 2
+    with comm.together():
+        return rows.numbers(rows.after(skip), range(width, width + 1))
+
+
+def read_vertices(path: Path, comm: Communicator = SERIAL) -> np.ndarray:
+    """This rank's share of them."""
+    rows = Rows(path, comm)
+    skip = 2 if rows.first_two[-1].lower() in ("intra", "extra") else 1
+    body = rows.body(rows.header()[0], "nodes", skip)
+    with comm.together():
+        return rows.integers(body, range(1, 2))[:, 0]
 
 
 def _is_binary(path: Path) -> bool:
     return path.suffix.lower() in (".bpts", ".belem", ".blon")
 
 
-def _binary(path: Path, counts: int) -> tuple[list[int], str, bytes]:
-    """The header's first `counts` numbers, the byte order that its next one gives, and the rest of the file."""
-    raw = read_bytes(path)
-    words = raw[:_HEADER_BYTES].partition(b"\0")[0].split()
-    if len(raw) < _HEADER_BYTES or len(words) < counts + 1 or not all(word.isdigit() for word in words):
-        raise InputError(f"{path} lacks the header of openCARP's binary files")
-    byte_order = ">" if int(words[counts]) else "<"
-    return [int(word) for word in words[:counts]], byte_order, raw[_HEADER_BYTES:]
+class _Binary(NamedTuple):
+    """A header with some counts and then the byte order, and `size` bytes of words after it."""
+
+    path: Path
+    counts: list[int]
+    byte_order: str
+    size: int
+
+    @classmethod
+    def opened(cls, path: Path, counts: int) -> "_Binary":
+        header = read_bytes(path, _HEADER_BYTES)
+        words = header.partition(b"\0")[0].split()
+        if len(header) < _HEADER_BYTES or len(words) < counts + 1 or not all(word.isdigit() for word in words):
+            raise InputError(f"{path} lacks the header of openCARP's binary files")
+        byte_order = ">" if int(words[counts]) else "<"
+        return cls(path, [int(word) for word in words[:counts]], byte_order, path.stat().st_size - _HEADER_BYTES)
+
+    def words(self, start: int, stop: int, kind: str = "i") -> np.ndarray:
+        raw = read_bytes(self.path, _WORD_BYTES * (stop - start), _HEADER_BYTES + _WORD_BYTES * start)
+        return np.frombuffer(raw, f"{self.byte_order}{kind}{_WORD_BYTES}").astype(f"{kind}{_WORD_BYTES}", copy=False)
+
+    def floats(self, count: int, width: int, comm: Communicator) -> np.ndarray:
+        """This rank's slice of the table (count, width)."""
+        if self.size != _WORD_BYTES * count * width:
+            held = self.size // _WORD_BYTES
+            raise InputError(f"{self.path} claims {count} rows of {width} numbers but holds {held} numbers")
+        own = Slices(comm, count).own
+        return self.words(width * own.start, width * own.stop, "f").reshape(own.stop - own.start, width).astype(float)
 
 
-def _floats(path: Path, payload: bytes, order: str, count: int, width: int) -> np.ndarray:
-    if len(payload) != 4 * count * width:
-        raise InputError(f"{path} claims {count} rows of {width} numbers but holds {len(payload) // 4} numbers")
-    return np.frombuffer(payload, f"{order}f4").reshape(count, width).astype(float)
-
-
-def _read_points(path: Path) -> np.ndarray:
+def _read_points(path: Path, comm: Communicator) -> np.ndarray:
     if _is_binary(path):
-        (count,), order, payload = _binary(path, 1)
-        return _floats(path, payload, order, count, 3)
-    rows = Rows(path)
-    return rows.numbers(rows.body(rows.header()[0], "nodes"), range(3, 4))
+        file = _Binary.opened(path, 1)
+        return file.floats(file.counts[0], 3, comm)
+    rows = Rows(path, comm)
+    body = rows.body(rows.header()[0], "nodes")
+    with comm.together():
+        points = rows.numbers(body, range(3, 4))
+    return in_slices(comm, points)
 
 
 def _block(kind: str, table: np.ndarray, numbers: np.ndarray) -> Block:
@@ -105,43 +143,38 @@ def _block(kind: str, table: np.ndarray, numbers: np.ndarray) -> Block:
     return Block(kind, table[:, :size], {"tag": tags, "number": numbers})
 
 
-def _text_elements(path: Path) -> list[Block]:
-    rows = Rows(path)
+def _text_elements(path: Path, comm: Communicator) -> list[Block]:
+    rows = Rows(path, comm)
     alike: dict[tuple[str, int], list[int]] = {}
     for row in rows.body(rows.header()[0], "elements"):
         words = rows.lines[row].split()
         alike.setdefault((words[0].lower(), len(words)), []).append(row)
-    blocks = []
-    for (code, _), found in alike.items():
-        if code not in _KINDS:
-            raise rows.error(found[0], "expected one of Ln, Tr, Qd, Tt, Py, Pr and Hx")
-        size = SHAPES[_KINDS[code]].size
-        table = rows.integers(found, widths=range(size, size + 2), skip_word=True)
-        blocks.append(_block(_KINDS[code], table, np.array(found) - 1))
-    return blocks
+
+    blocks: dict[Hashable, Block] = {}
+    with comm.together():
+        for (code, length), found in alike.items():
+            if code not in _KINDS:
+                raise rows.error(found[0], "expected one of Ln, Tr, Qd, Tt, Py, Pr and Hx")
+            size = SHAPES[_KINDS[code]].size
+            table = rows.integers(found, widths=range(size, size + 2), skip_word=True)
+            blocks[code, length] = _block(_KINDS[code], table, rows.first - 1 + np.array(found))
+    return same_blocks(blocks, comm)
 
 
-def _binary_elements(path: Path) -> list[Block]:
+def _binary_elements(path: Path, comm: Communicator) -> list[Block]:
     """Each element is its type code, its nodes and its tag."""
-    (count,), order, payload = _binary(path, 1)
-    words = np.frombuffer(payload, f"{order}i4", count=len(payload) // 4)
 
-    starts = []
-    position = 0
-    while position < len(words):
-        code = int(words[position])
-        if code not in _BINARY_KINDS:
-            raise InputError(f"{path}: type code {code} differs between openCARP's versions; use the text format")
-        starts.append(position)
-        position += SHAPES[_BINARY_KINDS[code]].size + 2
-    is_cut_off = position != len(words)
-    if len(starts) != count or is_cut_off:
-        raise InputError(f"{path} claims {count} elements but holds {len(starts) - is_cut_off}")
+    def unknown(code: int) -> InputError:
+        return InputError(f"{path}: type code {code} differs between openCARP's versions; use the text format")
+
+    file = _Binary.opened(path, 1)
+    lengths = {code: SHAPES[kind].size + 2 for code, kind in _BINARY_KINDS.items()}
+    records = read_records(comm, file.size // _WORD_BYTES, file.words, lengths, unknown)
+    if records.total != file.counts[0] or records.is_cut_off:
+        raise InputError(f"{path} claims {file.counts[0]} elements but holds {records.total}")
 
     blocks = []
     for code, kind in _BINARY_KINDS.items():
-        numbers = np.flatnonzero(words[starts] == code)
-        if len(numbers):
-            nodes_and_tag = 1 + np.arange(SHAPES[kind].size + 1)
-            blocks.append(_block(kind, words[np.array(starts)[numbers, None] + nodes_and_tag], numbers))
+        table, numbers = records.tables.get(code, (np.zeros((0, lengths[code]), np.int32), np.zeros(0, np.int64)))
+        blocks.append(_block(kind, table[:, 1:], numbers))
     return blocks

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...text import read_text
+from ...linalg.comm import SERIAL, Communicator
+from ...text import read_text_part
 
 
 def numbers_in(text: str | bytes, source: str) -> np.ndarray:
@@ -35,14 +36,22 @@ def look_up(numbers: np.ndarray, wanted: np.ndarray, what: str) -> np.ndarray:
 
 
 class Rows:
-    """The lines of a file that hold something, without their # comments."""
+    """The lines of a file that hold something, without their # comments. Collective, as are `header` and `body`.
 
-    def __init__(self, path: Path) -> None:
+    This rank has the `lines` from number `first` on, and a row is an index into them. All have the `first_two`.
+    """
+
+    def __init__(self, path: Path, comm: Communicator = SERIAL) -> None:
         self.path = path
-        lines = [line.partition("#")[0].strip() for line in read_text(path).split("\n")]
-        self._line_numbers = [number for number, line in enumerate(lines, 1) if line]
+        self._comm = comm
+        with comm.together():
+            lines = [line.partition("#")[0].strip() for line in read_text_part(path, comm.rank, comm.size).split("\n")]
+        first_line_number = 1 + comm.offset(len(lines) - 1)
+        self._line_numbers = first_line_number + np.flatnonzero(np.fromiter(map(bool, lines), bool))
         self.lines = [line for line in lines if line]
-        if not self.lines:
+        self.first = comm.offset(len(self.lines))
+        self.first_two: list[str] = comm.combine(self.lines[:2], lambda lower, higher: (lower + higher)[:2])
+        if not self.first_two:
             raise InputError(f"{path} is empty")
 
     def error(self, row: int, problem: str) -> InputError:
@@ -51,12 +60,19 @@ class Rows:
         )
 
     def header(self) -> list[int]:
-        return self.integers([0])[0].tolist()
+        with self._comm.together():
+            header = self.integers([0])[0].tolist() if self.lines and not self.first else None
+        return self._comm.first(header)
 
     def body(self, count: int, what: str, skip: int = 1) -> range:
-        if len(self.lines) - skip != count:
-            raise InputError(f"{self.path} claims {count} {what} but holds {len(self.lines) - skip}")
-        return range(skip, len(self.lines))
+        held = self._comm.sum(len(self.lines)) - skip
+        if held != count:
+            raise InputError(f"{self.path} claims {count} {what} but holds {held}")
+        return self.after(skip)
+
+    def after(self, skip: int) -> range:
+        """The rows that follow the file's first so many."""
+        return range(max(skip - self.first, 0), len(self.lines))
 
     def numbers(self, rows: range | list[int], widths: range | None = None, skip_word: bool = False) -> np.ndarray:
         """A table (rows, width), whose width is one of `widths`. With `skip_word`, a row begins with a name."""

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import InputError
+from ...linalg.comm import SERIAL
 from ...text import sibling
 from ..mesh import Block, Mesh
 from ..orientation import untwisted
 from .carp import attach_fibre_file
 from .chaste_binary import binary_header, binary_rows
+from .shares import checked
 from .tables import Rows
 
 log = logging.getLogger("gpu_bddc")
@@ -51,7 +53,7 @@ def read(path: Path) -> Mesh:
     data = {"tag": attributes[:, 0]} if attributes.shape[1] else {}
     block = Block(kinds[elements.width], (corners - first).astype(np.int64), data)
     block.nodes = untwisted(points, block)
-    mesh = Mesh(points, [block])
+    mesh = checked(Mesh(points, [block]), path, SERIAL)
     if fibres := sibling(path, ".ortho", ".axi"):
         attach_fibre_file(mesh, fibres)
     if cables := sibling(path, ".cable"):
