@@ -32,11 +32,11 @@ def equal_pairs(names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[same_as_next], order[same_as_next + 1]
 
 
-def _is_single(names: np.ndarray) -> np.ndarray:
+def is_single(names: np.ndarray) -> np.ndarray:
     """Which of the names (n,) occur once."""
-    is_single = np.ones(len(names), bool)
-    is_single[np.concatenate(equal_pairs(names))] = False
-    return is_single
+    single = np.ones(len(names), bool)
+    single[np.concatenate(equal_pairs(names))] = False
+    return single
 
 
 def outer_triangles(mesh: Mesh, comm: Communicator = SERIAL) -> np.ndarray:
@@ -51,14 +51,14 @@ def outer_triangles(mesh: Mesh, comm: Communicator = SERIAL) -> np.ndarray:
             sides = SHAPES[chunk.kind].facets
             of_corners = scramble(mesh.ids.take(chunk.nodes.T))
             of_sides = np.array([of_corners[list(corners)].sum(axis=0) for corners in sides])
-            is_single = _is_single(of_sides.ravel()).reshape(of_sides.shape)
-            names.append(of_sides[is_single])
-            facets += [chunk.nodes[single][:, corners] for corners, single in zip(sides, is_single)]
+            is_unmatched = is_single(of_sides.ravel()).reshape(of_sides.shape)
+            names.append(of_sides[is_unmatched])
+            facets += [chunk.nodes[single][:, corners] for corners, single in zip(sides, is_unmatched)]
 
     all_names = np.concatenate(names)
-    is_outer = _is_single(all_names)
+    is_outer = is_single(all_names)
     route = Route.by_hash(comm, all_names[is_outer])
-    is_outer[is_outer] = route.reply(_is_single(route.send(all_names[is_outer])))
+    is_outer[is_outer] = route.reply(is_single(route.send(all_names[is_outer])))
 
     masks = np.split(is_outer, np.cumsum([len(nodes) for nodes in facets], dtype=int))
     polygons = [block.nodes for block in mesh.blocks if block.dimension < 3]

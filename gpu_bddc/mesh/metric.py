@@ -31,8 +31,10 @@ def _lengths(vectors: np.ndarray, tensors: np.ndarray | None) -> np.ndarray:
 
 def facet_sizes(mesh: Mesh, sigma: np.ndarray | None) -> np.ndarray:
     """For the facets in the order of `facet_names`, from their normals that are as long as they are large."""
-    points = mesh.points / np.ptp(mesh.points[mesh.used_nodes()], axis=0).max()  # so that float32 holds the sizes
     sizes = [np.zeros(0, np.float32)]
+    if not mesh.element_count:
+        return sizes[0]
+    points = mesh.points / np.ptp(mesh.points[mesh.used_nodes()], axis=0).max()  # so that float32 holds the sizes
     for block in mesh.blocks:
         of_chunks = [_facet_sizes(points, chunk, sigma) for chunk in block.chunks()]
         sizes += [of_chunk[side] for side in range(len(SHAPES[block.kind].facets)) for of_chunk in of_chunks]

@@ -1,4 +1,7 @@
-"""Cutting a mesh into subdomains, and dealing the subdomains out to the ranks."""
+"""Cutting a mesh into subdomains, and dealing the subdomains out to the ranks. Everything is collective.
+
+A subdomain's name holds on all ranks, until `deal_out` numbers each rank's own.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,73 +11,95 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from ..linalg.comm import Communicator
+from ..linalg.comm import SERIAL, Communicator
 from ..linalg.graphs import partition_graph
-from ..linalg.indexing import Groups, distinct, entry_rows, offsets, stable_order
+from ..linalg.indexing import Groups, distinct, entry_rows, number_values, offsets, stable_order
 from ..linalg.route import Route
-from ..linalg.slices import Slices
+from ..linalg.slices import Slices, reduce_by_key, without_doubles
 from .bisection import bisect, ranks_of
+from .borders import joined_across_ranks
 from .facets import equal_pairs, facet_names
 from .grids import Grid
 from .mesh import Block, Mesh
 from .metric import facet_sizes
+from .spreading import bounding_box, count_used_nodes, moved
 
 _SUBDOMAINS_KEPT_TOGETHER = 16  # in memory, so that they share the cache
 _FEWEST_ANCESTORS = 4  # elements of a coarser mesh that make up a subdomain
 _MEAN_WEIGHT = 10
+_CRUMB = 0.25  # of the size that its group's subdomains should have
 
 
 def metis_subdomains(
-    mesh: Mesh, groups: np.ndarray, parts_for: Callable[[int, int], int], sigma: np.ndarray | None = None
+    mesh: Mesh,
+    groups: np.ndarray,
+    parts_for: Callable[[int, int], int],
+    sigma: np.ndarray | None = None,
+    comm: Communicator = SERIAL,
 ) -> np.ndarray:
     """Cut each of the groups (elements,) into parts_for(group, elements) parts, and split those not connected.
 
-    The cuts are as small as can be in the metric of `sigma`, or else in space, which makes the parts round there.
+    The cuts are as small as can be in the metric of `sigma`, or else in space, which makes the parts round there. Each
+    rank cuts its own elements of a group into its share of the parts.
     """
     graph = _element_graph(mesh, sigma)
     is_cut = np.concatenate([np.full(len(block), not _is_attached(block, mesh)) for block in mesh.blocks])
     values, group_number = np.unique(groups, return_inverse=True)
     members = Groups(np.where(is_cut, group_number, -1), len(values))
+    totals = reduce_by_key(comm, values, members.sizes, np.add)
+    parts = np.array([max(parts_for(value, total), 1) for value, total in zip(values, totals.tolist())], int)
 
     part = np.zeros(len(groups), np.int64)
-    for number, value in enumerate(values):
+    for number, own_parts in enumerate(np.rint(parts * members.sizes / totals.clip(min=1)).astype(int).tolist()):
         inside = members[number]
-        part_in_group = partition_graph(graph[inside][:, inside], parts_for(value, len(inside)), weighted=True)
+        part_in_group = partition_graph(graph[inside][:, inside], own_parts, weighted=True)
         part[inside] = number + len(values) * part_in_group
 
     graph.data[:] = part[entry_rows(graph)] == part[graph.indices]
     graph.eliminate_zeros()
     _, subdomain = connected_components(graph, directed=False)
-    _attach_lines(mesh, subdomain)
+    if comm.size > 1:
+        _, firsts, sizes = np.unique(subdomain, return_index=True, return_counts=True)
+        group = group_number[firsts]
+        is_crumb = sizes * parts[group] < _CRUMB * totals[group]
+        subdomain = joined_across_ranks(mesh, subdomain, values[group], parts[group] == 1, is_crumb, comm)
+    _attach_lines(mesh, subdomain, comm)
     return subdomain
 
 
 def inherited_subdomains(
-    levels: list[Mesh], groups: np.ndarray, parts: np.ndarray, sigma: np.ndarray | None = None
+    levels: list[Mesh],
+    groups: np.ndarray,
+    parts: np.ndarray,
+    sigma: np.ndarray | None = None,
+    comm: Communicator = SERIAL,
 ) -> np.ndarray:
     """About parts[g] subdomains of each group g of the last of a mesh's refinements. groups: (elements,).
 
     The coarsest level that is fine enough is cut, which is several times quicker, and gives flatter faces.
     """
     fine = levels[-1]
-    coarse = next((level for level in levels if level.element_count >= _FEWEST_ANCESTORS * parts.sum()), fine)
+    fewest = _FEWEST_ANCESTORS * parts.sum()
+    coarse = next((level for level in levels if comm.sum(level.element_count) >= fewest), fine)
     nodes = {block.kind: block.nodes for block in coarse.blocks}
 
     # An element's descendants follow one another. The first lends it its fibres, which may be the last level's alone.
-    firsts = [block[:: len(block) // len(nodes[block.kind])] for block in fine.blocks]
-    coarse = replace(coarse, blocks=[replace(block, nodes=nodes[block.kind]) for block in firsts])
-    counts = [np.full(len(few), len(many) // len(few)) for few, many in zip(coarse.blocks, fine.blocks)]
-    descendants = np.concatenate(counts)
-    subdomain = metis_subdomains(coarse, groups[offsets(descendants)[:-1]], lambda group, _: int(parts[group]), sigma)
-    return np.repeat(subdomain, descendants)
+    counts = [max(len(block), 1) // max(len(nodes[block.kind]), 1) for block in fine.blocks]
+    firsts = [replace(block[::count], nodes=nodes[block.kind]) for block, count in zip(fine.blocks, counts)]
+    descendants = np.repeat(counts, [len(block) for block in firsts])
+    coarse = replace(coarse, blocks=firsts)
+    groups = groups[offsets(descendants)[:-1]]
+    return np.repeat(metis_subdomains(coarse, groups, lambda group, _: int(parts[group]), sigma, comm), descendants)
 
 
-def nodes_in_groups(mesh: Mesh, groups: np.ndarray) -> np.ndarray:
+def nodes_in_groups(mesh: Mesh, groups: np.ndarray, comm: Communicator = SERIAL) -> np.ndarray:
     """How many nodes the elements of each group (elements,) have: (largest group + 1,)."""
-    size = len(mesh.points)
-    tagged = [replace(block, data={"group": part}) for block, part in zip(mesh.blocks, mesh.split(groups))]
-    keys = [distinct(size * chunk.data["group"][:, None] + chunk.nodes) for block in tagged for chunk in block.chunks()]
-    return np.bincount(distinct(np.concatenate(keys)) // size)
+    count = comm.max(int(groups.max(initial=0))) + 1
+    tagged = replace(mesh, blocks=[replace(block, data={}) for block in mesh.blocks])
+    tagged.set_column("group", groups)
+    keys = [distinct(count * mesh.ids[chunk.nodes] + chunk.data["group"][:, None]) for chunk in tagged.chunks()]
+    pairs = without_doubles(comm, distinct(np.concatenate([np.zeros(0, np.int64), *keys])))
+    return comm.sum_array(np.bincount(pairs % count, minlength=count))
 
 
 def _element_graph(mesh: Mesh, sigma: np.ndarray | None) -> sp.csr_array:
@@ -91,25 +116,27 @@ def _is_attached(block: Block, mesh: Mesh) -> bool:
     return block.dimension == 1 < mesh.dimension
 
 
-def _attach_lines(mesh: Mesh, subdomain: np.ndarray) -> None:
+def _attach_lines(mesh: Mesh, subdomain: np.ndarray, comm: Communicator) -> None:
     """A line that ends on a surface or a solid joins a subdomain there. It changes `subdomain` (elements,)."""
+    if not any(_is_attached(block, mesh) for block in mesh.blocks):
+        return
     of_blocks = list(zip(mesh.blocks, mesh.split(subdomain)))
     subdomain_at_node = np.full(len(mesh.points), -1)
     for block, of_block in of_blocks:
         if not _is_attached(block, mesh):
             subdomain_at_node[block.nodes] = of_block[:, None]
+    subdomain_at_node = reduce_by_key(comm, mesh.ids, subdomain_at_node, np.maximum)
     for block, of_block in of_blocks:
         if _is_attached(block, mesh):
             touched = subdomain_at_node[block.nodes].max(axis=1)
             of_block[touched >= 0] = touched[touched >= 0]
 
 
-def box_subdomains(mesh: Mesh, boxes: Sequence[int]) -> np.ndarray:
+def box_subdomains(mesh: Mesh, boxes: Sequence[int], comm: Communicator = SERIAL) -> np.ndarray:
     """Each element's box (elements,), among equal boxes over the mesh's bounding box."""
     counts = np.array([*boxes, 1, 1][:3])
-    points = mesh.points[mesh.used_nodes()]
-    extent = np.maximum(np.ptp(points, axis=0), np.finfo(float).tiny)
-    in_unit_cube = (mesh.centres() - points.min(axis=0)) / extent
+    low, high = bounding_box(mesh, comm)
+    in_unit_cube = (mesh.centres() - low) / np.maximum(high - low, np.finfo(float).tiny)
     indices = (in_unit_cube * counts).astype(int)
     return np.ravel_multi_index(tuple(indices.T), tuple(counts), mode="clip")
 
@@ -124,29 +151,26 @@ def build_in_parts(grid: Grid, boxes: Sequence[int], comm: Communicator, patch_n
     return grid.build(boxes, Route(comm, rank_of_box).send(numbers))
 
 
-def deal_out(mesh: Mesh | None, comm: Communicator, patch_nodes: float | None = None) -> Mesh:
-    """The root's mesh, whose elements have a `subdomain`, in parts. The root keeps the nodes of no element."""
-    if mesh is None:
-        return comm.deal(iter(()))
-    sizes = np.bincount(mesh.column("subdomain"))
-    subdomain = (np.cumsum(sizes > 0) - 1)[mesh.column("subdomain")]
-    sizes = sizes[sizes > 0]
-    centres = np.stack([np.bincount(subdomain, coordinate) / sizes for coordinate in mesh.centres().T], axis=1)
-    patches = len(mesh.points) / patch_nodes if patch_nodes else 1
-    rank_of_subdomain = ranks_of(centres, sizes, comm.size, patches)
+def deal_out(mesh: Mesh, comm: Communicator, patch_nodes: float | None = None) -> Mesh:
+    """The elements have a `subdomain`, each of which goes whole to one rank. `ranks_of` explains patches."""
+    if comm.size > 1:
+        names, subdomain, sums = _sums_over_subdomains(mesh)
+        totals = reduce_by_key(comm, names, sums, np.add)
+        patches = count_used_nodes(mesh, comm) / patch_nodes if patch_nodes else 1
+        ranks = ranks_of(totals[:, 1:] / totals[:, :1], sums[:, 0], comm.size, patches, comm)
+        mesh = moved(mesh, ranks[subdomain], comm)
 
     # Neighbours in space become neighbours in memory: the subdomains, and with them the elements.
-    neighbourhood = bisect(centres, sizes, max(1, len(sizes) // _SUBDOMAINS_KEPT_TOGETHER))
-    old_number = np.argsort(neighbourhood, kind="stable")
-    new_number = np.argsort(old_number)
-    mesh.set_column("subdomain", new_number[subdomain].astype(np.int32))
+    _, subdomain, sums = _sums_over_subdomains(mesh)
+    neighbourhood = bisect(sums[:, 1:] / sums[:, :1], sums[:, 0], max(1, len(sums) // _SUBDOMAINS_KEPT_TOGETHER))
+    new_number = np.argsort(np.argsort(neighbourhood, kind="stable")).astype(np.int32)
+    mesh.set_column("subdomain", new_number[subdomain])
     mesh.blocks = [block[stable_order(block.data["subdomain"])] for block in mesh.blocks]
-    if comm.size == 1:
-        return replace(mesh, point_data={})
+    return mesh
 
-    rank_of_element = rank_of_subdomain[old_number][mesh.column("subdomain")]
-    unused_nodes = ~mesh.used_nodes()
-    parts = (mesh.part(rank_of_element == rank, unused_nodes if rank == 0 else None) for rank in range(comm.size))
-    roots_part = comm.deal(parts)
-    roots_part.prolongations = mesh.prolongations
-    return roots_part
+
+def _sums_over_subdomains(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The k names on this rank; each element's place among them; and the sums (k, 4) of 1 and of the centres."""
+    names, subdomain = number_values(mesh.column("subdomain"))
+    sums = [np.bincount(subdomain, weights) for weights in (None, *mesh.centres().T)]
+    return names, subdomain, np.stack(sums, axis=1, dtype=float)

@@ -6,8 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..linalg.comm import SERIAL, Communicator
 from ..linalg.indexing import number_by_appearance
+from ..linalg.slices import positions, reduce_by_key
 from .mesh import Block, Mesh
+from .spreading import PLACE
 
 Children = list[list[frozenset[int]]]  # each node of each child is the centre of some of the parent's nodes
 
@@ -40,9 +43,10 @@ _CHILDREN = {
 }
 
 
-def refine(mesh: Mesh) -> Mesh:
+def refine(mesh: Mesh, comm: Communicator = SERIAL) -> tuple[Mesh, sp.csr_array]:
+    """And the interpolation from this part's nodes. The new ones are numbered alike on any ranks. Collective."""
     # Every node of the fine mesh is the centre of some parents. Each element proposes its own, and names merge them.
-    proposals = [mesh.ids[:, None]]
+    proposals = [np.arange(len(mesh.points))[:, None]]
     ordered = []
     for block in mesh.blocks:
         if block.kind not in _CHILDREN:
@@ -50,22 +54,43 @@ def refine(mesh: Mesh) -> Mesh:
         nodes = _shortest_diagonal(mesh.points, block.nodes) if block.kind == "tetra" else block.nodes
         ordered.append(nodes)
         proposals += [nodes[:, sorted(centre)] for centre in _centres(block.kind) if len(centre) > 1]
-    node_of_proposal, first = number_by_appearance(np.concatenate([mesh.names_of(parents) for parents in proposals]))
+    names = np.concatenate([mesh.names_of(parents) for parents in proposals])
+    node_of_proposal, first = number_by_appearance(names)
     is_first = np.zeros(len(node_of_proposal), bool)
     is_first[first] = True
 
     cuts = np.cumsum([len(parents) for parents in proposals])[:-1]
     new_parents = [parents[mask] for parents, mask in zip(proposals, np.split(is_first, cuts))]
-    prolongation = sp.vstack([_averaging(parents, len(mesh.points)) for parents in new_parents], "csr")
+    interpolation = sp.vstack([_averaging(parents, len(mesh.points)) for parents in new_parents], "csr")
+
+    ids = np.arange(len(first))
+    if comm.size > 1:
+        new = first[len(mesh.points) :]
+        ids = np.concatenate([mesh.ids, _new_ids(mesh, names[new], new - len(mesh.points), comm)])
+        ascending = np.argsort(ids)
+        ids = ids[ascending]
+        interpolation = interpolation[ascending]
+        node_of_proposal = np.argsort(ascending)[node_of_proposal]
 
     centre_nodes = iter(np.split(node_of_proposal, cuts)[1:])
     blocks = [
         _children(block, [next(centre_nodes) if len(c) > 1 else nodes[:, min(c)] for c in _centres(block.kind)])
         for block, nodes in zip(mesh.blocks, ordered)
     ]
-    coarser = mesh.prolongations
-    points = prolongation @ mesh.points
-    return Mesh(points, blocks, groups=mesh.groups, prolongations=lambda: [prolongation, *coarser()])
+    return Mesh(interpolation @ mesh.points, blocks, ids, groups=mesh.groups), interpolation
+
+
+def _new_ids(mesh: Mesh, names: np.ndarray, first_proposals: np.ndarray, comm: Communicator) -> np.ndarray:
+    """The new nodes follow the old, in the order in which one rank with all the elements would propose them."""
+    turns = []
+    earlier = 0
+    for block in mesh.blocks:
+        places = comm.max(int(block.data[PLACE].max(initial=0))) + 1
+        for _ in (centre for centre in _centres(block.kind) if len(centre) > 1):
+            turns.append(earlier + block.data[PLACE])
+            earlier += places
+    first_turns = reduce_by_key(comm, names, np.concatenate(turns)[first_proposals], np.minimum)
+    return comm.max(int(mesh.ids.max(initial=-1))) + 1 + positions(comm, first_turns)
 
 
 def _centres(kind: str) -> list[frozenset[int]]:
@@ -83,7 +108,10 @@ def _children(block: Block, centre_nodes: list[np.ndarray]) -> Block:
     """From the fine node (elements,) at each of the kind's centres."""
     centres = _centres(block.kind)
     children = [[centres.index(node) for node in child] for child in _CHILDREN[block.kind]]
-    return block.cut_into(block.kind, np.stack(centre_nodes, axis=1, dtype=np.int32).take(children, axis=1))
+    fine = block.cut_into(block.kind, np.stack(centre_nodes, axis=1, dtype=np.int32).take(children, axis=1))
+    if PLACE in block.data:
+        fine.data[PLACE] = (len(children) * block.data[PLACE][:, None] + np.arange(len(children))).ravel()
+    return fine
 
 
 def _shortest_diagonal(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:

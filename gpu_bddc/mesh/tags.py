@@ -1,15 +1,17 @@
 """The tags of elements. Each has a `tag`. A block in which any has more also has FURTHER_TAGS (elements, k)."""
 
 from collections.abc import Sequence
+from math import prod
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 
 from ..errors import InputError
-from ..linalg.indexing import Groups, first_of_each, number_by_appearance, scramble
+from ..linalg.comm import SERIAL, Communicator
+from ..linalg.indexing import Groups, first_of_each, number_by_appearance
 from ..memory import require_memory
-from .mesh import Block, Group, Mesh
+from .mesh import Block, Group, Mesh, names_of_rows
 
 FURTHER_TAGS = "further tags"
 """A row that needs fewer than k entries repeats the element's first tag."""
@@ -29,11 +31,12 @@ _WITH_FURTHER_TAGS = ("tag", "gmsh:physical")  # the arrays of the readers that 
 _NOUNS = ("point", "line", "surface", "volume")
 
 
-def find_tags(block: Block, array: str | None) -> dict[str, np.ndarray]:
+def find_tags(block: Block, array: str | None, comm: Communicator = SERIAL) -> dict[str, np.ndarray]:
     """From the named array, or one with a usual name, or the only array of whole numbers. Else all tags are 0."""
     arrays = {name: values for name, values in block.data.items() if name not in ("number", FURTHER_TAGS)}
-    scalars = {name: values.reshape(len(block)) for name, values in arrays.items() if values.size == len(block)}
+    scalars = {name: values.reshape(len(block)) for name, values in arrays.items() if prod(values.shape[1:]) == 1}
     whole = [name for name, values in scalars.items() if np.all(np.abs(values) < 2**31) and not np.any(values % 1)]
+    whole = comm.combine(whole, lambda ours, theirs: [name for name in ours if name in theirs])
     if array is not None:
         chosen = [name for name in (array, unquote(array)) if name in whole]
         if not chosen:
@@ -85,12 +88,20 @@ def joined_tags(blocks: Sequence[Block]) -> dict[str, np.ndarray]:
     return tags_from_pairs(whole.element_count, elements, tags, "tag")
 
 
+def pad_further_tags(block: Block, comm: Communicator) -> None:
+    """So that all ranks have as many. Collective."""
+    table = _table(block, "tag")
+    width = comm.max(table.shape[1])
+    if width > table.shape[1]:
+        block.data[FURTHER_TAGS] = np.hstack([table[:, 1:], np.repeat(table[:, :1], width - table.shape[1], axis=1)])
+
+
 def without_repeats(block: Block, name: str) -> Block:
     """Elements with the same nodes become the first of them, which has the tags of all. `name` is the tags' array."""
-    names = sum(scramble(corner) for corner in block.nodes.T)
+    names = names_of_rows(block.nodes)
     if np.diff(np.sort(names)).all():
         return block
-    merged_number, firsts = number_by_appearance(np.asarray(names))
+    merged_number, firsts = number_by_appearance(names)
     merged = block[firsts]
     if name in block.data:
         elements, tags = _pairs(block, name, merged_number)
