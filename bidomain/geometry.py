@@ -12,6 +12,7 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
 from gpu_bddc.mesh.metric import voxel_edges
+from gpu_bddc.mesh.spreading import count_used_nodes
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes, tissue_grid
 from gpu_bddc.physics.materials import Materials
@@ -49,7 +50,7 @@ def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Dem
     if case.mesh.file:
 
         def cutting_for(mesh: Mesh) -> Cutting:
-            return Cutting(np.array([mesh.used_nodes().sum() / nodes_per_subdomain(mesh.dimension)]), sigma=sigma)
+            return Cutting(np.array([count_used_nodes(mesh, comm) / nodes_per_subdomain(mesh.dimension)]), sigma=sigma)
 
         return file_domain(case, executor, comm, demands.bytes_per_node_in, cutting_for, patch_nodes)
 

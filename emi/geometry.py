@@ -13,6 +13,7 @@ from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
 from gpu_bddc.mesh.partition import nodes_in_groups
 from gpu_bddc.mesh.shapes import SHAPES, signed_measures
+from gpu_bddc.mesh.spreading import count_used_nodes
 from gpu_bddc.mesh.tags import FURTHER_TAGS, tagged
 from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes
@@ -54,10 +55,10 @@ def _from_file(case: Case, executor: Executor, comm: Communicator) -> tuple[Doma
 
     def cutting_for(mesh: Mesh) -> Cutting:
         nonlocal is_small
-        spaces = _spaces(mesh, case.mesh)
-        unknowns = nodes_in_groups(mesh, spaces)
-        doubled_share = unknowns.sum() / mesh.used_nodes().sum() - 1
-        is_small = takes_small_space(case, _spacing(mesh), doubled_share)
+        spaces = _spaces(mesh, case.mesh, comm)
+        unknowns = nodes_in_groups(mesh, spaces, comm)
+        doubled_share = unknowns.sum() / count_used_nodes(mesh, comm) - 1
+        is_small = takes_small_space(case, _spacing(mesh, comm), doubled_share)
 
         parts = unknowns / _NODES_PER_SUBDOMAIN[mesh.dimension]
         if is_small:
@@ -65,17 +66,17 @@ def _from_file(case: Case, executor: Executor, comm: Communicator) -> tuple[Doma
         return Cutting(parts, spaces)
 
     domain = file_domain(case, executor, comm, lambda _: _BYTES_PER_NODE, cutting_for)
-    return domain, comm.broadcast(is_small)
+    return domain, is_small
 
 
-def _spacing(mesh: Mesh) -> float:
+def _spacing(mesh: Mesh, comm: Communicator) -> float:
     """The edge of a cube that would be cut into elements of the typical size. Long edges would overrate it."""
     edges = []
     for block in mesh.blocks:
         sample = block[:: 1 + mesh.element_count // _SAMPLED_ELEMENTS]
         sizes = np.abs(signed_measures(block.kind, mesh.points[sample.nodes]).sum(axis=1))
         edges.append((sizes / SHAPES[block.kind].weights.sum()) ** (1 / mesh.dimension))
-    return float(np.concatenate(edges).mean())
+    return comm.sum(float(np.concatenate(edges).sum())) / comm.sum(sum(map(len, edges)))
 
 
 def is_extracellular(mesh: Mesh, table: MeshTable) -> np.ndarray:
@@ -83,14 +84,15 @@ def is_extracellular(mesh: Mesh, table: MeshTable) -> np.ndarray:
     return tagged(mesh, table.extracellular_tags)
 
 
-def _spaces(mesh: Mesh, table: MeshTable) -> np.ndarray:
+def _spaces(mesh: Mesh, table: MeshTable, comm: Communicator) -> np.ndarray:
     """Drop the mesh's lines, and give each other element 0 if it is extracellular, or else a number for its cell."""
     mesh.blocks = [block for block in mesh.blocks if block.dimension == mesh.dimension]
     if mesh.dimension < 2:
         raise InputError("the EMI model needs a mesh of two or three dimensions")
     if any(FURTHER_TAGS in block.data for block in mesh.blocks):
         log.warning("some elements have several tags, and the first of them says which cell they belong to")
-    _, tag_rank = np.unique(mesh.column("tag"), return_inverse=True)
+    tags = mesh.column("tag")
+    tag_rank = np.searchsorted(comm.union(tags), tags)
     return np.where(is_extracellular(mesh, table), 0, 1 + tag_rank)
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg import Cg, Executor, stop
-from ..linalg.comm import SERIAL
+from ..linalg.comm import SERIAL, Communicator
+from ..linalg.space import Space
 from ..mesh.fibres import radians_between, unit_vectors
 from ..mesh.mesh import Block, Mesh
 from ..mesh.partition import metis_subdomains
@@ -19,62 +20,74 @@ from ..substructure import Bddc, SubdomainMatrix
 from .assembly import Assembler, break_apart
 
 _ELEMENTS_PER_SUBDOMAIN = 800  # tetrahedra with about 200 nodes, which the engine handles densely
-_CRITERIA = (stop.RelativeResidual(1e-9), stop.Iterations(500))
+_CRITERIA = (stop.RelativeResidual(1e-11), stop.Iterations(500))
+_DEPTH_DECIMALS = 9  # the solver's error lies below them, so that a layer has the same elements on any ranks
+_TIE = 1e-9  # of a distance
 _NO_GRADIENT = 1e-9  # of the mean: less is the solver's error
 
 
 def add_ventricular_fibres(
-    executor: Executor, mesh: Mesh, endo: np.ndarray, epi: np.ndarray, base: np.ndarray, angles: Sequence[float]
+    executor: Executor,
+    mesh: Mesh,
+    endo: np.ndarray,
+    epi: np.ndarray,
+    base: np.ndarray,
+    angles: Sequence[float],
+    comm: Communicator = SERIAL,
 ) -> None:
-    """`endo`, `epi` and `base` are masks (nodes,). Elements outside the wall must not be in the mesh."""
-    if mesh.dimension != 3 or (endo & epi).any():
+    """`endo`, `epi` and `base` are masks (nodes,). The mesh has only the wall's elements and nodes. Collective."""
+    if mesh.dimension != 3 or comm.any((endo & epi).any()):
         raise InputError("rule-based fibres need a solid wall whose endocardium and epicardium share no node")
-    laplacian = _laplacian(executor, mesh)
+    laplacian = _laplacian(executor, mesh, comm)
+    space = laplacian.space
     depth = _harmonic(laplacian, zero=endo, one=epi)
-    height = _harmonic(laplacian, zero=_apex(mesh.points, epi, base), one=base)
+    height = _harmonic(laplacian, zero=_apex(space, mesh.points, epi, base), one=base)
 
     for block in mesh.blocks:
-        outward, upward = _gradient_directions(mesh, block, [depth, height])
+        outward, upward = _gradient_directions(space, mesh, block, [depth, height])
         around = unit_vectors(np.cross(upward, outward))
-        block.data["depth"] = depth[block.nodes].mean(axis=1).clip(0, 1)
+        block.data["depth"] = depth[block.nodes].mean(axis=1).clip(0, 1).round(_DEPTH_DECIMALS)
         angle = radians_between(angles, block.data["depth"])[:, None]
         block.data["fibre"] = np.cos(angle) * around + np.sin(angle) * np.cross(outward, around)
         block.data["sheet"] = outward
 
 
-def _laplacian(executor: Executor, mesh: Mesh) -> SubdomainMatrix:
+def _laplacian(executor: Executor, mesh: Mesh, comm: Communicator) -> SubdomainMatrix:
+    """Its unknowns are the mesh's nodes, in their order. Each rank cuts its own part."""
     one_group = np.zeros(mesh.element_count, int)
     mesh.set_column("subdomain", metis_subdomains(mesh, one_group, lambda _, count: count // _ELEMENTS_PER_SUBDOMAIN))
     blocks, _, nodes = break_apart(mesh)
     stiffness = Assembler(executor, mesh.points[nodes], blocks).matrix(lambda _: (1.0, 0.0))
-    return SubdomainMatrix(executor, SERIAL, stiffness, nodes)
+    return SubdomainMatrix(executor, comm, stiffness, mesh.ids[nodes])
 
 
 def _harmonic(laplacian: SubdomainMatrix, zero: np.ndarray, one: np.ndarray) -> np.ndarray:
     """The function (nodes,) that is 0 and 1 on the nodes of these masks, and harmonic elsewhere."""
     executor = laplacian.executor
-    nodes = laplacian.space.ids
     values = one.astype(float)
-    is_free = ~(zero | one)[nodes]
+    is_free = ~(zero | one)
 
     # A_ff x = -A_fd x_d
     solver = Cg(laplacian.restricted(is_free), Bddc.factory(executor), _CRITERIA)
-    load = -(laplacian.assembled() @ values[nodes])[is_free]
+    load = -laplacian.space.reduce(laplacian.assembled() @ values)[is_free]
     solution = solver.space.zeros()
     solver.apply(executor.array(load), solution)
-    values[nodes[is_free]] = executor.to_host(solution)
+    values[is_free] = executor.to_host(solution)
     return values
 
 
-def _apex(points: np.ndarray, epi: np.ndarray, base: np.ndarray) -> np.ndarray:
+def _apex(space: Space, points: np.ndarray, epi: np.ndarray, base: np.ndarray) -> np.ndarray:
     """A mask (nodes,) of the epicardium's furthest point from the plane that fits the base."""
-    centre = points[base].mean(axis=0)
-    normal = np.linalg.svd(points[base] - centre, full_matrices=False).Vh[-1]
+    comm = space.comm
+    on_base = points[base & space.owned]
+    centre = comm.sum_array(on_base.sum(axis=0)) / comm.sum(len(on_base))
+    _, axes = np.linalg.eigh(comm.sum_array((on_base - centre).T @ (on_base - centre)))
+    normal = axes[:, 0]
     distance = np.where(epi, np.abs((points - centre) @ normal), -1)
-    return distance == distance.max()
+    return distance >= (1 - _TIE) * comm.max(distance.max(initial=0))
 
 
-def _gradient_directions(mesh: Mesh, block: Block, functions: list[np.ndarray]) -> Iterator[np.ndarray]:
+def _gradient_directions(space: Space, mesh: Mesh, block: Block, functions: list[np.ndarray]) -> Iterator[np.ndarray]:
     """For each function (nodes,), unit vectors (elements, 3)."""
     slopes = SHAPES[block.kind].gradients.mean(axis=0)
     inverse_jacobians = np.linalg.pinv(np.einsum("eax,ad->edx", mesh.points[block.nodes], slopes))
@@ -85,4 +98,6 @@ def _gradient_directions(mesh: Mesh, block: Block, functions: list[np.ndarray]) 
         size = np.linalg.norm(gradient, axis=1, keepdims=True)
         at_nodes = np.zeros_like(mesh.points)
         np.add.at(at_nodes, block.nodes, gradient[:, None, :])
-        yield unit_vectors(np.where(size > _NO_GRADIENT * size.mean(), gradient, at_nodes[block.nodes].sum(axis=1)))
+        of_nodes = space.reduce(at_nodes)[block.nodes].sum(axis=1)
+        mean_size = space.comm.sum(size.sum()) / max(space.comm.sum(len(size)), 1)
+        yield unit_vectors(np.where(size > _NO_GRADIENT * mean_size, gradient, of_nodes))

@@ -7,15 +7,17 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg import Communicator
+from ..linalg.slices import among
 from ..linalg.space import Space
 from ..mesh.mesh import Mesh
 from ..mesh.seams import NO_TWINS
+from ..mesh.spreading import bounding_box
 from .sites import Sites
 
 log = logging.getLogger("gpu_bddc")
 
 NodeSets = dict[int | str | Path, np.ndarray]
-"""The node numbers of each surface tag and each .vtx file that the case uses."""
+"""The node numbers of each surface tag and each .vtx file that the case uses. Each rank has some."""
 
 # A point misses the mesh if it is further than both of these from any site. The second allows for coarse parts.
 _MOST_EDGES_AWAY = 4
@@ -25,22 +27,21 @@ _MOST_SHARE_OF_EXTENT = 0.1
 class Domain:
     """`mesh` is this rank's part. All else is about the whole mesh, whose box spans `low` to `high`. Collective.
 
-    `twins` (n, 2) has each node that was merged away, and the one that stands for it.
+    `node_sets` come from any ranks, and each keeps its own nodes. `twins` (n, 2) has some of the nodes that were merged
+    away, and the one that stands for each.
     """
 
     def __init__(self, comm: Communicator, mesh: Mesh, node_sets: NodeSets, twins: np.ndarray = NO_TWINS) -> None:
         self.twins = twins
         self.comm = comm
         self.mesh = mesh
-        self.node_sets = node_sets
+        self.node_sets = {key: mesh.ids[among(comm, mesh.ids, nodes)] for key, nodes in node_sets.items()}
 
         self.node_count = comm.max(int(mesh.ids.max(initial=-1))) + 1
         self.element_count = comm.sum(mesh.element_count)
         self.dimension = comm.max(mesh.dimension)
 
-        points = mesh.points[mesh.used_nodes()]
-        self.low = -comm.max_array(-points.min(axis=0, initial=np.inf))
-        self.high = comm.max_array(points.max(axis=0, initial=-np.inf))
+        self.low, self.high = bounding_box(mesh, comm)
         self.extent = float((self.high - self.low).max())
 
         edges = sum(mesh.edge_lengths(chunk).sum() for chunk in mesh.chunks())

@@ -56,9 +56,8 @@ def generated_domain(
             mesh.check_shapes("the ellipsoid")
         if case.fibres.direction:
             mesh.set_fibre(case.fibres.direction)
-        without_surfaces = Mesh(np.zeros((0, 3)), [])
-        node_sets = find_node_sets(case, without_surfaces, prod(grid.nodes))
-    return Domain(comm, mesh, node_sets)
+    without_surfaces = Mesh(np.zeros((0, 3)), [])
+    return Domain(comm, mesh, find_node_sets(case, without_surfaces, prod(grid.nodes), comm))
 
 
 def round_boxes(voxels: Sequence[int], voxels_per_box: float, spacing: np.ndarray) -> list[int]:

@@ -1,4 +1,4 @@
-"""The Domain of a case whose mesh is a file. The root reads, refines and cuts it, and deals it out to the ranks."""
+"""The Domain of a case whose mesh is a file. Each rank reads, refines and cuts a part. Everything is collective."""
 
 import logging
 from collections.abc import Callable
@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from math import prod
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..case.schema import Case
 from ..fem.rule_based_fibres import add_ventricular_fibres
 from ..linalg import Communicator, Executor
+from ..linalg.slices import Slices, among
 from ..memory import require_memory
 from ..mesh.formats import carp, read_mesh
 from ..mesh.mesh import Mesh
@@ -17,6 +19,7 @@ from ..mesh.partition import box_subdomains, deal_out, inherited_subdomains, met
 from ..mesh.prepare import conducting_part, find_directions
 from ..mesh.refine import refine
 from ..mesh.seams import NO_TWINS, count_coincident, merge_coincident
+from ..mesh.spreading import PLACE, count_used_nodes, spread
 from ..mesh.tags import tagged
 from .domain import Domain, NodeSets
 from .generated_meshes import require_room
@@ -24,7 +27,8 @@ from .node_sets import find_node_sets, refined_node_sets
 
 log = logging.getLogger("gpu_bddc")
 
-_ROOT_BYTES_PER_ELEMENT = 450  # while a mesh file is refined and partitioned
+_BYTES_PER_ELEMENT = 450  # while a mesh file is refined and partitioned
+_FEWEST_TO_SPREAD = 200  # elements for each rank. With fewer, their children are spread again, for balance.
 _RULE_BASED_ANGLES = (60, -60)  # of the fibres at the endocardium and the epicardium
 
 
@@ -45,74 +49,102 @@ def file_domain(
     cutting_for: Callable[[Mesh], Cutting],
     patch_nodes: float | None = None,
 ) -> Domain:
-    """`bytes_per_node` takes the dimension. Only the root calls `cutting_for`, with the whole mesh."""
-    mesh = None
-    node_sets = None
-    twins = None
-    with comm.together():
-        if comm.is_root:
-            levels, node_sets, twins = _read(case, executor)
-            mesh = levels[-1]
-            mesh.set_column("subdomain", _partition(case, comm, levels, cutting_for(mesh)))
-            del levels
-    nodes, elements, dimension = comm.broadcast(
-        (len(mesh.points), mesh.element_count, mesh.dimension) if mesh else None
-    )
-    require_room(comm, nodes, elements, bytes_per_node(dimension))
-    return Domain(comm, deal_out(mesh, comm, patch_nodes), *comm.broadcast((node_sets, twins)))
+    """`bytes_per_node` takes the dimension, and `cutting_for` this rank's part of the mesh."""
+    mesh, node_sets, twins = _read(case, comm)
+    levels, node_sets, prolongations = _refinements(case, mesh, node_sets, comm)
+    mesh = levels[-1]
+    require_room(comm, count_used_nodes(mesh, comm), comm.sum(mesh.element_count), bytes_per_node(mesh.dimension))
+
+    fibres = case.fibres
+    if fibres.endo and fibres.epi and fibres.base:
+        surfaces = [np.concatenate([node_sets[tag] for tag in tags]) for tags in (fibres.endo, fibres.epi, fibres.base)]
+        _add_rule_based_fibres(case, executor, mesh, surfaces, comm)
+
+    mesh.set_column("subdomain", _partition(case, comm, levels, cutting_for(mesh)))
+    del levels
+    mesh = deal_out(mesh, comm, patch_nodes)
+    mesh.prolongations = lambda: prolongations
+    return Domain(comm, mesh, node_sets, twins)
 
 
-def _read(case: Case, executor: Executor) -> tuple[list[Mesh], NodeSets, np.ndarray]:
-    """The file's mesh and each of its refinements; and the last one's node sets and twins."""
+def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
+    """Some of what conducts, of the node sets, and of the twins."""
     table = case.mesh
     fibres = case.fibres
     assert table.file and table.unit
 
-    whole = read_mesh(table.file)
-    whole.points *= table.unit
+    share = read_mesh(table.file, comm)
+    share.points *= table.unit
     if fibres.file:
-        carp.attach_fibre_file(whole, fibres.file)
+        carp.attach_fibre_file(share, fibres.file, comm)
     else:
-        find_directions(whole, "fibre", fibres.array)
-        find_directions(whole, "sheet", fibres.sheet_array)
-    node_sets = find_node_sets(case, whole, len(whole.points))
+        find_directions(share, "fibre", fibres.array, comm)
+        find_directions(share, "sheet", fibres.sheet_array, comm)
+    nodes = Slices(comm, comm.sum(len(share.points)))
+    node_sets = find_node_sets(case, share, nodes.size, comm)
 
     twins = NO_TWINS
     if table.merge_nodes:
-        new_node = merge_coincident(whole)
-        node_sets = {key: new_node[nodes] for key, nodes in node_sets.items()}
-        merged = np.flatnonzero(new_node != whole.ids)
-        twins = np.column_stack([merged, new_node[merged]])
-        log.info("%d nodes are merged with others", len(twins))
+        new_node = merge_coincident(share, comm)
+        node_sets = {key: nodes.take(new_node, numbers) for key, numbers in node_sets.items()}
+        twins = np.column_stack([nodes.numbers, new_node])[new_node != nodes.numbers]
+        log.info("%d nodes are merged with others", comm.sum(len(twins)))
 
-    mesh = conducting_part(whole, table.tag_array, str(table.file), with_sheets=table.thickness is not None)
-    if count := count_coincident(mesh):
+    mesh = conducting_part(share, table.tag_array, str(table.file), table.thickness is not None, comm)
+    if count := count_coincident(mesh, comm):
         log.warning("%d nodes lie on others, and no current passes between them; mesh.merge_nodes joins them", count)
     if fibres.direction:
         mesh.set_fibre(fibres.direction)
     if fibres.angles and not fibres.endo:
         log.warning("fibres.angles is not used: with a mesh file it needs fibres.endo, epi and base")
-
-    elements = mesh.element_count * 2 ** (mesh.dimension * table.refine)
-    work = f"cutting a mesh of {elements:.3g} elements"
-    require_memory(elements * _ROOT_BYTES_PER_ELEMENT, work, "lower mesh.refine")
-    levels = [mesh]
-    for _ in range(table.refine):
-        levels.append(refine(levels[-1]))
-        node_sets = refined_node_sets(node_sets, *levels[-2:])
-
-    if fibres.endo and fibres.epi and fibres.base:
-        surfaces = [np.concatenate([node_sets[tag] for tag in tags]) for tags in (fibres.endo, fibres.epi, fibres.base)]
-        _add_rule_based_fibres(case, executor, levels[-1], surfaces)
-    return levels, node_sets, twins
+    return mesh, node_sets, twins
 
 
-def _add_rule_based_fibres(case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray]) -> None:
+def _refinements(
+    case: Case, mesh: Mesh, node_sets: NodeSets, comm: Communicator
+) -> tuple[list[Mesh], NodeSets, list[sp.csr_array]]:
+    """The levels that descend from a part that is compact in space; the last one's node sets; and the prolongations."""
+    elements = comm.sum(mesh.element_count) * 2 ** (mesh.dimension * case.mesh.refine)
+    with comm.together():
+        needed = elements * _BYTES_PER_ELEMENT * comm.node_size / comm.size
+        require_memory(needed, f"cutting a mesh of {elements:.3g} elements", "lower mesh.refine", comm.node_size)
+
+    wanted = case.solver.subdomains
+    pieces = min(wanted, elements) if isinstance(wanted, int) else comm.size  # so that a rank has whole subdomains
+    levels = [spread(mesh, pieces, comm)]
+    prolongations: list[sp.csr_array] = []
+    for _ in range(case.mesh.refine):
+        coarse = levels[-1]
+        fine, interpolation = refine(coarse, comm)
+        node_sets = refined_node_sets(node_sets, coarse, fine, interpolation, comm)
+        if case.solver.blocks == "schwarz":
+            prolongations.insert(0, _on_root(interpolation, fine.ids, coarse.ids, comm))
+        is_uneven = comm.size > 1 and comm.sum(coarse.element_count) < _FEWEST_TO_SPREAD * comm.size
+        levels = [spread(fine, pieces, comm)] if is_uneven else [*levels, fine]
+
+    for block in levels[-1].blocks:
+        block.data.pop(PLACE, None)
+    return levels, node_sets, prolongations
+
+
+def _on_root(part: sp.csr_array, rows: np.ndarray, columns: np.ndarray, comm: Communicator) -> sp.csr_array:
+    """The whole matrix, from each rank's rows, with their numbers and those of its columns. Elsewhere it is empty."""
+    width = comm.max(int(columns.max(initial=-1))) + 1
+    parts = comm.gather((rows, sp.csr_array((part.data, columns[part.indices], part.indptr), (len(rows), width))))
+    if not parts:
+        return sp.csr_array((0, width))
+    _, firsts = np.unique(np.concatenate([numbers for numbers, _ in parts]), return_index=True)
+    return sp.vstack([matrix for _, matrix in parts], "csr")[firsts]
+
+
+def _add_rule_based_fibres(
+    case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray], comm: Communicator
+) -> None:
     """From the nodes of the endocardium, the epicardium and the base. A bath gets no fibres and no depth."""
     in_wall = ~tagged(mesh, case.tissue.bath_tags)
     wall = mesh.part(in_wall)
-    endo, epi, base = (np.isin(wall.ids, nodes) for nodes in surfaces)
-    add_ventricular_fibres(executor, wall, endo, epi, base, case.fibres.angles or _RULE_BASED_ANGLES)
+    endo, epi, base = (among(comm, wall.ids, nodes) for nodes in surfaces)
+    add_ventricular_fibres(executor, wall, endo, epi, base, case.fibres.angles or _RULE_BASED_ANGLES, comm)
 
     for name, in_bath in (("fibre", 0.0), ("sheet", 0.0), ("depth", np.nan)):
         of_wall = wall.column(name)
@@ -127,14 +159,15 @@ def _partition(case: Case, comm: Communicator, levels: list[Mesh], cutting: Cutt
     group = np.zeros(mesh.element_count, np.int64) if cutting.groups is None else cutting.groups
     wanted = case.solver.subdomains
     if isinstance(wanted, list):
-        group_and_box = group * prod(wanted) + box_subdomains(mesh, wanted)
-        return metis_subdomains(mesh, group_and_box, lambda *_: 1)
+        group_and_box = group * prod(wanted) + box_subdomains(mesh, wanted, comm)
+        return metis_subdomains(mesh, group_and_box, lambda *_: 1, comm=comm)
 
     # Each cell is whole, and group 0, the space around them, is cut into as many parts.
-    if wanted == "cells" and (cells := int(group.max())):
-        return metis_subdomains(mesh, group, lambda number, _: 1 if number else cells)
+    if wanted == "cells" and (cells := comm.max(int(group.max(initial=0)))):
+        return metis_subdomains(mesh, group, lambda number, _: 1 if number else cells, comm=comm)
 
     if isinstance(wanted, int):
-        return metis_subdomains(mesh, group, lambda _, elements: round(wanted * elements / len(group)), cutting.sigma)
+        total = comm.sum(len(group))
+        return metis_subdomains(mesh, group, lambda _, elements: round(wanted * elements / total), cutting.sigma, comm)
     parts = np.rint(cutting.parts * max(1, comm.size / cutting.parts.sum())).astype(int)
-    return inherited_subdomains(levels, group, parts, cutting.sigma)
+    return inherited_subdomains(levels, group, parts, cutting.sigma, comm)

@@ -10,7 +10,7 @@ import h5py
 import numpy as np
 
 from ..linalg.comm import Communicator
-from ..linalg.route import Route
+from ..linalg.slices import Slices
 from .storage import FORMAT, replacing
 
 
@@ -67,11 +67,17 @@ class SharedFile:
             dataset[start : start + len(part)] = part
             start += len(part)
 
-    def arrange(self, name: str, size: int, numbers: np.ndarray, rows: np.ndarray) -> None:
-        """A dataset (size, ...), whose row numbers[k] is rows[k]. Rows that no rank gives are NaN."""
-        route, share = _deal_slices(self._comm, size, numbers)
-        part = np.full((share.stop - share.start, *rows.shape[1:]), np.nan, rows.dtype)
-        part[route.send(numbers) - share.start] = route.send(rows)
+    def arrange(
+        self, name: str, size: int, numbers: np.ndarray, rows: np.ndarray, twins: np.ndarray | None = None
+    ) -> None:
+        """A dataset (size, ...), whose row numbers[k] is rows[k]. Rows that no rank gives are NaN.
+
+        With `twins` (n, 2) from any ranks, the first row of each pair is a copy of the second.
+        """
+        slices = Slices(self._comm, size)
+        part = slices.arrange(numbers, rows, np.nan)
+        if twins is not None and self._comm.any(len(twins)):
+            slices.put(part, twins[:, 0], slices.take(part, twins[:, 1]))
         self.concatenate(name, part)
 
 
@@ -96,14 +102,5 @@ def shared_file(
 
 def read_arranged(comm: Communicator, dataset: h5py.Dataset, numbers: np.ndarray) -> np.ndarray:
     """dataset[numbers], while each rank reads one slice. Collective."""
-    route, share = _deal_slices(comm, len(dataset), numbers)
-    asked = route.send(numbers)
-    return route.reply(dataset[share][asked - share.start])
-
-
-def _deal_slices(comm: Communicator, size: int, numbers: np.ndarray) -> tuple[Route, slice]:
-    """Each rank takes a slice of `size` rows. Gives the route from these row numbers to theirs, and this rank's."""
-    rows_per_rank = size // comm.size + 1
-    start = min(comm.rank * rows_per_rank, size)
-    stop = min(start + rows_per_rank, size)
-    return Route(comm, numbers // rows_per_rank), slice(start, stop)
+    slices = Slices(comm, len(dataset))
+    return slices.take(dataset[slices.own], numbers)

@@ -96,7 +96,9 @@ class Checkpoints:
             check_format(file.attrs["format"], path)
             stored = json.loads(file.attrs["identity"])
             stored_case = Case.model_validate(json.loads(file["case"][()].tobytes()))
-            if part := first_difference(self._identity(), model.case, stored, stored_case):
+            space, _ = model.potentials()
+            part = first_difference(self._identity(), model.case, stored, stored_case)
+            if part := part or ("mesh" if len(file["potentials"]) != space.global_size else None):
                 raise InputError(f"{path} cannot be resumed with this case, which has a different {part}")
 
             if self._comm.is_root:
@@ -105,7 +107,6 @@ class Checkpoints:
             model.membrane.v[:] = self._read_on_sites(file["v"])
             for name in self._state_names:
                 model.membrane.write(name, self._read_on_sites(file[name]))
-            space, _ = model.potentials()
             self._scheme.restore(read_arranged(self._comm, file["potentials"], space.positions))
             log.info("resuming from %s", path)
             return Counters(**json.loads(file.attrs["progress"])), stored_case

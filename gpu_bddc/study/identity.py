@@ -20,6 +20,7 @@ _STUDY = _PHYSICS | {"mesh", "stimulus"}
 _KEYS_THAT_STAY = ("output.repolarisation", "mesh.extracellular_tags", "mesh.cross_section", "mesh.thickness")
 _KEYS_FOR_PART = (
     *(("mesh size", f"mesh.{key}") for key in ("unit", "size", "cell_size", "inner", "outer")),
+    ("ventricular mesh", "mesh.refine"),
     ("activation_threshold", "output.activation_threshold"),
 )
 _ROUND_OFF = 1e-9  # in a sum that depends on the partition
@@ -30,11 +31,17 @@ _ODD_OFFSET = 0.314159  # keeps round numbers away from the edges at which the r
 def identity(case: Case, domain: Domain, threshold: float) -> dict[str, Any]:
     """By the name that a refusal gives it. The stimuli, the end, the scheme and the solver may change. Collective."""
     points = [*case.output.probes.items(), *case.output.electrodes.items()]
+    if case.fibres.endo:  # such fibres come from a solver, whose last digits depend on the ranks
+        mesh = {"ventricular mesh": _mesh_hash(domain, "tag")}
+        layout = {"layout of regions": _mesh_hash(domain, "material")}
+    else:
+        mesh = {"mesh": _mesh_hash(domain, "tag", "fibre")}
+        layout = {"layout of regions or sheets": _mesh_hash(domain, "material", "sheet")}
     return {
-        "mesh": _mesh_hash(domain, "tag", "fibre"),
+        **mesh,
         "mesh size": domain.mean_edge,
         "model": _physics_hash(case),
-        "layout of regions or sheets": _mesh_hash(domain, "material", "sheet"),
+        **layout,
         "time step": case.time.step,
         "set of probes or electrodes": [[name, *point] for name, point in points],
         "activation_threshold": threshold,
@@ -47,7 +54,7 @@ def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], 
         if part in stored and not _same(stored[part], value):
             return part
 
-    keys = [*_KEYS_THAT_STAY, *(key for part, key in _KEYS_FOR_PART if part not in stored)]
+    keys = [*_KEYS_THAT_STAY, *(key for part, key in _KEYS_FOR_PART if part in found and part not in stored)]
     return next((key for key in keys if attrgetter(key)(case) != attrgetter(key)(stored_case)), None)
 
 
@@ -61,7 +68,7 @@ def same_study(case: Case, other: Case) -> bool:
     return ours == theirs
 
 
-def _mesh_hash(domain: Domain, number: str, vector: str) -> int:
+def _mesh_hash(domain: Domain, number: str, vector: str = "") -> int:
     """A sum over the elements, of their nodes and these two arrays, so that it is the same for any partition."""
     mesh = domain.mesh
     of_nodes = _mixed(mesh.ids.astype(np.uint64), mesh.points / domain.mean_edge)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError
+from gpu_bddc.linalg.comm import SERIAL
 from gpu_bddc.mesh.formats import describe, read_mesh
 from gpu_bddc.mesh.prepare import conducting_part
 from gpu_bddc.mesh.tags import tagged
@@ -26,7 +27,7 @@ def assert_is_the_box(mesh, tag_array=None):
 def test_a_gmsh_element_is_there_once_with_the_tags_of_all_its_groups(tmp_path, version, binary, partitioned):
     whole = read_mesh(saved(tmp_path, {"m.msh": samples.gmsh(version, binary, partitioned)}))
     assert describe(whole)["elements"] == {"triangle": 2, "tetra": 12} and whole.measure() == pytest.approx(2)
-    assert whole.points[_surface_nodes(whole, None, ["ENDO"])["ENDO"], 0].tolist() == [0] * 4
+    assert whole.points[_surface_nodes(whole, None, ["ENDO"], SERIAL)["ENDO"], 0].tolist() == [0] * 4
     if version >= 4:
         assert np.array_equal(whole.point_data["fibre"][:, 1], 10 + 2 * np.arange(12))
 
@@ -37,7 +38,7 @@ def test_a_gmsh_element_is_there_once_with_the_tags_of_all_its_groups(tmp_path, 
     with pytest.raises(InputError, match="'endo' is a surface"):
         tagged(mesh, ["endo"])
     with pytest.raises(InputError, match="'all' is a volume"):
-        _surface_nodes(whole, None, ["all"])
+        _surface_nodes(whole, None, ["all"], SERIAL)
 
 
 def test_a_gmsh_entity_in_no_group_has_the_tag_0(tmp_path):

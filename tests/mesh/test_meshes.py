@@ -19,7 +19,7 @@ SIZES = st.lists(st.integers(1, 5), min_size=1, max_size=3)
 @given(elements=SIZES, simplices=st.booleans())
 def test_refinement_keeps_the_measure_and_the_old_nodes_and_makes_the_finer_grid(elements, simplices):
     coarse = slab([2.0] * len(elements), elements, (0, 0), simplices).whole()
-    fine = refine(coarse)
+    fine, _ = refine(coarse)
     assert fine.measure() == pytest.approx(2 ** len(elements))
     assert np.array_equal(fine.points[: len(coarse.points)], coarse.points)
     assert len(fine.points) == np.prod(2 * np.array(elements) + 1)
@@ -75,7 +75,7 @@ def test_patches_share_a_plane_front_that_pieces_leave_to_half_of_the_ranks(axis
 def test_inherited_subdomains_keep_groups_apart_and_are_about_as_many_as_asked(refinements, parts, simplices):
     levels = [slab([1, 1], [8, 8], (0, 0), simplices).whole()]
     for _ in range(refinements):
-        levels.append(refine(levels[-1]))
+        levels.append(refine(levels[-1])[0])
     groups = (levels[-1].centres()[:, 0] > 0.5).astype(int)
     subdomain = inherited_subdomains(levels, groups, np.array([parts - parts // 2, parts // 2]))
     assert all(np.ptp(groups[subdomain == k]) == 0 for k in np.unique(subdomain))
