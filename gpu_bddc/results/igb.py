@@ -3,14 +3,17 @@
 import logging
 from pathlib import Path
 
+import h5py
 import numpy as np
 
+from .folder import frame_name
 from .reader import Results
 from .storage import replacing
 
 log = logging.getLogger("gpu_bddc")
 
 _HEADER_BYTES = 1024
+_VALUES_AT_ONCE = 1 << 16
 _FIELDS = {"monodomain": ["v"], "bidomain": ["v", "ue"], "emi": ["v", "ue", "ui"]}
 _EVEN_GAP = 0.999  # of a gap between frames; a shorter one is not round-off
 
@@ -42,7 +45,9 @@ def _evenly_spaced_frames(results: Results) -> np.ndarray:
 
 def _write_field(path: Path, results: Results, name: str, frames: np.ndarray) -> None:
     times = results.times[frames]
-    points = len(results.field(name, 0))
+    sources = [results.folder / frame_name(frame) for frame in frames]
+    with h5py.File(sources[0], locking=False) as first:
+        points = len(first[name])
     gap = times[-1] / max(len(times) - 1, 1)
     header = (
         f"x:{points} y:1 z:1 t:{len(times)} type:float systeme:little_endian\r\n"
@@ -50,5 +55,7 @@ def _write_field(path: Path, results: Results, name: str, frames: np.ndarray) ->
     )
     with replacing(path) as partial, partial.open("wb") as file:
         file.write(header.ljust(_HEADER_BYTES - 1).encode() + b"\f")
-        for frame in frames:
-            file.write(np.nan_to_num(results.field(name, frame)).astype("<f4").tobytes())
+        for source in sources:
+            with h5py.File(source, locking=False) as frame:
+                for start in range(0, points, _VALUES_AT_ONCE):
+                    file.write(np.nan_to_num(frame[name][start : start + _VALUES_AT_ONCE]).astype("<f4").tobytes())

@@ -7,13 +7,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from .reader import Results
+from ..linalg.comm import SERIAL, Communicator
+from ..linalg.indexing import number_values
+from ..linalg.slices import Slices
+from .shared_file import read_arranged
 from .storage import replacing
 from .view import View
 
@@ -26,18 +30,23 @@ _GREY = (0.8, 0.8, 0.8, 1.0)
 
 _EYES = ([0.7, -1, 0.8], [-1, 0.5, -0.5])  # from above and from below, so that every face of a box is in one view
 _FLAT = 1e-10  # of the points' largest variance: a smaller one is round-off
+_MOST_DOTS = 20_000  # in the graph of a cable
 _LEAST_RANGE = 1e-9  # of the colours, for a field that is constant
 
 
 class Painter:
-    """Shows a solid or a curved surface from two sides, a flat sheet from above, and a cable as a graph."""
+    """Shows a solid or a curved surface from two sides, a flat sheet from above, and a cable as a graph.
 
-    def __init__(self, points: np.ndarray, triangles: np.ndarray) -> None:
+    Each rank may have some of the triangles, with their points. It is collective.
+    """
+
+    def __init__(self, points: np.ndarray, triangles: np.ndarray, comm: Communicator = SERIAL) -> None:
+        self._comm = comm
         self._used = np.flatnonzero(np.bincount(triangles.ravel()))
         self._used_points = points[self._used]
-        only_lines = (triangles[:, 1] == triangles[:, 2]).all()
-        eyes = [] if only_lines else _eyes(self._used_points)
-        self._views = [View(points, triangles, eye, _ROOM_FOR_VIEW) for eye in eyes]
+        only_lines = not comm.any((triangles[:, 1] != triangles[:, 2]).any())
+        eyes = [] if only_lines else _eyes(self._used_points, comm)
+        self._views = [View(points, triangles, eye, _ROOM_FOR_VIEW, comm) for eye in eyes]
 
     def figure(
         self, values: np.ndarray, label: str, limits: tuple[float, float] | None = None, colours: str = "turbo"
@@ -47,7 +56,8 @@ class Painter:
             return self._graph(values, label, limits)
 
         known = values[np.isfinite(values)]
-        low, high = limits or ((known.min(), known.max()) if len(known) else (0, 1))
+        minus_low, high = self._comm.max_array(np.array([-known.min(initial=np.inf), known.max(initial=-np.inf)]))
+        low, high = limits or ((-minus_low, high) if np.isfinite(high) else (0, 1))
         norm = Normalize(low, max(high, low + _LEAST_RANGE))
         scale = ScalarMappable(norm, colormaps[colours].with_extremes(bad=_GREY))
 
@@ -66,17 +76,19 @@ class Painter:
     def _graph(self, values: np.ndarray, label: str, limits: tuple[float, float] | None) -> Figure:
         figure = Figure((6, _HEIGHT / _DPI), dpi=_DPI)
         axes = figure.add_axes((0.14, 0.12, 0.83, 0.84))
-        distances = np.linalg.norm(self._used_points - self._used_points[0], axis=1)
-        axes.plot(distances, values[self._used], ".")
+        every = 1 + self._comm.sum(len(self._used)) // _MOST_DOTS
+        dots = np.column_stack([self._used_points, values[self._used]])[::every]
+        dots = self._comm.combine(dots, lambda lower, higher: np.vstack([lower, higher]))
+        axes.plot(np.linalg.norm(dots[:, :3] - dots[0, :3], axis=1), dots[:, 3], ".")
         axes.set(xlabel="distance from the first node (cm)", ylabel=label)
         if limits:
             axes.set_ylim(limits[0], max(limits[1], limits[0] + _LEAST_RANGE))
         return figure
 
 
-def _eyes(points: np.ndarray) -> list[np.ndarray]:
-    centred = points - points.mean(axis=0)
-    variances, axes = np.linalg.eigh(centred.T @ centred)
+def _eyes(points: np.ndarray, comm: Communicator) -> list[np.ndarray]:
+    centred = points - comm.sum_array(points.sum(axis=0)) / comm.sum(len(points))
+    variances, axes = np.linalg.eigh(comm.sum_array(centred.T @ centred))
     if variances[0] >= _FLAT * variances[2]:
         return [np.array(eye) for eye in _EYES]
     normal = axes[:, 0]
@@ -110,7 +122,14 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(partial, format="png", dpi="figure")
 
 
-def save_activation_map(results: Results) -> None:
-    painter = Painter(results.points(), results.triangles())
-    figure = painter.figure(results.maps["activation"], "activation time (ms); grey: never")
-    save_figure(figure, results.folder / "activation.png")
+def save_activation_map(folder: Path, comm: Communicator) -> None:
+    """From a run's files, of which each rank reads a slice. Collective."""
+    with h5py.File(folder / "mesh.h5", locking=False) as mesh, h5py.File(folder / "maps.h5", locking=False) as maps:
+        skin = mesh["skin"]
+        numbers, triangles = number_values(skin[Slices(comm, len(skin)).own])
+        points = read_arranged(comm, mesh[mesh.attrs["surface"]]["points"], numbers)
+        activation = read_arranged(comm, maps["activation"], numbers)
+    figure = Painter(points, triangles, comm).figure(activation, "activation time (ms); grey: never")
+    with comm.together():
+        if comm.is_root:
+            save_figure(figure, folder / "activation.png")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..linalg.comm import SERIAL, Communicator
 from ..linalg.indexing import count_within, ranges
 from ..mesh.fibres import unit_vectors
 
@@ -17,35 +18,52 @@ class View:
     """An orthographic view of triangles (n, 3) of the points (m, 3), as large as fits into `room` (width, height).
 
     `covered` (height, width) marks the pixels that show a triangle, with the bottom row first. `light` and the result
-    of `interpolate` have an entry for each of those.
+    of `interpolate` have an entry for each of those. Each rank may have some of the triangles, and all get these.
     """
 
     def __init__(
-        self, points: np.ndarray, triangles: np.ndarray, towards_eye: np.ndarray, room: tuple[int, int]
+        self,
+        points: np.ndarray,
+        triangles: np.ndarray,
+        towards_eye: np.ndarray,
+        room: tuple[int, int],
+        comm: Communicator = SERIAL,
     ) -> None:
-        on_screen = _projected(points, triangles, towards_eye, room)
-        nearest = _nearest_triangles(on_screen, triangles)
+        self._comm = comm
+        on_screen = _projected(points, triangles, towards_eye, room, comm)
+        first = comm.offset(len(triangles))
+        nearest = _nearest_triangles(on_screen, triangles, first, comm)
         self.covered = nearest >= 0
-        self._y, self._x = np.nonzero(self.covered)
+        is_ours = (nearest >= first) & (nearest < first + len(triangles))
+        self._y, self._x = np.nonzero(is_ours)
+        self._is_ours = is_ours[self.covered]
+        shown = nearest[is_ours] - first
 
         is_visible = np.zeros(len(triangles), bool)
-        is_visible[nearest[self.covered]] = True
-        self._triangle_of_pixel = (np.cumsum(is_visible) - 1)[nearest[self.covered]]
+        is_visible[shown] = True
+        self._triangle_of_pixel = (np.cumsum(is_visible) - 1)[shown]
         self._triangles = triangles[is_visible]
 
         corners = on_screen[self._triangles]
         self._barycentric = _barycentric_planes(corners)
         facing = np.abs(unit_vectors(_normals(corners))[:, 2])
-        self.light = (_AMBIENT_LIGHT + (1 - _AMBIENT_LIGHT) * facing)[self._triangle_of_pixel]
+        self.light = self._from_all_ranks((_AMBIENT_LIGHT + (1 - _AMBIENT_LIGHT) * facing)[self._triangle_of_pixel])
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
         """From the points (m,) to the covered pixels. A triangle with a NaN at a corner is all NaN."""
         planes = np.einsum("tkc,tk->ct", self._barycentric, values[self._triangles])
         slope_x, slope_y, offset = planes.take(self._triangle_of_pixel, axis=1)
-        return slope_x * self._x + slope_y * self._y + offset
+        return self._from_all_ranks(slope_x * self._x + slope_y * self._y + offset)
+
+    def _from_all_ranks(self, at_our_pixels: np.ndarray) -> np.ndarray:
+        values = np.zeros(len(self._is_ours))
+        values[self._is_ours] = at_our_pixels
+        return self._comm.sum_array(values)
 
 
-def _projected(points: np.ndarray, triangles: np.ndarray, towards_eye: np.ndarray, room: tuple[int, int]) -> np.ndarray:
+def _projected(
+    points: np.ndarray, triangles: np.ndarray, towards_eye: np.ndarray, room: tuple[int, int], comm: Communicator
+) -> np.ndarray:
     """Right, up and towards the eye (m, 3), in pixels from a corner of the triangles' box. z is up if it can be."""
     eye = unit_vectors(towards_eye)
     upward = [0, 0, 1] if abs(eye[2]) < 0.99 else [0, 1, 0]
@@ -53,14 +71,14 @@ def _projected(points: np.ndarray, triangles: np.ndarray, towards_eye: np.ndarra
     turned = points @ np.stack([right, np.cross(eye, right), eye], axis=1)
 
     corners = turned[triangles.ravel()]
-    low = corners.min(axis=0)
-    extent = corners.max(axis=0) - low
+    low = -comm.max_array(-corners.min(axis=0, initial=np.inf))
+    extent = comm.max_array(corners.max(axis=0, initial=-np.inf)) - low
     return (turned - low) / (extent[:2] / np.subtract(room, 1)).max()
 
 
-def _nearest_triangles(on_screen: np.ndarray, triangles: np.ndarray) -> np.ndarray:
-    """For each pixel (height, width), the number of the triangle in front, or -1."""
-    right, top, front = on_screen[triangles.ravel()].max(axis=0)
+def _nearest_triangles(on_screen: np.ndarray, triangles: np.ndarray, first: int, comm: Communicator) -> np.ndarray:
+    """For each pixel (height, width), the number of the triangle in front, or -1. This rank's count from `first`."""
+    right, top, front = comm.max_array(on_screen[triangles.ravel()].max(axis=0, initial=0))
     width = round(right) + 1
     height = round(top) + 1
     depth_unit = max(front, 1.0) / _DEPTH_STEPS
@@ -78,8 +96,9 @@ def _nearest_triangles(on_screen: np.ndarray, triangles: np.ndarray) -> np.ndarr
         x = ranges(first_x, lengths)
         depth = np.repeat(slope_x, lengths) * x + np.repeat(slope_y * y + offset, lengths)
         new_keys = depth.clip(0, _DEPTH_STEPS).astype(np.int64) << _TRIANGLE_BITS
-        new_keys |= np.repeat(start + drawn[triangle], lengths)
+        new_keys |= np.repeat(first + start + drawn[triangle], lengths)
         np.maximum.at(keys, np.repeat(y * width, lengths) + x, new_keys)
+    keys = comm.max_array(keys)
     return np.where(keys < 0, -1, keys % 2**_TRIANGLE_BITS).reshape(height, width)
 
 

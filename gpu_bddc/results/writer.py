@@ -73,34 +73,24 @@ class ResultWriter:
 
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
+        save_activation_map(self._folder, self._comm)
         with self._comm.together():
             if self._comm.is_root:
-                results = load_results(self._folder)
                 if self._model.case.output.igb:
-                    write_igb(results)
-                save_activation_map(results)
+                    write_igb(load_results(self._folder))
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))
 
     def _save_fields(self, file_name: str, time: float, fields: dict[str, Field]) -> None:
         with shared_file(self._comm, self._folder / file_name, {"time": time}) as file:
             for name, field in fields.items():
-                numbers, values = _with_twins(field, self._twins[field.grid])
-                file.arrange(name, self._grid_sizes[field.grid], numbers, values)
+                grid = field.grid
+                file.arrange(name, self._grid_sizes[grid], field.numbers, field.values, self._twins[grid])
 
     def _write_index(self) -> None:
         files = [(time, frame_name(number)) for number, time in enumerate(self.times)]
         if files:
             for grid, names in self._fields_on_grid.items():
                 write_xdmf(self._folder / f"{grid}.xdmf", grid, names, files)
-
-
-def _with_twins(field: Field, twins: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """The field's numbers, which ascend, and its values; then those of the twins of these points."""
-    if twins is None or not len(twins):
-        return field.numbers, field.values
-    twin, original = twins[np.isin(twins[:, 1], field.numbers)].T
-    copies = field.values[np.searchsorted(field.numbers, original)]
-    return np.concatenate([field.numbers, twin]), np.concatenate([field.values, copies])
 
 
 def _write_traces(folder: Path, output: Output, columns: list[str], table: np.ndarray) -> None:
