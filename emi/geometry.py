@@ -11,7 +11,7 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.indexing import number_rows
 from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
-from gpu_bddc.mesh.partition import nodes_in_groups
+from gpu_bddc.mesh.partition import deal_out, nodes_in_groups
 from gpu_bddc.mesh.shapes import SHAPES, signed_measures
 from gpu_bddc.mesh.spreading import count_used_nodes
 from gpu_bddc.mesh.tags import FURTHER_TAGS, tagged
@@ -104,9 +104,15 @@ def _round_subdomains(case: Case, comm: Communicator, grid: Grid) -> Domain:
     del data["nearest cell"]
 
     cells_are_small = prod(grid.voxels) <= _BOXES_IN_A_WHOLE_CELL * room * prod(case.mesh.cells or [])
-    box = np.where(cells_are_small & (data["tag"] > 0), -1, data["subdomain"])
-    data["subdomain"] = number_rows(box, data["tag"])[0].astype(np.int32)
-    return domain
+    is_whole = cells_are_small & (data["tag"] > 0)
+    subdomain, firsts = number_rows(np.where(is_whole, -1, data["subdomain"]), data["tag"])
+    data["subdomain"] = subdomain.astype(np.int32)
+    if comm.size == 1 or not cells_are_small:
+        return domain
+
+    # A cell that the ranks' boxes had cut lengthwise would have one constraint for a face of all its length.
+    data["subdomain"] = np.where(is_whole, -data["tag"], comm.offset(len(firsts)) + subdomain)
+    return Domain(comm, deal_out(domain.mesh, comm), domain.node_sets)
 
 
 def _boxes_cut_by_tags(case: Case, comm: Communicator, grid: Grid) -> Domain:
