@@ -12,6 +12,7 @@ from ..linalg.backend import Array
 from ..linalg.blocks import transposed
 from ..linalg.sparse_lu import balancing
 from .class_blocks import ClassBlocks
+from .decomposition import Decomposition
 from .local import LocalSolver
 from .scaling import REGULARISATION, deluxe_blocks
 
@@ -21,26 +22,41 @@ _TINY = 1e-300  # stands for a diagonal entry of zero, which is divided by
 def adaptive_functionals(local: LocalSolver, threshold: float) -> tuple[sp.csr_array, np.ndarray]:
     """The functionals (constraints, interface unknowns) and their anchors (constraints,). Collective."""
     decomposition = local.decomposition
-    unknown_of_copy = decomposition.unknown_of_copy
     blocks = ClassBlocks(decomposition)
+    vectors = class_vectors(local, blocks, leading_copies(decomposition), threshold)
+    return as_functionals(decomposition, blocks.matrix(vectors))
+
+
+def _first_copies(decomposition: Decomposition) -> np.ndarray:
+    """A mask (copies,) of this rank's first copy of each unknown."""
+    is_first = np.zeros(len(decomposition.unknown_of_copy), bool)
+    is_first[np.unique(decomposition.unknown_of_copy, return_index=True)[1]] = True
+    return is_first
+
+
+def leading_copies(decomposition: Decomposition) -> np.ndarray:
+    """One copy of each class, on one rank, solves its eigenproblem, so that all the subdomains get the same vectors."""
+    return _first_copies(decomposition) & decomposition.interface.owned[decomposition.unknown_of_copy]
+
+
+def class_vectors(local: LocalSolver, blocks: ClassBlocks, is_leading: np.ndarray, threshold: float) -> np.ndarray:
+    """As rows of the class blocks, the constraints of the classes that these copies (copies,) lead. Collective."""
+    decomposition = local.decomposition
     cost = _cost(local, blocks)
     compliance = _compliance(local, blocks)
-
-    is_first_copy = np.zeros(len(unknown_of_copy), bool)
-    is_first_copy[np.unique(unknown_of_copy, return_index=True)[1]] = True
-
-    # One copy of each class, on one rank, solves its eigenproblem, so that all the subdomains get the same vectors.
-    is_leading = is_first_copy & decomposition.interface.owned[unknown_of_copy]
-    is_unshared = decomposition.multiplicity[unknown_of_copy] == 1
+    is_unshared = decomposition.multiplicity[decomposition.unknown_of_copy] == 1
     vectors = np.zeros(len(cost))
     for copies, entries in blocks.batches():
         leads = is_leading[copies[:, 0]]
         leading = entries[leads]
         vectors[leading] = _select(cost[leading], compliance[leading], is_unshared[copies[leads, 0]], threshold)
-    on_copies = blocks.matrix(blocks.summed(vectors))
+    return blocks.summed(vectors)
 
-    # The k-th constraint of a class is anchored at its k-th unknown.
-    anchor_copies = np.flatnonzero(is_first_copy & (abs(on_copies).sum(axis=1) > 0))
+
+def as_functionals(decomposition: Decomposition, on_copies: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
+    """From rows (copies, copies). The k-th constraint of a class is anchored at its k-th unknown."""
+    unknown_of_copy = decomposition.unknown_of_copy
+    anchor_copies = np.flatnonzero(_first_copies(decomposition) & (abs(on_copies).sum(axis=1) > 0))
     rows = on_copies[anchor_copies]
     shape = len(anchor_copies), decomposition.interface.size
     functionals = sp.csr_array((rows.data, unknown_of_copy[rows.indices], rows.indptr), shape)
@@ -63,15 +79,22 @@ def _cost(local: LocalSolver, blocks: ClassBlocks) -> np.ndarray:
 
 def _compliance(local: LocalSolver, blocks: ClassBlocks) -> np.ndarray:
     """Z = sum of the blocks of the S_i^-1."""
-    inverses = ((chunk, _regularised_inverse(local, chunk, schur)) for chunk, schur in local.schur_blocks())
+    inverses = ((chunk, regularised_inverse(local, chunk, schur)) for chunk, schur in local.schur_blocks())
     return blocks.summed(blocks.extract(inverses))
 
 
-def _regularised_inverse(local: LocalSolver, chunk: np.ndarray, schur: Array) -> Array:
+def regularised_inverse(local: LocalSolver, chunk: np.ndarray, schur: Array) -> Array:
     """Of padded Schur complements (count, copies, copies)."""
     diagonal = local.decomposition.copies.padded(chunk, local.decomposition.copy_diagonal, 0.0)
     shift = local.executor.array(REGULARISATION * diagonal[:, :, None] * np.eye(diagonal.shape[1]))
     return local.executor.kernels.invert_blocks(schur + shift, balancing(diagonal) * (diagonal > 0))
+
+
+def square_root(cost: np.ndarray, least_energy: float = 0.0) -> np.ndarray:
+    """L with A = L L^T, from the eigenvectors of A (classes, size, size) with a unit diagonal. A may be singular."""
+    scale = np.sqrt(np.einsum("bii->bi", cost).clip(min=_TINY))[:, :, None]
+    energies, modes = np.linalg.eigh(cost / scale / transposed(scale))
+    return scale * modes * np.sqrt(energies.clip(min=least_energy))[:, None, :]
 
 
 def _select(cost: np.ndarray, compliance: np.ndarray, is_unshared: np.ndarray, threshold: float) -> np.ndarray:
@@ -80,12 +103,7 @@ def _select(cost: np.ndarray, compliance: np.ndarray, is_unshared: np.ndarray, t
     Every class keeps its worst mode. One that `is_unshared` (classes,) holds a lone subdomain, and keeps them all.
     """
     size = cost.shape[1]
-    cost = np.where(is_unshared[:, None, None], np.eye(size), cost)
-
-    # A = L L^T, from the eigenvectors of A with a unit diagonal, since A may be singular.
-    scale = np.sqrt(np.einsum("bii->bi", cost).clip(min=_TINY))[:, :, None]
-    energies, modes = np.linalg.eigh(cost / scale / transposed(scale))
-    root = scale * modes * np.sqrt(energies.clip(min=0))[:, None, :]
+    root = square_root(np.where(is_unshared[:, None, None], np.eye(size), cost))
 
     # L^T Z L y = ratio y, so that A Z (L y) = ratio (L y). The worst comes first.
     ratios, combinations = np.linalg.eigh(transposed(root) @ compliance @ root)

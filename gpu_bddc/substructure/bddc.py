@@ -21,7 +21,7 @@ Psi is Phi for a symmetric matrix. The set-up is steps 1 to 6 of `Bddc.__init__`
 On a further level S_c takes the place of A, and S_c^-1 is one pass through these lines with x_G = M^-1 g.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -40,12 +40,13 @@ from .modes import averages_and_modes
 from .primal import Adaptive, Averages, PrimalSpace, default_scaling
 from .scaling import Deluxe, Scaling, Stiffness
 from .schur import Condensation
+from .sparing import CoarseAdaptive
 from .subassembled import LocalOperators, SubassembledInverse
 
 _ALWAYS_DIRECT = 800  # coarse unknowns: an inverse this small is applied sooner than a level's calls are made
 _LARGEST_BASIS_BYTES = 4e7  # with a larger one, a further level costs less than any dense inverse would save
-_ON_COARSE_LEVELS = Adaptive(3.0)  # cheap there, and it keeps the iterations near those of two levels
-_BELOW_WEAK_COUPLING = Adaptive(8.0)  # the first level's own condition number then hides theirs
+_ON_COARSE_LEVELS = CoarseAdaptive(3.0, 1.6)  # cheap there, and it keeps the iterations near those of two levels
+_BELOW_WEAK_COUPLING = CoarseAdaptive(8.0, 2.0)  # the first level's own condition number then hides theirs
 
 
 class Bddc(Condensation):
@@ -192,6 +193,9 @@ class _CoarseLevels:
         primal = self.primal
         if not isinstance(primal, Adaptive):
             primal = self.adaptive if coarse.symmetric else Averages()
+        ranks = ranks_for(coarse, fine.global_count, must_shrink=_is_hardly_smaller(coarse, fine))
+        if ranks < fine.comm.size and isinstance(primal, CoarseAdaptive):
+            primal = replace(primal, is_sparing=True)
         storage = self._storage(coarse, operators)
 
         def solver_for(matrix: SubdomainMatrix) -> CoarseSolver:
@@ -206,7 +210,6 @@ class _CoarseLevels:
                 share_identical=self.share_identical,
             )
 
-        ranks = ranks_for(coarse, fine.global_count, must_shrink=_is_hardly_smaller(coarse, fine))
         return solver_for(coarse) if ranks == fine.comm.size else GatheredSolver(coarse, ranks, solver_for)
 
 
