@@ -194,8 +194,8 @@ class _CoarseLevels:
         if not isinstance(primal, Adaptive):
             primal = self.adaptive if coarse.symmetric else Averages()
         ranks = ranks_for(coarse, fine.global_count, must_shrink=_is_hardly_smaller(coarse, fine))
-        if ranks < fine.comm.size and isinstance(primal, CoarseAdaptive):
-            primal = replace(primal, is_sparing=True)
+        if 1 < ranks < fine.comm.size and isinstance(primal, CoarseAdaptive):  # on one rank, the end is near
+            primal = replace(primal, threshold=_ON_COARSE_LEVELS.threshold, is_sparing=True)
         storage = self._storage(coarse, operators)
 
         def solver_for(matrix: SubdomainMatrix) -> CoarseSolver:

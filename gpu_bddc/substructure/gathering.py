@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ..linalg.backend import Array
 from ..linalg.comm import Communicator
 from ..linalg.halo import Exchange
-from ..linalg.indexing import selection
+from ..linalg.indexing import add_keeping_zeros, selection
 from ..linalg.linop import sparse_product
 from .coarse import CoarseSolver
 from .matrix import SubdomainMatrix
@@ -41,10 +41,29 @@ def _groups(ranks: range, count: int) -> list[range]:
     return _groups(ranks[:half], count // 2) + _groups(ranks[half:], count // 2)
 
 
+class _Packed(NamedTuple):
+    """A square matrix for the way: with short indices, and only its upper half if it is symmetric."""
+
+    data: np.ndarray
+    indices: np.ndarray
+    indptr: np.ndarray
+    is_half: bool
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array, symmetric: bool) -> "_Packed":
+        kept = sp.triu(matrix, format="csr") if symmetric else matrix
+        return cls(kept.data, kept.indices.astype(np.min_scalar_type(matrix.shape[0])), kept.indptr, symmetric)
+
+    def unpacked(self) -> sp.csr_array:
+        size = len(self.indptr) - 1
+        kept = sp.csr_array((self.data, self.indices.astype(np.int32), self.indptr), (size, size))
+        return add_keeping_zeros(kept, sp.triu(kept, 1).T) if self.is_half else kept
+
+
 class _Share(NamedTuple):
     """A rank's part of a matrix."""
 
-    blocks: sp.csr_array
+    blocks: _Packed
     unknown_of_row: np.ndarray
     traces: np.ndarray
     ids: np.ndarray
@@ -103,7 +122,8 @@ def _gathered_shares(matrix: SubdomainMatrix, group: range) -> list[_Share]:
     """The group's on its leader, and none elsewhere."""
     comm = matrix.space.comm
     traces = np.zeros(len(matrix.unknown_of_row), bool) if matrix.traces is None else matrix.traces
-    share = _Share(matrix.blocks, matrix.unknown_of_row, traces, matrix.space.ids, matrix.labels, matrix.nullspace)
+    blocks = _Packed.of(matrix.blocks, matrix.symmetric)
+    share = _Share(blocks, matrix.unknown_of_row, traces, matrix.space.ids, matrix.labels, matrix.nullspace)
     if comm.rank == group[0]:
         return [share, *map(comm.receive, group[1:])]
     comm.send(share, group[0])
@@ -114,7 +134,7 @@ def _joined(matrix: SubdomainMatrix, leaders: Communicator, shares: list[_Share]
     joined = SubdomainMatrix(
         matrix.executor,
         leaders,
-        sp.csr_array(sp.block_diag([share.blocks for share in shares])),
+        sp.csr_array(sp.block_diag([share.blocks.unpacked() for share in shares])),
         ids=np.concatenate([share.ids[share.unknown_of_row] for share in shares]),
         labels=np.concatenate([share.labels[share.unknown_of_row] for share in shares]),
         nullspace=np.hstack([share.nullspace[:, share.unknown_of_row] for share in shares]),
