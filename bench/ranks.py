@@ -95,9 +95,12 @@ def _cube_files(folder: Path, side: int) -> dict[str, Path]:
         (folder / f"binary.{suffix}").write_bytes(f"{counts} 0 666".encode().ljust(1024, b"\0") + table.tobytes())
 
     mesh = meshio.Mesh(cube.points, [("tetra", block.nodes)], cell_data={"tag": [tags], "fibre": [fibres]})
-    for suffix in ("xdmf", "vtu"):
-        meshio.write(folder / f"cube.{suffix}", mesh, compression=None)
-    names = {"openCARP text": "text.pts", "openCARP binary": "binary.bpts", "XDMF": "cube.xdmf", "VTU": "cube.vtu"}
+    meshio.write(folder / "cube.xdmf", mesh, compression=None)
+    meshio.write(folder / "cube.vtu", mesh)
+    groups = {"gmsh:physical": [tags], "gmsh:geometrical": [tags]}
+    meshio.write(folder / "cube.msh", meshio.Mesh(mesh.points, mesh.cells, cell_data=groups), "gmsh22")
+    names = {"openCARP text": "text.pts", "openCARP binary": "binary.bpts"}
+    names |= {"XDMF": "cube.xdmf", "VTU": "cube.vtu", "Gmsh": "cube.msh"}
     return {kind: folder / name for kind, name in names.items()}
 
 

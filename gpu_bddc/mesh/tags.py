@@ -57,6 +57,8 @@ def find_tags(block: Block, array: str | None, comm: Communicator = SERIAL) -> d
 
 def tags_from_pairs(count: int, elements: np.ndarray, tags: np.ndarray, name: str) -> dict[str, np.ndarray]:
     """The arrays for `count` elements, of which elements[k] has tags[k]. One that has no tag gets 0."""
+    if len(elements) == count and np.array_equal(elements, np.arange(count)):
+        return {name: tags}
     distinct = np.sort(first_of_each(elements, tags))
     of_element = Groups(elements[distinct], count)
     require_memory(16.0 * count * of_element.sizes.max(initial=0), "a table of all elements' tags", "use fewer groups")

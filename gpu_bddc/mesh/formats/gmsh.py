@@ -47,8 +47,10 @@ def read(path: Path) -> Mesh:
         elif section in views:
             views[section].append(_view(file))
 
+    del file
     node_numbers, points = map(np.concatenate, zip(*nodes))
     mesh = Mesh(points, _blocks(runs), groups=groups)
+    del runs, nodes
     mesh.point_data = _arrays(views["nodedata"], node_numbers)
     for block in mesh.blocks:
         block.nodes = look_up(node_numbers, block.nodes, f"{path}: node")

@@ -91,6 +91,7 @@ class Sections:
             self._position += len(table)
         else:
             table, self._numbers = np.split(self._text_numbers(), [count * sum(sizes)])
+            self._numbers = self._numbers if len(self._numbers) else np.zeros(0)  # an empty view would keep them all
         columns = np.split(table.reshape(count, sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
         return [self._converted(values, kind) for values, (kind, _) in zip(columns, parts)]
 
@@ -106,6 +107,10 @@ class Sections:
     def _converted(self, values: np.ndarray, kind: str) -> np.ndarray:
         if self.is_binary:
             values = np.ascontiguousarray(values).view(self._types[kind])
-        elif kind != "r" and not np.all((np.abs(values) < _LARGEST_INTEGER) & (values == np.floor(values))):
+        if kind == "r":
+            return values.astype(float)
+        largest = max(float(values.max(initial=0)), -float(values.min(initial=0)))
+        integers = values.astype(np.int32 if largest < 2**31 else np.int64)
+        if not self.is_binary and not (largest < _LARGEST_INTEGER and np.array_equal(integers, values)):
             raise self.error("has something else where a whole number belongs")
-        return values.astype(float if kind == "r" else np.int64)
+        return integers

@@ -7,7 +7,7 @@ import zlib
 from bisect import bisect_right
 from pathlib import Path
 from typing import Literal
-from xml.etree.ElementTree import Element, fromstring
+from xml.etree.ElementTree import Element, XMLParser
 
 import lz4.block
 import numpy as np
@@ -21,6 +21,7 @@ from .tables import numbers_in
 _APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 _BASE64_RUN = re.compile(rb"[^=]+=*")  # a header and its data may each be encoded, and padded, on their own
 _NUMBER_TYPE = re.compile(r"(u?int(8|16|32|64)|float(32|64))")
+_PARSED_AT_ONCE = 1 << 20  # characters
 _LZ4_BEST_RATIO = 256
 _LZMA_MEMORY = 1 << 27  # bytes; its strongest preset needs half of this
 
@@ -41,27 +42,39 @@ _DECOMPRESSORS = {
 class XmlFile:
     def __init__(self, path: Path) -> None:
         self.path = path
-        raw = read_bytes(path)
         self._appended = b""
         self._appended_is_raw = False
-        if appended := _APPENDED.search(raw):
-            self._appended = raw[appended.end() :].rpartition(b"</AppendedData>")[0]
-            self._appended_is_raw = b"raw" in appended[1]
-            raw = raw[: appended.start()] + b"</VTKFile>"
-
-        self.root = fromstring(without_xml_declaration(decode(raw, path)))
+        self.root = self._parsed()
         self._order: Literal["<", ">"] = ">" if self.root.get("byte_order") == "BigEndian" else "<"
         self._header_type = self._type(self.root.get("header_type", "UInt32"))
         self._compressor = self.root.get("compressor", "").lower()
         starts = [int(item.attrib["offset"]) for item in self.root.iter() if "offset" in item.attrib]
         self._ends = sorted({*starts, len(self._appended)})
 
+    def _parsed(self) -> Element:
+        """No more than two copies of the file are held at a time."""
+        raw = read_bytes(self.path)
+        if appended := _APPENDED.search(raw):
+            self._appended = raw[appended.end() : max(raw.rfind(b"</AppendedData>"), 0)]
+            self._appended_is_raw = b"raw" in appended[1]
+            raw = raw[: appended.start()] + b"</VTKFile>"
+        text = decode(raw, self.path)
+        del raw, appended
+
+        parts = [text[start : start + _PARSED_AT_ONCE] for start in range(0, len(text), _PARSED_AT_ONCE)][::-1]
+        del text
+        parser = XMLParser()
+        parser.feed(without_xml_declaration(parts.pop() if parts else ""))
+        while parts:
+            parser.feed(parts.pop())
+        return parser.close()
+
     def array(self, item: Element, rows: int | None = None) -> np.ndarray:
-        """(rows, components), or (rows,) if it has only one. Without `rows`, as many as there are."""
+        """(rows, components), or (rows,) if it has only one. Without `rows`, as many as there are. Read each once."""
         name = item.get("Name", "")
         width = int(item.get("NumberOfComponents") or 1)
         if item.get("format", "ascii").lower() == "ascii":
-            values = numbers_in(_text_of(item), f"{self.path}, array {name!r}")
+            values = numbers_in(_taken_text(item), f"{self.path}, array {name!r}")
             if item.get("type") == "Float32":
                 values = values.astype(np.float32)
         elif item.get("type") == "Bit" and rows is not None:
@@ -84,7 +97,7 @@ class XmlFile:
 
     def _bytes(self, item: Element) -> bytes:
         if item.get("format", "").lower() != "appended":
-            return self._unpacked(_from_base64(_text_of(item).encode()))
+            return self._unpacked(_from_base64(_taken_text(item).encode()))
         start = int(item.attrib["offset"])
         end = self._ends[min(bisect_right(self._ends, start), len(self._ends) - 1)]
         stored = self._appended[start:end]
@@ -112,9 +125,11 @@ class XmlFile:
         return b"".join(blocks)
 
 
-def _text_of(item: Element) -> str:
-    """Before and after the notes that VTK keeps within an array."""
-    return " ".join([item.text or "", *(note.tail or "" for note in item)])
+def _taken_text(item: Element) -> str:
+    """Before and after the notes that VTK keeps within an array. The item lets go of it."""
+    text = " ".join([item.text or "", *(note.tail or "" for note in item)])
+    item.text = None
+    return text
 
 
 def _from_base64(text: bytes) -> bytes:

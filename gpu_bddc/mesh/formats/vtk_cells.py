@@ -45,6 +45,8 @@ class Cells(NamedTuple):
 
 
 def joined(lists: list[Cells]) -> Cells:
+    if len(lists) == 1:
+        return lists[0]
     lists = [Cells(*np.zeros((3, 0), np.int64)), *lists]
     shifts = offsets(np.array([len(cells.nodes) for cells in lists]))
     return Cells(
@@ -73,6 +75,9 @@ def blocks_of(path: Path, cells: Cells, codes: np.ndarray, cell_data: dict[str, 
     for name, bits in _GHOST_BITS.items():
         if name in cell_data:
             is_real &= cell_data.pop(name).ravel().astype(int) & bits == 0
+    if count and is_real.all() and _are_alike(cells, codes):
+        nodes = cells.nodes.reshape(count, -1)
+        return [Block(_kind(path, int(codes[0]), nodes.shape[1]), nodes, cell_data | {"number": np.arange(count)})]
     elements, cell_of_element = _in_links(cells, codes, is_real)
 
     blocks = []
@@ -86,6 +91,14 @@ def blocks_of(path: Path, cells: Cells, codes: np.ndarray, cell_data: dict[str, 
         data = {name: values[cell_of_element[numbers]] for name, values in cell_data.items()}
         blocks.append(Block(kind, nodes, data | {"number": numbers}))
     return blocks
+
+
+def _are_alike(cells: Cells, codes: np.ndarray) -> bool:
+    """Whether their list is a block's table as it stands, which spares a large mesh several copies."""
+    size = int(cells.sizes[0])
+    is_plain = codes[0] not in (*_LINK_SIZES, *_REORDERED) and len(cells.nodes) == size * len(codes) > 0
+    in_rows = (cells.sizes == size).all() and np.array_equal(cells.starts, size * np.arange(len(codes)))
+    return bool(is_plain and in_rows and (codes == codes[0]).all())
 
 
 def _in_links(cells: Cells, codes: np.ndarray, chosen: np.ndarray) -> tuple[Cells, np.ndarray]:

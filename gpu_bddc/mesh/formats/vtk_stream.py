@@ -20,6 +20,8 @@ _BINARY_HEADER = re.compile(rb"(.*\n){2}\s*binary\s", re.IGNORECASE)
 _HEADER = re.compile(rb"(?is).{0,300}?vtk.{0,600}?\n\s*(ascii|binary)\s*?\n")
 _LONGEST_HEADER = 1000  # bytes
 _LINE = re.compile(rb"\s*([^\n]*)\n?")
+_BLANK = re.compile(rb"\s")
+_SPLIT_AT_ONCE = 1 << 16  # bytes
 _BLANK_LINE_OR_END = re.compile(rb"\n\s*\n|$")
 
 
@@ -93,11 +95,22 @@ class Stream:
             values = np.frombuffer(self._raw, dtype, size, self._position).astype(dtype.newbyteorder("="))
             self._position += values.nbytes
         else:
-            words = self._raw[self._position :].split(None, size)
-            unread = len(words[size]) if len(words) > size else 0
-            self._position = len(self._raw) - unread
-            values = np.array(words[:size], float)
+            values = self._written_numbers(size)
         return values
+
+    def _written_numbers(self, size: int) -> np.ndarray:
+        """Fewer, if the file ends. A word takes far more memory than its number, so they come a piece at a time."""
+        values = np.empty(size)
+        filled = 0
+        while filled < size and self._position < len(self._raw):
+            blank = _BLANK.search(self._raw, self._position + _SPLIT_AT_ONCE)
+            end = blank.start() if blank else len(self._raw)
+            words = self._raw[self._position : end].split(None, size - filled)
+            unread = len(words.pop()) if len(words) > size - filled else 0
+            self._position = end - unread
+            values[filled : filled + len(words)] = np.array(words, float)
+            filled += len(words)
+        return values[:filled]
 
     def _skip_metadata(self, width: int) -> None:
         """It ends with a blank line, but a component without a name has one too."""
@@ -116,6 +129,11 @@ class Stream:
             return Cells(nodes, offsets[:-1], np.diff(offsets))
 
         numbers = self.values(size, "int").astype(np.int64)
+        if count > 0 and size % count == 0 and size > count:
+            table = numbers.reshape(count, -1)
+            if (table[:, 0] == table.shape[1] - 1).all():
+                return Cells(table[:, 1:].ravel(), (table.shape[1] - 1) * np.arange(count), table[:, 0].copy())
+
         headings = []
         position = 0
         while position < size and numbers[position] > 0:

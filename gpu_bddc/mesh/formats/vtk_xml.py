@@ -71,12 +71,12 @@ def _child(file: XmlFile, piece: Element, route: str) -> Element:
 
 
 def _cells(file: XmlFile, piece: Element, name: str, count: int) -> Cells:
-    nodes = file.array(_child(file, piece, f"{name}/DataArray[@Name='connectivity']")).ravel().astype(np.int64)
+    nodes = file.array(_child(file, piece, f"{name}/DataArray[@Name='connectivity']")).ravel()
     ends = file.array(_child(file, piece, f"{name}/DataArray[@Name='offsets']"), count).astype(np.int64)
     starts = np.concatenate([[0], ends[:-1]])
     if ends[-1] != len(nodes):
         raise InputError(f"{file.path}: its {name} have {len(nodes)} nodes, and their offsets end at {ends[-1]}")
-    return Cells(nodes, starts, ends - starts)
+    return Cells(nodes.astype(np.int64, copy=False), starts, ends - starts)
 
 
 def _arrays(file: XmlFile, piece: Element, section: str, rows: int) -> Arrays:
