@@ -21,10 +21,7 @@ _TINY = 1e-300  # stands for a diagonal entry of zero, which is divided by
 
 def adaptive_functionals(local: LocalSolver, threshold: float) -> tuple[sp.csr_array, np.ndarray]:
     """The functionals (constraints, interface unknowns) and their anchors (constraints,). Collective."""
-    decomposition = local.decomposition
-    blocks = ClassBlocks(decomposition)
-    vectors = class_vectors(local, blocks, leading_copies(decomposition), threshold)
-    return as_functionals(decomposition, blocks.matrix(vectors))
+    return as_functionals(local.decomposition, class_constraints(local, ClassBlocks(local.decomposition), threshold))
 
 
 def _first_copies(decomposition: Decomposition) -> np.ndarray:
@@ -39,9 +36,10 @@ def leading_copies(decomposition: Decomposition) -> np.ndarray:
     return _first_copies(decomposition) & decomposition.interface.owned[decomposition.unknown_of_copy]
 
 
-def class_vectors(local: LocalSolver, blocks: ClassBlocks, is_leading: np.ndarray, threshold: float) -> np.ndarray:
-    """As rows of the class blocks, the constraints of the classes that these copies (copies,) lead. Collective."""
+def class_constraints(local: LocalSolver, blocks: ClassBlocks, threshold: float) -> sp.csr_array:
+    """As rows of the class blocks (copies, copies). Collective."""
     decomposition = local.decomposition
+    is_leading = leading_copies(decomposition)
     cost = _cost(local, blocks)
     compliance = _compliance(local, blocks)
     is_unshared = decomposition.multiplicity[decomposition.unknown_of_copy] == 1
@@ -50,7 +48,7 @@ def class_vectors(local: LocalSolver, blocks: ClassBlocks, is_leading: np.ndarra
         leads = is_leading[copies[:, 0]]
         leading = entries[leads]
         vectors[leading] = _select(cost[leading], compliance[leading], is_unshared[copies[leads, 0]], threshold)
-    return blocks.summed(vectors)
+    return blocks.matrix(blocks.summed(vectors))
 
 
 def as_functionals(decomposition: Decomposition, on_copies: sp.csr_array) -> tuple[sp.csr_array, np.ndarray]:
@@ -73,7 +71,7 @@ def _cost(local: LocalSolver, blocks: ClassBlocks) -> np.ndarray:
     # If one class is a subdomain's whole interface, its null vectors jump at no cost, but must still be fixed.
     copies = local.decomposition.copies
     is_enclosed = blocks.blocks.sizes[blocks.blocks.group] == copies.sizes[copies.group]
-    cost[blocks.diagonal] += np.sqrt(REGULARISATION) * is_enclosed * local.decomposition.copy_diagonal
+    blocks.add_to_diagonal(cost, np.sqrt(REGULARISATION) * is_enclosed * local.decomposition.copy_diagonal)
     return blocks.summed(cost)
 
 

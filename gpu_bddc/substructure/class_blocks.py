@@ -15,26 +15,33 @@ _BATCH_ENTRIES = 2_000_000  # 16 MB, of which an eigenproblem makes about ten te
 class ClassBlocks:
     """A set of such blocks is the `data` (entries,) of a sparse matrix on the copies, whose pattern this class holds.
 
-    blocks               the copies of each block, in the order of their class, which every subdomain shares
-    diagonal (copies,)   where the diagonal entries are in the data
+    `blocks` has the copies of each block, in the order of their class, which every subdomain shares. With a mask
+    `among` (copies,) of whole classes, only those have blocks.
     """
 
-    def __init__(self, decomposition: Decomposition) -> None:
+    def __init__(self, decomposition: Decomposition, among: np.ndarray | None = None) -> None:
         self._decomposition = decomposition
         classes = decomposition.joint_classes.members
         unknown_of_copy = decomposition.unknown_of_copy
+        self._among = np.ones(len(unknown_of_copy), bool) if among is None else among
 
         block_of_copy, first_copies = number_rows(decomposition.copies.group, classes.group[unknown_of_copy])
-        self.blocks = Groups(block_of_copy, len(first_copies), key=classes.slot[unknown_of_copy])
+        block_or_none = np.where(self._among, block_of_copy, -1)
+        self.blocks = Groups(block_or_none, len(first_copies), key=classes.slot[unknown_of_copy])
 
         self._row_lengths = self.blocks.sizes[block_of_copy]
         self._indptr = offsets(self._row_lengths)
         block_starts = self.blocks.starts[block_of_copy]
         self._indices = self.blocks.members[ranges(block_starts, self._row_lengths)].astype(np.int32)
-        self.diagonal = self._indptr[:-1] + self.blocks.slot
 
-        # A sum over the subdomains has one row for each unknown, as long as its class.
-        self._summed_indptr = offsets(classes.sizes[classes.group])
+        # A sum over the subdomains has one row for each unknown, as long as its block.
+        summed_lengths = np.zeros(decomposition.interface.size, np.int64)
+        summed_lengths[unknown_of_copy] = self._row_lengths
+        self._summed_indptr = offsets(summed_lengths)
+
+    def add_to_diagonal(self, data: np.ndarray, values: np.ndarray) -> None:
+        """values: (copies,)."""
+        data[(self._indptr[:-1] + self.blocks.slot)[self._among]] += values[self._among]
 
     def extract(self, chunks: Iterable[tuple[np.ndarray, Array]]) -> np.ndarray:
         """The blocks within chunks of subdomains (count,) and their padded matrices (count, copies, copies)."""
@@ -63,7 +70,7 @@ class ClassBlocks:
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Blocks of one size: their copies (blocks, size), and their entries in the data (blocks, size, size)."""
-        for size in np.unique(self.blocks.sizes):
+        for size in np.unique(self.blocks.sizes[self.blocks.sizes > 0]):
             numbers = np.flatnonzero(self.blocks.sizes == size)
             batch_count = min(len(numbers), 1 + len(numbers) * size * size // _BATCH_ENTRIES)
             for batch in np.array_split(numbers, batch_count):

@@ -56,7 +56,7 @@ def deluxe_blocks(local: LocalSolver, blocks: ClassBlocks) -> tuple[np.ndarray, 
     """The D_i and the S_i of each class, as data of the class blocks. Collective."""
     executor = local.executor
     schur = blocks.extract(local.schur_blocks())
-    schur[blocks.diagonal] += REGULARISATION * local.decomposition.copy_diagonal
+    blocks.add_to_diagonal(schur, REGULARISATION * local.decomposition.copy_diagonal)
 
     weights = blocks.summed(schur)
     for _, entries in blocks.batches():

@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.blocks import dense_blocks, transposed
-from .adaptive import as_functionals, class_vectors, leading_copies, regularised_inverse, square_root
+from .adaptive import as_functionals, class_constraints, leading_copies, regularised_inverse, square_root
 from .class_blocks import ClassBlocks
 from .local import LocalSolver
 from .primal import Adaptive, Constraints
@@ -34,17 +34,18 @@ class CoarseAdaptive(Adaptive):
     def constraints(self, local: LocalSolver) -> Constraints:
         if not self.is_sparing:
             return super().constraints(local)
-        blocks = ClassBlocks(local.decomposition)
-        is_leading = leading_copies(local.decomposition)
-        comes_first = _holding_copies(local)
-        vectors = class_vectors(local, blocks, is_leading & comes_first, self.threshold)
+        decomposition = local.decomposition
+        holds = _holding_copies(local)
+        held = class_constraints(local, ClassBlocks(decomposition, holds), self.threshold)
 
-        cost, demand = _costs_and_demands(local, blocks, held=blocks.matrix(vectors))
-        further = np.zeros(len(vectors))
+        blocks = ClassBlocks(decomposition, ~holds)
+        cost, demand = _costs_and_demands(local, blocks, held)
+        is_leading = leading_copies(decomposition)
+        vectors = np.zeros(len(cost))
         for copies, entries in blocks.batches():
-            leading = entries[(is_leading & ~comes_first)[copies[:, 0]]]
-            further[leading] = _select(cost[leading], demand[leading], self.edge_threshold)
-        return Constraints(*as_functionals(local.decomposition, blocks.matrix(vectors + blocks.summed(further))))
+            leading = entries[is_leading[copies[:, 0]]]
+            vectors[leading] = _select(cost[leading], demand[leading], self.edge_threshold)
+        return Constraints(*as_functionals(decomposition, held + blocks.matrix(blocks.summed(vectors))))
 
 
 def _holding_copies(local: LocalSolver) -> np.ndarray:
@@ -68,7 +69,7 @@ def _costs_and_demands(local: LocalSolver, blocks: ClassBlocks, held: sp.csr_arr
 
     weights, schur = deluxe_blocks(local, blocks)
     cost = schur.copy()
-    cost[blocks.diagonal] += _LEAST_COST * decomposition.copy_diagonal
+    blocks.add_to_diagonal(cost, _LEAST_COST * decomposition.copy_diagonal)
     for _, entries in blocks.batches():
         own = cost[entries] - schur[entries] @ weights[entries]
         cost[entries] = own = (own + transposed(own)) / 2
