@@ -63,8 +63,8 @@ def as_functionals(decomposition: Decomposition, on_copies: sp.csr_array) -> tup
 
 def _cost(local: LocalSolver, blocks: ClassBlocks) -> np.ndarray:
     """A = sum of D_i^T (sum of S_j, j != i) D_i."""
-    weights, schur = deluxe_blocks(local, blocks)
-    cost = blocks.summed(schur) - schur
+    weights, schur, cost = deluxe_blocks(local, blocks)
+    cost -= schur
     for _, entries in blocks.batches():
         cost[entries] = transposed(weights[entries]) @ cost[entries] @ weights[entries]
 

@@ -48,22 +48,23 @@ class Deluxe:
 
     def weights(self, local: LocalSolver) -> sp.csr_array:
         blocks = ClassBlocks(local.decomposition)
-        weights, _ = deluxe_blocks(local, blocks)
+        weights, _, _ = deluxe_blocks(local, blocks)
         return blocks.matrix(weights)
 
 
-def deluxe_blocks(local: LocalSolver, blocks: ClassBlocks) -> tuple[np.ndarray, np.ndarray]:
-    """The D_i and the S_i of each class, as data of the class blocks. Collective."""
+def deluxe_blocks(local: LocalSolver, blocks: ClassBlocks) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The D_i, the S_i and their sum for each class, as data of the class blocks. Collective."""
     executor = local.executor
     schur = blocks.extract(local.schur_blocks())
     blocks.add_to_diagonal(schur, REGULARISATION * local.decomposition.copy_diagonal)
 
-    weights = blocks.summed(schur)
+    sums = blocks.summed(schur)
+    weights = np.empty_like(sums)
     for _, entries in blocks.batches():
-        # D_i = (sum of S_j)^-1 S_i, which replaces the sum
-        sums = executor.array(weights[entries])
-        weights[entries] = executor.to_host(executor.xp.linalg.solve(sums, executor.array(schur[entries])))
-    return weights, schur
+        # D_i = (sum of S_j)^-1 S_i
+        solved = executor.xp.linalg.solve(executor.array(sums[entries]), executor.array(schur[entries]))
+        weights[entries] = executor.to_host(solved)
+    return weights, schur, sums
 
 
 def _normalised(decomposition: Decomposition, values: np.ndarray) -> sp.csr_array:

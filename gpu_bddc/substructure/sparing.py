@@ -67,7 +67,7 @@ def _costs_and_demands(local: LocalSolver, blocks: ClassBlocks, held: sp.csr_arr
         for chunk, schur in local.schur_blocks()
     )
 
-    weights, schur = deluxe_blocks(local, blocks)
+    weights, schur, _ = deluxe_blocks(local, blocks)
     cost = schur.copy()
     blocks.add_to_diagonal(cost, _LEAST_COST * decomposition.copy_diagonal)
     for _, entries in blocks.batches():
