@@ -14,7 +14,7 @@ from .facets import is_single
 from .fibres import attach_directions
 from .mesh import Block, Mesh, in_three_dimensions, names_of_rows
 from .shapes import SHAPES, linear_kind
-from .spreading import PLACE, localised, nodes_of, sent
+from .spreading import PLACE, localised, nodes_of, places_in_order, sent
 from .tags import find_tags, joined_tags, pad_further_tags, without_repeats
 
 log = logging.getLogger("gpu_bddc")
@@ -111,7 +111,7 @@ def _joined(blocks: list[Block], source: str, comm: Communicator) -> Block:
         if name in data and comm.any(not (np.abs(data[name]) < _LONGEST_DIRECTION).all()):
             raise InputError(f"{source}: some {name} directions of its {kind} elements are not numbers")
     if comm.size > 1:
-        data[PLACE] = _places(blocks, comm)
+        data[PLACE] = np.concatenate(places_in_order(blocks, comm))
 
     listed = Block(kind, np.concatenate([block.nodes for block in blocks]), data | joined_tags(blocks))
     pad_further_tags(listed, comm)
@@ -119,15 +119,6 @@ def _joined(blocks: list[Block], source: str, comm: Communicator) -> Block:
     if repeats := comm.sum(len(listed) - len(block)):
         log.warning("%s: %d %s elements repeat others; each conducts once, with all its tags", source, repeats, kind)
     return block
-
-
-def _places(blocks: list[Block], comm: Communicator) -> np.ndarray:
-    places = []
-    earlier = 0
-    for block in blocks:
-        places.append(earlier + comm.offset(len(block)) + np.arange(len(block)))
-        earlier += comm.sum(len(block))
-    return np.concatenate(places)
 
 
 def _each_once(block: Block, comm: Communicator) -> Block:

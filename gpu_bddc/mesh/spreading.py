@@ -18,6 +18,16 @@ PLACE = "place"
 """On several ranks, the array with the order that a block's elements would have on one. Each rank's ascend."""
 
 
+def places_in_order(blocks: list[Block], comm: Communicator) -> list[np.ndarray]:
+    """For each block, its elements' places among all: block after block, and within one, rank after rank."""
+    places = []
+    earlier = 0
+    for block in blocks:
+        places.append(earlier + comm.offset(len(block)) + np.arange(len(block)))
+        earlier += comm.sum(len(block))
+    return places
+
+
 def nodes_of(blocks: list[Block]) -> np.ndarray:
     """Distinct and ascending."""
     of_chunks = (distinct(chunk.nodes) for block in blocks for chunk in block.chunks())

@@ -84,7 +84,7 @@ class GatheredSolver:
         leaders = comm.subset(tuple(group[0] for group in groups))
         shares = _gathered_shares(matrix, group)
 
-        self._kernels = executor.kernels
+        self._executor = executor
         to_leader = {group[0]: matrix.space.size}
         from_members = {rank: len(share.ids) for rank, share in zip(group, shares)}
         self._inward = Exchange(executor, comm, to_leader, from_members)
@@ -103,7 +103,7 @@ class GatheredSolver:
         self.level_sizes: list[int] = comm.broadcast(self._solver and self._solver.level_sizes)
 
     def start(self, b: Array) -> None:
-        self._kernels.axpby(1.0, b, 0.0, self._inward.sent)
+        self._executor.copy(b, self._inward.sent)
         self._inward.start()
 
     def finish(self, b: Array, x: Array) -> None:
@@ -112,10 +112,10 @@ class GatheredSolver:
             self._add_members(self._inward.received, self._b, 1.0, False)
             self._solver.start(self._b)
             self._solver.finish(self._b, self._x)
-            self._kernels.gather(self._x, self._indices, self._outward.sent)
+            self._executor.kernels.gather(self._x, self._indices, self._outward.sent)
         self._outward.start()
         self._outward.finish()
-        self._kernels.axpby(1.0, self._outward.received, 0.0, x)
+        self._executor.copy(self._outward.received, x)
 
 
 def _gathered_shares(matrix: SubdomainMatrix, group: range) -> list[_Share]:

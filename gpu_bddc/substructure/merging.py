@@ -1,4 +1,4 @@
-"""The subdomains of the next level: several of this one's, and on fewer ranks once the level is small."""
+"""The subdomains of the next level: each is several of this one's."""
 
 from collections import Counter
 

@@ -16,6 +16,7 @@ from ...linalg.comm import Communicator
 from ...linalg.slices import Slices
 from ..mesh import Block, Mesh, in_three_dimensions
 from ..shapes import SHAPES, linear_kind
+from ..spreading import places_in_order
 
 _LARGEST_COORDINATE = 1e50  # beyond it, the squares of volumes would overflow
 
@@ -65,11 +66,9 @@ def checked(share: Mesh, path: Path, comm: Communicator) -> Mesh:
     if share.dimension == 0:
         raise InputError(f"{path} holds no lines, surface elements or solid elements")
 
-    earlier = 0
-    for block in share.blocks:
+    for block, numbers in zip(share.blocks, places_in_order(share.blocks, comm)):
         block.nodes = block.nodes.astype(np.int64, copy=False)
-        block.data.setdefault("number", earlier + comm.offset(len(block)) + np.arange(len(block)))
-        earlier += comm.sum(len(block))
+        block.data.setdefault("number", numbers)
 
     share.points = in_three_dimensions(np.asarray(share.points, float))
     nodes = Slices(comm, comm.sum(len(share.points)))
