@@ -1,3 +1,4 @@
+import importlib
 import os
 import subprocess
 import sys
@@ -21,7 +22,8 @@ if "GPU_BDDC_TEST_GPU" not in os.environ:
         int(not subprocess.run([sys.executable, "-c", _PROBE], capture_output=True).returncode)
     )
 if os.environ["GPU_BDDC_TEST_GPU"] == "0":
-    sys.path.insert(0, str(Path(__file__).with_name("cuda_host")))
+    sys.path.append(str(Path(__file__).with_name("cuda_host")))
+    importlib.import_module("simulated_gpu").install()
 
 
 @pytest.fixture(autouse=True)
