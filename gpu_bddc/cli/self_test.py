@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from ..fem.assembly import Assembler
 from ..ionic.model import CellModel
 from ..ionic.population import Population
-from ..linalg import Executor
+from ..linalg import Executor, stop
 from ..linalg.blocks import BlockBuilder, BlockProduct
 from ..linalg.comm import SERIAL
+from ..linalg.tally import Tally
 from ..mesh import grids
 from ..mesh.mesh import Block
 from ..study.maps import Maps
@@ -30,26 +31,51 @@ def _vectors(executor: Executor, size: int) -> np.ndarray:
     kernels = executor.kernels
     rows = executor.array(random.normal(size=(7, size)))
     order = executor.indices(random.permutation(size))
-    z, w, p, s, x, r, y = (rows[k] for k in range(7))
+    z, w, x, r, y = (rows[k] for k in range(2, 7))
 
     kernels.axpby(0.5, z, -2.0, w)
     kernels.multiply(z, w, y)
-    kernels.cg_update(0.3, 0.7, y, w, p, s, x, r)
     kernels.gather(x, order, z)
     kernels.scatter(r, order, w)
     kernels.combine(rows[:5], executor.array(random.normal(size=5)), y)
+    kernels.mix_rows(executor.array(random.normal(size=(3, 7))), rows)
     return executor.to_host(rows)
+
+
+def _cg_steps(executor: Executor, size: int) -> np.ndarray:
+    """On a diagonal matrix, with more iterations than the target needs."""
+    random = np.random.default_rng(size)
+    kernels = executor.kernels
+    diagonal = executor.array(1 + random.random(size))
+    owned = executor.array(np.ones(size), np.uint8)
+    rows = executor.array(random.normal(size=(6, size)))
+    z, w, p, s, x, r = (rows[k] for k in range(6))
+    dots = executor.zeros(9)
+
+    tally = Tally(executor, SERIAL)
+    for square in (tally.rhs_square, tally.start_square):
+        kernels.dots(rows[5:], r, owned, square)
+    tally.set_limits([stop.RelativeResidual(0.1)], finds_change=True)
+    tally.start()
+    for _ in range(6):
+        executor.copy(r, z)
+        kernels.multiply(diagonal, z, w)
+        kernels.cg_dots(r, z, w, s, owned, dots)
+        kernels.cg_scalars(dots, tally.state)
+        kernels.cg_update(tally.state, z, w, p, s, x, r)
+    return np.concatenate([executor.to_host(rows).ravel(), executor.to_host(tally.state) / (1 + size)])
 
 
 def _reductions(executor: Executor, size: int) -> np.ndarray:
     random = np.random.default_rng(size)
     rows = executor.array(random.normal(size=(6, size)))
     owned = executor.array(random.random(size) < 0.8, np.uint8)
-    out = executor.zeros(3, 9)
+    out = executor.zeros(4, 9)
 
     executor.kernels.dots(rows, rows[1], owned, out[0])
     executor.kernels.cg_dots(rows[0], rows[1], rows[2], rows[3], owned, out[1])
     executor.kernels.max_distance(rows[0], rows[1], out[2])
+    executor.kernels.dense_product(rows, rows[2], out[3, :6])
     return executor.to_host(out)
 
 
@@ -125,7 +151,9 @@ def _inverses(executor: Executor, size: int) -> np.ndarray:
     scales = 1 + random.random((3, n))
     dense[2] = 20 * np.eye(n) + random.normal(size=(n, n))
     scales[2, ::3] = 0
-    return executor.to_host(executor.kernels.invert_blocks(executor.array(dense), scales))
+    blocks = executor.array(dense)
+    found = executor.kernels.invert_blocks(blocks, scales), executor.kernels.solve_blocks(blocks, blocks[::-1] * 0.05)
+    return np.array([executor.to_host(each) for each in found])
 
 
 def _assembly(executor: Executor, size: int) -> np.ndarray:
@@ -153,6 +181,7 @@ def _cells(name: str, executor: Executor, size: int) -> np.ndarray:
 
 KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "vectors": (_vectors, 1e-13),
+    "cg steps": (_cg_steps, 1e-12),
     "reductions": (_reductions, 1e-12),
     "crossings": (_crossings, 1e-13),
     "tiles": (tile_steps, 1e-6),

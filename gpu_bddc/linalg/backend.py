@@ -4,7 +4,7 @@
 an array is a vector (n,) of float64, and an index a vector of int32.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -44,10 +44,48 @@ class BlockBatch:
         return self.data.nbytes + self.index.nbytes + self.scale.nbytes
 
 
+class Mirror(Protocol):
+    """An `array`, and its twin on the `host`. Copies take their turn among the kernels, so wait before you look."""
+
+    array: Array
+    host: np.ndarray
+
+    def upload(self) -> None: ...
+
+    def download(self) -> None: ...
+
+
+class Relay(Protocol):
+    """The host turns what it finds in the `outbox` into an `inbox`, while the kernels in between are running."""
+
+    outbox: Any
+    inbox: Any
+
+    def send(self, start: Callable[[], object]) -> None:
+        """`start` is called once the outbox is full: now, or in `receive`."""
+
+    def receive(self, finish: Callable[[], object]) -> None:
+        """Later kernels see what `finish` has left in the inbox."""
+
+
+class Replays(Protocol):
+    def __call__(self, key: Hashable, work: Callable[..., None], *scalars: float) -> None:
+        """work(*scalars), which a GPU replays as graphs without calling it.
+
+        For one key it must always call the same kernels on the same arrays. It may use mirrors, relays, `aside` and
+        other replays, but may neither wait nor upload, nor allocate after its first time. It may hand its scalars to
+        `axpby`, to a program as the time, and to the tiles' kernels as a time or tick; it cannot compute with them.
+        """
+
+
 class Kernels(Protocol):
+    """A call may return before its work is done. Work is done in the order of the calls."""
+
     description: str
     on_host: bool
     longest_panel: int  # rows or columns of a bundle, at most
+    batch_entries: int  # in one padded batch of the set-up's dense blocks
+    size_classes: int  # for each doubling of a block's size; a batch holds one class
     xp: Any  # numpy or cupy, for the dense algebra of the set-up
 
     def to_device(self, array: np.ndarray) -> Array: ...
@@ -56,12 +94,18 @@ class Kernels(Protocol):
 
     def synchronize(self) -> None: ...
 
-    def mpi_buffer(self, array: Array) -> Array:
-        """The memory through which MPI sends or receives `array`."""
+    def device(self) -> tuple[str, int] | None:
+        """A GPU's address on its node, and the bytes of it that this process holds or could get."""
 
-    def before_send(self, array: Array, buffer: Array) -> None: ...
+    def mirror(self, array: Array) -> Mirror: ...
 
-    def after_receive(self, buffer: Array, array: Array) -> None: ...
+    def relay(self, sent: Array, received: Array, for_messages: bool) -> Relay:
+        """Its boxes are NumPy arrays; or, `for_messages`, any memory that MPI can read."""
+
+    def replays(self) -> Replays: ...
+
+    def aside(self, action: Callable[[], object]) -> None:
+        """Call the action. Within a replay it is called each time, and is free to do anything."""
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
         """y = alpha x + beta y. With beta = 0 the old y is not used."""
@@ -81,11 +125,23 @@ class Kernels(Protocol):
     def combine(self, basis: Array, weights: Array, y: Array) -> None:
         """y += sum over k of weights[k] basis[k], for a basis (rows, n)."""
 
+    def dense_product(self, matrix: Array, x: Array, y: Array) -> None:
+        """y = matrix x, for a matrix (m, n)."""
+
+    def mix_rows(self, weights: Array, basis: Array) -> None:
+        """basis[:k] = weights basis, for weights (k, rows) and a basis (rows, n) of at most 24 rows."""
+
     def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
         """out = r.z, z.w, z.s, r.r, r.w, r.s, w.w, w.s, s.s."""
 
-    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
-        """p = z + beta p; s = w + beta s; x += alpha p; r -= alpha s."""
+    def start_solve(self, squares: Array, limits: Array, state: Array) -> None:
+        """Find the target, and clear the rest of the state. tally.py describes the three arrays."""
+
+    def cg_scalars(self, dots: Array, state: Array) -> None:
+        """If the solve is running: alpha, beta and the next residual from `cg_dots`, and with that its new status."""
+
+    def cg_update(self, state: Array, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        """If `cg_scalars` has found a step: p = z + beta p; s = w + beta s; x += alpha p; r -= alpha s."""
 
     def max_distance(self, x: Array, y: Array, out: Array) -> None:
         """out[0] = max |x - y|."""
@@ -122,8 +178,11 @@ class Kernels(Protocol):
     def invert_blocks(self, dense: Array, scales: np.ndarray) -> Array:
         """Invert each block on the rows and columns whose equilibrating scale is not 0; the rest becomes 0.
 
-        dense and the result: (blocks, size, size). scales: (blocks, size).
+        dense and the result: (blocks, size, size). scales: (blocks, size). A singular block raises LinAlgError.
         """
+
+    def solve_blocks(self, matrices: Array, right: Array) -> Array:
+        """As numpy.linalg.solve, for matrices (blocks, size, size) and right-hand sides (blocks, size, k)."""
 
     def block_product(self, batch: BlockBatch, transposed: bool) -> Product: ...
 

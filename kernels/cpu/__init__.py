@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import caching
-from ..host import HostMemory
+from ..host import HostKernels
+from ..krylov import ALPHA, BETA, MOVES
 from ..layout import Array, Product
 from . import blocks, crossings, elements, inverse, packing, sparse, vectors
 from .program import CompiledProgram, CompiledTileProgram
@@ -18,7 +19,7 @@ from .threads import Team
 from .tiles import TileKernels
 
 
-class Kernels(HostMemory):
+class Kernels(HostKernels):
     longest_panel = 192  # a bundle's part of x and y then stays in the first cache
 
     def __init__(self, threads: int) -> None:
@@ -52,8 +53,11 @@ class Kernels(HostMemory):
     def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
         out[:9] = sum(self._run(vectors.cg_dots, len(r), 4 * r.nbytes, r, z, w, s, owned))
 
-    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
-        self._run(vectors.cg_update, len(r), 10 * r.nbytes, float(alpha), float(beta), z, w, p, s, x, r)
+    def cg_update(self, state: Array, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        if state[MOVES]:
+            self._run(
+                vectors.cg_update, len(r), 10 * r.nbytes, float(state[ALPHA]), float(state[BETA]), z, w, p, s, x, r
+            )
 
     def max_distance(self, x: Array, y: Array, out: Array) -> None:
         out[0] = max(self._run(vectors.max_distance, len(x), 2 * x.nbytes, x, y))

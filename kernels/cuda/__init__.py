@@ -1,32 +1,40 @@
-"""CUDA kernels, launched through CuPy. All work is ordered by the device's default stream."""
+"""CUDA kernels, launched through CuPy. All work is ordered by its current stream."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import cupy
-import cupyx
 import numpy as np
 import scipy.sparse as sp
 
-from ..batched import invert_blocks
 from ..layout import TILE, Array, Product
+from . import dense
 from .blocks import LONGEST_PANEL, THREADS_PER_BUNDLE, BlockProduct
-from .launch import THREADS, Kernel, sources
+from .capture import aside, current
+from .launch import THREADS, Kernel, scalar, sources
 from .program import write_source
-from .sparse import SparseProduct, TriangularSolver
+from .reductions import Reductions
+from .replays import HAS_GRAPHS, Replays
+from .sparse import SparseProduct
 from .tiles import TileKernels
+from .transfers import Mirror, Relay
+from .triangular import TriangularSolver
 
-_ENTRIES_PER_BLOCK = 2048  # of a reduction, until it has THREADS blocks
-_ROWS_AT_ONCE = 4  # of a basis, as in reductions.cu
 _FEWER_THREADS = 128  # in a block, for kernels that need many registers
+_MOST_MIXED_ROWS = 24  # as in vectors.cu
 
 
 class Kernels:
     xp = cupy
     on_host = False
     longest_panel = LONGEST_PANEL
-    invert_blocks = invert_blocks
+    batch_entries = 24_000_000  # 190 MB: some hundreds of subdomains, and cuBLAS gives each one thread block
+    size_classes = 2
+    invert_blocks = dense.invert_blocks
+    solve_blocks = staticmethod(dense.solve_blocks)
+    aside = staticmethod(aside)
+    mirror = Mirror
 
     def __init__(self, device: int, gpu_aware_mpi: bool) -> None:
         device %= cupy.cuda.runtime.getDeviceCount()
@@ -34,41 +42,49 @@ class Kernels:
         self._device.use()
         self._gpu_aware = gpu_aware_mpi
         name = cupy.cuda.runtime.getDeviceProperties(device)["name"].decode()
-        self.description = f"cuda ({name}, device {device}{', GPU-aware MPI' * gpu_aware_mpi})"
+        notes = ", GPU-aware MPI" * gpu_aware_mpi + ", no graphs" * (not HAS_GRAPHS)
+        self.description = f"cuda ({name}, device {device}{notes})"
 
         self._sources = sources()
-        names = "axpby", "multiply", "gather", "scatter", "combine", "cg_update"
+        names = "axpby", "multiply", "gather", "scatter", "combine", "mix_rows"
         self._vectors = {name: self._kernel("vectors", name).on_threads for name in names}
+        self._set_scalars = self._kernel("vectors", "set_scalars", 1)
+        self._on_one_thread = {name: self._kernel("krylov", name, 1) for name in ("start_solve", "cg_scalars")}
+        self._cg_update = self._kernel("krylov", "cg_update").on_threads
         self._track_crossings = self._kernel("tiles", "track_crossings").on_threads
-        self._reductions = {name: self._kernel("reductions", name) for name in ("dots", "cg_dots", "max_distance")}
-        self._reserve(8)
+
+        reductions = Reductions(partial(self._kernel, "reductions"))
+        self.dots = reductions.dots
+        self.cg_dots = reductions.cg_dots
+        self.max_distance = reductions.max_distance
+        self.dense_product = reductions.dense_product
 
     def _kernel(self, file: str, name: str, threads: int = THREADS) -> Kernel:
         return Kernel(self._sources[file], name, threads)
 
+    def device(self) -> tuple[str, int]:
+        free, _ = self._device.mem_info
+        return self._device.pci_bus_id, free + cupy.get_default_memory_pool().total_bytes()
+
     def to_device(self, array: np.ndarray) -> Array:
+        if current.capture:
+            raise RuntimeError("a replay would upload whatever CuPy's staging buffer holds by then")
         return cupy.array(np.asarray(array, order="C"))
 
     def to_host(self, array: Array) -> np.ndarray:
         return cupy.asnumpy(array)
 
     def synchronize(self) -> None:
-        self._device.synchronize()
+        cupy.cuda.get_current_stream().synchronize()
 
-    def mpi_buffer(self, array: Array) -> Array:
-        return array if self._gpu_aware else cupyx.empty_pinned(array.shape, array.dtype)
+    def relay(self, sent: Array, received: Array, for_messages: bool) -> Relay:
+        return Relay(sent, received, is_staged=not (for_messages and self._gpu_aware))
 
-    def before_send(self, array: Array, buffer: Array) -> None:
-        if not self._gpu_aware:
-            array.get(out=buffer)
-        self.synchronize()
-
-    def after_receive(self, buffer: Array, array: Array) -> None:
-        if not self._gpu_aware:
-            array.set(buffer)
+    def replays(self) -> Replays:
+        return Replays(self._set_scalars)
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
-        self._vectors["axpby"](len(y), len(y), float(alpha), x, float(beta), y)
+        self._vectors["axpby"](len(y), len(y), scalar(alpha), x, scalar(beta), y)
 
     def multiply(self, scale: Array, x: Array, y: Array) -> None:
         self._vectors["multiply"](len(y), len(y), scale, x, y)
@@ -82,34 +98,24 @@ class Kernels:
     def combine(self, basis: Array, weights: Array, y: Array) -> None:
         self._vectors["combine"](len(y), len(y), len(basis), basis, weights, y)
 
-    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
-        self._vectors["cg_update"](len(r), len(r), float(alpha), float(beta), z, w, p, s, x, r)
+    def mix_rows(self, weights: Array, basis: Array) -> None:
+        assert len(basis) <= _MOST_MIXED_ROWS
+        self._vectors["mix_rows"](basis.shape[1], basis.shape[1], *weights.shape, weights, basis)
+
+    def start_solve(self, squares: Array, limits: Array, state: Array) -> None:
+        self._on_one_thread["start_solve"].on_threads(1, squares, limits, state)
+
+    def cg_scalars(self, dots: Array, state: Array) -> None:
+        self._on_one_thread["cg_scalars"].on_threads(1, dots, state)
+
+    def cg_update(self, state: Array, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        self._cg_update(len(r), len(r), state, z, w, p, s, x, r)
 
     def track_crossings(
         self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
     ) -> None:
         scalars = map(float, (time, step, level, recovery, reach, still))
         self._track_crossings(len(v), len(v), v, *scalars, maps)
-
-    def dots(self, basis: Array, x: Array, owned: Array, out: Array) -> None:
-        self._reduce("dots", len(x), -(-len(basis) // _ROWS_AT_ONCE), out, len(basis), basis, x, owned)
-
-    def cg_dots(self, r: Array, z: Array, w: Array, s: Array, owned: Array, out: Array) -> None:
-        self._reduce("cg_dots", len(r), 1, out, r, z, w, s, owned)
-
-    def max_distance(self, x: Array, y: Array, out: Array) -> None:
-        self._reduce("max_distance", len(x), 1, out, x, y)
-
-    def _reserve(self, groups: int) -> None:
-        """Scratch space for reductions, with so many groups of rows."""
-        self._partials = cupy.zeros(groups * _ROWS_AT_ONCE * THREADS)
-        self._tickets = cupy.zeros(groups, np.uint32)
-
-    def _reduce(self, name: str, size: int, groups: int, out: Array, *inputs: Any) -> None:
-        if groups > len(self._tickets):
-            self._reserve(groups)
-        blocks = min(size // _ENTRIES_PER_BLOCK + 1, THREADS)
-        self._reductions[name].on_blocks((blocks, groups), size, *inputs, self._partials, self._tickets, out)
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return SparseProduct(self._kernel("sparse", "sparse_product"), matrix)
@@ -131,7 +137,7 @@ class Kernels:
     def triangular_solver(
         self, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
     ) -> Callable[[Array], None]:
-        return TriangularSolver(self._kernel("sparse", "solve_triangular"), strict, diagonal, starts, lower)
+        return TriangularSolver(self.sparse_product, strict, diagonal, lower)
 
     def element_matrices(
         self, corners: Array, tensors: Array, density: Array, values: Array, gradients: Array, weights: Array
@@ -156,7 +162,7 @@ class Kernels:
 
         def run(data: Array, table: Array, step: float, time: float, repeats: int) -> None:
             cells = data.shape[1]
-            kernel.on_threads(cells, cells, data, table, float(step), float(time), int(repeats))
+            kernel.on_threads(cells, cells, data, table, float(step), scalar(time), int(repeats))
 
         return run
 
@@ -166,7 +172,7 @@ class Kernels:
         def run(data: Array, table: Array, time: float, slots: Array, due: Array, first_tile: int) -> None:
             cells = TILE * len(due)
             shared = slots, slots.shape[1], TILE * first_tile, due
-            kernel.on_threads(cells, cells, data, data.shape[1], table, float(time), *shared)
+            kernel.on_threads(cells, cells, data, data.shape[1], table, scalar(time), *shared)
 
         return run
 

@@ -1,6 +1,5 @@
 // Bundles of dense blocks; layout.py describes them, and gpu_bddc.linalg.backend says what each kernel does.
 
-typedef long long index_t;
 constexpr int LANES = 16, WORKERS = 8, BAND = 16;  // a worker is LANES threads, and owns up to BAND columns
 constexpr int LONGEST = WORKERS * BAND;
 
@@ -79,13 +78,13 @@ template <typename T>
 __device__ inline void pack(const double* dense, index_t height, index_t width, const double* left, const double* right,
                             const index_t* sizes, const index_t* starts, bool symmetric, T* packed) {
     const index_t block = blockIdx.x, rows = sizes[2 * block], columns = sizes[2 * block + 1];
-    for (index_t entry = threadIdx.x; entry < rows * columns; entry += blockDim.x) {
-        const index_t i = entry / columns, j = entry % columns;
+    for (index_t at = threadIdx.x; at < rows * columns; at += blockDim.x) {
+        const index_t i = at / columns, j = at % columns;
         if (symmetric && j > i) continue;
         double value = dense[(block * height + i) * width + j] * left[block * height + i] * right[block * width + j];
         if (sizeof(T) < 8) value = fmin(fmax(value, -32767.0), 32767.0);
         if (symmetric && j == i) value /= 2;
-        packed[starts[block] + (symmetric ? i * (i + 1) / 2 + j : entry)] = T(sizeof(T) == 2 ? rint(value) : value);
+        packed[starts[block] + (symmetric ? i * (i + 1) / 2 + j : at)] = T(sizeof(T) == 2 ? rint(value) : value);
     }
 }
 

@@ -1,6 +1,5 @@
 // Element and membrane matrices, and their assembly.
 
-typedef long long index_t;
 constexpr int MOST_NODES = 8;
 
 struct Vector {
@@ -26,7 +25,7 @@ extern "C" __global__ void element_matrices(index_t count, index_t k, index_t po
                                             const double* __restrict__ density, const double* __restrict__ values,
                                             const double* __restrict__ gradients, const double* __restrict__ weights,
                                             double* out) {
-    const index_t row = blockIdx.x * (index_t)blockDim.x + threadIdx.x;
+    const index_t row = entry();
     const index_t e = row / k;
     const index_t a = row % k;
     if (e >= count) return;
@@ -64,7 +63,7 @@ extern "C" __global__ void element_matrices(index_t count, index_t k, index_t po
 // One thread for each row of the matrix, which adds its elements in their order: no atomics are needed.
 extern "C" __global__ void assemble(index_t rows, index_t k, const double* local, const int* nodes, const int* order,
                                     const int* starts, const int* indptr, const int* indices, double* data) {
-    const index_t r = blockIdx.x * (index_t)blockDim.x + threadIdx.x;
+    const index_t r = entry();
     if (r >= rows) return;
     for (int at = starts[r]; at < starts[r + 1]; ++at) {
         const index_t corner = order[at], element = corner - corner % k;

@@ -6,7 +6,7 @@ from typing import Any
 
 from cupy.cuda import nvrtc
 
-from .launch import OPTIONS, sources
+from .launch import OPTIONS, sources, whole_text
 from .program import write_source
 
 _REPORT = re.compile(r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) reg", re.DOTALL)
@@ -16,7 +16,7 @@ def compile_all(architecture: str, programs: Mapping[str, Any]) -> Iterator[tupl
     """Each kernel's name, registers and spilled bytes. Raises RuntimeError with the compiler's words."""
     generated = {name: write_source(program) for name, program in programs.items()}
     for file, code in (sources() | generated).items():
-        handle = nvrtc.createProgram(code, "kernel.cu", [], [])
+        handle = nvrtc.createProgram(whole_text(code), "kernel.cu", [], [])
         try:
             nvrtc.compileProgram(handle, [*OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
             if not nvrtc.getCUBIN(handle):

@@ -24,18 +24,20 @@ _FORMS = {
 
 _OF_ALL_CELLS = """\
 extern "C" __global__ void run(long long stride, double* data, const double* __restrict__ table,
-                               double step, double time, long long repeats) {
+                               double step, Scalar start, long long repeats) {
 const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
 if (cell >= stride) return;
 data += cell;
+const double time = start;
 for (long long repeat = 0; repeat < repeats; ++repeat) {
 const double now = time + repeat * step;"""
 
 _OF_DUE_TILES = f"""\
 extern "C" __global__ void run(long long cells, double* data, long long stride, const double* __restrict__ table,
-                               double now, double* slots, long long slot_stride, long long first, const int* due) {{
+                               Scalar time, double* slots, long long slot_stride, long long first, const int* due) {{
 const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
 if (cell < cells && due[cell / {TILE}]) {{
+const double now = time;
 data += cell;
 slots += first + cell;"""
 

@@ -1,38 +1,34 @@
-// Sparse products and triangular solves in CSR form.
+// Sparse products, on the slices that sparse.py describes.
 
-typedef long long index_t;
+constexpr int SLICE = 32, THREADS = 256;
 
-// The product of a row with x, by `team` neighbouring lanes (a power of two). The whole warp must call this.
-__device__ inline double row_times(index_t begin, index_t end, int team, const int* __restrict__ columns,
-                                   const double* __restrict__ values, const double* x) {
+__device__ inline double own_part(index_t thread, const index_t* __restrict__ starts, const int* __restrict__ columns,
+                                  const double* __restrict__ values, const double* __restrict__ x) {
     double sum = 0;
-    for (index_t at = begin + (threadIdx.x & (team - 1)); at < end; at += team) sum += values[at] * x[columns[at]];
-    for (int distance = team / 2; distance > 0; distance /= 2) sum += __shfl_xor_sync(0xffffffffu, sum, distance);
+    for (index_t at = starts[thread / SLICE] + thread % SLICE; at < starts[thread / SLICE + 1]; at += SLICE) {
+        const int column = columns[at];
+        const double value = values[at];
+        if (column >= 0) sum += value * x[column];
+    }
     return sum;
 }
 
-// y = alpha A x + (add ? y : 0), with 2^shift threads for each row.
-extern "C" __global__ void sparse_product(index_t rows, index_t shift, const index_t* __restrict__ starts,
-                                          const int* __restrict__ columns, const double* __restrict__ values,
-                                          const double* __restrict__ x, double* y, double alpha, index_t add) {
-    const index_t row = (blockIdx.x * (index_t)blockDim.x + threadIdx.x) >> shift;
-    const int team = 1 << shift;
-    const bool exists = row < rows;
-    const double sum = row_times(exists ? starts[row] : 0, exists ? starts[row + 1] : 0, team, columns, values, x);
-    if (exists && (threadIdx.x & (team - 1)) == 0) y[row] = add ? y[row] + alpha * sum : alpha * sum;
-}
+// y = alpha A x + (add ? y : 0), with a team of 2^shift threads for each of the rows.
+extern "C" __global__ void sparse_product(index_t count, index_t shift, const int* __restrict__ rows,
+                                          const index_t* __restrict__ starts, const int* __restrict__ columns,
+                                          const double* __restrict__ values, const double* __restrict__ x, double* y,
+                                          double alpha, index_t add) {
+    __shared__ double parts[THREADS];
+    const bool exists = entry() >> shift < count;
+    double sum = exists ? own_part(entry(), starts, columns, values, x) : 0.0;
 
-// One thread block for each independent diagonal block, and one warp for each row of a level. The rows of level l,
-// which need only earlier levels, are order[level_starts[l]] and on.
-extern "C" __global__ void solve_triangular(const index_t* first_level, const index_t* level_starts, const int* order,
-                                            const index_t* starts, const int* columns, const double* values,
-                                            const double* diagonal, double* x) {
-    for (index_t level = first_level[blockIdx.x]; level < first_level[blockIdx.x + 1]; ++level) {
-        for (index_t k = level_starts[level] + threadIdx.x / 32; k < level_starts[level + 1]; k += blockDim.x / 32) {
-            const int row = order[k];
-            const double sum = row_times(starts[row], starts[row + 1], 32, columns, values, x);
-            if (threadIdx.x % 32 == 0) x[row] = (x[row] - sum) / diagonal[row];
-        }
+    const int member = threadIdx.x & ((1 << shift) - 1);
+    for (int half = (1 << shift) / 2; half > 0; half /= 2) {
+        if (member >= half && member < 2 * half) parts[threadIdx.x] = sum;
         __syncthreads();
+        if (member < half) sum += parts[threadIdx.x + half];
     }
+    if (!exists || member) return;
+    const int row = rows[entry() >> shift];
+    y[row] = add ? y[row] + alpha * sum : alpha * sum;
 }

@@ -1,4 +1,9 @@
-"""Launchers of the sparse kernels."""
+"""Sparse matrices in slices, so that neighbouring threads read neighbouring entries (a sliced ELLPACK format).
+
+A row is dealt out to a *team* of threads. A slice holds the entries of `_SLICE` threads: first each one's first, then
+each one's second, and so on, padded with the column -1. Rows are sorted by length within windows, which leaves little
+padding and keeps x in the cache. Empty rows come last, and a product that adds leaves them out.
+"""
 
 import cupy
 import numpy as np
@@ -6,56 +11,56 @@ import scipy.sparse as sp
 
 from ..caching import cached_jit
 from ..layout import Array
-from .launch import Kernel
+from .launch import THREADS, Kernel
 
-_LARGEST_SHIFT = 5  # a row has at most one warp, of 2^5 threads
+_SLICE = 32  # as in sparse.cu: 256 bytes of values, which suits warps of any width
+_WINDOW = 1024  # rows
+_ENOUGH_THREADS = 100_000  # to fill a large device; with fewer, teams grow
+_FEWEST_ENTRIES = 4  # for a thread in a typical row
+_MOST_ENTRIES = 256  # for a thread in the longest
 
 
-def _arrays(matrix: sp.csr_array) -> list[Array]:
-    kinds = np.int64, np.int32, np.float64
-    return [cupy.array(np.asarray(x, kind)) for x, kind in zip((matrix.indptr, matrix.indices, matrix.data), kinds)]
-
-
-class SparseProduct:
-    """Each row gets about half as many threads as a typical row has entries."""
-
-    def __init__(self, kernel: Kernel, matrix: sp.csr_array) -> None:
-        self._kernel = kernel
-        self._rows = int(matrix.shape[0])
-        self._arrays = _arrays(matrix)
-        mean_length = matrix.nnz / max(self._rows, 1)
-        self._shift = int(np.clip(np.log2(1 + mean_length) - 0.5, 0, _LARGEST_SHIFT))
-
-    def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
-        arguments = self._rows, self._shift, *self._arrays, x, y, float(alpha), int(add)
-        self._kernel.on_threads(self._rows << self._shift, *arguments)
+def _team_shift(lengths: np.ndarray) -> int:
+    """A team has 2^shift threads. lengths: of the rows that are not empty."""
+    if not len(lengths):
+        return 0
+    to_fill_the_device = min(_ENOUGH_THREADS / len(lengths), lengths.mean() / _FEWEST_ENTRIES)
+    team = max(to_fill_the_device, min(lengths.max() / _MOST_ENTRIES, lengths.mean()))
+    return int(np.log2(np.clip(team, 1, THREADS)))
 
 
 @cached_jit()
-def _levels(indptr: np.ndarray, indices: np.ndarray, lower: bool) -> np.ndarray:
-    """The length of the longest chain of rows that each row waits for."""
-    level = np.zeros(len(indptr) - 1, np.int64)
-    for k in range(len(level)):
-        row = k if lower else len(level) - 1 - k
-        for entry in range(indptr[row], indptr[row + 1]):
-            level[row] = max(level[row], level[indices[entry]] + 1)
-    return level
+def _deal(
+    indptr: np.ndarray, entries: np.ndarray, rows: np.ndarray, shift: int, starts: np.ndarray, sliced: np.ndarray
+) -> None:
+    for number, row in enumerate(rows):
+        for k in range(indptr[row + 1] - indptr[row]):
+            thread = (number << shift) + k % (1 << shift)
+            sliced[starts[thread // _SLICE] + thread % _SLICE + _SLICE * (k >> shift)] = entries[indptr[row] + k]
 
 
-class TriangularSolver:
-    def __init__(
-        self, kernel: Kernel, strict: sp.csr_array, diagonal: np.ndarray, starts: np.ndarray, lower: bool
-    ) -> None:
+class SparseProduct:
+    def __init__(self, kernel: Kernel, matrix: sp.csr_array) -> None:
         self._kernel = kernel
-        self._blocks = len(starts) - 1
+        indptr = matrix.indptr.astype(np.int64)
+        lengths = np.diff(indptr)
+        filled = np.flatnonzero(lengths)
+        filled = filled[np.lexsort((-lengths[filled], np.arange(len(filled)) // _WINDOW))]
+        rows = np.concatenate([filled, np.flatnonzero(lengths == 0)]).astype(np.int32)
+        self._counts = len(rows), len(filled)
+        self._shift = _team_shift(lengths[filled])
 
-        # Sort the rows by block and then by level. A block has fewer levels than rows, so one number gives both.
-        level = _levels(strict.indptr.astype(np.int64), strict.indices.astype(np.int32), lower)
-        stage = np.repeat(starts[:-1], np.diff(starts)) + level
-        order = np.argsort(stage, kind="stable").astype(np.int32)
-        level_starts = np.append(np.flatnonzero(np.diff(stage[order], prepend=-1)), len(order))
-        schedule = np.searchsorted(level_starts, starts), level_starts, order
-        self._arrays = [*map(cupy.array, schedule), *_arrays(strict), cupy.array(diagonal)]
+        # A slice is as deep as its first thread needs, since no window ends within it.
+        first_rows = rows[np.arange(0, len(rows) << self._shift, _SLICE) >> self._shift]
+        depths = -(-lengths[first_rows] >> self._shift)
+        starts = _SLICE * np.concatenate([[0], np.cumsum(depths)])
 
-    def __call__(self, x: Array) -> None:
-        self._kernel.on_blocks((self._blocks,), *self._arrays, x)
+        columns = np.full(starts[-1], -1, np.int32)
+        values = np.zeros(starts[-1])
+        for entries, sliced in ((matrix.indices, columns), (matrix.data, values)):
+            _deal(indptr, np.asarray(entries, sliced.dtype), rows, self._shift, starts, sliced)
+        self._arrays = [cupy.array(array) for array in (rows, starts, columns, values)]
+
+    def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
+        count = self._counts[add]
+        self._kernel.on_threads(count << self._shift, count, self._shift, *self._arrays, x, y, float(alpha), int(add))

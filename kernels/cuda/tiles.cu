@@ -1,12 +1,9 @@
 // Crossings, and the tiles' kernels: gpu_bddc.linalg.tiles says what each one does. All are launched over every tile,
 // and those that are not due return at once, so the host never has to know which they are.
 
-typedef long long index_t;
 constexpr int TILE = 16;
 enum SlotRow { V, STEP, STATE_STEP, INFLOW, SLOPE, BASE, OLD_SLOPE };
 enum MapRow { BEFORE, REST, PEAK, UP, DOWN, CALM_RATE };
-
-__device__ inline index_t entry() { return blockIdx.x * (index_t)blockDim.x + threadIdx.x; }
 
 // `maps` points to this site's entry in the first of its rows of length n. A time is NaN until it has come.
 __device__ inline void track(index_t n, double now, double time, double step, double level, double recovery,
@@ -59,9 +56,10 @@ extern "C" __global__ void plan(index_t tiles, int* due, const double* slots, in
                                 double* begun, double* steps, double* elapsed, double* state_steps, double* leads,
                                 double* urgency, const double* alarm, double* count, double* failed,
                                 const int* sweep_counts, const double* sweep_leads, double tick_length, double bound,
-                                double voltage_scale, double longest, double tick, double most) {
+                                double voltage_scale, double longest, Scalar now, double most) {
     const index_t tile = entry();
     if (tile >= tiles) return;
+    const double tick = now;
 
     double limit = limits[tile];
     if (due[tile]) {
@@ -92,12 +90,12 @@ extern "C" __global__ void plan(index_t tiles, int* due, const double* slots, in
 
 // From here on, one thread for each of the n slots.
 extern "C" __global__ void begin(index_t n, const int* due, double* slots, index_t stride, const double* steps,
-                                 const double* state_steps, const double* elapsed, double tick_length, double time,
+                                 const double* state_steps, const double* elapsed, double tick_length, Scalar now,
                                  double level, double recovery, double reach, double still, double leap, double* maps) {
     const index_t slot = entry(), tile = slot / TILE;
     if (slot >= n || !due[tile]) return;
     slots += slot;
-    const double v = slots[BASE * stride] + slots[SLOPE * stride] * time;
+    const double time = now, v = slots[BASE * stride] + slots[SLOPE * stride] * time;
     slots[V * stride] = v;
     slots[STEP * stride] = steps[tile] * tick_length;
     slots[STATE_STEP * stride] = state_steps[tile] * tick_length;
@@ -110,7 +108,7 @@ extern "C" __global__ void residual(index_t n, const int* __restrict__ due, cons
                                     index_t stride, const double* leads, const index_t* __restrict__ column_starts,
                                     const int* __restrict__ columns, const index_t* __restrict__ entry_starts,
                                     const short* __restrict__ places, const float* __restrict__ stiffness,
-                                    const float* __restrict__ mass, index_t has_mass, index_t sweep, double time,
+                                    const float* __restrict__ mass, index_t has_mass, index_t sweep, Scalar time,
                                     int* wanted, double* out) {
     const index_t slot = entry(), tile = slot / TILE;
     if (slot >= n || due[tile] <= sweep || wanted[tile] < sweep) return;
@@ -132,7 +130,7 @@ extern "C" __global__ void residual(index_t n, const int* __restrict__ due, cons
 extern "C" __global__ void relax(index_t n, const int* due, double* slots, index_t stride, const double* leads,
                                  const double* stiff, const double* stiffest, double* residual, double* directions,
                                  const double* source, int* wanted, double least_mass, double negligible,
-                                 index_t sweep, double time, double source_age, double source_span) {
+                                 index_t sweep, Scalar time, Scalar source_age, Scalar source_span) {
     const index_t slot = entry(), tile = slot / TILE;
     if (slot >= n || due[tile] <= sweep || wanted[tile] < sweep) return;
     slots += slot;
@@ -148,7 +146,7 @@ extern "C" __global__ void relax(index_t n, const int* due, double* slots, index
         momentum = loss * gain;
     }
 
-    const double age = fmin(source_age + slots[STEP * stride] / 2, source_span);
+    const double age = fmin(source_age + slots[STEP * stride] / 2, double(source_span));
     const double remaining = residual[slot] - slots[INFLOW * stride] - source[slot] - source[n + slot] * age;
     const double direction = gain * remaining / (1 + lead * stiff[slot]) + momentum * directions[slot];
     directions[slot] = direction;
@@ -161,7 +159,7 @@ extern "C" __global__ void relax(index_t n, const int* due, double* slots, index
     if (fabs(remaining) * slots[STEP * stride] > negligible) wanted[tile] = sweep + 1;
 }
 
-extern "C" __global__ void sample(index_t n, const double* slots, index_t stride, const int* wanted, double time,
+extern "C" __global__ void sample(index_t n, const double* slots, index_t stride, const int* wanted, Scalar time,
                                   double* out) {
     const index_t i = entry();
     if (i < n) out[i] = slots[BASE * stride + wanted[i]] + slots[SLOPE * stride + wanted[i]] * time;

@@ -1,10 +1,8 @@
 // Entry-by-entry kernels. Neighbouring threads take neighbouring entries, so that loads coalesce.
 
-typedef long long index_t;
+constexpr int MOST_ROWS = 24, MOST_SCALARS = 6;
 
-__device__ inline index_t entry() { return blockIdx.x * (index_t)blockDim.x + threadIdx.x; }
-
-extern "C" __global__ void axpby(index_t n, double alpha, const double* x, double beta, double* y) {
+extern "C" __global__ void axpby(index_t n, Scalar alpha, const double* x, Scalar beta, double* y) {
     const index_t i = entry();
     if (i < n) y[i] = beta == 0 ? alpha * x[i] : alpha * x[i] + beta * y[i];
 }
@@ -33,14 +31,30 @@ extern "C" __global__ void combine(index_t n, index_t rows, const double* __rest
     y[i] = sum;
 }
 
-extern "C" __global__ void cg_update(index_t n, double alpha, double beta, const double* z, const double* w,
-                                     double* p, double* s, double* x, double* r) {
+// One thread for each column, which it reads whole before it writes.
+extern "C" __global__ void mix_rows(index_t n, index_t new_rows, index_t rows, const double* __restrict__ weights,
+                                    double* basis) {
     const index_t i = entry();
     if (i >= n) return;
-    const double direction = z[i] + beta * p[i];
-    const double image = w[i] + beta * s[i];
-    p[i] = direction;
-    s[i] = image;
-    x[i] += alpha * direction;
-    r[i] -= alpha * image;
+    double column[MOST_ROWS];
+#pragma unroll
+    for (int k = 0; k < MOST_ROWS; ++k) column[k] = k < rows ? basis[k * n + i] : 0.0;
+#pragma unroll 1
+    for (index_t row = 0; row < new_rows; ++row) {
+        double sum = 0;
+#pragma unroll
+        for (int k = 0; k < MOST_ROWS; ++k)
+            if (k < rows) sum += weights[row * rows + k] * column[k];
+        basis[row * n + i] = sum;
+    }
+}
+
+struct Scalars {
+    double values[MOST_SCALARS];
+};
+
+// One thread.
+extern "C" __global__ void set_scalars(Scalars scalars, double* out) {
+#pragma unroll
+    for (int k = 0; k < MOST_SCALARS; ++k) out[k] = scalars.values[k];
 }

@@ -8,13 +8,14 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from ..batched import invert_blocks
-from ..host import HostMemory
+from ..host import HostKernels
+from ..krylov import ALPHA, BETA, MOVES
 from ..layout import TILE, Array, Product
 from . import blocks, crossings, program
 from .tiles import TileKernels
 
 
-class Kernels(HostMemory):
+class Kernels(HostKernels):
     description = "reference (NumPy)"
     invert_blocks = invert_blocks
     longest_panel = 128
@@ -44,7 +45,11 @@ class Kernels(HostMemory):
         pairs = (r, z), (z, w), (z, s), (r, r), (r, w), (r, s), (w, w), (w, s), (s, s)
         out[:9] = [(owned * a) @ b for a, b in pairs]
 
-    def cg_update(self, alpha: float, beta: float, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+    def cg_update(self, state: Array, z: Array, w: Array, p: Array, s: Array, x: Array, r: Array) -> None:
+        if not state[MOVES]:
+            return
+        alpha = state[ALPHA]
+        beta = state[BETA]
         p[:] = z + beta * p
         s[:] = w + beta * s
         x += alpha * p
