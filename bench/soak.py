@@ -42,7 +42,7 @@ def true_residuals():
         solver._loggers.remove(log)
         residual = solver.space.zeros()
         solver.matrix.apply(x, residual)
-        residual -= solver._without_null_part(b) if len(solver.nullspace) else b
+        residual -= solver._consistent_b if len(solver.nullspace) else b
         ratios.append(solver.space.norm(residual) / log.last.target)
 
     KrylovSolver.apply = checked

@@ -1,5 +1,6 @@
 """Operators that are sums of many small dense blocks, built on the executor a padded batch at a time."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,11 +11,21 @@ from .backend import Array, BlockBatch
 from .bundles import Bundles, bundle, places
 from .executor import Executor
 from .fingerprints import fingerprints
-from .indexing import Groups, offsets
+from .indexing import Groups, offsets, round_up_divide
 
 INT16_RANGE = 32767.0
 _BLOCKS_TRIED = 200  # if no two of so many are equal, the mesh is irregular and the search ends
 _SMALLEST_SCALE = 1e-30  # for a row of zeros: float32 holds it, and it may be divided by
+
+
+def chunks(executor: Executor, sizes: np.ndarray) -> Iterator[np.ndarray]:
+    """Batches of the non-empty items among sizes (n,): alike in size, and of bounded memory as dense squares."""
+    size_classes = np.ceil(executor.kernels.size_classes * np.log2(np.maximum(sizes, 1)))
+    for size_class in np.unique(size_classes[sizes > 0]):
+        items = np.flatnonzero((size_classes == size_class) & (sizes > 0))
+        largest = int(sizes[items].max())
+        items_per_chunk = max(1, executor.kernels.batch_entries // largest**2)
+        yield from np.array_split(items, round_up_divide(len(items), items_per_chunk))
 
 
 def dense_blocks(executor: Executor, matrix: sp.csr_array, rows: Groups, columns: Groups, chunk: np.ndarray) -> Array:

@@ -1,12 +1,90 @@
 """Conjugate gradients with one global reduction in each iteration."""
 
-import numpy as np
+from collections import deque
+from functools import partial
+from math import log
 
-from .backend import Array
-from .krylov import KrylovSolver
+from .global_sum import GlobalSum
+from .iteration import Guess, Iteration
+from .krylov import KrylovSolver, replay_if_short
+from .linop import LinOp
 from .log import Convergence
+from .tally import LOG_ROWS, Entry, Status
 
-_LEAST_PREDICTABLE_DROP = 1e-11  # of r.r in one iteration; a larger drop leaves too few digits after cancellation
+_SOLVES_REMEMBERED = 2  # the least of their iterations is ordered at once: a needless one costs more than a wait
+
+
+class _CgIteration(Iteration):
+    def __init__(self, matrix: LinOp, preconditioner: LinOp, guess: Guess) -> None:
+        super().__init__(matrix, preconditioner, guess)
+        self._z = self.space.zeros()  # M r
+        self._w = self.space.zeros()  # A z
+        self._p = self.space.zeros()  # the direction
+        self._s = self.space.zeros()  # A p
+        self._dots = GlobalSum(self.executor, self.space.comm, 9)
+
+        self._replay = self.kernels.replays()
+        self._is_on_device = self.space.comm.any(not self.kernels.on_host)  # ranks may have different executors
+        self._recent_counts = deque([0], _SOLVES_REMEMBERED)
+
+    @property
+    def runs_ahead(self) -> bool:
+        return self._is_on_device and self.residual_square is None
+
+    def _iteration(self) -> None:
+        kernels = self.kernels
+
+        # z = M r, w = A z
+        self.preconditioner.apply_in_replay(self._r, self._z)
+        self.matrix.apply_in_replay(self._z, self._w)
+
+        kernels.cg_dots(self._r, self._z, self._w, self._s, self.space.counted, self._dots.part)
+        kernels.cg_scalars(self._dots(), self.tally.state)
+
+        # p = z + beta p, s = w + beta s, d += alpha p, r -= alpha s
+        kernels.cg_update(self.tally.state, self._z, self._w, self._p, self._s, self._d, self._r)
+
+    def prepare(self) -> int:
+        super().prepare()
+        return min(*self._recent_counts, LOG_ROWS) if self.runs_ahead else 0
+
+    def order(self, iterations: int) -> None:
+        replay_if_short(self._replay, iterations, partial(self._iterations_and_report, iterations))
+
+    def _iterations_and_report(self, iterations: int) -> None:
+        for _ in range(iterations):
+            self._replay("iteration", self._iteration)
+        if self._history and iterations and self.runs_ahead:
+            self._replay("correction", partial(self._history.measure, self._first_r, self._r))
+        self.tally.report()
+
+    def _iterate(self, result: Convergence) -> None:
+        while self._read_report(result) != Status.BROKEN and not result.finished:
+            if self.tally[Entry.STATUS] != Status.RUNNING:
+                self.tally.resume()
+            self.order(_iterations_left(result) if self.runs_ahead else 1)
+            self.kernels.synchronize()
+        self._recent_counts.append(result.iterations)
+
+    def _read_report(self, result: Convergence) -> float:
+        """Gives the status."""
+        new = range(result.iterations, int(self.tally[Entry.COUNT]))
+        for alpha, beta, residual in map(self.tally.logged, new):
+            result.cg_coefficients.append((alpha, beta))
+            result.residuals.append(residual)
+
+        status = self.tally[Entry.STATUS]
+        if new and (status == Status.UNMEASURED or self.residual_square):
+            result.residuals[-1] = self._measure()
+        return status
+
+
+def _iterations_left(result: Convergence) -> int:
+    """At the mean rate so far, but at most twice as many again, since the rate may yet improve."""
+    gained = log(result.residuals[0] / result.residuals[-1])
+    wanted = log(result.residuals[-1] / result.target)
+    expected = round(result.iterations * wanted / gained) if gained > 0 else result.iterations
+    return max(1, min(expected, 2 * result.iterations, result.limit - result.iterations, LOG_ROWS))
 
 
 class Cg(KrylovSolver):
@@ -17,37 +95,4 @@ class Cg(KrylovSolver):
     last explicitly, which tolerates a preconditioner that rounds.
     """
 
-    def _allocate(self) -> None:
-        self._z = self.space.zeros()  # M r
-        self._w = self.space.zeros()  # A z
-        self._p = self.space.zeros()  # the direction
-        self._s = self.space.zeros()  # A p
-        self._dots = self.executor.zeros(9)
-
-    def _iterate(self, b: Array, x: Array, result: Convergence) -> None:
-        curvature = 0.0  # p . A p
-        while not result.finished:
-            # z = M r, w = A z
-            self.preconditioner.apply(self._r, self._z)
-            self.matrix.apply(self._z, self._w)
-            rz, zw, zs, rr, rw, rs, ww, ws, ss = self._inner_products()
-
-            # The new direction z + beta p is conjugate to p.
-            beta = -zs / curvature if curvature else 0.0
-            curvature = zw + beta * zs
-            if not 0 < curvature < np.inf:
-                return
-            alpha = rz / curvature
-            result.cg_coefficients.append((alpha, beta))
-
-            # p = z + beta p, s = w + beta s, x += alpha p, r -= alpha s
-            self.kernels.cg_update(alpha, beta, self._z, self._w, self._p, self._s, x, self._r)
-
-            # |r - alpha (w + beta s)|^2, from the products of the old vectors
-            next_rr = rr - 2 * alpha * (rw + beta * rs) + alpha * alpha * (ww + 2 * beta * ws + beta * beta * ss)
-            predictable = next_rr > _LEAST_PREDICTABLE_DROP * rr and self._residual_norm is None
-            result.residuals.append(next_rr**0.5 if predictable else self._measure())
-
-    def _inner_products(self) -> list[float]:
-        self.kernels.cg_dots(self._r, self._z, self._w, self._s, self.space.counted, self._dots)
-        return self.space.comm.sum_array(self.executor.to_host(self._dots)).tolist()
+    _iteration_type = _CgIteration

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from .backend import Product
-from .blocks import BlockBuilder, dense_blocks
+from .blocks import BlockBuilder, chunks, dense_blocks
 from .executor import Executor
-from .indexing import Groups, chunks
+from .indexing import Groups
 from .sparse_lu import Factors, LuProduct, balancing
 
 DENSE_LIMIT = 1500
@@ -38,7 +38,7 @@ def block_inverse(
 
     builder = BlockBuilder(executor, (size, size), symmetric, storage, share)
     scale = balancing(matrix.diagonal())
-    for chunk in chunks(groups.sizes):
+    for chunk in chunks(executor, groups.sizes):
         blocks = dense_blocks(executor, matrix, groups, groups, chunk)
         inverses = executor.kernels.invert_blocks(blocks, groups.padded(chunk, scale, 0.0))
         block_indices = groups.padded(chunk, indices)

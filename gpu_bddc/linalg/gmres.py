@@ -1,32 +1,37 @@
 """Restarted GMRES."""
 
+from functools import partial
+
 import numpy as np
 
-from .backend import Array
+from .iteration import Guess, Iteration
 from .krylov import KrylovSolver
+from .linop import LinOp
 from .log import Convergence
 
 DEFAULT_RESTART = 30
 
 
-class Gmres(KrylovSolver):
-    """For any matrix. Preconditioned on the right, in the flexible form; `restart` is the length of a cycle.
-
-    Classical Gram-Schmidt runs twice, which makes two reductions. Each cycle ends on a recomputed residual.
-    """
-
-    def _allocate(self, restart: int = DEFAULT_RESTART) -> None:
+class _GmresIteration(Iteration):
+    def __init__(self, matrix: LinOp, preconditioner: LinOp, guess: Guess, restart: int = DEFAULT_RESTART) -> None:
+        super().__init__(matrix, preconditioner, guess)
         self._restart = restart
         self._basis = self.executor.zeros(restart + 1, self.space.size)  # V
         self._preconditioned = self.executor.zeros(restart, self.space.size)  # Z = M V
+        self._replay = self.kernels.replays()
 
-    def _iterate(self, b: Array, x: Array, result: Convergence) -> None:
+    def _iterate(self, result: Convergence) -> None:
         while not result.finished:
-            # x += Z y
+            # d += Z y
             weights = self._cycle(result)
-            self.kernels.combine(self._preconditioned[: len(weights)], self.executor.array(weights), x)
-            self._update_residual(b, x)
+            self.kernels.combine(self._preconditioned[: len(weights)], self.executor.array(weights), self._d)
+            self._update_residual(self._first_r, self._d)
             result.residuals[-1] = self._measure()
+
+    def _next_vector(self, k: int) -> None:
+        """v_k = A M v_(k-1)."""
+        self.preconditioner.apply_in_replay(self._basis[k - 1], self._preconditioned[k - 1])
+        self.matrix.apply_in_replay(self._preconditioned[k - 1], self._basis[k])
 
     def _cycle(self, result: Convergence) -> np.ndarray:
         """Arnoldi's process A Z = V H. Gives the y (k,) that minimises |r - A Z y| after its k iterations."""
@@ -35,13 +40,11 @@ class Gmres(KrylovSolver):
         starting_residual = result.residuals[-1]
 
         # v_0 = r / |r|
-        norm = starting_residual if self._residual_norm is None else self.space.norm(self._r)
+        norm = starting_residual if self.residual_square is None else self.space.norm(self._r)
         self.kernels.axpby(1 / norm, self._r, 0.0, basis[0])
 
         for k in range(1, self._restart + 1):
-            # v_k = A M v_(k-1), made orthogonal to those before it
-            self.preconditioner.apply(basis[k - 1], self._preconditioned[k - 1])
-            self.matrix.apply(self._preconditioned[k - 1], basis[k])
+            self._replay(k, partial(self._next_vector, k))
             column = self._orthogonalise(k)
             if not np.isfinite(column).all():
                 result.residuals.append(np.nan)
@@ -72,3 +75,12 @@ class Gmres(KrylovSolver):
         # By Pythagoras, which spares a third reduction.
         column[k] = np.sqrt(max(dots[k] - dots[:k] @ dots[:k], 0.0))
         return column
+
+
+class Gmres(KrylovSolver):
+    """For any matrix. Preconditioned on the right, in the flexible form; `restart` is the length of a cycle.
+
+    Classical Gram-Schmidt runs twice, which makes two reductions. Each cycle ends on a recomputed residual.
+    """
+
+    _iteration_type = _GmresIteration

@@ -55,23 +55,20 @@ class Exchange:
         self._kernels = executor.kernels
         self.sent = executor.zeros(sum(outgoing.values()))
         self.received = executor.zeros(sum(incoming.values()))
-        self._outbox = self._kernels.mpi_buffer(self.sent)
-        self._inbox = self._kernels.mpi_buffer(self.received)
+        self._relay = self._kernels.relay(self.sent, self.received, for_messages=True)
 
         out_spans = _spans(outgoing)
         in_spans = _spans(incoming)
         self._own_sent = self.sent[out_spans.pop(comm.rank, slice(0))]
         self._own_received = self.received[in_spans.pop(comm.rank, slice(0))]
-        outboxes = {rank: self._outbox[span] for rank, span in out_spans.items()}
-        self._messages = comm.repeated(outboxes, {rank: self._inbox[span] for rank, span in in_spans.items()})
+        outboxes = {rank: self._relay.outbox[span] for rank, span in out_spans.items()}
+        self._messages = comm.repeated(outboxes, {rank: self._relay.inbox[span] for rank, span in in_spans.items()})
 
     def start(self) -> None:
-        self._kernels.before_send(self.sent, self._outbox)  # also waits for the last reader of the inbox
-        self._messages.start()
+        self._relay.send(self._messages.start)
 
     def finish(self) -> None:
-        self._messages.wait()
-        self._kernels.after_receive(self._inbox, self.received)
+        self._relay.receive(self._messages.wait)
         self._kernels.axpby(1.0, self._own_sent, 0.0, self._own_received)
 
 

@@ -1,12 +1,7 @@
 """Index arithmetic for the set-up, on whole arrays at a time."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.sparse as sp
-
-_CHUNK_ENTRIES = 600_000  # of one padded batch of dense blocks: 5 MB, so that its temporaries stay small
-_SIZE_CLASSES_PER_DOUBLING = 6  # blocks of one batch then differ by under 13% in size, which bounds the padding
 
 
 def round_up_divide(count: int, divisor: int) -> int:
@@ -177,13 +172,3 @@ class Groups:
         table = np.full((len(numbers), width), fill, entries.dtype)
         table[np.arange(width) < sizes[:, None]] = entries
         return table
-
-
-def chunks(sizes: np.ndarray) -> Iterator[np.ndarray]:
-    """Batches of the non-empty items among sizes (n,): alike in size, and of bounded memory as dense squares."""
-    size_classes = np.ceil(_SIZE_CLASSES_PER_DOUBLING * np.log2(np.maximum(sizes, 1)))
-    for size_class in np.unique(size_classes[sizes > 0]):
-        items = np.flatnonzero((size_classes == size_class) & (sizes > 0))
-        largest = int(sizes[items].max())
-        items_per_chunk = max(1, _CHUNK_ENTRIES // largest**2)
-        yield from np.array_split(items, round_up_divide(len(items), items_per_chunk))

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,15 @@ import scipy.sparse as sp
 
 from .backend import Array, Product
 from .executor import Executor
+from .global_sum import GlobalSum
 from .space import Space
 
 
 class LinOp(ABC):
     """A linear map into the vectors of `space`. `nullspace` (k, size) holds its null vectors, on the host."""
+
+    is_replayable = False
+    """Whether `apply` keeps to the rules of `backend.Replays`."""
 
     def __init__(self, space: Space, nullspace: np.ndarray | None = None) -> None:
         self.space = space
@@ -25,6 +30,12 @@ class LinOp(ABC):
     @abstractmethod
     def apply(self, b: Array, x: Array) -> None:
         """x = this operator applied to b. Both are vectors in the executor's memory."""
+
+    def apply_in_replay(self, b: Array, x: Array) -> None:
+        if self.is_replayable:
+            self.apply(b, x)
+        else:
+            self.kernels.aside(partial(self.apply, b, x))
 
     @classmethod
     def factory(cls, executor: Executor, **options: Any) -> "Factory":
@@ -46,12 +57,15 @@ class Factory:
 
 
 class Reducing(LinOp):
-    """A preconditioner that can also replace the system by a smaller, equivalent one, and precondition that."""
+    """A preconditioner that can also replace the system by a smaller, equivalent one, and precondition that.
+
+    `reduce`, `expand` and `residual_square` must be replayable.
+    """
 
     reduced_matrix: LinOp
     reduced_preconditioner: LinOp
-    residual_norm: Callable[[Array], float] | None = None
-    """The norm of the original residual, from the reduced one, if the two differ."""
+    residual_square: Callable[[Array, Array], None] | None = None
+    """As `Space.own_square`, but of the original residual from the reduced one, if the two differ."""
     has_unlisted_null_vectors = False
     """Whether the reduced matrix has null vectors besides its `nullspace`."""
 
@@ -85,6 +99,8 @@ def _only_rows(matrix: Any, kept: np.ndarray) -> Any:
 class Csr(LinOp):
     """The sum over the ranks of their sparse matrices. Shared rows are sent while the others are computed."""
 
+    is_replayable = True
+
     def __init__(self, space: Space, local: Any, nullspace: np.ndarray | None = None) -> None:
         super().__init__(space, nullspace)
         self._shared_rows = None
@@ -111,9 +127,14 @@ class Function(LinOp):
     """The operator that function(b, x) applies."""
 
     def __init__(
-        self, space: Space, function: Callable[[Array, Array], None], nullspace: np.ndarray | None = None
+        self,
+        space: Space,
+        function: Callable[[Array, Array], None],
+        nullspace: np.ndarray | None = None,
+        is_replayable: bool = False,
     ) -> None:
         super().__init__(space, nullspace)
+        self.is_replayable = is_replayable
         self._function = function
 
     def apply(self, b: Array, x: Array) -> None:
@@ -121,6 +142,8 @@ class Function(LinOp):
 
 
 class Diagonal(LinOp):
+    is_replayable = True
+
     def __init__(self, space: Space, diagonal: np.ndarray) -> None:
         super().__init__(space)
         self._diagonal = self.executor.array(diagonal)
@@ -139,9 +162,13 @@ class Projector:
         self._tests = self._directions if tests is directions else self._executor.array(tests)
 
         overlaps = space.comm.sum_array((tests * space.owned) @ directions.T)
-        self._inverse_overlaps = np.linalg.inv(overlaps)
+        self._to_weights = self._executor.array(-np.linalg.inv(overlaps))
+        self._products = GlobalSum(self._executor, space.comm, len(overlaps))
+        self._weights = self._executor.zeros(len(overlaps))
 
     def project(self, x: Array) -> None:
-        if len(self._inverse_overlaps):
-            weights = -self._inverse_overlaps @ self._space.dots(self._tests, x)
-            self._executor.kernels.combine(self._directions, self._executor.array(weights), x)
+        kernels = self._executor.kernels
+        if len(self._weights):
+            kernels.dots(self._tests, x, self._space.counted, self._products.part)
+            kernels.dense_product(self._to_weights, self._products(), self._weights)
+            kernels.combine(self._directions, self._weights, x)

@@ -81,6 +81,10 @@ class Space:
         self.executor.kernels.dots(basis, x, self.counted, self._sums)
         return self.comm.sum_array(self.executor.to_host(self._sums[: len(basis)]))
 
+    def own_square(self, x: Array, out: Array) -> None:
+        """out[0] = this rank's part of x . x."""
+        self.executor.kernels.dots(x.reshape(1, self.size), x, self.counted, out)
+
     def dot(self, x: Array, y: Array) -> float:
         return float(self.dots(x.reshape(1, self.size), y)[0])
 

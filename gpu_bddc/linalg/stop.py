@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from .backend import Array
+
 
 @dataclass(frozen=True)
 class RelativeResidual:
@@ -17,6 +19,14 @@ class AbsoluteResidual:
     tolerance: float
 
 
+@dataclass(frozen=True, eq=False)
+class ShareOf:
+    """Converged when |b - A x| <= tolerance |yardstick|, for a vector like b. A solver takes one such criterion."""
+
+    tolerance: float
+    yardstick: Array
+
+
 @dataclass(frozen=True)
 class Iterations:
     """Give up after this many iterations."""
@@ -24,4 +34,4 @@ class Iterations:
     limit: int
 
 
-Criterion = RelativeResidual | AbsoluteResidual | Iterations
+Criterion = RelativeResidual | AbsoluteResidual | ShareOf | Iterations

@@ -9,7 +9,8 @@ import numpy as np
 from ..case.schema import Solver
 from ..errors import InputError
 from ..linalg import Cg, ConvergenceLogger, Executor, Factory, Ginkgo, Gmres, LinOp, stop
-from ..linalg.krylov import Guess, KrylovSolver
+from ..linalg.iteration import Guess
+from ..linalg.krylov import KrylovSolver
 from ..linalg.linop import Diagonal
 from ..linalg.newton import Newton, NonlinearProblem
 from ..memory import return_free_memory

@@ -144,6 +144,8 @@ class _CoarseBddc(Bddc):
 class _InterfaceBddc(LinOp):
     """M^-1."""
 
+    is_replayable = True
+
     def __init__(self, interface: Space, inverse: SubassembledInverse) -> None:
         super().__init__(interface)
         self._inverse = inverse

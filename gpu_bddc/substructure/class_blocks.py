@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.backend import Array
+from ..linalg.blocks import chunks
 from ..linalg.indexing import Groups, number_rows, offsets, ranges, sum_by_index
 from .decomposition import Decomposition
 
@@ -43,12 +44,12 @@ class ClassBlocks:
         """values: (copies,)."""
         data[(self._indptr[:-1] + self.blocks.slot)[self._among]] += values[self._among]
 
-    def extract(self, chunks: Iterable[tuple[np.ndarray, Array]]) -> np.ndarray:
+    def extract(self, batches: Iterable[tuple[np.ndarray, Array]]) -> np.ndarray:
         """The blocks within chunks of subdomains (count,) and their padded matrices (count, copies, copies)."""
         copies = self._decomposition.copies
         executor = self._decomposition.executor
         data = np.zeros(len(self._indices))
-        for chunk, dense in chunks:
+        for chunk, dense in batches:
             table = copies.padded(chunk)
             padded_rows = np.flatnonzero(table.ravel() >= 0)
             rows = table.ravel()[padded_rows]
@@ -76,6 +77,13 @@ class ClassBlocks:
             for batch in np.array_split(numbers, batch_count):
                 copies = self.blocks.padded(batch)
                 yield copies, self._indptr[copies][:, :, None] + np.arange(size)
+
+    def padded_batches(self) -> Iterator[np.ndarray]:
+        """Fewer batches, for the executor: the entries (blocks, size, size) of blocks of like size, padded with -1."""
+        for chunk in chunks(self._decomposition.executor, self.blocks.sizes):
+            copies = self.blocks.padded(chunk)
+            exists = (copies[:, :, None] >= 0) & (copies[:, None, :] >= 0)
+            yield np.where(exists, self._indptr[copies][:, :, None] + np.arange(copies.shape[1]), -1)
 
     def matrix(self, data: np.ndarray) -> sp.csr_array:
         """The block-diagonal matrix (copies, copies)."""

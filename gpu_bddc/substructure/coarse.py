@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockBuilder
 from ..linalg.comm import SERIAL
+from ..linalg.global_sum import GlobalSum
 from ..linalg.linop import Factory
 from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .matrix import SubdomainMatrix, solver_as_product
@@ -60,20 +61,23 @@ class ReplicatedSolver:
 
         self._holds_whole_vectors = space.comm.size == 1 and np.array_equal(space.positions, np.arange(size))
         self._positions = self.executor.indices(space.positions)
-        self._whole_b = self.executor.zeros(size)
+        self._whole_b = GlobalSum(self.executor, space.comm, size)
         self._whole_x = self.executor.zeros(size)
 
-        self._inverse: Product
+        self._inverse: Product | None = None
         if factory is not None:
             serial = SubdomainMatrix(self.executor, SERIAL, whole, np.arange(size), symmetric=matrix.symmetric)
             self._inverse = solver_as_product(factory, serial)
         elif size > DENSE_INVERSE_LIMIT:
             self._inverse = LuProduct(self.executor, size, [(np.arange(size), Factors(whole))])
+        elif self.kernels.on_host:
+            self._inverse = self._as_one_block(whole, matrix.symmetric, storage)
         else:
-            self._inverse = self._rows_of_inverse(whole, matrix.symmetric, storage)
+            # A GPU would give one block to a few of its processors, both to invert and to apply.
+            self._own_rows = self.executor.array(_inverse(whole)[space.positions])
 
-    def _rows_of_inverse(self, whole: sp.csr_array, symmetric: bool, storage: Any) -> Product:
-        """As a batch of one block."""
+    def _as_one_block(self, whole: sp.csr_array, symmetric: bool, storage: Any) -> Product:
+        """This rank's rows of the inverse."""
         size = whole.shape[0]
         builder = BlockBuilder(self.executor, (size, size), symmetric and self._holds_whole_vectors, storage)
         if self.space.size:
@@ -83,13 +87,22 @@ class ReplicatedSolver:
         return builder.build()
 
     def start(self, b: Array) -> None:
-        """The reduction blocks, and so comes last."""
+        if not self._holds_whole_vectors:
+            self.kernels.scatter(b, self._positions, self._whole_b.part)
+            self._whole_b.start()
 
     def finish(self, b: Array, x: Array) -> None:
-        if self._holds_whole_vectors:
-            self._inverse(b, x, 1.0, False)
-            return
-        self.kernels.scatter(b, self._positions, self._whole_b)
-        whole_b = self.space.comm.sum_array(self.executor.to_host(self._whole_b))
-        self._inverse(self.executor.array(whole_b), self._whole_x, 1.0, False)
-        self.kernels.gather(self._whole_x, self._positions, x)
+        whole_b = b if self._holds_whole_vectors else self._whole_b.finish()
+        if self._inverse is None:
+            self.kernels.dense_product(self._own_rows, whole_b, x)
+        elif self._holds_whole_vectors:
+            self._inverse(whole_b, x, 1.0, False)
+        else:
+            self._inverse(whole_b, self._whole_x, 1.0, False)
+            self.kernels.gather(self._whole_x, self._positions, x)
+
+
+def _inverse(matrix: sp.csr_array) -> np.ndarray:
+    scale = balancing(matrix.diagonal())
+    outer_scale = np.outer(scale, scale)
+    return np.linalg.inv(matrix.toarray() * outer_scale) * outer_scale

@@ -98,9 +98,9 @@ class _Dual(Reducing):
         self._work = copies.zeros()
         self._force = copies.zeros()
 
-        self.reduced_matrix = Function(copies, self._jump_under)
-        self.reduced_preconditioner = Function(copies, self._dirichlet)
-        self.residual_norm = self._interface_residual
+        self.reduced_matrix = Function(copies, self._jump_under, is_replayable=True)
+        self.reduced_preconditioner = Function(copies, self._dirichlet, is_replayable=True)
+        self.residual_square = self._interface_residual
 
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:
         self._spread_by_weight(b, self._load, 1.0, False)
@@ -133,6 +133,6 @@ class _Dual(Reducing):
         self._close(jump, force)
         self._spread_by_weight(self._joined, force, -1.0, True)
 
-    def _interface_residual(self, jump: Array) -> float:
+    def _interface_residual(self, jump: Array, square: Array) -> None:
         self._close(jump, self._force)
-        return self.space.norm(self._joined)
+        self.space.own_square(self._joined, square)

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from ..errors import NumericalError
 from ..linalg.backend import Array, Product
-from ..linalg.blocks import BlockBuilder, dense_blocks, dense_rows, transposed
+from ..linalg.blocks import BlockBuilder, chunks, dense_blocks, dense_rows, transposed
 from ..linalg.direct import DENSE_LIMIT, block_inverse
-from ..linalg.indexing import Groups, chunks
+from ..linalg.indexing import Groups
 from ..linalg.linop import Factory
 from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .decomposition import Decomposition
@@ -97,7 +97,7 @@ class DenseLocalSolver(LocalSolver):
         return list(self._schur_blocks(self.decomposition.boundary))
 
     def _schur_blocks(self, boundary: Groups, among: np.ndarray | bool = True) -> Iterator[tuple[np.ndarray, Array]]:
-        for chunk in chunks((boundary.sizes + self.decomposition.interior.sizes) * among):
+        for chunk in chunks(self.executor, (boundary.sizes + self.decomposition.interior.sizes) * among):
             # S_i = A_GG - A_GI A_II^-1 A_IG
             a_gg, correction = self._eliminated(boundary, chunk)
             yield chunk, a_gg - correction
@@ -106,7 +106,7 @@ class DenseLocalSolver(LocalSolver):
         """A_GI A_II^-1 A_IG as dense blocks on the `coupled` rows, for vectors of `size`. index_of_row: (rows,)."""
         builder = BlockBuilder(self.executor, (size, size), self.symmetric, share=self.share)
         sizes = np.where(coupled.sizes > 0, coupled.sizes + self.decomposition.interior.sizes, 0)
-        for chunk in chunks(sizes):
+        for chunk in chunks(self.executor, sizes):
             indices = coupled.padded(chunk, index_of_row)
             builder.add(self._eliminated(coupled, chunk)[1], indices, indices)
         return builder.build()

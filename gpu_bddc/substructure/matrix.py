@@ -45,6 +45,8 @@ class SubdomainMatrix(LinOp):
     parts: Parts | None = None
     traces: np.ndarray | None = None  # (rows,) of a coarse matrix: those that only a weak coupling brings
 
+    is_replayable = True
+
     def __init__(
         self,
         executor: Executor,
@@ -159,7 +161,7 @@ def solver_as_product(factory: Factory, matrix: SubdomainMatrix) -> Product:
     kernels = matrix.kernels
 
     def product(x: Array, y: Array, alpha: float, add: bool) -> None:
-        solver.apply(x, solution)
+        solver.apply_in_replay(x, solution)
         kernels.axpby(alpha, solution, float(add), y)
 
     return product

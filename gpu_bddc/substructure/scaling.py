@@ -60,10 +60,12 @@ def deluxe_blocks(local: LocalSolver, blocks: ClassBlocks) -> tuple[np.ndarray, 
 
     sums = blocks.summed(schur)
     weights = np.empty_like(sums)
-    for _, entries in blocks.batches():
+    for entries in blocks.padded_batches():
         # D_i = (sum of S_j)^-1 S_i
-        solved = executor.xp.linalg.solve(executor.array(sums[entries]), executor.array(schur[entries]))
-        weights[entries] = executor.to_host(solved)
+        exists = entries >= 0
+        padding = np.eye(entries.shape[1])
+        padded = (executor.array(np.where(exists, data[entries], padding)) for data in (sums, schur))
+        weights[entries[exists]] = executor.to_host(executor.kernels.solve_blocks(*padded))[exists]
     return weights, schur, sums
 
 

@@ -47,6 +47,8 @@ class SchurComplement(LinOp):
     `explicit` the form that moves fewer bytes is taken: the first for solids, the second for sheets.
     """
 
+    is_replayable = True
+
     def __init__(
         self,
         local: LocalSolver,

@@ -24,7 +24,8 @@ def test_the_basis_stays_orthonormal_through_a_beat_and_a_long_rest(cpu, rtol):
     for b in beat_and_rest(2500):
         solver.apply(b, x)
         assert np.linalg.norm(b - matrix.blocks @ x) <= (rtol + 2e-14) * np.linalg.norm(b)
-        q = solver._history._transform @ solver._history._basis[: solver._history._size]
+        history = solver._iteration._history
+        q = history._transform @ history._basis[: history._size]
         assert np.abs(q @ matrix.blocks @ q.T - np.eye(len(q))).max() < 1e-5
     assert log.last.iterations == 0
 
@@ -37,7 +38,7 @@ def test_a_guess_that_breaks_down_gives_way_to_the_last_solution(cpu, damage):
     for b in rows[:3]:
         solved(solver, b)
 
-    solver._history._transform[1, 1] = damage
+    solver._iteration._history._transform[1, 1] = damage
     b = rows[2] + 1e-3 * rows[3]
     with np.errstate(invalid="ignore"):
         x, result = solved(solver, b)
