@@ -24,7 +24,7 @@ def elliptic_matrix(tissue: Tissue) -> SubdomainMatrix:
 class Elliptic:
     """`couple` completes the set-up, so that A_i need not be held while the engine is built. Methods are collective.
 
-    `from_ue` is A_i as an operator from `free_ue` to the sites. `diagonal_norm` is that of the matrix.
+    `from_ue` is A_i as an operator from `free_ue` to the sites. `sources` is A_i v. `diagonal_norm` is the matrix's.
     """
 
     def __init__(self, tissue: Tissue) -> None:
@@ -32,26 +32,32 @@ class Elliptic:
         matrix = elliptic_matrix(tissue)
         self.diagonal_norm = matrix.space.norm(tissue.executor.array(matrix.diagonal()))
         self.solver = tissue.solvers.generate(matrix, _NEGLIGIBLE * self.diagonal_norm)
-        self.rhs = matrix.space.zeros()
+        self.sources = matrix.space.zeros()
+        self._rhs = matrix.space.zeros()
         self.free_ue = matrix.space.zeros()
+        self._replay = tissue.executor.kernels.replays()
 
     def couple(self, intra: sp.csr_array) -> None:
         self.from_ue, self._from_v = _couplings(self._tissue, intra, self.solver.space)
 
-    def set_sources(self) -> None:
-        """rhs = A_i v, which `solve` goes on from."""
-        self._from_v.apply(self._tissue.membrane.v, self.rhs)
-
     def solve(self) -> None:
-        extracellular = self._tissue.extracellular
-        self._tissue.executor.kernels.axpby(1.0, extracellular.load, -1.0, self.rhs)
-        self.solver.apply(self.rhs, self.free_ue)
-        extracellular.publish(self.free_ue)
+        self._replay("right-hand side", self._set_right_hand_side)
+        self.solver.apply(self._rhs, self.free_ue)
+        self._replay("publish", self._publish)
+
+    def _set_right_hand_side(self) -> None:
+        executor = self._tissue.executor
+        self._from_v.apply(self._tissue.membrane.v, self.sources)
+        executor.copy(self._tissue.extracellular.load, self._rhs)
+        executor.kernels.axpby(-1.0, self.sources, 1.0, self._rhs)
+
+    def _publish(self) -> None:
+        self._tissue.extracellular.publish(self.free_ue)
 
     def restore(self, potentials: np.ndarray) -> None:
         extracellular = self._tissue.extracellular
         self.free_ue[:] = self._tissue.executor.array(potentials[extracellular.is_free])
-        extracellular.publish(self.free_ue)
+        self._publish()
 
 
 def _couplings(tissue: Tissue, intra: sp.csr_array, free_nodes: Space) -> tuple[Csr, Csr]:

@@ -3,11 +3,12 @@
 The right-hand side vanishes in the interiors, so a step works on the interface alone.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.linalg import stop
-from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr, sparse_product
 from gpu_bddc.physics.scheme import PerStep
@@ -44,21 +45,23 @@ class Imex:
 
         self._moved = tissue.sites.space.zeros()
         self._b = self._interface.space.zeros()
+        self._replay = tissue.executor.kernels.replays()
 
     def advance(self, time: float, step: float) -> None:
-        tissue = self._tissue
-        with tissue.watch("membrane"):
-            tissue.membrane.react(step, time, self._moved)
+        self._replay(step, partial(self._set_right_hand_side, step), time)
+        with self._tissue.watch("main solve"):
+            interface_solver = self._solvers[step].inner
+            assert interface_solver is not None
+            self._solve(interface_solver)
+        self._replay("publish", self._interface.publish)
+
+    def _set_right_hand_side(self, step: float, time: float) -> None:
+        with self._tissue.watch("membrane"):
+            self._tissue.membrane.react(step, time, self._moved)
 
         # b = M_membrane v* + M_gap [u]
         self._from_membranes(self._moved, self._b, 1.0, False)
         self._from_gaps.multiply(self._interface.u, self._b, 1.0, True)
-
-        with tissue.watch("main solve"):
-            interface_solver = self._solvers[step].inner
-            assert interface_solver is not None
-            self._solve(interface_solver)
-        self._interface.publish()
 
     def _solve(self, solver: KrylovSolver) -> None:
         solver.apply(self._b, self._interface.u)
@@ -75,21 +78,21 @@ class Multirate(Imex):
 
     def __init__(self, tissue: CellTissue) -> None:
         super().__init__(tissue)
-        self._b_before: Array | None = None
+        self._change = self._interface.space.zeros()
+        self._is_first = True
+
+    def _set_right_hand_side(self, step: float, time: float) -> None:
+        executor = self._tissue.executor
+        executor.copy(self._b, self._change)
+        super()._set_right_hand_side(step, time)
+        executor.kernels.axpby(1.0, self._b, -1.0, self._change)
 
     def _solve(self, solver: KrylovSolver) -> None:
         case = self._tissue.case
-        space = self._interface.space
-        change = 0.0
-        if self._b_before is None:
-            self._b_before = space.zeros()
-        else:
-            space.executor.kernels.axpby(1.0, self._b, -1.0, self._b_before)
-            change = space.norm(self._b_before)
-        space.executor.copy(self._b, self._b_before)
-
+        share_of_change = 0.0 if self._is_first else case.time.accuracy / _VOLTAGE_SCALE
+        self._is_first = False
         solver.criteria = [
-            stop.AbsoluteResidual(case.time.accuracy / _VOLTAGE_SCALE * change),
+            stop.ShareOf(share_of_change, self._change),
             stop.RelativeResidual(case.time.accuracy / _VOLTAGE_SCALE_AT_REST),
             stop.Iterations(case.solver.max_iterations),
         ]

@@ -53,7 +53,10 @@ class Correction:
 
         self._ue_before = tissue.outside.space.zeros()
         self._ue_rate = tissue.outside.space.zeros()
-        self._misses = self._executor.zeros(2)
+
+        # The misses of the source's rate and of u_e's; the overlap of the source's two rates, and the older's square
+        self._findings = self._kernels.mirror(self._executor.zeros(4))
+        self._replay = self._kernels.replays()
 
     def restart(self, tick: int) -> None:
         """Solve, and forget the solves before."""
@@ -71,11 +74,11 @@ class Correction:
         tick_length = self._tissue.case.time.step
         span = (tick - self._tick) * tick_length
         self._solve()
-        self._update_source(span)
-        if self._tissue.case.output.electrodes:
-            self._update_ue(span)
+        self._replay("rates", self._update_rates, 1 / span, -1 / span)
+        self._kernels.synchronize()
+        self._set_trend(*self._tissue.comm.sum_array(self._findings.host[2:]))
 
-        misses = self._tissue.comm.max_array(self._executor.to_host(self._misses))
+        misses = self._tissue.comm.max_array(self._findings.host[:2])
         source_bend, ue_bend = misses.clip(min=_NO_MISS) / ((span + self._span_before) / 2)
 
         # Over a span H, v errs by source_bend H^3 / 2, and a straight line through u_e by ue_bend H^2 / 8.
@@ -92,11 +95,10 @@ class Correction:
         case = self._tissue.case
         space = elliptic.solver.space
         with self._tissue.watch("main solve"):
-            elliptic.set_sources()
-            relative = case.time.accuracy / _VOLTAGE_SCALE * space.norm(elliptic.rhs)
             still = _STILL * self._accuracy * elliptic.diagonal_norm / sqrt(max(space.global_size, 1))
             elliptic.solver.criteria = [
-                stop.AbsoluteResidual(max(relative, still)),
+                stop.ShareOf(case.time.accuracy / _VOLTAGE_SCALE, elliptic.sources),
+                stop.AbsoluteResidual(still),
                 stop.RelativeResidual(_ROUND_OFF),
                 stop.Iterations(case.solver.max_iterations),
             ]
@@ -110,26 +112,35 @@ class Correction:
         self._kernels.multiply(self._per_mass, self._on_sites, self._work)
         self._tiled.on_slots(self._work, source)
 
-    def _update_source(self, span: float) -> None:
+    def _update_rates(self, per_span: float, minus_per_span: float) -> None:
+        self._update_source(per_span, minus_per_span)
+        if self._tissue.case.output.electrodes:
+            self._update_ue(per_span, minus_per_span)
+        self._findings.download()
+
+    def _update_source(self, per_span: float, minus_per_span: float) -> None:
         rate = self._rates[0]
         rate_before = self._rates[1]
         self._executor.copy(rate, rate_before)
         self._find_source(self._new_source)
         self._executor.copy(self._new_source, rate)
-        self._kernels.axpby(-1 / span, self._source, 1 / span, rate)
-        self._kernels.max_distance(rate, self._trend, self._misses[:1])
+        self._kernels.axpby(minus_per_span, self._source, per_span, rate)
+        self._kernels.max_distance(rate, self._trend, self._findings.array[:1])
         self._executor.copy(self._new_source, self._source)
+        self._kernels.dots(self._rates, rate_before, self._tiled.tiling.slots.counted, self._findings.array[2:])
 
-        # The last rate counts as far as the one before foretold it. Beside a bath, c can swing from solve to solve,
-        # which a full extrapolation would amplify; then it is held.
-        overlap, square = self._tiled.tiling.slots.dots(self._rates, rate_before)
+    def _set_trend(self, overlap: float, square: float) -> None:
+        """The last rate counts as far as the one before foretold it.
+
+        Beside a bath, c can swing from solve to solve, which a full extrapolation would amplify; then it is held.
+        """
         trust = min(max(overlap / square / _FULL_TRUST, 0.0), 1.0) if square else 0.0
-        self._kernels.axpby(trust, rate, 0.0, self._trend)
+        self._kernels.axpby(trust, self._rates[0], 0.0, self._trend)
 
-    def _update_ue(self, span: float) -> None:
+    def _update_ue(self, per_span: float, minus_per_span: float) -> None:
         ue = self._tissue.extracellular.ue
         rate = self._ue_before
-        self._kernels.axpby(1 / span, ue, -1 / span, rate)
-        self._kernels.max_distance(rate, self._ue_rate, self._misses[1:])
+        self._kernels.axpby(per_span, ue, minus_per_span, rate)
+        self._kernels.max_distance(rate, self._ue_rate, self._findings.array[1:2])
         self._executor.copy(rate, self._ue_rate)
         self._executor.copy(ue, self._ue_before)

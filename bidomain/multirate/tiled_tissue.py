@@ -1,6 +1,7 @@
 """Cells and diffusion, tile by tile. gpu_bddc.linalg.tiles has the formulas."""
 
 from collections.abc import Callable
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -111,6 +112,7 @@ class TiledTissue:
     def start(self, tick: int, crossings: Crossings) -> None:
         """From the model's v and states, with no memory of earlier steps."""
         self._crossings = crossings
+        self._replay = self._executor.kernels.replays()
         self._maps = self._executor.zeros(len(crossings.rows), self.tiling.slots.size)
         for number in range(len(crossings.rows)):
             self.on_slots(crossings.rows[number], self._maps[number])
@@ -148,24 +150,39 @@ class TiledTissue:
         self._kernels.sample(self._slot_of_site, stretch.end * self._tick_length, self._tissue.membrane.v)
 
     def _step_due_tiles(self, tick: int, stretch: Stretch) -> None:
-        watch = self._tissue.watch
-        time = tick * self._tick_length
-        source_age = (tick - stretch.first) * self._tick_length
-        source_span = (stretch.end - stretch.first) * self._tick_length
-
         # A step of 2^k ticks starts at a multiple of 2^k, so that neighbours step together.
         aligned = (tick | self.longest) & -(tick | self.longest)
         level = min(aligned, stretch.until - tick).bit_length() - 1
 
-        with watch("tiles and maps"):
-            self._raise_alarms(tick)
-            self._kernels.plan(tick, 1 << level)
+        ticks = tick, tick - stretch.first, stretch.end - stretch.first
+        times = [self._tick_length * each for each in ticks]
+        with self._tissue.watch("tiles and maps"):
+            looks_around = self._prepare_alarms(tick)
             self._alarms_are_stale |= self._have_stepped
-            sweeps = self._sweeps_due() if self._asks else self.sweeps[level]
-            self._have_stepped = sweeps > 0
-            if not sweeps:
+            if not self._asks:
+                choices = looks_around, level, stretch.stimulated
+                self._replay(choices, partial(self._plan_and_step, *choices), tick, *times)
+                self._have_stepped = True
                 return
-            self._begin(time, stretch.stimulated)
+
+            self._replay(("plan", looks_around, level), partial(self._plan, looks_around, level), tick)
+            sweeps = self._sweeps_due()
+            self._have_stepped = sweeps > 0
+            if sweeps:
+                self._replay((sweeps, stretch.stimulated), partial(self._step, sweeps, stretch.stimulated), *times)
+
+    def _plan_and_step(self, looks_around: bool, level: int, stimulated: bool, tick: int, *times: float) -> None:
+        self._plan(looks_around, level, tick)
+        self._step(self.sweeps[level], stimulated, *times)
+
+    def _plan(self, looks_around: bool, level: int, tick: int) -> None:
+        if looks_around:
+            self._look_around()
+        self._kernels.plan(tick, 1 << level)
+
+    def _step(self, sweeps: int, stimulated: bool, time: float, source_age: float, source_span: float) -> None:
+        watch = self._tissue.watch
+        self._begin(time, stimulated)
         with watch("membrane"):
             self._cells.run(time, self.tiles)
         with watch("diffusion"):
@@ -178,16 +195,23 @@ class TiledTissue:
         most = self._executor.to_host(self.tiles.due.max()) if len(self.tiles.due) else 0
         return int(self._tissue.comm.max_array(np.array([most], np.int32))[0])
 
-    def _raise_alarms(self, tick: int) -> None:
-        clocks = self.tiles.clocks
-        if tick % self._alarm_ticks == 0 and self._alarms_are_stale:
-            self._neighbours.apply(clocks.urgency, clocks.alarm)
-            self._alarms_are_stale = False
-        if self._to_wake is not None:
-            self._alarms_are_stale = True
-            loudest = self._executor.array(np.full(len(self._to_wake), inf))
-            self._executor.kernels.scatter(loudest, self._to_wake, clocks.alarm)
-            self._to_wake = None
+    def _look_around(self) -> None:
+        self._neighbours.apply(self.tiles.clocks.urgency, self.tiles.clocks.alarm)
+
+    def _prepare_alarms(self, tick: int) -> bool:
+        """Wakes tiles, and says whether a look at the neighbours is still to be taken."""
+        is_time = tick % self._alarm_ticks == 0 and self._alarms_are_stale
+        if self._to_wake is None:
+            self._alarms_are_stale &= not is_time
+            return is_time
+
+        if is_time:
+            self._look_around()
+        loudest = self._executor.array(np.full(len(self._to_wake), inf))
+        self._executor.kernels.scatter(loudest, self._to_wake, self.tiles.clocks.alarm)
+        self._alarms_are_stale = True
+        self._to_wake = None
+        return False
 
     def _begin(self, time: float, stimulated: bool) -> None:
         crossings = self._crossings

@@ -1,5 +1,7 @@
 """Monodomain: (M / step + A_m) v = M v* / step, where A_m has the harmonic means of the conductivities."""
 
+from functools import partial
+
 import numpy as np
 
 from gpu_bddc.linalg.krylov import KrylovSolver
@@ -21,6 +23,7 @@ class Monodomain:
     def __init__(self, tissue: Tissue) -> None:
         self._tissue = tissue
         self._rhs = tissue.sites.space.zeros()
+        self._replay = tissue.executor.kernels.replays()
         self._solvers = PerStep(tissue.watch, self._new_solver)
         self.solver = self._solvers[tissue.case.time.step]
 
@@ -31,10 +34,12 @@ class Monodomain:
 
     def advance(self, time: float, step: float) -> None:
         tissue = self._tissue
-        moved = tissue.react(time, step)
-        tissue.mass_operator.multiply(moved, self._rhs, 1 / step, False)
+        self._replay(step, partial(self._set_right_hand_side, step), time)
         with tissue.watch("main solve"):
             self._solvers[step].apply(self._rhs, tissue.membrane.v)
+
+    def _set_right_hand_side(self, step: float, time: float) -> None:
+        self._tissue.mass_operator.multiply(self._tissue.react(time, step), self._rhs, 1 / step, False)
 
     def restore(self, potentials: np.ndarray) -> None:
         """The membrane is the whole state."""

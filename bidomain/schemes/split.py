@@ -1,5 +1,7 @@
 """Bidomain in two solves: a parabolic one for v with the old u_e, and then the elliptic one for u_e."""
 
+from functools import partial
+
 import numpy as np
 
 from gpu_bddc.physics.scheme import PerStep
@@ -32,22 +34,22 @@ class Split:
 
         self._rhs = tissue.sites.space.zeros()
         self._work = tissue.sites.space.zeros()
+        self._replay = tissue.executor.kernels.replays()
 
     def advance(self, time: float, step: float) -> None:
         tissue = self._tissue
-        elliptic = self._elliptic
-        moved = tissue.react(time, step)
-
-        # (M / step + A_i) v = M v* / step - A_i u_e
         with tissue.watch("parabolic solve"):
-            tissue.mass_operator.apply(moved, self._rhs)
-            elliptic.from_ue.apply(elliptic.free_ue, self._work)
-            tissue.executor.kernels.axpby(-1.0, self._work, 1 / step, self._rhs)
+            self._replay(step, partial(self._set_right_hand_side, step), time)
             self._parabolic[step].apply(self._rhs, tissue.membrane.v)
-
         with tissue.watch("main solve"):
-            elliptic.set_sources()
-            elliptic.solve()
+            self._elliptic.solve()
+
+    def _set_right_hand_side(self, step: float, time: float) -> None:
+        """Of (M / step + A_i) v = M v* / step - A_i u_e."""
+        tissue = self._tissue
+        tissue.mass_operator.apply(tissue.react(time, step), self._rhs)
+        self._elliptic.from_ue.apply(self._elliptic.free_ue, self._work)
+        tissue.executor.kernels.axpby(-1.0, self._work, 1 / step, self._rhs)
 
     def restore(self, potentials: np.ndarray) -> None:
         self._elliptic.restore(potentials)
