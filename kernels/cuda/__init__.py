@@ -162,7 +162,8 @@ class Kernels:
 
         def run(data: Array, table: Array, step: float, time: float, repeats: int) -> None:
             cells = data.shape[1]
-            kernel.on_threads(cells, cells, data, table, float(step), scalar(time), int(repeats))
+            for repeat in range(repeats):
+                kernel.on_threads(cells, 0, cells, data, table, float(step), scalar(time), float(repeat * step))
 
         return run
 
@@ -172,7 +173,7 @@ class Kernels:
         def run(data: Array, table: Array, time: float, slots: Array, due: Array, first_tile: int) -> None:
             cells = TILE * len(due)
             shared = slots, slots.shape[1], TILE * first_tile, due
-            kernel.on_threads(cells, cells, data, data.shape[1], table, scalar(time), *shared)
+            kernel.on_threads(cells, 0, cells, data, data.shape[1], table, scalar(time), *shared)
 
         return run
 

@@ -1,12 +1,21 @@
-"""CUDA C for a pointwise program: one thread for each cell. Only numbers reach the text, never a model's names."""
+"""CUDA C for a pointwise program: one thread for each cell. Only numbers reach the text, never a model's names.
+
+A detailed cell has more values than a thread has registers. So the instructions are put in a thrifty order, and
+cut into segments, each of which fetches its inputs anew. Between them the pointers move by `zero`, which is 0. Without
+that the compiler would see that the inputs are the same, would try to keep them all, and would spill.
+"""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..layout import TILE
+from .ordering import thrifty_order
+
+_SEGMENT = 100  # instructions
+_MOST_VALUES = 105  # in float64, that 255 registers hold beside the addresses and the temporaries of `exp`
 
 _FORMS = {
     "add": "{} + {}",
@@ -21,20 +30,20 @@ _FORMS = {
     "time": "now",
     **{name: name + "({})" for name in ("exp", "log", "sqrt", "fabs", "floor", "sin", "cos", "asin", "atan")},
 }
+_INPUTS = ("constant", "load", "table", "step", "time")
 
 _OF_ALL_CELLS = """\
-extern "C" __global__ void run(long long stride, double* data, const double* __restrict__ table,
-                               double step, Scalar start, long long repeats) {
+extern "C" __global__ void run(long long zero, long long stride, double* data, const double* __restrict__ table,
+                               double step, Scalar start, double elapsed) {
 const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
-if (cell >= stride) return;
-data += cell;
-const double time = start;
-for (long long repeat = 0; repeat < repeats; ++repeat) {
-const double now = time + repeat * step;"""
+if (cell < stride) {
+const double now = start + elapsed;
+data += cell;"""
 
 _OF_DUE_TILES = f"""\
-extern "C" __global__ void run(long long cells, double* data, long long stride, const double* __restrict__ table,
-                               Scalar time, double* slots, long long slot_stride, long long first, const int* due) {{
+extern "C" __global__ void run(long long zero, long long cells, double* data, long long stride,
+                               const double* __restrict__ table, Scalar time,
+                               double* slots, long long slot_stride, long long first, const int* due) {{
 const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
 if (cell < cells && due[cell / {TILE}]) {{
 const double now = time;
@@ -43,14 +52,15 @@ slots += first + cell;"""
 
 
 def write_source(program: Any) -> str:
-    body = list(_statements(program.exact, program))
+    pointers = ["data", "stride", *["slots"] * bool(program.slot_rows)]
+    body = _Body(program, program.exact, pointers).lines
     if program.tabulated:
         grid = program.grid
         body = [
             f"const double place = ({_row(0, program)} - ({grid.low!r})) * {1 / grid.spacing!r};",
             f"if (place >= 0 && place < {grid.size - 1}) {{",
             f"const double* below = table + (int)place * {program.table_columns}, fraction = place - (int)place;",
-            *_statements(program.tabulated, program),
+            *_Body(program, program.tabulated, [*pointers, "below"]).lines,
             "} else {",
             *body,
             "}",
@@ -64,20 +74,78 @@ def _row(row: int, program: Any) -> str:
     return f"data[{row - program.slot_rows:d} * stride]"
 
 
-def _statements(instructions: Sequence[tuple], program: Any) -> Iterator[str]:
-    for number, (operation, *arguments) in enumerate(instructions):
-        if operation == "store":
-            yield f"{_row(arguments[0], program)} = t{arguments[1]:d};"
-            continue
+def _operands(instruction: tuple) -> Sequence[int]:
+    if instruction[0] in _INPUTS:
+        return ()
+    return instruction[2:] if instruction[0] == "store" else instruction[1:]
+
+
+def _order(instructions: Sequence[tuple], repeated: set[int]) -> tuple[list[int], int]:
+    """Of the instructions that are done once, with the most values that they keep alive."""
+    once = [number for number in range(len(instructions)) if number not in repeated]
+    index = {number: k for k, number in enumerate(once)}
+    arguments = [sorted({index[each] for each in _operands(instructions[number]) if each in index}) for number in once]
+    order, alive = thrifty_order(arguments)
+    return [once[k] for k in order], alive
+
+
+def _of_v_alone(instructions: Sequence[tuple], inputs: set[int]) -> set[int]:
+    found = {number for number in inputs if instructions[number][0] not in ("load", "table")}
+    for number, instruction in enumerate(instructions):
+        is_arithmetic = number not in inputs and instruction[0] != "store"
+        if instruction == ("load", 0) or (is_arithmetic and found.issuperset(_operands(instruction))):
+            found.add(number)
+    return found
+
+
+class _Body:
+    """The `lines` for a list of instructions. If registers are short, the terms of v alone count as inputs too."""
+
+    def __init__(self, program: Any, instructions: Sequence[tuple], pointers: list[str]) -> None:
+        self._program = program
+        self._instructions = instructions
+        self.lines: list[str] = []
+
+        inputs = {number for number, instruction in enumerate(instructions) if instruction[0] in _INPUTS}
+        order, alive = _order(instructions, inputs)
+        if alive > _MOST_VALUES:
+            order, _ = _order(instructions, inputs | _of_v_alone(instructions, inputs))
+
+        self._loads = {instruction[1]: k for k, instruction in enumerate(instructions) if instruction[0] == "load"}
+        self._kept: dict[int, str] = {}  # for later segments. The compiler drops those that none uses.
+        self._stored_in: dict[int, int] = {}
+        for start in range(0, len(order), _SEGMENT):
+            self._names = dict(self._kept)
+            for number in order[start : start + _SEGMENT]:
+                if instructions[number][0] == "store":
+                    self._store(*instructions[number][1:])
+                else:
+                    self._kept[number] = self._name(number)
+            self.lines += [f"{pointer} += zero;" for pointer in pointers]
+
+    def _store(self, row: int, number: int) -> None:
+        if row in self._loads:
+            self._kept[self._loads[row]] = self._name(self._loads[row])
+        self.lines.append(f"{_row(row, self._program)} = {self._name(number)};")
+        if self._kept.pop(number, None):
+            self._stored_in[number] = row
+
+    def _name(self, number: int) -> str:
+        if number not in self._names:
+            instruction = ("load", self._stored_in[number]) if number in self._stored_in else self._instructions[number]
+            value = self._value(*instruction)
+            self._names[number] = f"t{len(self.lines)}"
+            self.lines.append(f"const double {self._names[number]} = {value};")
+        return self._names[number]
+
+    def _value(self, operation: str, *arguments: Any) -> str:
         if operation == "constant":
             bits = struct.unpack("q", struct.pack("d", arguments[0]))[0]
-            value = repr(float(arguments[0])) if np.isfinite(arguments[0]) else f"__longlong_as_double({bits}LL)"
-        elif operation == "load":
-            value = _row(arguments[0], program)
-        elif operation == "table":
+            return repr(float(arguments[0])) if np.isfinite(arguments[0]) else f"__longlong_as_double({bits}LL)"
+        if operation == "load":
+            return _row(arguments[0], self._program)
+        if operation == "table":
             below = f"below[{arguments[0]:d}]"
-            above = f"below[{arguments[0] + program.table_columns:d}]"
-            value = f"{below} + fraction * ({above} - {below})"
-        else:
-            value = _FORMS[operation].format(*(f"t{k:d}" for k in arguments))
-        yield f"const double t{number} = {value};"
+            above = f"below[{arguments[0] + self._program.table_columns:d}]"
+            return f"{below} + fraction * ({above} - {below})"
+        return _FORMS[operation].format(*map(self._name, arguments))
