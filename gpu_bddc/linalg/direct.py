@@ -1,10 +1,13 @@
 """Direct solves with many independent blocks: dense inverses for small ones, sparse LU factors for large ones."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ..errors import NumericalError
 from .backend import Product
 from .blocks import BlockBuilder, chunks, dense_blocks
 from .executor import Executor
@@ -13,6 +16,14 @@ from .sparse_lu import Factors, LuProduct, balancing
 
 DENSE_LIMIT = 1500
 """Unknowns up to which a subdomain is handled densely. Its inverse then takes 18 MB and a fraction of a second."""
+
+
+@contextmanager
+def if_singular(message: str) -> Iterator[None]:
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(message) from error
 
 
 def block_inverse(
@@ -40,7 +51,8 @@ def block_inverse(
     scale = balancing(matrix.diagonal())
     for chunk in chunks(executor, groups.sizes):
         blocks = dense_blocks(executor, matrix, groups, groups, chunk)
-        inverses = executor.kernels.invert_blocks(blocks, groups.padded(chunk, scale, 0.0))
+        with if_singular("a direct solver met a singular block"):
+            inverses = executor.kernels.invert_blocks(blocks, groups.padded(chunk, scale, 0.0))
         block_indices = groups.padded(chunk, indices)
         builder.add(inverses, block_indices, block_indices)
     return builder.build()

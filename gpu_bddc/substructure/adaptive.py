@@ -10,6 +10,7 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Array
 from ..linalg.blocks import transposed
+from ..linalg.direct import if_singular
 from ..linalg.sparse_lu import balancing
 from .class_blocks import ClassBlocks
 from .decomposition import Decomposition
@@ -85,7 +86,8 @@ def regularised_inverse(local: LocalSolver, chunk: np.ndarray, schur: Array) -> 
     """Of padded Schur complements (count, copies, copies)."""
     diagonal = local.decomposition.copies.padded(chunk, local.decomposition.copy_diagonal, 0.0)
     shift = local.executor.array(REGULARISATION * diagonal[:, :, None] * np.eye(diagonal.shape[1]))
-    return local.executor.kernels.invert_blocks(schur + shift, balancing(diagonal) * (diagonal > 0))
+    with if_singular("a subdomain's Schur complement is singular"):
+        return local.executor.kernels.invert_blocks(schur + shift, balancing(diagonal) * (diagonal > 0))
 
 
 def square_root(cost: np.ndarray, least_energy: float = 0.0) -> np.ndarray:

@@ -9,10 +9,13 @@ import scipy.sparse as sp
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockBuilder
 from ..linalg.comm import SERIAL
+from ..linalg.direct import if_singular
 from ..linalg.global_sum import GlobalSum
 from ..linalg.linop import Factory
 from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .matrix import SubdomainMatrix, solver_as_product
+
+_SINGULAR = "the coarsest problem is singular"
 
 DENSE_INVERSE_LIMIT = 3000  # unknowns; the inverse's cubic cost is seconds here, on every rank
 _ROUND_OFF_DIAGONAL = 1e-6  # of the typical one; a smaller diagonal entry says nothing of an unknown's stiffness
@@ -82,7 +85,8 @@ class ReplicatedSolver:
         builder = BlockBuilder(self.executor, (size, size), symmetric and self._holds_whole_vectors, storage)
         if self.space.size:
             dense = self.executor.array(whole.toarray()[None])
-            inverse = self.kernels.invert_blocks(dense, balancing(whole.diagonal())[None])[0]
+            with if_singular(_SINGULAR):
+                inverse = self.kernels.invert_blocks(dense, balancing(whole.diagonal())[None])[0]
             builder.add(inverse[self._positions][None], self.space.positions[None], np.arange(size)[None])
         return builder.build()
 
@@ -105,4 +109,5 @@ class ReplicatedSolver:
 def _inverse(matrix: sp.csr_array) -> np.ndarray:
     scale = balancing(matrix.diagonal())
     outer_scale = np.outer(scale, scale)
-    return np.linalg.inv(matrix.toarray() * outer_scale) * outer_scale
+    with if_singular(_SINGULAR):
+        return np.linalg.inv(matrix.toarray() * outer_scale) * outer_scale

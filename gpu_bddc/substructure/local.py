@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..errors import NumericalError
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockBuilder, chunks, dense_blocks, dense_rows, transposed
-from ..linalg.direct import DENSE_LIMIT, block_inverse
+from ..linalg.direct import DENSE_LIMIT, block_inverse, if_singular
 from ..linalg.indexing import Groups
 from ..linalg.linop import Factory
 from ..linalg.sparse_lu import Factors, LuProduct, balancing
@@ -165,10 +164,8 @@ class DenseLocalSolver(LocalSolver):
         return np.full(self._blocks.shape[0], -1, np.int32)
 
     def _invert(self, dense: Array, scales: np.ndarray) -> Array:
-        try:
+        with if_singular("a subdomain's problem is singular: its constraints do not fix it"):
             return self.executor.kernels.invert_blocks(dense, scales)
-        except np.linalg.LinAlgError as error:
-            raise NumericalError("a subdomain's problem is singular: its constraints do not fix it") from error
 
 
 class SparseLocalSolver(LocalSolver):

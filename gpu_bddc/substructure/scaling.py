@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from ..linalg.direct import if_singular
 from ..linalg.indexing import selection
 from .class_blocks import ClassBlocks
 from .decomposition import Decomposition
@@ -65,7 +66,8 @@ def deluxe_blocks(local: LocalSolver, blocks: ClassBlocks) -> tuple[np.ndarray, 
         exists = entries >= 0
         padding = np.eye(entries.shape[1])
         padded = (executor.array(np.where(exists, data[entries], padding)) for data in (sums, schur))
-        weights[entries[exists]] = executor.to_host(executor.kernels.solve_blocks(*padded))[exists]
+        with if_singular("the Schur complements on a face or edge add up to a singular block"):
+            weights[entries[exists]] = executor.to_host(executor.kernels.solve_blocks(*padded))[exists]
     return weights, schur, sums
 
 
