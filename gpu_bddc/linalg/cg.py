@@ -6,7 +6,7 @@ from math import log
 
 from .global_sum import GlobalSum
 from .iteration import Guess, Iteration
-from .krylov import KrylovSolver, replay_if_short
+from .krylov import Composites, KrylovSolver
 from .linop import LinOp
 from .log import Convergence
 from .tally import LOG_ROWS, Entry, Status
@@ -24,6 +24,7 @@ class _CgIteration(Iteration):
         self._dots = GlobalSum(self.executor, self.space.comm, 9)
 
         self._replay = self.kernels.replays()
+        self._composite = Composites(self._replay)
         self._is_on_device = self.space.comm.any(not self.kernels.on_host)  # ranks may have different executors
         self._recent_counts = deque([0], _SOLVES_REMEMBERED)
 
@@ -49,7 +50,7 @@ class _CgIteration(Iteration):
         return min(*self._recent_counts, LOG_ROWS) if self.runs_ahead else 0
 
     def order(self, iterations: int) -> None:
-        replay_if_short(self._replay, iterations, partial(self._iterations_and_report, iterations))
+        self._composite(iterations, partial(self._iterations_and_report, iterations))
 
     def _iterations_and_report(self, iterations: int) -> None:
         for _ in range(iterations):

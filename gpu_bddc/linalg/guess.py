@@ -46,6 +46,7 @@ class ProjectedGuess:
         self._padded = kernels.mirror(executor.zeros(2, capacity, capacity))  # T and its transpose
         self._predicted = kernels.mirror(executor.zeros(capacity))  # Q (b - A x')
         self._weights = kernels.mirror(executor.zeros(capacity))
+        self._mixture = kernels.mirror(executor.zeros(self._kept, capacity))
         self._forget()
 
     def _forget(self) -> None:
@@ -159,7 +160,9 @@ class ProjectedGuess:
         wanted = np.vstack([self._coordinates(), closed_changes[::-1]])
         orthonormal = np.linalg.qr(wanted.T).Q
 
-        self._kernels.mix_rows(self._executor.array(orthonormal.T @ self._transform), self._basis)
+        self._mixture.host[:] = orthonormal.T @ self._transform
+        self._mixture.upload()
+        self._kernels.mix_rows(self._mixture.array, self._basis)
         self._transform = np.eye(len(wanted))
         self._changes = self._changes @ orthonormal
 

@@ -1,6 +1,7 @@
 """A Krylov solve from the outside: null spaces, reductions to smaller systems, stopping and logging."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from math import isfinite
@@ -20,17 +21,25 @@ log = logging.getLogger("gpu_bddc")
 
 _ITERATIONS_WITHOUT_LIMIT = 10_000  # where no criterion gives a number
 _MOST_IN_ONE_GRAPH = 8  # iterations; beside more, a launch for each is nothing
+_PATIENCE = 50  # an iteration has about so many kernels, so capturing it costs as many calls as that often saves
 
 System = tuple[Array, Array]
 """b and x."""
 
 
-def replay_if_short(replay: Replays, iterations: int, work: Callable[[], None]) -> None:
-    """For work with so many iterations, whose parts are replays themselves."""
-    if iterations <= _MOST_IN_ONE_GRAPH:
-        replay(iterations, work)
-    else:
-        work()
+class Composites:
+    """For work with a number of iterations, whose parts are replays. A frequent number becomes one replay."""
+
+    def __init__(self, replay: Replays) -> None:
+        self._replay = replay
+        self._seen: Counter[int] = Counter()
+
+    def __call__(self, iterations: int, work: Callable[[], None]) -> None:
+        self._seen[iterations] += 1
+        if iterations <= _MOST_IN_ONE_GRAPH and self._seen[iterations] > _PATIENCE:
+            self._replay(iterations, work)
+        else:
+            work()
 
 
 class KrylovSolver(LinOp):
@@ -117,6 +126,7 @@ class KrylovSolver(LinOp):
         if any(new is not old for new, old in zip((b, x, yardstick), self._arrays)):
             self._arrays = b, x, yardstick
             self._replay = self.kernels.replays()
+            self._composite = Composites(self._replay)
 
         limits = [each.limit for each in self.criteria if isinstance(each, stop.Iterations)]
         limit = min(limits, default=_ITERATIONS_WITHOUT_LIMIT)
@@ -128,7 +138,7 @@ class KrylovSolver(LinOp):
             self._replay("begin", self._begin)
             self._iteration.order(iterations)
 
-        replay_if_short(self._replay, iterations, begin_and_iterate)
+        self._composite(iterations, begin_and_iterate)
         self.kernels.synchronize()
         if not isfinite(tally[Entry.RHS_NORM]):
             raise NumericalError("the right-hand side is not finite")
