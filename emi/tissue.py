@@ -64,7 +64,7 @@ class CellTissue:
         self.outside = self.sites
         self.ue = space.zeros()
 
-    @property
+    @cached_property
     def bytes_per_node(self) -> float:
         """The paper's coarse problem may outweigh all else, so it is counted. Collective."""
         unknowns = self.layout.space.global_size

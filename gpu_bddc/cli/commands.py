@@ -166,8 +166,10 @@ def doctor(
     architecture: Annotated[
         str | None, typer.Option("--compile", metavar="sm_80", help="Compile every CUDA kernel.")
     ] = None,
+    require_gpu: Annotated[bool, typer.Option("--require-gpu", help="A rank without a GPU is an error.")] = False,
+    gpu_aware_mpi: Annotated[bool, typer.Option("--gpu-aware-mpi", help="Try handing MPI device memory.")] = False,
 ) -> None:
-    """Show MPI, devices and versions. On a GPU, test every kernel and both models."""
+    """Show MPI, devices and versions. On each rank's GPU, test every kernel and both models."""
     from .doctor import examine
 
-    examine(_world(), architecture)
+    examine(_world(), architecture, require_gpu, gpu_aware_mpi)

@@ -40,7 +40,7 @@ class Solvers:
         self.log = ConvergenceLogger()
         self.newton_iterations = 0
         self._table = table
-        self._diagonal_only = diagonal_only
+        self.diagonal_only = diagonal_only
         self._scaling = "deluxe" if table.primal == "adaptive" else table.scaling
 
         self._preconditioner = self._engine(executor)
@@ -73,7 +73,7 @@ class Solvers:
 
     def generate(self, matrix: SubdomainMatrix, floor: float = 0.0, guess: Guess | None = None) -> KrylovSolver:
         """For the main system. A residual below `floor` counts as zero."""
-        if self._diagonal_only:
+        if self.diagonal_only:
             solver = self.jacobi(matrix, matrix.diagonal(), guess)
         else:
             krylov = self._krylov(matrix.symmetric)

@@ -14,6 +14,7 @@ from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
 from ..physics.model import Model
 from ..physics.scheme import Problem, build_problem
+from .device_memory import require_device_memory
 
 log = logging.getLogger("gpu_bddc")
 
@@ -38,4 +39,6 @@ def opened(
     ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
     log.info("%s on %s, executor %s", case.model, ranks, executor)
     with threadpool_limits(1):  # the dense blocks are too small to gain from threads
-        yield build_problem(case, executor, comm)
+        problem = build_problem(case, executor, comm)
+        require_device_memory(problem.model)
+        yield problem
