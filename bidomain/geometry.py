@@ -56,7 +56,7 @@ def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Dem
 
     axes = len(case.mesh.elements or [])
     elements = case.mesh.voxels * (factorial(axes) if case.mesh.simplices else 1)
-    require_room(comm, case.mesh.voxels, elements, demands.bytes_per_node_in(axes))
+    require_room(executor, comm, case.mesh.voxels, elements, demands.bytes_per_node_in(axes))
     grid = tissue_grid(case)
     dimension = max(1, sum(count > _THIN for count in grid.voxels))
     fewest_boxes = max(comm.size, 2)

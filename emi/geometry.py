@@ -42,7 +42,7 @@ def load_domain(case: Case, executor: Executor, comm: Communicator) -> tuple[Dom
         domain, is_small = _from_file(case, executor, comm)
     else:
         voxels = case.mesh.voxels
-        require_room(comm, voxels, factorial(len(case.mesh.cells or [])) * voxels, _BYTES_PER_NODE)
+        require_room(executor, comm, voxels, factorial(len(case.mesh.cells or [])) * voxels, _BYTES_PER_NODE)
         grid = _cell_grid(case.mesh)
         is_small = takes_small_space(case, grid.spacing().prod() ** (1 / len(grid.voxels)))
         domain = (_round_subdomains if is_small else _boxes_cut_by_tags)(case, comm, grid)

@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from functools import partial
 from importlib.metadata import distributions
+from itertools import chain
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ..linalg import Communicator, CudaExecutor, Executor, ReferenceExecutor
 from ..linalg.blocks import BlockBuilder, BlockProduct
 from ..linalg.executor import cuda_obstacle, load_kernels
 from ..linalg.halo import Exchange
-from ..study.device_memory import device_name
+from ..physics.device_memory import device_name
 from .self_test import KERNEL_JOBS, SMALL_CASES, difference, model_job
 
 log = logging.getLogger("gpu_bddc")
@@ -95,7 +96,9 @@ def _compile(architecture: str) -> None:
         programs |= {f"generated {stem} {task}": program for task, program in cell.programs.items()}
         programs[f"generated {stem} tiles"] = cell.tile_program()
     try:
-        for name, registers, spilled in load_kernels("cuda.nvrtc").compile_all(architecture, programs):
+        nvrtc = load_kernels("cuda.nvrtc")
+        reports = nvrtc.compile_files(architecture), nvrtc.compile_programs(architecture, programs)
+        for name, registers, spilled in chain(*reports):
             print(f"{name:52}{registers:4} registers {spilled:6} bytes spilled")
     except (ImportError, RuntimeError) as error:
         raise InputError(

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..case.schema import Case
 from ..errors import InputError
-from ..linalg import Communicator
+from ..linalg import Communicator, Executor
 from ..memory import memory_of_run, require_memory
 from ..mesh import grids
 from ..mesh.mesh import Mesh
 from ..mesh.partition import build_in_parts
+from .device_memory import require_device_memory
 from .domain import Domain
 from .node_sets import find_node_sets
 
@@ -20,11 +21,12 @@ _ELLIPSOID_ANGLES = (75, -45)  # of the fibres, as in the papers
 _STRETCHED = 3  # a voxel's longest edge over its shortest
 
 
-def require_room(comm: Communicator, nodes: float, elements: float, bytes_per_node: float) -> None:
+def require_room(executor: Executor, comm: Communicator, nodes: float, elements: float, bytes_per_node: float) -> None:
     """For the share of a mesh that this machine's ranks get. Collective."""
     with comm.together():
         needed = memory_of_run(nodes, elements, bytes_per_node, comm.size) * comm.node_size / comm.size
         require_memory(needed, f"a mesh of {nodes:.3g} nodes", processes=comm.node_size)
+    require_device_memory(executor, comm, nodes, bytes_per_node)
 
 
 def tissue_grid(case: Case) -> grids.Grid:

@@ -53,7 +53,8 @@ def file_domain(
     mesh, node_sets, twins = _read(case, comm)
     levels, node_sets, prolongations = _refinements(case, mesh, node_sets, comm)
     mesh = levels[-1]
-    require_room(comm, count_used_nodes(mesh, comm), comm.sum(mesh.element_count), bytes_per_node(mesh.dimension))
+    nodes = count_used_nodes(mesh, comm)
+    require_room(executor, comm, nodes, comm.sum(mesh.element_count), bytes_per_node(mesh.dimension))
 
     fibres = case.fibres
     if fibres.endo and fibres.epi and fibres.base:

@@ -4,8 +4,8 @@ from typing import Any
 
 from ..linalg import Communicator, Executor
 from ..memory import memory_limit, memory_of_run
+from ..physics.device_memory import peak_load
 from .clock import first_tick
-from .device_memory import fullest_device
 from .recorder import locate_probes
 from .startup import CaseLike, opened
 from .stimuli import Stimuli
@@ -26,7 +26,7 @@ def check(
             for name, point in case.output.electrodes.items():
                 domain.require_near(point, 0.0, f"the electrode {name!r}")
         memory = memory_of_run(domain.node_count, domain.element_count, model.bytes_per_node, model.comm.size)
-        device = fullest_device(model)
+        load = peak_load(model)
         return {
             "model": case.model,
             "executor": model.executor.name,
@@ -39,5 +39,5 @@ def check(
             "front_width_cm": model.front_width,
             "memory_estimate_bytes": int(memory),
             "memory_limit_bytes": memory_limit(model.comm.node_size),
-            **({"gpu_estimate_bytes": int(device.estimate), "gpu_free_bytes": device.free} if device else {}),
+            **({"gpu_estimate_bytes": int(load.needed), "gpu_free_bytes": load.free} if load else {}),
         }

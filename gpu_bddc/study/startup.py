@@ -12,9 +12,9 @@ from ..case.schema import Case
 from ..case.toml_file import load_case
 from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
+from ..physics.device_memory import warn_of_device_memory
 from ..physics.model import Model
 from ..physics.scheme import Problem, build_problem
-from .device_memory import require_device_memory
 
 log = logging.getLogger("gpu_bddc")
 
@@ -40,5 +40,5 @@ def opened(
     log.info("%s on %s, executor %s", case.model, ranks, executor)
     with threadpool_limits(1):  # the dense blocks are too small to gain from threads
         problem = build_problem(case, executor, comm)
-        require_device_memory(problem.model)
+        warn_of_device_memory(problem.model)
         yield problem

@@ -12,10 +12,20 @@ from .program import write_source
 _REPORT = re.compile(r"entry function '(\w+)'.*?(\d+) bytes spill stores.*?Used (\d+) reg", re.DOTALL)
 
 
-def compile_all(architecture: str, programs: Mapping[str, Any]) -> Iterator[tuple[str, int, int]]:
-    """Each kernel's name, registers and spilled bytes. Raises RuntimeError with the compiler's words."""
-    generated = {name: write_source(program) for name, program in programs.items()}
-    for file, code in (sources() | generated).items():
+Report = Iterator[tuple[str, int, int]]
+"""Each kernel's name, registers and spilled bytes. It raises RuntimeError with the compiler's words."""
+
+
+def compile_files(architecture: str) -> Report:
+    return _compiled(architecture, sources())
+
+
+def compile_programs(architecture: str, programs: Mapping[str, Any]) -> Report:
+    return _compiled(architecture, {name: write_source(program) for name, program in programs.items()})
+
+
+def _compiled(architecture: str, codes: Mapping[str, str]) -> Report:
+    for file, code in codes.items():
         handle = nvrtc.createProgram(whole_text(code), "kernel.cu", [], [])
         try:
             nvrtc.compileProgram(handle, [*OPTIONS, f"--gpu-architecture={architecture}", "--ptxas-options=-v"])
