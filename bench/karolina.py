@@ -28,7 +28,7 @@ class Hardware(NamedTuple):
 
 HARDWARE = {
     "CPU": Hardware(128, 1, 300e9 / 128, 0.4e9, call=5e-6, exchange=10e-6, message=1e-6, hop=3e-6, gathered_size=1),
-    "GPU": Hardware(8, 512, 1244e9, 10e9, call=20e-6, exchange=40e-6, message=1e-6, hop=3e-6, gathered_size=20),
+    "GPU": Hardware(8, 512, 1244e9, 10e9, call=4e-6, exchange=40e-6, message=1e-6, hop=3e-6, gathered_size=20),
 }
 
 

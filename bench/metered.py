@@ -9,7 +9,17 @@ import scipy.sparse as sp
 
 from gpu_bddc.linalg.backend import BlockBatch, Kernels, Product
 
-_ON_VECTORS = ("axpby", "multiply", "dots", "combine", "cg_dots", "cg_update")
+_ON_VECTORS = (
+    "axpby",
+    "multiply",
+    "dots",
+    "combine",
+    "dense_product",
+    "start_solve",
+    "cg_dots",
+    "cg_scalars",
+    "cg_update",
+)
 _BYTES_PER_INDEXED_ENTRY = 20  # its index, and the entry on both sides
 _BYTES_PER_SPARSE_ENTRY = 12
 

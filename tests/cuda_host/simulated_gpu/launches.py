@@ -28,15 +28,15 @@ class Ran(NamedTuple):
 
 
 @contextmanager
-def metered():
+def metered(is_on=True):
     """Gives a list, which gains each kernel as it runs."""
-    _ran.append([])
-    _is_metering.value = 1
+    global _ran
+    _ran = []
+    _is_metering.value = is_on
     try:
-        yield _ran[-1]
+        yield _ran
     finally:
-        _ran.pop()
-        _is_metering.value = len(_ran)
+        _is_metering.value = False
 
 
 class Launch:
@@ -64,6 +64,6 @@ class Launch:
         if complaint := _machine.run_grid(function.address, *arguments):
             raise refusal(ILLEGAL_ADDRESS, f"{complaint.decode()} in {function.name}")
         counts["kernels"] += 1
-        for ran in _ran:
+        if _is_metering.value:
             sizes = math.prod(self._sizes[:3]), math.prod(self._sizes[3:])
-            ran.append(Ran(function.name, *sizes, _bytes_moved.value, _operations.value))
+            _ran.append(Ran(function.name, *sizes, _bytes_moved.value, _operations.value))
