@@ -1,4 +1,4 @@
-import importlib
+import importlib.util
 import os
 import subprocess
 import sys
@@ -16,6 +16,7 @@ settings.register_profile(
 settings.load_profile("quick")
 threadpool_limits(1)
 
+_HAS_CUPY = importlib.util.find_spec("cupy") is not None
 if "GPU_BDDC_TEST_GPU" not in os.environ:
     _PROBE = "import cupy; assert cupy.cuda.runtime.getDeviceCount()"
     os.environ["GPU_BDDC_TEST_GPU"] = str(
@@ -30,6 +31,8 @@ if os.environ["GPU_BDDC_TEST_GPU"] == "0":
 def _note_markers(request):
     from tests.helpers import running
 
+    if request.node.get_closest_marker("cuda_host") and not _HAS_CUPY:
+        pytest.skip("CuPy is not installed")
     running.starts_processes = any(request.node.get_closest_marker(name) for name in ("process", "mpi", "cuda_host"))
 
 

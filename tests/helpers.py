@@ -19,6 +19,7 @@ ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared"
 BIN = Path(sys.executable).parent
 HARNESS = {"PYTHONPATH": str(ROOT / "tests/cuda_host")} if os.environ["GPU_BDDC_TEST_GPU"] == "0" else {}
+simulated_only = pytest.mark.skipif(not HARNESS, reason="this machine has a GPU, so none is simulated")
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the folder of shared data is not beside the checkout")
 FACTS = json.loads((SHARED / "data/facts.json").read_text()) if SHARED.is_dir() else {"meshes": {}, "cells": {}}
 running = SimpleNamespace(starts_processes=False)  # conftest.py sets this for each test
@@ -124,13 +125,15 @@ def command(*arguments, **options):
 RUN_ALL = """
 import json, sys, gpu_bddc
 for name, tables in json.load(open(sys.argv[1])).items():
-    gpu_bddc.run(tables, name, executor="cpu", threads=1, resume=True)
+    gpu_bddc.run(tables, name, executor=sys.argv[2], threads=1, resume=True)
 """
 
 
-def run_all(cases, ranks, folder):
+def run_all(cases, ranks, folder, executor="cpu", env=None):
     (folder / "cases.json").write_text(json.dumps({name: c.model_dump(mode="json") for name, c in cases.items()}))
-    done = launch(sys.executable, "-m", "mpi4py", "-c", RUN_ALL, "cases.json", ranks=ranks, cwd=folder)
+    done = launch(
+        sys.executable, "-m", "mpi4py", "-c", RUN_ALL, "cases.json", executor, ranks=ranks, cwd=folder, env=env
+    )
     assert done.returncode == 0, done.stderr
     return {name: load_results(folder / name) for name in cases}
 

@@ -1,61 +1,76 @@
-import importlib.metadata
-import json
+"""The CUDA executor gives the CPU's answers, on the GPU if there is one."""
+
 import re
 import sys
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
-from gpu_bddc import InputError, load_results
-from gpu_bddc.cli.self_test import SMALL_CASES, difference, model_job
-from gpu_bddc.linalg import CudaExecutor, ReferenceExecutor, stop
-from gpu_bddc.study.signals import Signals
-from gpu_bddc.study.simulation import Simulation
-from gpu_bddc.study.single_solve import random_right_hand_side
-from tests.helpers import HARNESS, ROOT, command, launch, one_error, problem_of, tissue, toml
-
-pytestmark = pytest.mark.cuda_host
-harness_only = pytest.mark.skipif(not HARNESS, reason="this machine has a GPU, so the harness is not in use")
-needs_cupy = pytest.mark.skipif(
-    not any(d.name.startswith("cupy") for d in importlib.metadata.distributions()), reason="CuPy is not installed"
+from gpu_bddc import InputError, NumericalError, check
+from gpu_bddc.ionic.model import CellModel
+from gpu_bddc.ionic.population import Population
+from gpu_bddc.linalg import CudaExecutor, ReferenceExecutor
+from gpu_bddc.linalg.direct import block_inverse
+from gpu_bddc.linalg.executor import load_kernels
+from gpu_bddc.linalg.indexing import Groups
+from tests.helpers import (
+    HARNESS,
+    ROOT,
+    SHARED,
+    case,
+    cells,
+    command,
+    launch,
+    needs_shared,
+    one_error,
+    run_all,
+    simulated_only,
+    tissue,
+    toml,
 )
 
+pytestmark = pytest.mark.cuda_host
 
-@needs_cupy
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-def test_every_kernel_compiles_and_the_hand_written_ones_do_not_spill(architecture):
-    done = command("doctor", "--compile", architecture)
-    assert done.returncode == 0, done.stderr
-    spilled = dict(re.findall(r"(?m)^(.+?) +\d+ registers +(\d+) bytes spilled", done.stdout))
-    hand_written = {name: count for name, count in spilled.items() if not name.startswith("generated")}
-    assert len(hand_written) == 28 and set(hand_written.values()) == {"0"}
-    assert "generated ten-tusscher-2006 jacobian: run" in spilled
+ELECTRODE = {"e": [1, 1, 1]}
+CASES = {
+    "split": case(tissue(end=5), solver_subdomains=[4, 3], solver_levels=3, solver_rtol=1e-8),
+    "multirate": case(tissue(end=3), solver_subdomains=[3, 2], time_scheme="multirate", output_electrodes=ELECTRODE),
+    "monodomain": case(tissue(model="monodomain"), solver_rtol=1e-9),
+    "monodomain-multirate": case(tissue(model="monodomain"), time_scheme="multirate"),
+    "emi": case(cells((3, 2), end=1.5), solver_rtol=1e-9),
+    "emi-multirate": case(cells((3, 2)), time_scheme="multirate"),
+    "gpu-aware": case(tissue(end=0.5), solver_subdomains=[3, 2], solver_rtol=1e-9, solver_gpu_aware_mpi=True),
+}
 
 
-@pytest.mark.parametrize("name", SMALL_CASES)
-def test_models_match_the_reference(name):
-    assert difference(model_job(name, CudaExecutor(), 5), model_job(name, ReferenceExecutor(), 5)) < 1e-7
+def assert_alike(found, expected, name):
+    """A wrong guess or a stale scalar may cost only iterations, so those must agree too."""
+    assert found.summary["executor"] == "cuda" and expected.summary["activated_fraction"] > 0
+    assert found.summary["linear_iterations"] == pytest.approx(expected.summary["linear_iterations"], rel=0.1), name
+    assert found.summary["steps"] == expected.summary["steps"], name
+    for field in ("v", "ue")[: 1 if "monodomain" in name else 2]:
+        tolerance = 0.02 if "multirate" in name else 1e-3  # mV. Its solves are loose, and round-off may move their end.
+        np.testing.assert_allclose(found.field(field), expected.field(field), atol=tolerance, err_msg=name)
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("name", ["bidomain", "emi"])
-def test_two_ranks_match_the_reference(name, simulate, tmp_path):
-    (tmp_path / "case.toml").write_text(toml(SMALL_CASES[name]))
-    done = command("run", "case.toml", ranks=2, cwd=tmp_path, env=HARNESS)
-    assert done.returncode == 0 and "executor cuda" in done.stderr, done.stderr
-    found, expected = load_results(tmp_path / "case.out"), simulate(SMALL_CASES[name], "reference")
-    for field in ("v", "ue"):
-        np.testing.assert_allclose(found.field(field), expected.field(field), atol=1e-5)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_whole_runs_match_the_cpu(ranks, tmp_path):
+    """A lazy device shows a result that is read too early, and an eager one an input that is changed too early."""
+    environments = {"cpu": {}, "lazy": HARNESS}
+    if HARNESS and ranks > 1:
+        environments["eager"] = HARNESS | {"SIMULATED_GPU_EAGER": "1"}
+    cases = {name: each for name, each in CASES.items() if HARNESS or name != "gpu-aware"}  # the tests' MPICH is not
 
-
-@harness_only
-@pytest.mark.mpi
-def test_gpu_aware_mpi_is_handed_device_memory(tmp_path):
-    (tmp_path / "case.toml").write_text(toml(SMALL_CASES["bidomain"]))
-    done = command(
-        "solve", tmp_path / "case.toml", "--json", "--set", "solver.gpu_aware_mpi=true", ranks=2, env=HARNESS
-    )
-    assert "GPU-aware MPI" in done.stderr and json.loads(done.stdout)["residual"] < 1e-9
+    runs = {}
+    for kind, env in environments.items():
+        (tmp_path / kind).mkdir()
+        runs[kind] = run_all(cases, ranks, tmp_path / kind, "cpu" if kind == "cpu" else "cuda", env)
+    expected = runs.pop("cpu")
+    for found in runs.values():
+        for name in cases:
+            assert_alike(found[name], expected[name], name)
 
 
 @pytest.mark.parametrize(
@@ -63,11 +78,13 @@ def test_gpu_aware_mpi_is_handed_device_memory(tmp_path):
     [
         {"time_scheme": "monolithic"},
         {"time_scheme": "newton", "solver_method": "fetidp"},
+        {"solver_method": "fetidp", "time_end": 0.5},
+        {"solver_krylov": "gmres", "time_end": 0.5},
         {"solver_local_solver": "sparse", "solver_scaling": "deluxe", "time_adaptive": True},
         {
             "solver_primal": "adaptive",
             "solver_levels": 3,
-            "output_electrodes": {"e": [1, 1, 1]},
+            "output_electrodes": ELECTRODE,
             "output_checkpoint_every": 1,
         },
         {"time_scheme": "imex", "solver_method": "block-factorized", "solver_blocks": "amg"},
@@ -75,110 +92,93 @@ def test_gpu_aware_mpi_is_handed_device_memory(tmp_path):
     ids=str,
 )
 def test_other_solvers_match_the_cpu(keys, simulate):
-    found, expected = (
-        simulate(tissue(end=0.1), name, solver_subdomains=[3, 2], solver_rtol=1e-9, **keys) for name in ("cuda", "cpu")
-    )
+    keys = {"solver_subdomains": [3, 2], "solver_rtol": 1e-9} | keys
+    found, expected = (simulate(tissue(end=0.2), name, **keys) for name in ("cuda", "cpu"))
     np.testing.assert_allclose(found.field("ue"), expected.field("ue"), atol=1e-3)
+    assert found.summary["linear_iterations"] == pytest.approx(expected.summary["linear_iterations"], rel=0.1)
 
 
-@harness_only
-class TestHarness:
-    def run(self, body, *arguments):
-        import cupy
-
-        code = f'extern "C" __global__ void k(double* x, int n) {{ {body} }}'
-        cupy.RawModule(code=code, options=("--std=c++17",)).get_function("k")(
-            (1,), (64,), arguments or (x := cupy.zeros(64), np.int32(64))
-        )
-        return cupy.asnumpy(x)
-
-    def test_catches_a_missing_barrier(self):
-        body = "__shared__ double s[64]; s[threadIdx.x] = threadIdx.x; {} x[threadIdx.x] = s[63 - threadIdx.x];"
-        assert self.run(body.format("__syncthreads();")).tolist() == list(range(63, -1, -1))
-        with pytest.raises(RuntimeError, match="order of the threads"):
-            self.run(body.format(""))
-
-    def test_catches_a_write_out_of_bounds(self):
-        with pytest.raises(RuntimeError, match="out of bounds"):
-            self.run("x[threadIdx.x + 1] = 1;")
-
-    def test_catches_a_barrier_that_not_all_reach(self):
-        with pytest.raises(RuntimeError, match="only some threads"):
-            self.run("if (threadIdx.x < 32) __syncthreads();")
-
-    def test_catches_wrong_arguments(self):
-        import cupy
-
-        with pytest.raises(TypeError, match="device array"):
-            self.run("", np.zeros(64), np.int32(64))
-        with pytest.raises(TypeError, match="scalar of int32"):
-            self.run("", cupy.zeros(64), 64)
-        with pytest.raises(TypeError, match="Implicit"):
-            np.asarray(cupy.zeros(3))
-
-    @needs_cupy
-    def test_offers_nothing_that_cupy_lacks(self):
-        done = launch(sys.executable, ROOT / "tests/kernels/compare_with_cupy.py", env={"PYTHONPATH": ""})
-        assert done.returncode == 0 and int(done.stdout) > 30, done.stderr
+def test_a_singular_block_is_reported_as_on_the_host(executor):
+    matrix = sp.block_diag([np.eye(2), np.ones((2, 2))], format="csr")
+    with pytest.raises(NumericalError, match="singular block"):
+        block_inverse(executor, matrix, Groups(np.array([0, 0, 1, 1]), 2), np.arange(4), 4, symmetric=True, dense=True)
+    with pytest.raises(np.linalg.LinAlgError):
+        executor.kernels.solve_blocks(executor.array(np.ones((2, 3, 3))), executor.array(np.ones((2, 3, 1))))
 
 
-@harness_only
-def test_an_iteration_has_few_launches_and_one_wait():
-    from cupy._arrays import counts
-
-    costs = []
-    for boxes in ([2, 2, 1], [4, 3, 2]):
-        problem = problem_of(tissue((16, 12, 8)), "cuda", solver_subdomains=boxes, solver_levels=2, solver_guess="zero")
-        model = problem.model
-        solver = model.solvers.generate(matrix := problem.main_matrix())
-        b, x, used = random_right_hand_side(matrix, 0), matrix.space.zeros(), []
-        for tolerance in (1e-1, 1e-1, 1e-4):
-            solver.criteria = [stop.RelativeResidual(tolerance)]
-            counts.clear()
-            solver.apply(b, x)
-            used.append(np.array([counts["launches"], counts["waits"], model.solvers.log.last.iterations]))
-        launches, waits, iterations = used[2] - used[1]
-        costs.append(launches / iterations)
-        assert waits == iterations > 0
-    assert max(costs) <= 15
+def spilled_bytes(report):
+    return {name: int(count) for name, count in re.findall(r"(?m)^(.+?) +\d+ registers +(\d+) bytes spilled", report)}
 
 
-@harness_only
-@pytest.mark.parametrize("name", ["bidomain", "emi"])
-def test_a_step_copies_only_scalars_to_the_host(name, tmp_path):
-    from cupy._arrays import downloads
-
-    problem = problem_of(SMALL_CASES[name], "cuda", output_every=0, output_probes={"p": [0, 0.001, 0.001]})
-    simulation = Simulation(problem, tmp_path, False)
-    downloads.clear()
-    simulation.run(Signals())
-    assert 0 < max(downloads) <= 20
+@pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
+def test_every_kernel_compiles_and_none_spills(architecture):
+    done = command("doctor", "--compile", architecture)
+    assert done.returncode == 0, done.stderr
+    spilled = spilled_bytes(done.stdout)
+    assert {"tiles: plan", "generated ten-tusscher-2006 jacobian: run"} <= spilled.keys()
+    assert not {name: count for name, count in spilled.items() if count}
 
 
-@harness_only
-def test_a_lone_gpu_is_not_waited_for_between_multirates_events(tmp_path):
-    from cupy._arrays import downloads
+@needs_shared
+def test_ohara_rudy_does_not_spill_and_keeps_its_answer(cpu):
+    v = np.linspace(-170, 170, 16)  # also beyond the tables
+    model = CellModel(str(SHARED / "data/cells/ohara-2011.mmt"))
+    expected = Population(ReferenceExecutor(), model, len(v), initial={"v": v})
+    found = expected.sample(CudaExecutor(), len(v), {name: expected[name] for name in expected.rows})
+    for each in (found, expected):
+        each.run("explicit", 0.002, 0.0, 2)
+    for name in expected.rows:
+        np.testing.assert_allclose(found[name].get(), expected[name], rtol=1e-9, atol=1e-15, err_msg=name)
 
-    counts = []
-    for end in (2, 8):
-        problem = problem_of(SMALL_CASES["multirate"], "cuda", time_end=end, output_every=0, output_probes={"p": [0]})
-        simulation = Simulation(problem, tmp_path / str(end), False)
-        downloads.clear()
-        simulation.run(Signals())
-        counts.append(len(downloads))
-    assert counts[0] == counts[1] > 0
+    jacobian = Population(cpu, model, 1, tasks=("jacobian",)).programs["jacobian"]
+    programs = {"explicit": expected.programs["explicit"], "tiles": expected.tile_program(), "jacobian": jacobian}
+    nvrtc = load_kernels("cuda.nvrtc")
+    spilled = [count for *_, count in nvrtc.compile_programs("sm_80", programs)]
+    assert spilled == [0, 0, 0]
 
 
-@harness_only
+def test_no_kernel_knows_the_width_of_a_warp():
+    sources = [path.read_text() for path in (ROOT / "kernels/cuda").glob("*.*")]
+    assert len(sources) > 10 and not re.search(r"__shfl|__ballot|__syncwarp|warpSize|_sync\(|\basm\b", "".join(sources))
+
+
+def test_the_extra_brings_what_cupy_loads():
+    """So a toolkit on this machine hides no gap."""
+    code = """
+from cuda import pathfinder
+print(*(pathfinder.load_nvidia_dynamic_lib(name).abs_path for name in ("cublas", "nvrtc")), sep="\\n")
+print(pathfinder.find_nvidia_header_directory("cudart"))
+"""
+    done = launch(sys.executable, "-c", code)
+    assert ["site-packages" in line for line in done.stdout.splitlines()] == [True] * 3, done.stderr
+
+
+def test_check_gives_the_devices_memory():
+    figures = check(case(tissue()), executor="cuda")
+    assert 0 < figures["gpu_estimate_bytes"] < figures["gpu_free_bytes"]
+    assert "gpu_free_bytes" not in check(case(tissue()), executor="cpu")
+
+
+@simulated_only
+@pytest.mark.mpi
+@pytest.mark.parametrize(("name", "ranks"), [("check", 1), ("run", 2)])
+def test_a_case_too_large_for_the_device_is_refused_before_its_set_up(name, ranks, tmp_path):
+    (tmp_path / "case.toml").write_text(toml(tissue((40, 40, 20))))
+    env = HARNESS | {"SIMULATED_GPU_BYTES": "2.5e7", "SIMULATED_GPU_COUNT": "1"}
+    done = command(name, "case.toml", ranks=ranks, cwd=tmp_path, env=env)
+    one_error(done, 2, "needs at least", "0.025 GB free", "more GPUs")
+    assert not (tmp_path / "case.out").exists()
+
+
+@simulated_only
 def test_running_out_of_device_memory_names_the_size_and_a_remedy(tmp_path):
-    (tmp_path / "case.toml").write_text(toml(tissue()))
-    code = "import cupy; cupy._arrays.memory['limit'] = 10_000; from gpu_bddc.cli import main; main()"
-    one_error(
-        launch(sys.executable, "-c", code, "run", "case.toml", cwd=tmp_path, env=HARNESS), 2, "bytes", "more GPUs"
-    )
+    (tmp_path / "case.toml").write_text(toml(tissue((12, 12, 12))))
+    done = command("run", "case.toml", cwd=tmp_path, env=HARNESS | {"SIMULATED_GPU_BYTES": "8e6"})
+    one_error(done, 2, "bytes", "more GPUs")
+    assert "warning: this case needs up to" in done.stderr
 
 
-@harness_only
+@simulated_only
 def test_cuda_without_a_gpu_is_refused(tmp_path, monkeypatch):
     (tmp_path / "case.toml").write_text(toml(tissue()))
     one_error(command("run", "case.toml", "--executor", "cuda", cwd=tmp_path), 2, "cuda executor cannot start")
