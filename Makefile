@@ -1,7 +1,8 @@
 PYTHON ?= python3
+CUDA ?= cuda13
 BIN := .venv/bin
 
-.PHONY: demo test check lint
+.PHONY: demo test check lint gpu-report
 
 demo: .venv/for-demo
 	$(BIN)/gpu-bddc run examples/wedge.toml --out results/demo --overwrite
@@ -12,6 +13,12 @@ test: .venv/for-tests
 # The loop for someone who is changing the code: all but the tests that start ranks, a compiler or a command.
 check: lint
 	$(BIN)/pytest -n 2 --dist worksteal --quiet -m 'not (mpi or cuda_host or process)'
+
+# For the first person with a GPU. With a driver older than 580, add CUDA=cuda12.
+gpu-report:
+	$(PYTHON) -m venv .venv-$(CUDA)
+	.venv-$(CUDA)/bin/pip install --quiet --editable '.[mpich,$(CUDA)]'
+	.venv-$(CUDA)/bin/python -m bench.first_gpu
 
 lint: .venv/for-tests
 	$(BIN)/ruff check .
@@ -32,4 +39,4 @@ lint: .venv/for-tests
 	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib gpu_bddc kernels bidomain emi
 	touch $@ .venv/for-demo
 
-LINUX_EXTRAS := ,ginkgo,cuda13
+LINUX_EXTRAS := ,ginkgo,$(CUDA)
