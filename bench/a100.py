@@ -70,14 +70,14 @@ def step_seconds(counted: Row, nodes: float) -> float:
 def model(end: float = 10) -> None:
     """While a front crosses a wall of 6 x 4 x 2.4 mm, for `end` ms."""
     studies = {
-        "monodomain, split": {"model": "monodomain", "time_mass": "consistent"},
-        "monodomain, multirate": {"model": "monodomain", "time_mass": "consistent", "time_scheme": "multirate"},
+        "monodomain, split": {"model": "monodomain"},
+        "monodomain, multirate": {"model": "monodomain", "time_scheme": "multirate"},
         "Bidomain, split": {"solver_levels": 4},
         "Bidomain, multirate": {"solver_levels": 4, "time_scheme": "multirate"},
     }
     rows = []
     for name, keys in studies.items():
-        counted = counted_run(wall((0.6, 0.4, 0.24), end, **keys), with_traffic=True)
+        counted = counted_run(wall((0.6, 0.4, 0.24), end, time_mass="consistent", **keys), with_traffic=True)
         node_steps = counted["nodes"] * counted["ticks"]
         rates = {label: nodes / step_seconds(counted, nodes) for label, nodes in SIZES.items()}
         rows.append(
@@ -86,8 +86,9 @@ def model(end: float = 10) -> None:
             | {"bytes": sum(each.bytes for each in counted["ran"]) / node_steps}
             | {"operations": sum(each.operations for each in counted["ran"]) / node_steps}
             | {f"1e8 node-steps/s, {label}": rate / 1e8 for label, rate in rates.items()}
+            | {"1 million, over TorchCor's published rate": rates["1 million"] / TORCHCOR}
         )
-    show("a100", [*rows, {"run": "TorchCor, published and measured", "1e8 node-steps/s, 1 million": TORCHCOR / 1e8}])
+    show("a100", rows)
 
 
 @app.command()

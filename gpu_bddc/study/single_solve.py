@@ -71,6 +71,7 @@ def _timed(model: Model, work: Callable[[], Any]) -> tuple[Any, float]:
     from numba.core import event
 
     compiling: list[float] = []
+    model.executor.kernels.synchronize()
     model.comm.barrier()
     with event.install_timer("numba:compiler_lock", compiling.append):
         start = time.perf_counter()

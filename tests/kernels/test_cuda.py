@@ -14,6 +14,7 @@ from gpu_bddc.linalg import CudaExecutor, ReferenceExecutor
 from gpu_bddc.linalg.direct import block_inverse
 from gpu_bddc.linalg.executor import load_kernels
 from gpu_bddc.linalg.indexing import Groups
+from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE
 from tests.helpers import (
     HARNESS,
     ROOT,
@@ -119,22 +120,35 @@ def test_every_kernel_compiles_and_none_spills(architecture):
     assert not {name: count for name, count in spilled.items() if count}
 
 
-@needs_shared
-def test_ohara_rudy_does_not_spill_and_keeps_its_answer(cpu):
-    v = np.linspace(-170, 170, 16)  # also beyond the tables
-    model = CellModel(str(SHARED / "data/cells/ohara-2011.mmt"))
-    expected = Population(ReferenceExecutor(), model, len(v), initial={"v": v})
-    found = expected.sample(CudaExecutor(), len(v), {name: expected[name] for name in expected.rows})
-    for each in (found, expected):
-        each.run("explicit", 0.002, 0.0, 2)
-    for name in expected.rows:
-        np.testing.assert_allclose(found[name].get(), expected[name], rtol=1e-9, atol=1e-15, err_msg=name)
+@pytest.fixture(scope="module")
+def ohara_rudy():
+    return CellModel(str(SHARED / "data/cells/ohara-2011.mmt"))
 
-    jacobian = Population(cpu, model, 1, tasks=("jacobian",)).programs["jacobian"]
-    programs = {"explicit": expected.programs["explicit"], "tiles": expected.tile_program(), "jacobian": jacobian}
-    nvrtc = load_kernels("cuda.nvrtc")
-    spilled = [count for *_, count in nvrtc.compile_programs("sm_80", programs)]
-    assert spilled == [0, 0, 0]
+
+@needs_shared
+def test_ohara_rudy_does_not_spill(ohara_rudy):
+    cell = Population(ReferenceExecutor(), ohara_rudy, 1, tasks=("explicit", "jacobian"))
+    reports = load_kernels("cuda.nvrtc").compile_programs("sm_80", cell.programs | {"tiles": cell.tile_program()})
+    assert [spilled for *_, spilled in reports] == [0, 0, 0]
+
+
+@needs_shared
+def test_ohara_rudy_keeps_its_answer_in_another_order(ohara_rudy, cpu):
+    """Within the tables and beyond them, where the terms of v are computed again and again."""
+    cells = Population(ReferenceExecutor(), ohara_rudy, TILE)
+    program = cells.tile_program()
+    found = []
+    for executor in (CudaExecutor(), cpu):
+        run = executor.kernels.compile_tile_program(program)
+        data = executor.array(cells._data)
+        for low, high in ((-90, 40), (151, 160)):
+            slots = np.full((len(SLOT_ROWS), TILE), 0.002)
+            slots[0] = np.linspace(low, high, TILE)
+            slots = executor.array(slots)
+            run(data, executor.array(program.table(0.0)), 0.5, slots, executor.indices([1]), 0)
+        found.append(np.vstack([executor.to_host(slots), executor.to_host(data)[:, :TILE]]))
+    assert np.isfinite(found[1]).all()
+    np.testing.assert_allclose(*found, rtol=1e-9, atol=1e-15)
 
 
 def test_no_kernel_knows_the_width_of_a_warp():

@@ -2,14 +2,17 @@
 
 import json
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
+from gpu_bddc.cli import doctor
 from gpu_bddc.cli.self_test import SMALL_CASES
 from gpu_bddc.linalg import CudaExecutor
 from gpu_bddc.linalg.comm import SERIAL
+from gpu_bddc.study import single_solve
 from gpu_bddc.study.signals import Signals
 from gpu_bddc.study.simulation import Simulation
 from gpu_bddc.substructure import SubdomainMatrix, coarse
@@ -96,6 +99,23 @@ def test_the_coarsest_solve_spreads_over_many_thread_blocks(dense_limit, monkeyp
         np.testing.assert_allclose(x.get(), expected, atol=1e-10)
     assert len(ran) <= 40
     assert sum(each.bytes / each.blocks for each in ran) < sum(each.bytes for each in ran) / 10  # the longest path
+
+
+def test_a_clock_is_read_only_while_the_device_is_idle(monkeypatch):
+    from simulated_gpu import streams
+
+    def clock():
+        before = streams.counts["waits"]
+        streams.streams[0].wait()
+        found_busy.append(streams.counts["waits"] > before)
+        return float(len(found_busy))
+
+    found_busy = []
+    for module in (doctor, single_solve):
+        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=clock))
+    doctor._bandwidth(CudaExecutor(), "float64")
+    single_solve.solve(SMALL_CASES["bidomain"], executor="cuda", repeats=2)
+    assert len(found_busy) == 8 and not any(found_busy)
 
 
 def test_the_set_up_factorises_in_few_large_batches():

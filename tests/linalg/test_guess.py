@@ -31,8 +31,8 @@ def test_the_basis_stays_orthonormal_through_a_beat_and_a_long_rest(cpu, rtol):
 
 
 @pytest.mark.parametrize("damage", [1e9, np.inf, np.nan])
-def test_a_guess_that_breaks_down_gives_way_to_the_last_solution(cpu, damage):
-    matrix = chain(cpu)
+def test_a_guess_that_breaks_down_gives_way_to_the_last_solution(executor, damage):
+    matrix = chain(executor)
     rows = np.random.default_rng(0).normal(size=(4, 60))
     solver = Cg(matrix, guess="projection")
     for b in rows[:3]:

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 from cupy_backends.cuda import libs
+from cupy_backends.cuda.api import runtime
 from scipy.linalg import lapack
 
 from . import memory
@@ -104,5 +105,6 @@ def dgetrsBatched(_, transpose, n, columns, a, lda, pivots, b, ldb, info, count)
 def take_over():
     for routine in (gemmEx, gemmStridedBatchedEx, dgemmBatched, dgetrfBatched, dgetriBatched, dgetrsBatched):
         setattr(libs.cublas, routine.__name__, routine)
+    libs.cublas.getVersion = lambda handle: 10 * runtime.runtimeGetVersion()
     libs.cublas.create = lambda: 1
     libs.cublas.destroy = lambda handle: None
