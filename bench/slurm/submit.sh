@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Submit a scaling study on 1 to 64 nodes, from the top of the checkout, with the cluster's MPI and CUDA loaded.
+# Submit a scaling study on 1 to 64 nodes, from the top of the checkout, with the cluster's MPI loaded.
 # Usage: bench/slurm/submit.sh weak|strong gpu|cpu bidomain|emi [options for sbatch, such as --account=...]
 # These are the solves that bench/karolina.py models. Each job leaves its figures as JSON in results/bench/.
 set -euo pipefail
