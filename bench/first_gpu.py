@@ -37,6 +37,7 @@ def studies(small: bool) -> dict[str, Case]:
     shrunk = {"mesh": tiny["mesh"], "output": {"every": 0, "probes": {"a": [0.1, 0.1, 0]}}} if small else {}
     short = {"time_end": 1.6} if small else {}
     large = niederer.tables(0.01) | {"time": {"step": 0.02, "end": 10, "mass": "consistent"}}
+    large["output"]["probes"] = {"a": [0.3, 0.1, 0.1]}
     return {
         "solve: elliptic slab": case(slab([8 if small else 48] * 3), **solves),
         "solve: large elliptic slab": case(slab([10 if small else 99] * 3), **solves),
