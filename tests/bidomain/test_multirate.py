@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from bench.heartbeat import crossings, errors
-from gpu_bddc import load_case, load_results, run
-from tests.helpers import HARNESS, SHARED, case, cells, command, needs_shared, one_error, run_all, tissue, toml
+from gpu_bddc import load_case, run
+from tests.helpers import SHARED, case, cells, command, needs_shared, one_error, run_all, tissue, toml
 
 MULTIRATE = {"time_scheme": "multirate"}
 LEAD = {"output_electrodes": {"e": [0.2, 0.14]}}
@@ -162,14 +162,3 @@ def test_a_blow_up_on_one_rank_ends_all_with_one_message(tmp_path):
     tables["stimulus"][0]["current"] = 1e9
     (tmp_path / "case.toml").write_text(toml(tables))
     one_error(command("run", "case.toml", ranks=2, cwd=tmp_path, timeout=100), 3, "NaN")
-
-
-@pytest.mark.mpi
-@pytest.mark.cuda_host
-def test_two_gpus_match_the_cpu(simulate, tmp_path):
-    tables = tissue(end=0.5)
-    (tmp_path / "case.toml").write_text(toml(tables))
-    done = command("run", "case.toml", "--set", "time.scheme=multirate", ranks=2, cwd=tmp_path, env=HARNESS)
-    assert done.returncode == 0 and "executor cuda" in done.stderr, done.stderr
-    found = load_results(tmp_path / "case.out")
-    np.testing.assert_allclose(found.field("v"), simulate(tables, **MULTIRATE).field("v"), atol=0.5)

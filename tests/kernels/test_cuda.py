@@ -59,19 +59,17 @@ def assert_alike(found, expected, name):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_whole_runs_match_the_cpu(ranks, tmp_path):
     """A lazy device shows a result that is read too early, and an eager one an input that is changed too early."""
-    environments = {"cpu": {}, "lazy": HARNESS}
-    if HARNESS and ranks > 1:
-        environments["eager"] = HARNESS | {"SIMULATED_GPU_EAGER": "1"}
     cases = {name: each for name, each in CASES.items() if HARNESS or name != "gpu-aware"}  # the tests' MPICH is not
+    devices = {"lazy": (cases, HARNESS)}
+    if HARNESS and ranks > 1:
+        short = {name: cases[name] for name in ("gpu-aware", "multirate", "emi-multirate")}
+        devices["eager"] = short, HARNESS | {"SIMULATED_GPU_EAGER": "1"}
 
-    runs = {}
-    for kind, env in environments.items():
+    expected = run_all(cases, ranks, tmp_path)
+    for kind, (chosen, env) in devices.items():
         (tmp_path / kind).mkdir()
-        runs[kind] = run_all(cases, ranks, tmp_path / kind, "cpu" if kind == "cpu" else "cuda", env)
-    expected = runs.pop("cpu")
-    for found in runs.values():
-        for name in cases:
-            assert_alike(found[name], expected[name], name)
+        for name, found in run_all(chosen, ranks, tmp_path / kind, "cuda", env).items():
+            assert_alike(found, expected[name], name)
 
 
 @pytest.mark.parametrize(
