@@ -10,12 +10,11 @@ from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockBuilder
 from ..linalg.comm import SERIAL
 from ..linalg.direct import if_singular
+from ..linalg.executor import Executor, ReferenceExecutor
 from ..linalg.global_sum import GlobalSum
 from ..linalg.linop import Factory
 from ..linalg.sparse_lu import Factors, LuProduct, balancing
 from .matrix import SubdomainMatrix, solver_as_product
-
-_SINGULAR = "the coarsest problem is singular"
 
 DENSE_INVERSE_LIMIT = 3000  # unknowns; the inverse's cubic cost is seconds here, on every rank
 _ROUND_OFF_DIAGONAL = 1e-6  # of the typical one; a smaller diagonal entry says nothing of an unknown's stiffness
@@ -77,16 +76,14 @@ class ReplicatedSolver:
             self._inverse = self._as_one_block(whole, matrix.symmetric, storage)
         else:
             # A GPU would give one block to a few of its processors, both to invert and to apply.
-            self._own_rows = self.executor.array(_inverse(whole)[space.positions])
+            self._own_rows = self.executor.array(_dense_inverse(ReferenceExecutor(), whole)[space.positions])
 
     def _as_one_block(self, whole: sp.csr_array, symmetric: bool, storage: Any) -> Product:
         """This rank's rows of the inverse."""
         size = whole.shape[0]
         builder = BlockBuilder(self.executor, (size, size), symmetric and self._holds_whole_vectors, storage)
         if self.space.size:
-            dense = self.executor.array(whole.toarray()[None])
-            with if_singular(_SINGULAR):
-                inverse = self.kernels.invert_blocks(dense, balancing(whole.diagonal())[None])[0]
+            inverse = _dense_inverse(self.executor, whole)
             builder.add(inverse[self._positions][None], self.space.positions[None], np.arange(size)[None])
         return builder.build()
 
@@ -106,8 +103,7 @@ class ReplicatedSolver:
             self.kernels.gather(self._whole_x, self._positions, x)
 
 
-def _inverse(matrix: sp.csr_array) -> np.ndarray:
-    scale = balancing(matrix.diagonal())
-    outer_scale = np.outer(scale, scale)
-    with if_singular(_SINGULAR):
-        return np.linalg.inv(matrix.toarray() * outer_scale) * outer_scale
+def _dense_inverse(executor: Executor, matrix: sp.csr_array) -> Array:
+    dense = executor.array(matrix.toarray()[None])
+    with if_singular("the coarsest problem is singular"):
+        return executor.kernels.invert_blocks(dense, balancing(matrix.diagonal())[None])[0]
