@@ -58,9 +58,7 @@ class Maps:
         model = self._model
         stimulus = model.sites.space.zeros()
         model.membrane.read("stimulus", stimulus)
-        stimulated = np.flatnonzero(model.executor.to_host(stimulus))
-        calm_rates = model.executor.array(np.full(len(stimulated), _STILL))
-        model.executor.kernels.scatter(calm_rates, model.executor.indices(stimulated), self.rows[5])
+        model.executor.xp.copyto(self.rows[5], _STILL, where=stimulus != 0)
 
     def restore(self, rows: np.ndarray) -> None:
         """The first release kept five rows."""

@@ -77,7 +77,7 @@ def test_a_step_copies_only_scalars_to_the_host(name, tmp_path):
     from simulated_gpu import driver
 
     stepped(SMALL_CASES[name], tmp_path, output_probes={"p": [0, 0.001, 0.001]})
-    assert sum(size > 1024 for size in driver.downloads) <= 1 < len(driver.downloads)  # the maps', at the stimulus
+    assert len(driver.downloads) > 1 and max(driver.downloads) <= 1024
 
 
 @pytest.mark.parametrize("dense_limit", [3000, 10])
