@@ -33,6 +33,8 @@ BUILT_IN = {
     "aliev-panfilov": BuiltIn("aliev-panfilov"),
     "luo-rudy-1991": BuiltIn("luo-rudy-1991"),
     "mitchell-schaeffer": BuiltIn("mitchell-schaeffer"),
+    "modified-mitchell-schaeffer": BuiltIn("modified-mitchell-schaeffer"),
+    "courtemanche-1998": BuiltIn("courtemanche-1998"),
     "passive": BuiltIn("passive"),
     "ten-tusscher-2006-epi": BuiltIn("ten-tusscher-2006"),
     "ten-tusscher-2006-endo": BuiltIn("ten-tusscher-2006", {"transient.G_to": 0.073, "transient.endocardial": 1}),

@@ -13,6 +13,7 @@ from tests.helpers import SHARED, needs_shared
 
 REFERENCES = {name: name for name in (path.stem for path in sorted(SHARED.glob("data/cells/reference/*.csv")))}
 REFERENCES |= {"luo-rudy-1991": "LuoRudy1991.cellml", "ten-tusscher-2006-epi": "TenTusscher2006Epi.cellml"}
+REFERENCES["courtemanche-1998"] = "courtemanche_ramirez_nattel_model_1998.cellml"
 
 
 def apd90(time, v):
@@ -34,6 +35,14 @@ def test_models_match_the_reference_traces(cpu, name):
     expected = np.loadtxt(SHARED / f"data/cells/reference/{REFERENCES[name]}.csv", delimiter=",", skiprows=1).T
     assert apd90(time, v) == pytest.approx(apd90(*expected), rel=0.01)
     assert v.max() == pytest.approx(expected[1].max(), abs=2)
+
+
+@needs_shared
+def test_courtemanche_follows_its_cellml_file_throughout_the_beat(cpu):
+    time, v = trace(cpu, CellModel("courtemanche-1998"), (10, 1, 52), 600, 0.002)
+    file = SHARED / f"data/cells/reference/{REFERENCES['courtemanche-1998']}.csv"
+    errors = np.abs(v - np.interp(time, *np.loadtxt(file, delimiter=",", skiprows=1).T))
+    assert errors.max() < 1.5 and errors[time > 15].max() < 0.05
 
 
 @pytest.mark.parametrize("name", BUILT_IN)
