@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.case.schema import NodeSelection
+from gpu_bddc.case.selections import NodeSelection
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.linop import Projector

@@ -1,14 +1,18 @@
 """A case as a typed object. docs/case-file.md explains every key."""
 
-from math import inf, prod
+from math import prod
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from ..ionic.files import BUILT_IN
-from .limits import FRAMES, PULSES, STEPS, SUBDOMAINS, require_within
-from .table import Count, File, Point, Share, Table, Tag, Tags, listed, locate
+from .limits import FRAMES, PULSES, STEPS, require_within
+from .output import Output
+from .selections import NodeSelection, Selection
+from .solver import Solver
+from .stimulus import Stimulus
+from .table import Count, File, Nodal, Seed, Share, Table, Tag, Tags, listed, locate
 from .units import (
     LARGEST,
     Angle,
@@ -34,10 +38,6 @@ def _one_of(unit: Any) -> Any:
     return f"1 {unit}" if isinstance(unit, str) and unit[:1].isalpha() else unit
 
 
-def _nodal(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else value
-
-
 Counts = Annotated[list[Count], Field(min_length=1, max_length=3), BeforeValidator(listed)]
 Sizes = Annotated[list[Size], Field(min_length=1, max_length=3), BeforeValidator(listed)]
 Sigma = Annotated[
@@ -46,9 +46,6 @@ Sigma = Annotated[
     BeforeValidator(listed),
     AfterValidator(lambda sigma: [*sigma, sigma[-1], sigma[-1]][:3]),
 ]
-Seed = Annotated[int, Field(ge=0, lt=2**32)]
-Nodal = Annotated[float | list[float] | File, BeforeValidator(_nodal)]
-"""One number, or one for each node: as a list, or in a .npy or text file."""
 
 _SLACK = 1e-9  # so that a step of exactly max_step is allowed
 _MOST_TICKS = 1024
@@ -61,37 +58,6 @@ _KEYS_OF_SHAPE = {
     "convex": ["cells", "cell_size"],
     "myocytes": ["cells", "cell_size"],
 }
-
-
-class Box(Table):
-    min: Point
-    max: Point
-
-
-class Sphere(Table):
-    center: Point
-    radius: Size
-
-
-class Patches(Table):
-    share: Share
-    size: Size
-    seed: Seed = 0
-
-
-class Selection(Table):
-    """What satisfies all the keys that are given."""
-
-    box: Box | None = None
-    sphere: Sphere | None = None
-    tags: Tags | None = None
-    transmural: tuple[Share, Share] | None = None
-    random: Patches | None = None
-
-
-class NodeSelection(Selection):
-    vertices: File | None = None
-    surfaces: Tags | None = None
 
 
 class MeshTable(Table):
@@ -225,27 +191,6 @@ class Junction(Table):
     resistance: Resistance
 
 
-class Stimulus(NodeSelection):
-    current: float | str
-    kind: Literal["transmembrane", "extracellular"] = "transmembrane"
-    start: Annotated[list[Time], Field(min_length=1), BeforeValidator(listed)] = [0.0]
-    duration: Duration
-    count: Annotated[int, Field(ge=1, le=1_000_000)] = 1
-    period: Duration | None = None
-    balance: bool = False
-
-    @model_validator(mode="after")
-    def _train(self) -> Self:
-        if self.count > 1 and (self.period is None or self.period < self.duration):
-            raise ValueError("a train of pulses needs a `period` that is no shorter than its `duration`")
-        return self
-
-    def pulses_until(self, end: float) -> list[int]:
-        """For each `start`, how many pulses of its train begin by the end."""
-        period = self.period or inf
-        return [min(self.count, int((end - first) / period) + 1) if first <= end else 0 for first in self.start]
-
-
 class TimeTable(Table):
     step: Duration
     end: Time
@@ -265,76 +210,6 @@ class TimeTable(Table):
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
         require_within(self.end / self.step, STEPS, "steps")
-        return self
-
-
-class Solver(Table):
-    method: Literal["bddc", "fetidp", "block-diagonal", "block-factorized"] = "bddc"
-    blocks: Literal["bddc", "jacobi", "amg", "schwarz"] = "bddc"
-    subdomains: Count | Annotated[list[Count], Field(min_length=1, max_length=3)] | Literal["cells"] | None = None
-    primal: Literal["vef", "ve", "v", "adaptive"] = "vef"
-    scaling: Literal["stiffness", "deluxe", "rho"] = "stiffness"
-    coarse_space: Literal["auto", "small", "paper"] = "auto"
-    threshold: Annotated[float, Field(gt=1)] = 5.0
-    levels: Annotated[int, Field(ge=2, le=10)] | None = None
-    local_solver: Literal["auto", "dense", "sparse", "ginkgo"] = "auto"
-    coarse_solver: Literal["auto", "ginkgo"] = "auto"
-    krylov: Literal["auto", "cg", "gmres"] = "auto"
-    restart: Annotated[int, Field(ge=1, le=1000)] = 30
-    rtol: Annotated[float, Field(gt=0, lt=1)] = 1e-6
-    max_iterations: Count = 1000
-    guess: Literal["projection", "previous", "zero"] = "projection"
-    share_identical: bool = True
-    narrow: bool = True
-    newton: Literal["fast", "exact"] = "fast"
-    newton_rtol: Annotated[float, Field(gt=0, lt=1)] = 1e-4
-    max_newton_iterations: Count = 25
-    gpu_aware_mpi: bool = False
-
-    @model_validator(mode="after")
-    def _within_limits(self) -> Self:
-        if isinstance(self.subdomains, int | list):
-            require_within(prod(listed(self.subdomains)), SUBDOMAINS, "subdomains")
-        return self
-
-    @model_validator(mode="before")
-    @classmethod
-    def _the_papers_keys_mean_its_space(cls, keys: Any) -> Any:
-        if isinstance(keys, dict) and keys.keys() & {"primal", "scaling", "subdomains", "levels"}:
-            return {"coarse_space": "paper"} | keys
-        return keys
-
-    @property
-    def suits_small_space(self) -> bool:
-        is_default = (self.method, self.primal, self.scaling) == ("bddc", "vef", "stiffness")
-        return is_default and self.subdomains is None and self.local_solver != "sparse"
-
-    @model_validator(mode="after")
-    def _small_space_fits(self) -> Self:
-        if self.coarse_space == "small" and not self.suits_small_space:
-            raise ValueError(
-                "coarse_space 'small' needs the default method, primal, scaling and subdomains, and dense local solves"
-            )
-        return self
-
-
-class Output(Table):
-    every: Time | None = None
-    checkpoint_every: Duration | None = None
-    activation_threshold: Voltage | None = None
-    repolarisation: Annotated[float, Field(gt=0, lt=1)] = 0.9
-    probes: dict[str, Point] = {}
-    electrodes: dict[str, Point] = {}
-    leads: dict[str, tuple[str, Annotated[list[str], Field(min_length=1), BeforeValidator(listed)]]] = {}
-    igb: bool = False
-
-    @model_validator(mode="after")
-    def _leads_join_electrodes(self) -> Self:
-        for lead, (plus, minus) in self.leads.items():
-            if lead in self.electrodes:
-                raise ValueError(f"{lead!r} names both a lead and an electrode")
-            if unknown := {plus, *minus} - set(self.electrodes):
-                raise ValueError(f"the lead {lead!r} names {min(unknown)!r}, which is no electrode")
         return self
 
 

@@ -31,12 +31,19 @@ def listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _nodal(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 File = Annotated[Path, AfterValidator(locate)]
 Count = Annotated[int, Field(ge=1, le=2**31, strict=True)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Point = Annotated[list[Length], Field(min_length=1, max_length=3), AfterValidator(lambda x: [*x, 0.0, 0.0][:3])]
 Tag = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 Tags = Annotated[list[Tag | str], BeforeValidator(listed)]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Nodal = Annotated[float | list[float] | File, BeforeValidator(_nodal)]
+"""One number, or one for each node or element: as a list, or in a .npy or text file."""
 
 
 def _words(annotation: Any) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..case.schema import NodeSelection, Selection
+from ..case.selections import NodeSelection, Selection
 from ..errors import InputError
 from ..linalg.indexing import scramble
 from ..mesh.tags import tagged

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..case.schema import Solver
+from ..case.solver import Solver
 from ..errors import InputError
 from ..linalg import Cg, ConvergenceLogger, Executor, Factory, Ginkgo, Gmres, LinOp, stop
 from ..linalg.iteration import Guess

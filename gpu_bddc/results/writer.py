@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..case.schema import Output
+from ..case.output import Output
 from ..linalg import Communicator
 from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES

@@ -4,7 +4,8 @@ from math import inf
 
 import numpy as np
 
-from ..case.schema import Stimulus, TimeTable
+from ..case.schema import TimeTable
+from ..case.stimulus import Stimulus
 from ..ionic.single_cell import edges_in_steps
 from ..physics.model import Injection, Model
 from ..physics.selection import select_sites

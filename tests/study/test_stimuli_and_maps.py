@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpu_bddc import InputError, check
-from gpu_bddc.case.schema import Stimulus, TimeTable
+from gpu_bddc.case.schema import TimeTable
+from gpu_bddc.case.stimulus import Stimulus
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.single_cell import trace
 from gpu_bddc.study.stimuli import Train
