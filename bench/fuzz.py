@@ -89,7 +89,7 @@ def read(path):
     if path.suffix == ".toml":
         load_case(path)
     elif path.suffix == ".vtx":
-        carp.read_vertices(path)
+        carp.read_numbers(path, "nodes", 1000)
     else:
         mesh = read_mesh(path)
         describe(mesh)

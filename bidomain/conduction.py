@@ -7,35 +7,52 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.case.schema import Case
 from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.mesh.fibres import conductivity_tensors
 from gpu_bddc.mesh.mesh import Block
 from gpu_bddc.physics.materials import Materials
 
-Conductivity = Literal["intra", "extra", "sum", "harmonic"]
+Conductivity = Literal["intra", "extra", "sum", "monodomain"]
 
 
 class Conduction:
-    def __init__(self, materials: Materials) -> None:
+    """`monodomain` is the harmonic mean of sigma_i and sigma_e, or sigma_i alone if the case says so."""
+
+    def __init__(self, case: Case, materials: Materials) -> None:
         self._materials = materials
-        intra = materials.values("sigma_i")
-        extra = materials.values("sigma_e")
-        self._of_materials = {
-            "intra": intra,
-            "extra": extra,
-            "sum": intra + extra,
-            "harmonic": intra * extra / (intra + extra),
-        }
+        self._intracellular_alone = case.tissue.monodomain_sigma == "intracellular"
+        self._second_across = case.fibres.without_sheets == "second"
 
     def capacity(self, block: Block) -> np.ndarray:
         """chi C_m: (elements,)."""
-        return self._materials.on(block, "surface_to_volume") * self._materials.on(block, "capacitance")
+        return self.surface_to_volume(block) * self._materials.on(block, "capacitance")
+
+    def surface_to_volume(self, block: Block) -> np.ndarray:
+        return self._materials.on(block, "surface_to_volume")
 
     def sigma(self, which: Conductivity, block: Block) -> np.ndarray:
         """Along the fibre, the sheet and its normal: (elements, 3). A bath has its own, whichever is asked for."""
-        in_tissue = self._of_materials[which][block.data["material"]]
-        in_bath = self._materials.on(block, "sigma_bath")[:, None]
-        return np.where(block.data["tissue"][:, None], in_tissue, in_bath)
+        intra = self._of_space("sigma_i", block)
+        extra = self._of_space("sigma_e", block)
+        in_bath = self._materials.on(block, "sigma_bath") * block.data.get("sigma_e_factor", 1.0)
+        return np.where(block.data["tissue"][:, None], self.combined(which, intra, extra), in_bath[:, None])
+
+    def combined(self, which: Conductivity, intra: np.ndarray, extra: np.ndarray) -> np.ndarray:
+        if which == "intra" or (which == "monodomain" and self._intracellular_alone):
+            return intra
+        if which == "extra":
+            return extra
+        total = intra + extra
+        return total if which == "sum" else intra * extra / np.where(total > 0, total, 1.0)
+
+    def _of_space(self, key: str, block: Block) -> np.ndarray:
+        sigma = self._materials.on(block, key)
+        if self._second_across:
+            has_sheet = block.data["sheet"].any(axis=1) if "sheet" in block.data else False
+            sigma[:, 2] = np.where(has_sheet, sigma[:, 2], sigma[:, 1])
+        factor = block.data.get(f"{key}_factor")
+        return sigma if factor is None else sigma * factor[:, None]
 
     def stiffness(self, which: Conductivity, assembler: Assembler) -> sp.csr_array:
         return stiffness_of(partial(self.sigma, which), assembler)

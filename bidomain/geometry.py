@@ -19,6 +19,7 @@ from gpu_bddc.physics.materials import Materials
 from gpu_bddc.physics.mesh_files import Cutting, file_domain
 from gpu_bddc.physics.sites import Sites
 
+from .conduction import Conduction
 from .demands import Demands
 
 log = logging.getLogger("gpu_bddc")
@@ -98,7 +99,7 @@ def mark_tissue(domain: Domain, materials: Materials) -> np.ndarray:
     return mesh.column("tissue")
 
 
-def front_width(domain: Domain, materials: Materials) -> float:
+def front_width(domain: Domain, materials: Materials, conduction: Conduction) -> float:
     """Across the fibres, in the base tissue. Warns of a mesh that is too coarse for it, or of an unlikely size."""
     kind = next((kind for kind in materials.kinds if not kind.bath), materials.kinds[0])
     directions = min(domain.dimension, 2)
@@ -106,7 +107,7 @@ def front_width(domain: Domain, materials: Materials) -> float:
     extra = np.array(kind.sigma_e[:directions])
 
     # width = sqrt(upstroke sigma / (chi C_m))
-    slowest = (intra * extra / (intra + extra)).min()
+    slowest = conduction.combined("monodomain", intra, extra).min()
     width = float(np.sqrt(_UPSTROKE * slowest / (kind.surface_to_volume * kind.capacitance)))
 
     domain.warn_unless_extent_within(*_LIKELY_EXTENT)

@@ -45,8 +45,9 @@ class Tissue:
             self.domain = load_domain(case, executor, comm, demands)
             set_sections(self.domain, case.mesh)
             materials = Materials(case, self.domain)
+            self.conduction = Conduction(case, materials)
             is_tissue = mark_tissue(self.domain, materials)
-            self.front_width: float | None = front_width(self.domain, materials)
+            self.front_width: float | None = front_width(self.domain, materials, self.conduction)
             if not comm.any(is_tissue.any()):
                 raise InputError("the mesh has no tissue: every element is bath, or has a zero fibre")
             self.has_bath = comm.any(not is_tissue.all())
@@ -58,7 +59,6 @@ class Tissue:
         self.outside, self.outside_blocks = everywhere
         self.surface = OutputGrid(_GRID, self.domain.node_count, self.sites.nodes, self.sites.points, tissue_blocks)
         self.electrodes_in_mesh = self.has_bath and case.model == "bidomain"
-        self.conduction = Conduction(materials)
         self.solvers = Solvers(
             case.solver, executor, nested=partial(nested_grids, self.domain), diagonal_only=not demands.fields
         )

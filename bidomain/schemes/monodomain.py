@@ -17,7 +17,7 @@ class Monodomain:
 
     @staticmethod
     def main_matrix(tissue: Tissue, step: float) -> SubdomainMatrix:
-        local = tissue.mass / step + tissue.stiffness("harmonic")
+        local = tissue.mass / step + tissue.stiffness("monodomain")
         return SubdomainMatrix(tissue.executor, tissue.comm, local, tissue.sites.nodes)
 
     def __init__(self, tissue: Tissue) -> None:
@@ -28,7 +28,7 @@ class Monodomain:
         self.solver = self._solvers[tissue.case.time.step]
 
     def _new_solver(self, step: float) -> KrylovSolver:
-        solver = self._tissue.parabolic_solver(self._tissue.stiffness("harmonic"), step)
+        solver = self._tissue.parabolic_solver(self._tissue.stiffness("monodomain"), step)
         solver.add_logger(self._tissue.solvers.log)
         return solver
 

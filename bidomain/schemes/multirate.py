@@ -30,7 +30,7 @@ class MultirateMonodomain:
 
     def __init__(self, tissue: Tissue) -> None:
         self._tissue = tissue
-        self._tiled = TiledTissue(tissue, tissue.stiffness("harmonic"))
+        self._tiled = TiledTissue(tissue, tissue.stiffness("monodomain"))
 
     def describe(self) -> dict[str, Any]:
         dofs = self._tissue.sites.space.global_size

@@ -60,6 +60,11 @@ _KEYS_OF_SHAPE = {
 }
 
 
+class Retagging(Table):
+    elements: File
+    tag: Annotated[int, Field(ge=-(2**31), lt=2**31)]
+
+
 class MeshTable(Table):
     shape: Literal["slab", "ellipsoid", "cross", "convex", "myocytes"] | None = None
     file: File | None = None
@@ -69,6 +74,8 @@ class MeshTable(Table):
     cross_section: Area | None = None
     thickness: Size | None = None
     merge_nodes: bool = False
+    retag: Annotated[list[Retagging], BeforeValidator(listed)] = []
+    only_tags: Tags | None = None
     refine: Annotated[int, Field(ge=0, le=20)] = 0
     size: Sizes | None = None
     elements: Counts | None = None
@@ -89,6 +96,8 @@ class MeshTable(Table):
     def _complete(self) -> Self:
         if (self.shape is None) == (self.file is None):
             raise ValueError("give either `shape` or `file`")
+        if self.shape and (self.retag or self.only_tags is not None):
+            raise ValueError("`retag` and `only_tags` are for a mesh file")
         needs = _KEYS_OF_SHAPE[self.shape]
         for key in needs:
             if getattr(self, key) is None:
@@ -117,6 +126,7 @@ class Fibres(Table):
     file: File | None = None
     array: str | None = None
     sheet_array: str | None = None
+    without_sheets: Literal["mean", "second"] = "mean"
     endo: Tags | None = None
     epi: Tags | None = None
     base: Tags | None = None
@@ -180,10 +190,14 @@ class Tissue(Material):
     gap_resistance: Resistance = 0.0015
     bath: bool = False
     bath_tags: Tags = []
+    sigma_i_factor: Nodal | None = None
+    sigma_e_factor: Nodal | None = None
+    monodomain_sigma: Literal["harmonic", "intracellular"] = "harmonic"
 
 
 class Region(Material, Selection):
-    pass
+    may_be_empty: bool = False
+    inherit_cell: bool = True
 
 
 class Junction(Table):
@@ -227,6 +241,10 @@ class Case(Table):
     solver: Solver = Solver()
     output: Output = Output()
 
+    @property
+    def has_extracellular_space(self) -> bool:
+        return self.model != "monodomain"
+
     @model_validator(mode="after")
     def _currents_in_the_models_unit(self) -> Self:
         unit = "uA/cm^2" if self.model == "emi" else "uA/cm^3"
@@ -258,6 +276,10 @@ class Case(Table):
             require_model(("bidomain",), "a ground or an extracellular stimulus")
         if self.mesh.cross_section or self.mesh.thickness:
             require_model(("bidomain", "monodomain"), "a cross-section or a thickness")
+        if self.tissue.sigma_i_factor is not None or self.tissue.sigma_e_factor is not None:
+            require_model(("bidomain", "monodomain"), "a factor on the conductivities")
+        if self.tissue.monodomain_sigma != "harmonic":
+            require_model(("monodomain",), "tissue.monodomain_sigma")
         if self.time.scheme in ("newton", "monolithic"):
             require_model(("bidomain",), f"time.scheme {self.time.scheme!r}")
 

@@ -1,7 +1,12 @@
 """The keys that choose elements and nodes."""
 
+from math import dist
+from typing import Self
+
+from pydantic import model_validator
+
 from .table import File, Point, Seed, Share, Table, Tags
-from .units import Size
+from .units import LARGEST, Size
 
 
 class Box(Table):
@@ -12,6 +17,17 @@ class Box(Table):
 class Sphere(Table):
     center: Point
     radius: Size
+
+
+class Cylinder(Table):
+    ends: tuple[Point, Point]
+    radius: Size
+
+    @model_validator(mode="after")
+    def _has_length(self) -> Self:
+        if dist(*self.ends) < 1 / LARGEST:
+            raise ValueError("the two `ends` are the same point")
+        return self
 
 
 class Patches(Table):
@@ -25,6 +41,7 @@ class Selection(Table):
 
     box: Box | None = None
     sphere: Sphere | None = None
+    cylinder: Cylinder | None = None
     tags: Tags | None = None
     transmural: tuple[Share, Share] | None = None
     random: Patches | None = None

@@ -53,7 +53,7 @@ def conducting_part(
 ) -> Mesh:
     """The linear elements of highest dimension, and those of a lower one that are no part of them. Each counts once.
 
-    Nodes keep their numbers. Sheets beside solids are left out, unless `with_sheets`.
+    Nodes and elements keep their numbers. Sheets beside solids are left out, unless `with_sheets`.
     """
 
     def of_dimension(dimension: int, array: str | None) -> list[Block]:
@@ -75,8 +75,6 @@ def conducting_part(
     result = localised(Mesh(mesh.points, joined, groups=mesh.groups), comm)
     with comm.together():
         result.check_shapes(source)
-    for block in result.blocks:
-        del block.data["number"]
     return result
 
 

@@ -14,6 +14,7 @@ from ..mesh.mesh import Mesh
 from ..mesh.partition import build_in_parts
 from .device_memory import require_device_memory
 from .domain import Domain
+from .element_values import attach_factors_of_voxels
 from .node_sets import find_node_sets
 
 _SLAB_ANGLES = (0, 0)
@@ -58,6 +59,7 @@ def generated_domain(
             mesh.check_shapes("the ellipsoid")
         if case.fibres.direction:
             mesh.set_fibre(case.fibres.direction)
+    attach_factors_of_voxels(case, mesh, grid, comm)
     without_surfaces = Mesh(np.zeros((0, 3)), [])
     return Domain(comm, mesh, find_node_sets(case, without_surfaces, prod(grid.nodes), comm))
 

@@ -27,13 +27,13 @@ class Materials:
         stacks, stack_of_element = _find_stacks(domain, layers)
 
         used_regions = domain.comm.combine({stack[0] for stack in stacks if stack}, set.union)
-        for number, name in enumerate(regions):
-            if number not in used_regions:
+        for number, (name, region) in enumerate(regions.items()):
+            if number not in used_regions and not region.may_be_empty:
                 raise InputError(f"{name} holds the centre of no element; {domain.bounds}")
 
         on_this_rank = {stacks[number] for number in np.unique(stack_of_element)}
         on_any_rank = sorted(domain.comm.combine(on_this_rank, set.union))
-        self.kinds = [_overlaid(case.tissue, [layers[number] for number in reversed(stack)]) for stack in on_any_rank]
+        self.kinds = [overlaid(case.tissue, [layers[number] for number in reversed(stack)]) for stack in on_any_rank]
 
         material_of = {stack: number for number, stack in enumerate(on_any_rank)}
         material_of_stack = np.array([material_of.get(stack, 0) for stack in stacks], np.int32)
@@ -67,10 +67,11 @@ def _with_last_word(below: dict[str, Any], above: dict[str, Any]) -> dict[str, A
     return {key: value for key, value in below.items() if key not in above} | above
 
 
-def _overlaid(tissue: Tissue, regions: list[Region]) -> Tissue:
+def overlaid(tissue: Tissue, regions: list[Region]) -> Tissue:
     keys: dict[str, Any] = dict(tissue)
     for region in regions:
-        if region.ionic_model not in (None, keys["ionic_model"]):  # another model has other names
+        has_other_names = region.ionic_model not in (None, keys["ionic_model"])
+        if has_other_names or not region.inherit_cell:
             keys |= {key: Material.model_fields[key].default for key in _OF_THE_CELL_MODEL}
         for key in Material.model_fields:
             if (value := getattr(region, key)) is not None:

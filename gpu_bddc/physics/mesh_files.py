@@ -22,6 +22,7 @@ from ..mesh.seams import NO_TWINS, count_coincident, merge_coincident
 from ..mesh.spreading import PLACE, count_used_nodes, spread
 from ..mesh.tags import tagged
 from .domain import Domain, NodeSets
+from .element_values import attach_factors, retag, with_only_tags
 from .generated_meshes import require_room
 from .node_sets import find_node_sets, refined_node_sets
 
@@ -92,6 +93,12 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
         log.info("%d nodes are merged with others", comm.sum(len(twins)))
 
     mesh = conducting_part(share, table.tag_array, str(table.file), table.thickness is not None, comm)
+    listed_elements = comm.sum(share.element_count)
+    retag(table, mesh, listed_elements, comm)
+    attach_factors(case, mesh, mesh.column("number"), listed_elements, comm)
+    for block in mesh.blocks:
+        del block.data["number"]
+    mesh = with_only_tags(table, mesh, comm)
     if count := count_coincident(mesh, comm):
         log.warning("%d nodes lie on others, and no current passes between them; mesh.merge_nodes joins them", count)
     if fibres.direction:

@@ -1,4 +1,4 @@
-"""A case's values that may differ from node to node: a number, a list, or a .npy or text file."""
+"""A case's values that may differ from node to node, or between elements: a number, a list, or a .npy or text file."""
 
 from math import isfinite
 from pathlib import Path
@@ -9,8 +9,8 @@ from ..errors import InputError, one_line
 from ..mesh.formats.tables import Rows
 
 
-def nodal_values(value: float | list[float] | Path, name: str, node_count: int) -> float | np.ndarray:
-    """A number stays one, and anything else becomes (nodes,)."""
+def nodal_values(value: float | list[float] | Path, name: str, count: int, of: str = "nodes") -> float | np.ndarray:
+    """A number stays one, and anything else becomes (count,)."""
     if isinstance(value, float):
         return value
     source = f"{name!r}"
@@ -20,9 +20,9 @@ def nodal_values(value: float | list[float] | Path, name: str, node_count: int) 
     else:
         numbers = np.asarray(value, float)
 
-    if numbers.size != node_count or max(numbers.shape, default=1) != node_count:
+    if numbers.size != count or max(numbers.shape, default=1) != count:
         found = " by ".join(map(str, numbers.shape)) or "1"
-        raise InputError(f"{source} needs a value for each of {node_count} nodes, and has {found} values")
+        raise InputError(f"{source} needs a value for each of {count} {of}, and has {found} values")
     numbers = np.asarray(numbers, float).ravel()
     if not np.isfinite(numbers).all():
         row = int(np.isfinite(numbers).argmin())

@@ -22,11 +22,7 @@ def find_node_sets(case: Case, share: Mesh, node_count: int, comm: Communicator)
     sets = _surface_nodes(share, case.mesh.surface_array, [tag for tags in tag_lists for tag in tags or []], comm)
 
     for path in (selection.vertices for selection in selections if selection.vertices):
-        nodes = sets[path] = carp.read_vertices(path, comm)
-        absent = nodes[(nodes < 0) | (nodes >= node_count)]
-        with comm.together():
-            if len(absent):
-                raise InputError(f"{path} names node {absent[0]}, but the mesh has {node_count} nodes")
+        sets[path] = carp.read_numbers(path, "nodes", node_count, comm)
     return sets
 
 

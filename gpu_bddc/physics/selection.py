@@ -40,6 +40,13 @@ def _by_position(domain: Domain, selection: Selection, points: np.ndarray) -> np
         inside &= (points <= np.add(box.max, slack)).all(axis=1)
     if sphere := selection.sphere:
         inside &= np.linalg.norm(points - sphere.center, axis=1) <= sphere.radius + slack
+    if cylinder := selection.cylinder:
+        first, second = np.array(cylinder.ends)
+        length = np.linalg.norm(second - first)
+        axis = (second - first) / length
+        along = (points - first) @ axis
+        inside &= (along >= -slack) & (along <= length + slack)
+        inside &= np.linalg.norm(points - first - np.outer(along, axis), axis=1) <= cylinder.radius + slack
     if patches := selection.random:
         # A cube's lot is a hash of its indices, so that every rank draws the same.
         cubes = np.floor((points - domain.low + slack) / patches.size).astype(np.uint64)

@@ -20,7 +20,7 @@ class CrankNicolson:
 
     def __init__(self, tissue):
         self._tissue = tissue
-        half = tissue.stiffness("harmonic") / 2
+        half = tissue.stiffness("monodomain") / 2
         self._explicit = PerStep(tissue.watch, lambda step: Csr(tissue.sites.space, tissue.mass / step - half))
         self._implicit = PerStep(tissue.watch, lambda step: tissue.parabolic_solver(half, step))
         self._rhs = tissue.sites.space.zeros()

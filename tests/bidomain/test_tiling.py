@@ -23,7 +23,7 @@ def test_tiles_hold_every_site_and_the_same_matrices(elements, simplices, border
     for members, first, end in zip(model.membrane.sites, tiling.first_tiles, tiling.first_tiles[1:]):
         assert set(sites[TILE * first : TILE * end]) == set(members)
 
-    stiffness, lumped = model.stiffness("harmonic"), model.mass.sum(axis=1)
+    stiffness, lumped = model.stiffness("monodomain"), model.mass.sum(axis=1)
     packed = pack_tiles(stiffness, model.mass, lumped, sites, slots)
     v = np.random.default_rng(0).normal(size=len(slots))
     for values, expected in ((packed.stiffness, stiffness @ v / lumped), (packed.mass, model.mass @ v / lumped - v)):

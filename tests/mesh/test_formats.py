@@ -118,7 +118,7 @@ def test_damaged_files_give_a_message_or_a_mesh(kind, tmp_path, data):
 @given(junk=st.text("0123456789-. \nintrae", max_size=30))
 def test_damaged_vertex_files_give_a_message_or_nodes(tmp_path, junk):
     with contextlib.suppress(InputError):
-        assert carp.read_vertices(saved(tmp_path, {"s.vtx": junk})).ndim == 1
+        assert carp.read_numbers(saved(tmp_path, {"s.vtx": junk}), "nodes", 100).ndim == 1
 
 
 @pytest.mark.parametrize("reader", READERS)

@@ -44,7 +44,7 @@ def read(path: Path, comm: Communicator) -> Mesh:
     elements_file = part("elem")
     if points_file is None or elements_file is None:
         raise InputError(f"{path.with_suffix('.elem' if points_file else '.pts')} is missing")
-    points = _read_points(points_file, comm)
+    points = read_points(points_file, comm)
     blocks = (_binary_elements if _is_binary(elements_file) else _text_elements)(elements_file, comm)
     mesh = checked(Mesh(points, blocks), path, comm)
     for block in mesh.blocks:
@@ -82,13 +82,35 @@ def _fibre_table(path: Path, comm: Communicator) -> np.ndarray:
         return rows.numbers(rows.after(skip), range(width, width + 1))
 
 
-def read_vertices(path: Path, comm: Communicator = SERIAL) -> np.ndarray:
-    """This rank's share of them."""
+def read_numbers(path: Path, what: str, count: int, comm: Communicator = SERIAL) -> np.ndarray:
+    """This rank's share of a list of "nodes" or "elements", of which the mesh has `count`."""
+    rows, body = _listed(path, what, comm)
+    with comm.together():
+        return _present(rows.integers(body, range(1, 2))[:, 0], path, what, count)
+
+
+def read_vertex_values(path: Path, count: int, comm: Communicator = SERIAL) -> tuple[np.ndarray, np.ndarray]:
+    """This rank's share (n,) of the nodes, and of the values that follow them."""
+    rows, body = _listed(path, "nodes", comm)
+    with comm.together():
+        nodes, values = rows.numbers(body, range(2, 3)).T
+        is_usable = np.isfinite(values) & (nodes == np.floor(nodes))
+        if not is_usable.all():
+            raise rows.error(body[int(is_usable.argmin())], "expected a node and a finite number")
+        return _present(nodes, path, "nodes", count).astype(np.int64), values
+
+
+def _listed(path: Path, what: str, comm: Communicator) -> tuple[Rows, range]:
     rows = Rows(path, comm)
     skip = 2 if rows.first_two[-1].lower() in ("intra", "extra") else 1
-    body = rows.body(rows.header()[0], "nodes", skip)
-    with comm.together():
-        return rows.integers(body, range(1, 2))[:, 0]
+    return rows, rows.body(rows.header()[0], what, skip)
+
+
+def _present(numbers: np.ndarray, path: Path, what: str, count: int) -> np.ndarray:
+    absent = numbers[(numbers < 0) | (numbers >= count)]
+    if len(absent):
+        raise InputError(f"{path} names {what[:-1]} {absent[0]:.0f}, but the mesh has {count} {what}")
+    return numbers
 
 
 def _is_binary(path: Path) -> bool:
@@ -125,7 +147,7 @@ class _Binary(NamedTuple):
         return self.words(width * own.start, width * own.stop, "f").reshape(own.stop - own.start, width).astype(float)
 
 
-def _read_points(path: Path, comm: Communicator) -> np.ndarray:
+def read_points(path: Path, comm: Communicator = SERIAL) -> np.ndarray:
     if _is_binary(path):
         file = _Binary.opened(path, 1)
         return file.floats(file.counts[0], 3, comm)
