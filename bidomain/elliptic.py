@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.linalg.indexing import renumber
+from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.space import Space
+from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.substructure import SubdomainMatrix
 
 from .layout import FieldLayout, Layout, submatrix
@@ -24,21 +25,21 @@ def elliptic_matrix(tissue: Tissue) -> SubdomainMatrix:
 class Elliptic:
     """`couple` completes the set-up, so that A_i need not be held while the engine is built. Methods are collective.
 
-    `from_ue` is A_i as an operator from `free_ue` to the sites. `sources` is A_i v. `diagonal_norm` is the matrix's.
+    `sources` is A_i v. `diagonal_norm` is the matrix's.
     """
 
-    def __init__(self, tissue: Tissue) -> None:
+    def __init__(self, tissue: Tissue, solvers: Solvers) -> None:
         self._tissue = tissue
         matrix = elliptic_matrix(tissue)
         self.diagonal_norm = matrix.space.norm(tissue.executor.array(matrix.diagonal()))
-        self.solver = tissue.solvers.generate(matrix, _NEGLIGIBLE * self.diagonal_norm)
+        self.solver = solvers.generate(matrix, _NEGLIGIBLE * self.diagonal_norm)
         self.sources = matrix.space.zeros()
         self._rhs = matrix.space.zeros()
         self.free_ue = matrix.space.zeros()
         self._replay = tissue.executor.kernels.replays()
 
     def couple(self, intra: sp.csr_array) -> None:
-        self.from_ue, self._from_v = _couplings(self._tissue, intra, self.solver.space)
+        self._from_ue, self._from_v = _couplings(self._tissue, intra, self.solver.space)
 
     def solve(self) -> None:
         self._replay("right-hand side", self._set_right_hand_side)
@@ -55,18 +56,30 @@ class Elliptic:
         self._tissue.extracellular.publish(self.free_ue)
 
     def restore(self, potentials: np.ndarray) -> None:
+        self._tissue.extracellular.restore(potentials, self.free_ue)
+
+    def inflow(self, out: Array) -> None:
+        """out = A_i u_e, on the sites."""
         extracellular = self._tissue.extracellular
-        self.free_ue[:] = self._tissue.executor.array(potentials[extracellular.is_free])
-        self._publish()
+        self._from_ue.apply(self.free_ue, out)
+        if extracellular.held:
+            extracellular.held.add_inflow(1.0, extracellular.ue, out)
+
+    def reciprocal(self, load: np.ndarray) -> np.ndarray:
+        """Weights (sites,) such that load . u_e = weights . v. With (A_i + A_e) y = load (nodes,), they are -A_i y."""
+        tissue = self._tissue
+        response = self.solver.space.zeros()
+        image = tissue.sites.space.zeros()
+        self.solver.apply(tissue.executor.array(load[tissue.extracellular.is_free]), response)
+        self._from_ue.apply(response, image)
+        return -tissue.executor.to_host(image)
 
 
 def _couplings(tissue: Tissue, intra: sp.csr_array, free_nodes: Space) -> tuple[Csr, Csr]:
     """A_i (sites, sites) as an operator from the free nodes to the sites, and as one the other way."""
     sites = tissue.sites.space
-    if not tissue.has_bath and not tissue.case.ground:
+    if not tissue.has_bath and not tissue.comm.any(not tissue.extracellular.is_free.all()):
         both_ways = Csr(sites, intra)
         return both_ways, both_ways
-    shape = sites.size, tissue.outside.space.size
-    from_all_nodes = renumber(intra, np.arange(sites.size), tissue.node_of_site, shape)
-    from_free_nodes = from_all_nodes[:, np.flatnonzero(tissue.extracellular.is_free)]
+    from_free_nodes = tissue.from_all_nodes(intra)[:, np.flatnonzero(tissue.extracellular.is_free)]
     return Csr(sites, from_free_nodes), Csr(free_nodes, sp.csr_array(from_free_nodes.T))

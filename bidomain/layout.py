@@ -73,7 +73,7 @@ class Layout:
             blocks,
             ids=tissue.outside.nodes[nodes] + tissue.domain.node_count * labels.astype(np.int64),
             labels=labels,
-            nullspace=tissue.extracellular.floating[:, nodes] * floats[labels],
+            nullspace=tissue.extracellular.grounding.floating[:, nodes] * floats[labels],
             coefficients=np.concatenate([self._rho(field.conductivity)[field.rows] for field in fields]),
             corners=self._corners(nodes),
             symmetric=symmetric,

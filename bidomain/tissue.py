@@ -1,6 +1,8 @@
 """A piece of tissue, discrete in space: its vectors, the operators that schemes are built from, and its outputs."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,11 +12,12 @@ from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler, diagonal_matrix
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
-from gpu_bddc.linalg.indexing import entry_rows
+from gpu_bddc.linalg.indexing import entry_rows, renumber
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.physics.cells import build_membrane
+from gpu_bddc.physics.grounding import Grounding
 from gpu_bddc.physics.materials import Materials
 from gpu_bddc.physics.model import Field, LeadField, OutputGrid
 from gpu_bddc.physics.solvers import Solvers
@@ -22,11 +25,19 @@ from gpu_bddc.physics.stopwatch import Stopwatch
 
 from .conduction import Conduction, Conductivity
 from .demands import Demands
-from .extracellular import Extracellular
+from .extracellular import Extracellular, HeldVoltages
 from .geometry import front_width, load_domain, mark_tissue, nested_grids, nodes_of, set_sections
 
 _GRID = "fields"
 _ROUND_OFF = 1e-13  # of the diagonal: a smaller entry is a zero, and need not be streamed in every iteration
+
+
+class Recovering(Protocol):
+    """What finds the u_e of a monodomain run: see recovery.py."""
+
+    def solve(self) -> None: ...
+
+    def lead_weights(self, points: list[list[float]]) -> np.ndarray: ...
 
 
 class Tissue:
@@ -47,7 +58,11 @@ class Tissue:
             materials = Materials(case, self.domain)
             self.conduction = Conduction(case, materials)
             is_tissue = mark_tissue(self.domain, materials)
-            self.front_width: float | None = front_width(self.domain, materials, self.conduction)
+            self.front_width: float | None = None
+            if case.model == "laplace":
+                is_tissue = np.ones_like(is_tissue)
+            else:
+                self.front_width = front_width(self.domain, materials, self.conduction)
             if not comm.any(is_tissue.any()):
                 raise InputError("the mesh has no tissue: every element is bath, or has a zero fibre")
             self.has_bath = comm.any(not is_tissue.all())
@@ -58,10 +73,12 @@ class Tissue:
         self.sites, tissue_blocks = in_tissue
         self.outside, self.outside_blocks = everywhere
         self.surface = OutputGrid(_GRID, self.domain.node_count, self.sites.nodes, self.sites.points, tissue_blocks)
-        self.electrodes_in_mesh = self.has_bath and case.model == "bidomain"
-        self.solvers = Solvers(
-            case.solver, executor, nested=partial(nested_grids, self.domain), diagonal_only=not demands.fields
+        self.electrodes_in_mesh = case.output.ecg in ("lead-fields", "solve") or (
+            case.output.ecg == "auto" and self.has_bath and case.model == "bidomain"
         )
+        nested = partial(nested_grids, self.domain)
+        self.solvers = Solvers(case.solver, executor, nested=nested, diagonal_only=case.model == "monodomain")
+        self.recovery: Callable[[], Recovering] | None = None
 
         with watch("assembly"):
             self.assembler = Assembler(executor, self.sites.points, tissue_blocks)
@@ -71,7 +88,8 @@ class Tissue:
             else:
                 self.mass = self.assembler.mass(self.conduction.capacity, case.time.mass)
             self.capacitance = self.sites.space.reduce(capacity) / self.sites.space.reduce(volume)
-            self.injection = self._extracellular(volume)
+            self._extracellular = self._new_extracellular(volume)
+            self.injection = None if case.model == "monodomain" else self._extracellular
 
         with watch("cell models"):
             material_of_site = self.sites.largest(materials.of_elements)
@@ -79,29 +97,44 @@ class Tissue:
                 self.domain, materials.kinds, self.sites, material_of_site, case.time.step, demands.cell_tasks
             )
 
-    def _extracellular(self, tissue_volume: np.ndarray) -> Extracellular | None:
+    def _new_extracellular(self, tissue_volume: np.ndarray) -> Extracellular | None:
         """From this rank's part (sites,) of the volume around each site."""
         everywhere = self.assembler
         if self.has_bath:
             everywhere = Assembler(self.executor, self.outside.points, self.outside_blocks)
-        if self.case.model == "monodomain":
+        if not self.case.has_extracellular_space:
             if self.case.mesh.file:
                 self.domain.warn_of_pieces(self.outside.space, self.outside.space.pieces(everywhere.pattern))
             return None
+
+        space = self.outside.space
+        piece_of_node = space.pieces(everywhere.pattern)
+        self.domain.warn_of_pieces(space, piece_of_node)
         volume = everywhere.lumped(lambda _: 1.0)[0] if self.has_bath else tissue_volume
-        return Extracellular(self.domain, self.outside, self.case.ground, everywhere.pattern, volume)
+        grounding = Grounding(self.case, self.domain, self.outside, piece_of_node, space.reduce(volume))
+        if not grounding.holds_voltages:
+            return Extracellular(grounding, None)
+
+        total = self.conduction.stiffness("sum", everywhere)
+        intra = self.from_all_nodes(self.stiffness("intra"))
+        return Extracellular(grounding, HeldVoltages(grounding, self.sites.space, total, intra))
 
     # For the schemes
 
     @property
     def extracellular(self) -> Extracellular:
-        assert self.injection is not None, "monodomain has no extracellular space"
-        return self.injection
+        assert self._extracellular is not None, "this monodomain case has no extracellular space"
+        return self._extracellular
 
     @cached_property
     def node_of_site(self) -> np.ndarray:
         """The index (sites,) of each site in `outside`."""
         return np.searchsorted(self.outside.nodes, self.sites.nodes)
+
+    def from_all_nodes(self, matrix: sp.csr_array) -> sp.csr_array:
+        """From (sites, sites) to (sites, nodes of `outside`)."""
+        sites = self.sites.space.size
+        return renumber(matrix, np.arange(sites), self.node_of_site, (sites, self.outside.space.size))
 
     @cached_property
     def mass_operator(self) -> Csr:
@@ -134,21 +167,34 @@ class Tissue:
     def ue(self) -> Array | None:
         return None if self.injection is None else self.injection.ue
 
+    @cached_property
+    def surface_to_volume(self) -> np.ndarray:
+        (areas,) = self.assembler.lumped(self.conduction.surface_to_volume)
+        return self.sites.space.reduce(areas) / self.site_volumes()
+
+    def site_volumes(self) -> np.ndarray:
+        return self.sites.space.reduce(self.assembler.lumped(lambda _: 1.0)[0])
+
     def grids(self) -> list[OutputGrid]:
         mesh = self.domain.mesh
         return [OutputGrid(_GRID, self.domain.node_count, mesh.ids, mesh.points, mesh.blocks, self.domain.twins)]
 
     def fields(self) -> dict[str, Field]:
         fields = {"v": Field(_GRID, self.sites.nodes, self.executor.to_host(self.membrane.v))}
-        if self.ue is not None:
-            fields["ue"] = Field(_GRID, self.outside.nodes, self.executor.to_host(self.ue))
-        return fields
+        if self.recovery and self.case.output.solves_for_frames:
+            self.recovery().solve()
+        elif self.ue is None:
+            return fields
+        ue = {"ue": Field(_GRID, self.outside.nodes, self.executor.to_host(self.extracellular.ue))}
+        return ue if self.case.model == "laplace" else fields | ue
 
     def potentials(self) -> tuple[Space, np.ndarray]:
         space = self.outside.space
         return space, np.zeros(space.size) if self.ue is None else self.executor.to_host(self.ue)
 
     def lead_field(self, points: list[list[float]]) -> LeadField:
+        if self.recovery and self.electrodes_in_mesh:
+            return LeadField(self.sites.space, self.recovery().lead_weights(points), self.membrane.v)
         if self.electrodes_in_mesh:
             return LeadField(self.outside.space, self.domain.electrode_weights(self.outside, points), self.ue)
 

@@ -1,5 +1,7 @@
 """The EMI potentials, which are kept on the engine's interface. The interiors are harmonic, and solved for output."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -12,13 +14,24 @@ from gpu_bddc.physics.sites import Sites
 from .layout import Layout
 
 
+class Load(NamedTuple):
+    """What electrodes add to a step. All but the first are on the interface."""
+
+    whole: Array  # (unknowns,)
+    condensed: Array
+    is_free: Array
+    shift: Array  # the given potentials, and the constant that keeps the mean of u_e at 0
+
+
 class InterfacePotentials:
     """`u` is a vector of `space`, the interface that the `solver` found. Every step size has the same one.
 
-    `publish` sets v and ue, which are vectors on the sites.
+    `publish` sets v and ue, which are vectors on the sites. It `is_loaded` if the case has electrodes.
     """
 
-    def __init__(self, layout: Layout, solver: KrylovSolver, sites: Sites, v: Array, ue: Array) -> None:
+    def __init__(
+        self, layout: Layout, solver: KrylovSolver, sites: Sites, v: Array, ue: Array, is_loaded: bool
+    ) -> None:
         self.solver = solver
         self._engine = solver.preconditioner
         self._executor = solver.executor
@@ -41,6 +54,40 @@ class InterfacePotentials:
 
         means = self.condensed(layout.nullspace * layout.outside_volume)
         self._zero_mean = Projector(self.space, layout.nullspace[:, self._indices], means)
+        self.load = self._no_load() if is_loaded else None
+        self._readings: list[tuple[np.ndarray, Array]] = []
+
+    def _no_load(self) -> Load:
+        return Load(
+            whole=self._layout.space.zeros(),
+            condensed=self.space.zeros(),
+            is_free=self._executor.array(self._layout.is_free[self._indices]),
+            shift=self.space.zeros(),
+        )
+
+    def set_load(self, b: np.ndarray, given: np.ndarray) -> None:
+        """From the right-hand side and the potentials that are not free, both (unknowns,). Collective."""
+        assert self.load is not None
+        layout = self._layout
+        executor = self._executor
+        executor.copy(executor.array(b), self.load.whole)
+        executor.copy(executor.array(self.condensed(b[None])[0]), self.load.condensed)
+
+        # Beside their harmonic part, the interiors now have one that the load causes. It counts in the mean of u_e.
+        of_load = self._with_interiors(self.space.zeros())
+        weights = layout.nullspace * layout.outside_volume * layout.space.owned
+        totals, volumes = layout.space.comm.sum_array(np.array([weights @ of_load, weights.sum(axis=1)]))
+        shift = given - (totals / volumes) @ layout.nullspace
+        executor.copy(executor.array(shift[self._indices]), self.load.shift)
+        for functionals, reading in self._readings:
+            executor.copy(executor.array(functionals @ of_load), reading)
+
+    def readings_of_load(self, functionals: np.ndarray) -> Array | None:
+        """What the load adds, at any time, to functionals (k, unknowns) that `condensed` has made."""
+        if self.load is None:
+            return None
+        self._readings.append((functionals, self._executor.zeros(len(functionals))))
+        return self._readings[-1][1]
 
     def to_rows(self) -> sp.csr_array:
         """The matrix (rows, interface) that gives each of the layout's rows its value; those of interiors get 0."""
@@ -53,22 +100,32 @@ class InterfacePotentials:
         for functional in functionals:
             on_interface, _ = self._engine.reduce(self._executor.array(functional), None)
             rows.append(self._executor.to_host(on_interface))
-        return np.array(rows)
+        return np.reshape(rows, (len(functionals), self.space.size))
 
     def publish(self) -> None:
         """u_e gets zero mean, and v = u_i - u_e."""
         self._zero_mean.project(self.u)
+        if self.load:  # the solver has found the given potentials only to its tolerance
+            self._executor.kernels.multiply(self.load.is_free, self.u, self.u)
+            self._executor.kernels.axpby(1.0, self.load.shift, 1.0, self.u)
+        self._show()
+
+    def _show(self) -> None:
         self._jump(self.u, self._v, 1.0, False)
         self._executor.kernels.gather(self.u, self._extracellular, self._ue)
 
     def expanded(self) -> np.ndarray:
         """All the potentials (unknowns,). Collective."""
-        no_load = self._layout.space.zeros()
-        potentials = self._layout.space.zeros()
-        self._engine.expand(no_load, self.u, potentials)
+        return self._with_interiors(self.u)
+
+    def _with_interiors(self, on_interface: Array) -> np.ndarray:
+        space = self._layout.space
+        potentials = space.zeros()
+        self._engine.expand(self.load.whole if self.load else space.zeros(), on_interface, potentials)
         return self._executor.to_host(potentials)
 
     def restore(self, potentials: np.ndarray) -> None:
         """From all the potentials (unknowns,)."""
         self.u[:] = self._executor.array(potentials[self._indices])
-        self.publish()
+        self._zero_mean.project(self.u)
+        self._show()

@@ -6,6 +6,7 @@ faces. Each side of a face holds half of the face's mass term.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,7 +19,9 @@ from gpu_bddc.linalg.indexing import add_keeping_zeros, distinct, entry_rows, su
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh
 from gpu_bddc.physics.domain import Domain
+from gpu_bddc.physics.grounding import Grounding
 from gpu_bddc.physics.materials import Materials
+from gpu_bddc.physics.sites import Sites
 from gpu_bddc.substructure import SubdomainMatrix
 from gpu_bddc.substructure.matrix import Parts
 
@@ -37,7 +40,9 @@ class Layout:
     first_rows               (unknowns,): one row of each
     elements, faces          blocks whose nodes are the rows of their own side
     trace_rows               for each face, the rows of the other side, in the shape of its nodes
-    nullspace                (pieces, unknowns): 1 on each connected piece
+    grounding                of the extracellular unknowns
+    is_free                  (unknowns,): neither grounded nor held at a voltage
+    nullspace                (pieces, unknowns): 1 on each connected piece that floats
     outside_volume           (unknowns,): the lumped volume of extracellular space
     """
 
@@ -62,9 +67,15 @@ class Layout:
         self.space = Space(executor, domain.comm, ids)
 
         self._volume = Assembler(executor, self.points, self.elements)
-        self.nullspace = self._connected_pieces()
         lumped = self._volume.lumped(lambda block: block.data["label"] == EXTRACELLULAR)[0]
         self.outside_volume = self.space.reduce(sum_by_index(self.unknown_of_row, lumped, self.space.size))
+
+        piece_of_unknown = self._connected_pieces()
+        self._outside = np.flatnonzero(self.label_of_unknown == EXTRACELLULAR)
+        of_outside = piece_of_unknown[self._outside], self.outside_volume[self._outside]
+        self.grounding = Grounding(case, domain, self._outside_nodes(mesh), *of_outside)
+        self.is_free = ~self.on_unknowns(~self.grounding.is_free)
+        self.nullspace = (self.grounding.floating_pieces[:, None] == piece_of_unknown).astype(float)
 
         self._junctions = Junctions(case, materials, self._cell_tags)
         self._junctions.require_present(self.faces, domain.comm)
@@ -77,8 +88,23 @@ class Layout:
         """The entries in `space` of the unknowns with these ids."""
         return np.searchsorted(self.space.ids, ids)
 
+    def on_unknowns(self, of_outside: np.ndarray) -> np.ndarray:
+        """From the grounding's nodes, with zeros in the cells."""
+        values = np.zeros(self.space.size, of_outside.dtype)
+        values[self._outside] = of_outside
+        return values
+
+    def _outside_nodes(self, mesh: Mesh) -> Sites:
+        node_of_row = (np.cumsum(self.label_of_unknown == EXTRACELLULAR, dtype=np.int32) - 1)[self.unknown_of_row]
+        corners = []
+        for block, numbers in zip(self.elements, mesh.split(np.arange(mesh.element_count, dtype=np.int32))):
+            is_outside = block.data["label"] == EXTRACELLULAR
+            corners.append((numbers[is_outside], node_of_row[block.nodes[is_outside]]))
+        space = self.space.part(self._outside)
+        return Sites(space, self.points[self.first_rows[self._outside]], space.ids // self.label_count, corners)
+
     def _connected_pieces(self) -> np.ndarray:
-        """Each must hold some extracellular space."""
+        """The name (unknowns,) of each one's. Each must hold some extracellular space."""
         comm = self.space.comm
         pattern = self._volume.pattern
         rows = np.concatenate([entry_rows(pattern), *(face.nodes.ravel() for face in self.faces)])
@@ -95,7 +121,7 @@ class Layout:
                 raise InputError(
                     f"the cell with tag {tag} shares no nodes with its surroundings: the mesh must be conforming"
                 )
-        return (pieces[:, None] == piece_of_unknown).astype(float)
+        return piece_of_unknown
 
     def jump_mass(self, density: Density) -> sp.csr_array:
         """The integrals of density [u] [v] / 2 over this rank's sides of the faces."""
@@ -125,21 +151,27 @@ class Layout:
         of_cell = np.where(face.data["label"] != EXTRACELLULAR, face.data["material"], face.data["other material"])
         return self._materials.values("capacitance")[of_cell]
 
-    def matrix(self, step: float, in_parts: bool = False) -> SubdomainMatrix:
-        """K = step A + M, where a gap junction weighs C_m + step / R. `in_parts` asks for the small coarse space."""
+    def _density(self, step: float, face: Block) -> np.ndarray:
+        return self.capacitance(face) + step * self._junctions.conductance(face)
 
-        def density(face: Block) -> np.ndarray:
-            return self.capacitance(face) + step * self._junctions.conductance(face)
+    def blocks(self, step: float) -> tuple[sp.csr_array, sp.csr_array]:
+        """K = step A + M, where a gap junction weighs C_m + step / R; and step A."""
+        stiffness = self._volume.matrix(lambda block: (step * self._sigma(block), 0.0))
+        return add_keeping_zeros(stiffness, self.jump_mass(partial(self._density, step))), stiffness
+
+    def matrix(self, step: float, in_parts: bool = False) -> SubdomainMatrix:
+        """K, with only the diagonal for unknowns that are not free. `in_parts` asks for the small coarse space."""
 
         def both_halves_on_one_side(face: Block) -> np.ndarray:
             """Then fewer coarse unknowns are shared. It is the extracellular side, or that of the lower cell."""
-            return (density(face) + density(mirrored(face))) * (face.data["label"] < face.data["other label"])
+            both = self._density(step, face) + self._density(step, mirrored(face))
+            return both * (face.data["label"] < face.data["other label"])
 
-        stiffness = self._volume.matrix(lambda block: (step * self._sigma(block), 0.0))
+        whole, stiffness = self.blocks(step)
         matrix = SubdomainMatrix(
             self._executor,
             self.space.comm,
-            add_keeping_zeros(stiffness, self.jump_mass(density)),
+            self._decoupled(whole),
             ids=self._ids,
             labels=self._labels,
             nullspace=self.nullspace[:, self.unknown_of_row],
@@ -148,8 +180,16 @@ class Layout:
         if in_parts:
             coupling = self.jump_mass(both_halves_on_one_side)
             coupling.eliminate_zeros()
-            matrix.parts = Parts(stiffness, coupling)
+            matrix.parts = Parts(self._decoupled(stiffness), self._decoupled(coupling))
         return matrix
+
+    def _decoupled(self, blocks: sp.csr_array) -> sp.csr_array:
+        """In place. The zeros stay stored, and so keep the subdomains whole."""
+        if not self.is_free.all():
+            is_given = ~self.is_free[self.unknown_of_row]
+            rows = entry_rows(blocks)
+            blocks.data[(is_given[rows] | is_given[blocks.indices]) & (rows != blocks.indices)] = 0
+        return blocks
 
     def _sigma(self, block: Block) -> np.ndarray:
         intra = self._materials.on(block, "sigma_i")[:, 0]

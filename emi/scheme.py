@@ -1,6 +1,6 @@
 """The IMEX step: K u = M_membrane v* + M_gap [u_old], where v* is v moved by the ionic current and the stimulus.
 
-The right-hand side vanishes in the interiors, so a step works on the interface alone.
+A step works on the interface alone. Only electrodes put a load on the interiors, and that seldom changes.
 """
 
 from functools import partial
@@ -40,7 +40,8 @@ class Imex:
         gap_mass = layout.jump_mass(lambda face: layout.capacitance(face) * is_gap(face))
         # With u_i = v* and u_e = 0, the jump across a membrane is v*.
         from_sites = self._interface.to_sites.T
-        self._from_membranes = sparse_product(tissue.executor, to_rows.T @ membrane_mass @ to_rows @ from_sites)
+        to_free = to_rows.T @ sp.diags_array(layout.is_free[layout.unknown_of_row].astype(float))
+        self._from_membranes = sparse_product(tissue.executor, to_free @ membrane_mass @ to_rows @ from_sites)
         self._from_gaps = Csr(self._interface.space, sp.csr_array(to_rows.T @ gap_mass @ to_rows))
 
         self._moved = tissue.sites.space.zeros()
@@ -62,6 +63,8 @@ class Imex:
         # b = M_membrane v* + M_gap [u]
         self._from_membranes(self._moved, self._b, 1.0, False)
         self._from_gaps.multiply(self._interface.u, self._b, 1.0, True)
+        if load := self._interface.load:
+            self._tissue.executor.kernels.axpby(1.0, load.condensed, 1.0, self._b)
 
     def _solve(self, solver: KrylovSolver) -> None:
         solver.apply(self._b, self._interface.u)

@@ -19,12 +19,11 @@ from gpu_bddc.physics.stopwatch import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
 from gpu_bddc.substructure.decomposition import coarse_entries
 
+from .electrodes import Electrodes
 from .faces import EXTRACELLULAR
 from .geometry import load_domain
 from .interface import InterfacePotentials
 from .layout import Layout
-
-_FAR_AWAY = 1e30  # cm: where an intracellular unknown is taken to lie, so that no electrode picks it
 
 # At the peak of a run:
 _BYTES_PER_UNKNOWN = 1400
@@ -37,7 +36,6 @@ class CellTissue:
 
     front_width: float | None = None
     electrodes_in_mesh = True
-    injection = None
 
     def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> None:
         self.case = case
@@ -63,6 +61,13 @@ class CellTissue:
         self.capacitance = materials.values("capacitance")[material_of_site]
         self.outside = self.sites
         self.ue = space.zeros()
+        self.surface_to_volume = np.broadcast_to(1.0, space.size)
+        self.injection = None
+        if case.ground or any(stimulus.kind == "extracellular" for stimulus in case.stimulus):
+            self.injection = Electrodes(self.layout, case.time.step, lambda: self.interface)
+
+    def site_volumes(self) -> np.ndarray:
+        raise InputError("in the EMI model a transmembrane stimulus is given for each area of membrane")
 
     @cached_property
     def bytes_per_node(self) -> float:
@@ -82,7 +87,7 @@ class CellTissue:
     def interface(self) -> InterfacePotentials:
         """At rest. The engine finds the interface, so the first use costs its set-up for the case's step."""
         solver = self.solvers.generate(self.matrix(self.case.time.step))
-        interface = InterfacePotentials(self.layout, solver, self.sites, self.membrane.v, self.ue)
+        interface = InterfacePotentials(self.layout, solver, self.sites, self.membrane.v, self.ue, bool(self.injection))
         interface.restore(self._resting_potentials())
         return interface
 
@@ -109,12 +114,12 @@ class CellTissue:
     def lead_field(self, points: list[list[float]]) -> LeadField:
         """An electrode reads u_e at the nearest node."""
         layout = self.layout
-        is_outside = layout.label_of_unknown == EXTRACELLULAR
-        positions = np.where(is_outside[:, None], layout.points[layout.first_rows], _FAR_AWAY)
-        unknowns = Sites(layout.space, positions, layout.space.ids // layout.label_count, corners=[])
-        on_owners = self.domain.electrode_weights(unknowns, points)
+        on_nodes = self.domain.electrode_weights(layout.grounding.nodes, points)
+        on_owners = np.array([layout.on_unknowns(row) for row in on_nodes])
         on_all_ranks = np.array([layout.space.reduce(row) for row in on_owners])
-        return LeadField(self.interface.space, self.interface.condensed(on_all_ranks), self.interface.u)
+        interface = self.interface
+        offset = interface.readings_of_load(on_owners)
+        return LeadField(interface.space, interface.condensed(on_all_ranks), interface.u, offset)
 
     def grids(self) -> list[OutputGrid]:
         layout = self.layout

@@ -106,7 +106,7 @@ class Correction:
 
     def _find_source(self, source: Array) -> None:
         """(A_i u_e + (A_i - A_m) v) / lumped mass, on the slots."""
-        self._elliptic.from_ue.apply(self._elliptic.free_ue, self._on_sites)
+        self._elliptic.inflow(self._on_sites)
         self._excess.apply(self._tissue.membrane.v, self._work)
         self._kernels.axpby(1.0, self._work, 1.0, self._on_sites)
         self._kernels.multiply(self._per_mass, self._on_sites, self._work)

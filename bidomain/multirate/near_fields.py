@@ -15,23 +15,18 @@ _TOLERANCE = 1e-3  # what the weights lack is smooth too
 def near_fields(tissue: Tissue, elliptic: Elliptic, nodes: list[int | None]) -> sp.csr_array:
     """The largest weights (probes, sites) of u_e = weights . v, on the sites that this rank owns. Collective.
 
-    `nodes` are the probes' indices in `outside`, on their owners. With (A_i + A_e) y = 1 there, the weights are -A_i y.
+    `nodes` are the probes' indices in `outside`, on their owners.
     """
-    executor = tissue.executor
     sites = tissue.sites.space
     solver = elliptic.solver
     solver.criteria = [stop.RelativeResidual(_TOLERANCE), stop.Iterations(tissue.case.solver.max_iterations)]
-    response = solver.space.zeros()
-    image = sites.zeros()
 
     rows = [sp.csr_array((0, sites.size))]
     for node in nodes:
         unit = np.zeros(tissue.outside.space.size)
         if node is not None:
             unit[node] = 1
-        solver.apply(executor.array(tissue.outside.space.reduce(unit)[tissue.extracellular.is_free]), response)
-        elliptic.from_ue.apply(response, image)
-        weights = -executor.to_host(image) * sites.owned
+        weights = elliptic.reciprocal(tissue.outside.space.reduce(unit)) * sites.owned
 
         least_kept = tissue.comm.combine(_largest(np.abs(weights)), _largest)[0]
         rows.append(sp.csr_array((weights * (np.abs(weights) >= least_kept))[None]))

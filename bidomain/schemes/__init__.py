@@ -12,6 +12,7 @@ from ..demands import Demands
 from ..tissue import Tissue
 from .imex import Imex
 from .implicit import Decoupled, Monolithic
+from .laplace import Laplace
 from .monodomain import Monodomain
 from .multirate import MultirateBidomain, MultirateMonodomain
 from .split import Split
@@ -23,6 +24,7 @@ class TissueSchemeType(SchemeType[Tissue], Protocol):
 
 SCHEMES: dict[str, TissueSchemeType] = {
     "monodomain": Monodomain,
+    "laplace": Laplace,
     "split": Split,
     "imex": Imex,
     "newton": Decoupled,

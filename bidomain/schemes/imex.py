@@ -44,6 +44,8 @@ class Imex:
         tissue = self._tissue
         moved = tissue.react(time, step)
         tissue.mass_operator.multiply(moved, self._b[self._v], 1 / step, False)
+        if held := tissue.extracellular.held:
+            held.add_inflow(-1.0, held.values, self._b[self._v])
         tissue.executor.copy(tissue.extracellular.load, self._b[self._ue])
         with tissue.watch("main solve"):
             self._solvers[step].apply(self._b, self._x)
@@ -53,5 +55,4 @@ class Imex:
     def restore(self, potentials: np.ndarray) -> None:
         tissue = self._tissue
         self._x[self._v] = tissue.membrane.v
-        self._x[self._ue] = tissue.executor.array(potentials[tissue.extracellular.is_free])
-        tissue.extracellular.publish(self._x[self._ue])
+        tissue.extracellular.restore(potentials, self._x[self._ue])

@@ -51,7 +51,7 @@ class MultirateMonodomain:
     def choose(self, room: int, shocked: bool) -> int:
         """Leads are known at the ends of a stretch. A straight line between those errs by bend span^2 / 8."""
         case = self._tissue.case
-        if not case.output.electrodes:
+        if not case.output.electrodes_of_steps:
             return room
         return _even_part(room, sqrt(8 * case.time.accuracy / _SHARPEST_LEAD) / case.time.step)
 
@@ -85,7 +85,7 @@ class MultirateBidomain(MultirateMonodomain):
 
     def __init__(self, tissue: Tissue) -> None:
         self._tissue = tissue
-        self._elliptic = Elliptic(tissue)
+        self._elliptic = Elliptic(tissue, tissue.solvers)
         intra = tissue.stiffness("intra")
         implicit = implicit_stiffness(tissue)
         self._elliptic.couple(intra)

@@ -23,7 +23,7 @@ class Split:
     def __init__(self, tissue: Tissue) -> None:
         self._tissue = tissue
         step = tissue.case.time.step
-        self._elliptic = Elliptic(tissue)
+        self._elliptic = Elliptic(tissue, tissue.solvers)
         self.solver = self._elliptic.solver
 
         # Other steps assemble A_i again, which spares keeping it.
@@ -48,7 +48,7 @@ class Split:
         """Of (M / step + A_i) v = M v* / step - A_i u_e."""
         tissue = self._tissue
         tissue.mass_operator.apply(tissue.react(time, step), self._rhs)
-        self._elliptic.from_ue.apply(self._elliptic.free_ue, self._work)
+        self._elliptic.inflow(self._work)
         tissue.executor.kernels.axpby(-1.0, self._work, 1 / step, self._rhs)
 
     def restore(self, potentials: np.ndarray) -> None:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
 
 from ..ionic.files import BUILT_IN
+from .laplace import refuse_keys_of_time, with_laplace_defaults
 from .limits import FRAMES, PULSES, STEPS, require_within
 from .output import Output
 from .selections import NodeSelection, Selection
@@ -50,6 +51,7 @@ Sigma = Annotated[
 _SLACK = 1e-9  # so that a step of exactly max_step is allowed
 _MOST_TICKS = 1024
 _TISSUE_SHAPES = ("slab", "ellipsoid")
+_ON_NODES = ("bidomain", "monodomain", "laplace")
 _KEYS_OF_SHAPE = {
     None: ["unit"],
     "slab": ["size", "elements"],
@@ -229,7 +231,7 @@ class TimeTable(Table):
 
 class Case(Table):
     format: Literal[1] = 1
-    model: Literal["bidomain", "monodomain", "emi"]
+    model: Literal["bidomain", "monodomain", "emi", "laplace"]
     mesh: MeshTable
     fibres: Fibres = Fibres()
     tissue: Tissue
@@ -243,12 +245,19 @@ class Case(Table):
 
     @property
     def has_extracellular_space(self) -> bool:
-        return self.model != "monodomain"
+        return self.model != "monodomain" or self.output.solves_for_frames or self.output.ecg == "lead-fields"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _laplace_needs_few_keys(cls, tables: Any) -> Any:
+        return with_laplace_defaults(tables) if isinstance(tables, dict) else tables
 
     @model_validator(mode="after")
     def _currents_in_the_models_unit(self) -> Self:
-        unit = "uA/cm^2" if self.model == "emi" else "uA/cm^3"
         for number, stimulus in enumerate(self.stimulus):
+            if stimulus.current is None:
+                continue
+            unit = "uA/cm^2" if (self.model, stimulus.kind) == ("emi", "transmembrane") else "uA/cm^3"
             try:
                 stimulus.current = convert(stimulus.current, unit)
             except ValueError as error:
@@ -265,19 +274,36 @@ class Case(Table):
         return self
 
     @model_validator(mode="after")
+    def _electrodes_can_work(self) -> Self:
+        if self.model == "laplace":
+            refuse_keys_of_time(self.model_dump(exclude_defaults=True))
+        if self.ground and not self.has_extracellular_space:
+            raise ValueError("a ground does not go with model 'monodomain', unless output.ue or output.ecg needs u_e")
+        if self.time.scheme in ("newton", "monolithic") and any(each.voltage is not None for each in self.stimulus):
+            raise ValueError(f"a held voltage does not go with time.scheme {self.time.scheme!r}")
+        if any(each.vertex_values for each in self.stimulus) and (self.mesh.refine or self.mesh.merge_nodes):
+            raise ValueError("`vertex_values` cannot follow mesh.refine or mesh.merge_nodes; a `profile` can")
+        if self.output.solves_for_frames and self.output.every == 0:
+            raise ValueError("u_e is solved for at the frames, and output.every = 0 leaves none")
+        return self
+
+    @model_validator(mode="after")
     def _fits_model(self) -> Self:
         def require_model(models: tuple[str, ...], what: str) -> None:
             if self.model not in models:
                 raise ValueError(f"{what} does not go with model {self.model!r}")
 
         if shape := self.mesh.shape:
-            require_model(("bidomain", "monodomain") if shape in _TISSUE_SHAPES else ("emi",), f"mesh.shape {shape!r}")
-        if self.ground or any(stimulus.kind == "extracellular" for stimulus in self.stimulus):
-            require_model(("bidomain",), "a ground or an extracellular stimulus")
+            require_model(_ON_NODES if shape in _TISSUE_SHAPES else ("emi",), f"mesh.shape {shape!r}")
+        if any(stimulus.kind == "extracellular" for stimulus in self.stimulus):
+            require_model(("bidomain", "emi", "laplace"), "an extracellular stimulus")
+        if self.output.ecg != "auto":
+            tissue_models = ("monodomain", "bidomain") if self.output.ecg == "integral" else ("monodomain",)
+            require_model(tissue_models, f"output.ecg {self.output.ecg!r}")
         if self.mesh.cross_section or self.mesh.thickness:
-            require_model(("bidomain", "monodomain"), "a cross-section or a thickness")
+            require_model(_ON_NODES, "a cross-section or a thickness")
         if self.tissue.sigma_i_factor is not None or self.tissue.sigma_e_factor is not None:
-            require_model(("bidomain", "monodomain"), "a factor on the conductivities")
+            require_model(_ON_NODES, "a factor on the conductivities")
         if self.tissue.monodomain_sigma != "harmonic":
             require_model(("monodomain",), "tissue.monodomain_sigma")
         if self.time.scheme in ("newton", "monolithic"):
@@ -285,7 +311,8 @@ class Case(Table):
 
         method = self.solver.method
         if method != "bddc":
-            require_model(("bidomain", "emi") if method == "fetidp" else ("bidomain",), f"solver.method {method!r}")
+            models = ("bidomain", "emi", "laplace") if method == "fetidp" else ("bidomain",)
+            require_model(models, f"solver.method {method!r}")
         if self.junction or self.solver.subdomains == "cells":
             require_model(("emi",), "a junction, or one subdomain for each cell,")
         if self.solver.coarse_space == "small":

@@ -6,12 +6,19 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from .selections import NodeSelection
-from .table import listed
-from .units import Duration, Time
+from .table import Nodal, listed
+from .units import Current, CurrentPerArea, Duration, Potential, Time
+
+_STRENGTHS = ("current", "membrane_current", "total_current", "voltage")
 
 
 class Stimulus(NodeSelection):
-    current: float | str
+    current: float | str | None = None
+    membrane_current: CurrentPerArea | None = None
+    total_current: Current | None = None
+    voltage: Potential | None = None
+    profile: Nodal | None = None
+    vertex_values: bool = False
     kind: Literal["transmembrane", "extracellular"] = "transmembrane"
     start: Annotated[list[Time], Field(min_length=1), BeforeValidator(listed)] = [0.0]
     duration: Duration
@@ -23,6 +30,20 @@ class Stimulus(NodeSelection):
     def _train(self) -> Self:
         if self.count > 1 and (self.period is None or self.period < self.duration):
             raise ValueError("a train of pulses needs a `period` that is no shorter than its `duration`")
+        return self
+
+    @model_validator(mode="after")
+    def _one_strength(self) -> Self:
+        if sum(getattr(self, key) is not None for key in _STRENGTHS) != 1:
+            raise ValueError(f"exactly one of these keys is required: {', '.join(_STRENGTHS)}")
+        if self.voltage is not None:
+            if self.kind != "extracellular" and "kind" in self.model_fields_set:
+                raise ValueError("a `voltage` holds u_e, and so is extracellular")
+            self.kind = "extracellular"
+        if self.membrane_current is not None and self.kind == "extracellular":
+            raise ValueError("a `membrane_current` is not extracellular")
+        if self.vertex_values and not self.vertices:
+            raise ValueError("`vertex_values` needs `vertices`")
         return self
 
     def pulses_until(self, end: float) -> list[int]:

@@ -12,6 +12,7 @@ from ..linalg.backend import Array
 from ..linalg.space import Space
 from ..mesh.mesh import Block
 from .domain import Domain
+from .grounding import Grounding
 from .sites import Sites
 from .solvers import Solvers
 from .stopwatch import Stopwatch
@@ -45,16 +46,16 @@ class LeadField:
     space: Space
     weights: np.ndarray
     source: Array
+    offset: Array | None = None  # (electrodes,): this rank's part of what is added to them
 
 
 class Injection(Protocol):
-    """A way for currents into the extracellular space. Methods are collective."""
+    """A way for currents and voltages into the extracellular space."""
 
-    def load_vector(self, density: np.ndarray, balance: bool, when: str) -> np.ndarray:
-        """For a current density on the model's `outside`. Refuses one that cannot flow."""
+    grounding: Grounding
 
-    def inject(self, load: np.ndarray) -> None:
-        """Apply a `load_vector` from now on."""
+    def inject(self, load: np.ndarray, voltages: np.ndarray) -> None:
+        """From now on, apply the grounding's `load_vector`, and hold these voltages (its nodes,). Collective."""
 
 
 class Model(Protocol):
@@ -88,6 +89,13 @@ class Model(Protocol):
     @property
     def injection(self) -> Injection | None:
         """None if the model takes no extracellular stimuli."""
+
+    @property
+    def surface_to_volume(self) -> np.ndarray:
+        """(sites,): a current through the membrane times this is a stimulus current."""
+
+    def site_volumes(self) -> np.ndarray:
+        """(sites,): what a stimulus current is integrated with."""
 
     def grids(self) -> list[OutputGrid]: ...
 

@@ -21,8 +21,11 @@ def find_node_sets(case: Case, share: Mesh, node_count: int, comm: Communicator)
     tag_lists = [*(selection.surfaces for selection in selections), case.fibres.endo, case.fibres.epi, case.fibres.base]
     sets = _surface_nodes(share, case.mesh.surface_array, [tag for tags in tag_lists for tag in tags or []], comm)
 
-    for path in (selection.vertices for selection in selections if selection.vertices):
-        sets[path] = carp.read_numbers(path, "nodes", node_count, comm)
+    for selection in selections:
+        if (path := selection.vertices) and getattr(selection, "vertex_values", False):
+            sets[path], _ = carp.read_vertex_values(path, node_count, comm)
+        elif path:
+            sets[path] = carp.read_numbers(path, "nodes", node_count, comm)
     return sets
 
 

@@ -127,7 +127,8 @@ class Problem(Generic[M]):
 
 def build_problem(case: Case, executor: Executor, comm: Communicator) -> Problem[Model]:
     """A model's package registers a `build` function, with these arguments and a Stopwatch, in gpu_bddc.models."""
-    for entry in entry_points(group="gpu_bddc.models", name=case.model):
+    name = "bidomain" if case.model == "laplace" else case.model  # whose elliptic equation it solves
+    for entry in entry_points(group="gpu_bddc.models", name=name):
         return entry.load()(case, executor, comm, Stopwatch())
     raise InputError(f"the model {case.model!r} is not registered: install gpu-bddc with pip")
 

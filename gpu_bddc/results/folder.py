@@ -14,7 +14,7 @@ _FILES = {
     ".xdmf": ("maps", "fields", "volume", "membrane"),
     ".csv": ("probes", "ecg", "iterations"),
     ".igb": ("v", "ue", "ui"),
-    ".png": ("activation",),
+    ".png": ("activation", "potential"),
     ".html": ("report",),
 }
 

@@ -5,7 +5,7 @@ Every run draws one, so a field's figure is laid out by hand, in pixels: that sp
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from ..linalg.comm import SERIAL, Communicator
 from ..linalg.indexing import number_values
 from ..linalg.slices import Slices
+from .folder import frame_name
 from .shared_file import read_arranged
 from .storage import replacing
 from .view import View
@@ -122,14 +123,32 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(partial, format="png", dpi="figure")
 
 
-def save_activation_map(folder: Path, comm: Communicator) -> None:
+class Picture(NamedTuple):
+    """What every run draws: the `dataset` of a `source` file in its folder."""
+
+    name: str
+    source: str
+    dataset: str
+    label: str
+
+
+def picture_of(model: str) -> Picture:
+    if model == "laplace":
+        return Picture("potential.png", frame_name(0), "ue", "u_e (mV)")
+    return Picture("activation.png", "maps.h5", "activation", "activation time (ms); grey: never")
+
+
+def save_picture(folder: Path, picture: Picture, comm: Communicator) -> None:
     """From a run's files, of which each rank reads a slice. Collective."""
-    with h5py.File(folder / "mesh.h5", locking=False) as mesh, h5py.File(folder / "maps.h5", locking=False) as maps:
+    with (
+        h5py.File(folder / "mesh.h5", locking=False) as mesh,
+        h5py.File(folder / picture.source, locking=False) as file,
+    ):
         skin = mesh["skin"]
         numbers, triangles = number_values(skin[Slices(comm, len(skin)).own])
         points = read_arranged(comm, mesh[mesh.attrs["surface"]]["points"], numbers)
-        activation = read_arranged(comm, maps["activation"], numbers)
-    figure = Painter(points, triangles, comm).figure(activation, "activation time (ms); grey: never")
+        values = read_arranged(comm, file[picture.dataset], numbers)
+    figure = Painter(points, triangles, comm).figure(values, picture.label)
     with comm.together():
         if comm.is_root:
-            save_figure(figure, folder / "activation.png")
+            save_figure(figure, folder / picture.name)

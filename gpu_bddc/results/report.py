@@ -84,14 +84,15 @@ def _maps(results: Results, painter: Painter) -> Iterator[str]:
 def _animation(results: Results, painter: Painter) -> Iterator[str]:
     if not len(results.times):
         return
+    name, label = ("ue", "u_e (mV)") if results.case.get("model") == "laplace" else ("v", "v (mV)")
     frames = np.unique(np.linspace(0, len(results.times) - 1, _MOST_FRAMES).round().astype(int))
-    extremes = np.array([np.nanpercentile(results.field("v", frame), [0, 100]) for frame in frames])
+    extremes = np.array([np.nanpercentile(results.field(name, frame), [0, 100]) for frame in frames])
     limits = extremes.min(), extremes.max()
 
     yield f'<p><input id="slider" type="range" aria-label="frame" max="{len(frames) - 1}">'
     yield '<button id="play">Play</button> <output id="clock"></output></p><div id="frames">'
     for frame in frames:
-        figure = painter.figure(results.field("v", frame), "v (mV)", limits, "inferno")
+        figure = painter.figure(results.field(name, frame), label, limits, "inferno")
         yield _image(figure, f"{results.times[frame]:g} ms")
     yield "</div>"
 

@@ -16,7 +16,7 @@ from ..physics.model import Field, Model, OutputGrid
 from .csv_files import write_csv
 from .folder import clear_folder, frame_name
 from .igb import write_igb
-from .pictures import save_activation_map
+from .pictures import picture_of, save_picture
 from .reader import load_results
 from .shared_file import SharedFile, shared_file
 from .storage import FORMAT, write_text
@@ -48,6 +48,7 @@ class ResultWriter:
         self._fields_on_grid: dict[str, list[str]] = {}
         for name, field in model.fields().items():
             self._fields_on_grid.setdefault(field.grid, []).append(name)
+        self._nodes_of_electrodes = _nodes_of_electrodes(model) if model.case.output.ecg == "solve" else []
 
     def save_frame(self, time: float) -> None:
         self._save_fields(frame_name(len(self.times)), time, self._model.fields())
@@ -69,11 +70,26 @@ class ResultWriter:
         with self._comm.together():
             if self._comm.is_root:
                 self._write_index()
-                _write_traces(self._folder, self._model.case.output, columns, table)
+                self._write_traces(columns, table)
+
+    def _write_traces(self, columns: list[str], table: np.ndarray) -> None:
+        output = self._model.case.output
+        time, iterations, *traces = table.T
+        probe_columns = 2 * len(output.probes)
+        if output.probes:
+            write_csv(self._folder / "probes.csv", {"time_ms": time, **dict(zip(columns[2:], traces[:probe_columns]))})
+        write_csv(self._folder / "iterations.csv", {"time_ms": time, "linear_iterations": iterations})
+
+        if output.electrodes_of_steps:
+            _write_ecg(self._folder, output, time, traces[probe_columns:])
+        elif output.electrodes:
+            results = load_results(self._folder)
+            of_frames = [results.field("ue", frame)[self._nodes_of_electrodes] for frame in range(len(self.times))]
+            _write_ecg(self._folder, output, np.array(self.times), list(np.transpose(of_frames)))
 
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
-        save_activation_map(self._folder, self._comm)
+        save_picture(self._folder, picture_of(self._model.case.model), self._comm)
         with self._comm.together():
             if self._comm.is_root:
                 if self._model.case.output.igb:
@@ -93,19 +109,18 @@ class ResultWriter:
                 write_xdmf(self._folder / f"{grid}.xdmf", grid, names, files)
 
 
-def _write_traces(folder: Path, output: Output, columns: list[str], table: np.ndarray) -> None:
-    time, iterations, *traces = table.T
-    probe_columns = 2 * len(output.probes)
-    probes = dict(zip(columns[2:], traces[:probe_columns]))
-    electrodes = dict(zip(output.electrodes, traces[probe_columns:]))
+def _nodes_of_electrodes(model: Model) -> list[int]:
+    """Their numbers in the whole mesh. Collective."""
+    weights = model.domain.electrode_weights(model.outside, list(model.case.output.electrodes.values()))
+    return model.comm.sum_array(weights @ model.outside.nodes).astype(np.int64).tolist()
 
+
+def _write_ecg(folder: Path, output: Output, time: np.ndarray, traces: list[np.ndarray]) -> None:
+    electrodes = dict(zip(output.electrodes, traces))
     ecg = {f"{name}_mV": trace for name, trace in electrodes.items()}
     for lead, (plus, minus) in output.leads.items():
         ecg[f"{lead}_mV"] = electrodes[plus] - np.mean([electrodes[name] for name in minus], axis=0)
-
-    for stem, content in {"probes": probes, "ecg": ecg, "iterations": {"linear_iterations": iterations}}.items():
-        if content:
-            write_csv(folder / f"{stem}.csv", {"time_ms": time, **content})
+    write_csv(folder / "ecg.csv", {"time_ms": time, **ecg})
 
 
 def _write_mesh(comm: Communicator, path: Path, grids: list[OutputGrid], surface: OutputGrid) -> None:

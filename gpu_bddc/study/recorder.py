@@ -56,9 +56,10 @@ class Recorder:
             with model.watch("solver set-up"):
                 self._sharp = SharpParts(model.executor, tiled, *places, self._capacity)
 
-        self.columns += [f"{name}_mV" for name in output.electrodes]
-        self._electrodes = model.executor.zeros(self._capacity, len(output.electrodes))
-        self._lead_field = model.lead_field(list(output.electrodes.values())) if output.electrodes else None
+        electrodes = output.electrodes_of_steps
+        self.columns += [f"{name}_mV" for name in electrodes]
+        self._electrodes = model.executor.zeros(self._capacity, len(electrodes))
+        self._lead_field = model.lead_field(list(electrodes.values())) if electrodes else None
         self._lead_weights = model.executor.array(self._lead_field.weights) if self._lead_field else None
 
         self._pending: list[tuple[float, int]] = []
@@ -92,6 +93,8 @@ class Recorder:
             kernels.gather(samples.vector, samples.indices, samples.batch[row])
         if lead_field := self._lead_field:
             kernels.dots(self._lead_weights, lead_field.source, lead_field.space.counted, self._electrodes[row])
+            if lead_field.offset is not None:
+                kernels.axpby(1.0, lead_field.offset, 1.0, self._electrodes[row])
         self._append(time, iterations)
         if len(self._pending) >= _BATCH:
             self.flush()

@@ -18,6 +18,7 @@ from .checkpoint import Checkpoints, Counters
 from .clock import Schedule, first_tick
 from .frames import Frames
 from .identity import same_study
+from .laplace import solve_laplace
 from .maps import Maps
 from .progress import progress_display
 from .signals import Signals
@@ -48,6 +49,9 @@ def run(
             _check_folder(folder, case, resume, overwrite)
 
     with Signals().listening() as signals, opened(case, executor, threads, comm) as problem:
+        if case.model == "laplace":
+            solve_laplace(problem, folder, start)
+            return load_results(folder)
         simulation = Simulation(problem, folder, resume)
         set_up = time.perf_counter()
         simulation.run(signals)

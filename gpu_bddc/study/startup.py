@@ -6,12 +6,15 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..case.schema import Case
 from ..case.toml_file import load_case
+from ..errors import InputError
 from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
+from ..mesh.formats.carp import read_points
 from ..physics.device_memory import warn_of_device_memory
 from ..physics.model import Model
 from ..physics.scheme import Problem, build_problem
@@ -24,7 +27,18 @@ CaseLike = Case | str | Path | Mapping[str, Any]
 def loaded(case: CaseLike, comm: Communicator) -> Case:
     """Collective."""
     with comm.together():
-        return case if isinstance(case, Case) else load_case(case)
+        return _with_electrodes_of_file(case if isinstance(case, Case) else load_case(case))
+
+
+def _with_electrodes_of_file(case: Case) -> Case:
+    output = case.output
+    if output.electrode_file is None:
+        return case
+    points = read_points(output.electrode_file) * (case.mesh.unit or 1.0)
+    if not np.isfinite(points).all():
+        raise InputError(f"{output.electrode_file} has coordinates that are not finite")
+    electrodes = output.electrodes | {f"pts{number}": point for number, point in enumerate(points.tolist())}
+    return case.model_copy(update={"output": output.model_copy(update={"electrodes": electrodes})})
 
 
 @contextmanager

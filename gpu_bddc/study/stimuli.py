@@ -8,7 +8,7 @@ from ..case.schema import TimeTable
 from ..case.stimulus import Stimulus
 from ..ionic.single_cell import edges_in_steps
 from ..physics.model import Injection, Model
-from ..physics.selection import select_sites
+from ..physics.strengths import strength_of
 
 _TICKS_AT_ONCE = 1 << 14  # of a long train, so that its table stays small
 _DECIMALS_OF_A_RATIO = 10  # between shares; finer than any imbalance that is refused
@@ -47,11 +47,7 @@ class Stimuli:
     def __init__(self, model: Model) -> None:
         self._model = model
         self._stimuli = model.case.stimulus
-        self._masks = []
-        for number, stimulus in enumerate(self._stimuli):
-            sites = model.sites if stimulus.kind == "transmembrane" else model.outside
-            self._masks.append(select_sites(model.domain, stimulus, sites, f"stimulus.{number}"))
-
+        self._strengths = [strength_of(model, number) for number in range(len(self._stimuli))]
         self._trains = [Train(stimulus, model.case.time) for stimulus in self._stimuli]
         self._shares: Shares = ()
         self.next_change = 0.0
@@ -73,7 +69,8 @@ class Stimuli:
         current = self._density(self._shares, "transmembrane", model.sites.space.size)
         model.membrane.write("stimulus", model.executor.array(current / model.capacitance))
         if self._injection is not None:
-            self._injection.inject(self._extracellular_load(self._injection, self._shares, tick))
+            load = self._extracellular_load(self._injection, self._shares, tick)
+            self._injection.inject(load, self._voltages(len(load)))
         return True
 
     def extracellular_shares(self) -> Shares:
@@ -93,15 +90,23 @@ class Stimuli:
 
     def _density(self, shares: Shares, kind: str, size: int) -> np.ndarray:
         density = np.zeros(size)
-        for stimulus, mask, share in zip(self._stimuli, self._masks, shares):
-            if stimulus.kind == kind:
-                density += share * float(stimulus.current) * mask
+        for stimulus, strength, share in zip(self._stimuli, self._strengths, shares):
+            if stimulus.kind == kind and stimulus.voltage is None:
+                density[strength.indices] += share * strength.values
         return density
 
+    def _voltages(self, size: int) -> np.ndarray:
+        """Where electrodes overlap, the later one has its way while it is on."""
+        voltages = np.zeros(size)
+        for stimulus, strength, share in zip(self._stimuli, self._strengths, self._shares):
+            if stimulus.voltage is not None:
+                voltages[strength.indices] += min(share, 1) * (strength.values - voltages[strength.indices])
+        return voltages
+
     def _extracellular_load(self, injection: Injection, shares: Shares, tick: float) -> np.ndarray:
-        density = self._density(shares, "extracellular", self._model.outside.space.size)
+        density = self._density(shares, "extracellular", injection.grounding.nodes.space.size)
         balance = any(stimulus.balance and share for stimulus, share in zip(self._stimuli, shares))
-        return injection.load_vector(density, balance, f"at {tick * self._model.case.time.step:g} ms")
+        return injection.grounding.load_vector(density, balance, f"at {tick * self._model.case.time.step:g} ms")
 
     def _extracellular_patterns(self) -> dict[Shares, float]:
         """The ratios in which extracellular stimuli occur, each with its first tick."""

@@ -1,0 +1,52 @@
+"""u_e of a monodomain run, which does not act on v: from Bidomain's elliptic equation, or by its lead fields."""
+
+import logging
+from functools import partial
+
+import numpy as np
+
+from gpu_bddc.linalg import stop
+from gpu_bddc.physics.solvers import Solvers
+
+from .elliptic import Elliptic
+from .geometry import nested_grids
+from .tissue import Tissue
+
+log = logging.getLogger("gpu_bddc")
+
+_LEAD_TOLERANCE = 1e-9  # a lead field serves the whole run, and a far lead sees a tiny share of its source
+
+
+class Recovery:
+    """Its solves do not count among those of the time steps. Collective."""
+
+    def __init__(self, tissue: Tissue) -> None:
+        self._tissue = tissue
+        solvers = Solvers(tissue.case.solver, tissue.executor, nested=partial(nested_grids, tissue.domain))
+        with tissue.watch("solver set-up"):
+            self._elliptic = Elliptic(tissue, solvers)
+            self._elliptic.couple(tissue.stiffness("intra"))
+        log.info("for u_e: %(dofs)d unknowns, %(solver)s", solvers.describe(self._elliptic.solver))
+
+    def solve(self) -> None:
+        with self._tissue.watch("solves for u_e"):
+            self._elliptic.solve()
+
+    def lead_weights(self, points: list[list[float]]) -> np.ndarray:
+        """(points, sites): times v, they give u_e at the nearest nodes."""
+        tissue = self._tissue
+        grounding = tissue.extracellular.grounding
+        solver = self._elliptic.solver
+        usual_criteria = solver.criteria
+        tolerance = min(_LEAD_TOLERANCE, tissue.case.solver.rtol)
+        solver.criteria = [stop.RelativeResidual(tolerance), stop.Iterations(tissue.case.solver.max_iterations)]
+
+        weights = []
+        with tissue.watch("solves for u_e"):
+            for point in points:
+                # A unit current that is drawn off evenly measures against the mean of u_e.
+                (on_owner,) = tissue.domain.electrode_weights(tissue.outside, [point])
+                density = tissue.outside.space.reduce(on_owner) / grounding.volume
+                weights.append(self._elliptic.reciprocal(grounding.load_vector(density, balance=True, when="")))
+        solver.criteria = usual_criteria
+        return np.array(weights)

@@ -1,0 +1,1 @@
+"""openCARP's parameter files, as the tables of a case."""

@@ -1,0 +1,58 @@
+"""How strong a stimulus is at each of its nodes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..case.stimulus import Stimulus
+from ..errors import InputError
+from ..linalg.slices import Slices
+from ..mesh.formats import carp
+from .domain import Domain
+from .model import Model
+from .nodal_values import nodal_values
+from .selection import select_sites
+
+
+class Strength(NamedTuple):
+    """Both (n,). The values are in mV if they are held, and else in the unit of the key `current`."""
+
+    indices: np.ndarray  # in the membrane's sites, or in the grounding's nodes
+    values: np.ndarray
+
+
+def strength_of(model: Model, number: int) -> Strength:
+    """Of the case's stimulus with that number. Collective."""
+    stimulus = model.case.stimulus[number]
+    name = f"stimulus.{number}"
+    grounding = model.injection.grounding if model.injection and stimulus.kind == "extracellular" else None
+    sites = grounding.nodes if grounding else model.sites
+    indices = np.flatnonzero(select_sites(model.domain, stimulus, sites, name))
+    profile = _profile(model.domain, stimulus, sites.nodes[indices], name)
+
+    if stimulus.voltage is not None:
+        return Strength(indices, stimulus.voltage * profile)
+    if stimulus.membrane_current is not None:
+        return Strength(indices, stimulus.membrane_current * model.surface_to_volume[indices] * profile)
+    if stimulus.total_current is None:
+        return Strength(indices, float(stimulus.current or 0) * profile)
+
+    volumes = (grounding.volume if grounding else model.site_volumes()) * sites.space.owned
+    covered = model.comm.sum(float(volumes[indices] @ profile))
+    if not covered > 0:
+        raise InputError(f"{name} cannot spread its total_current, since the mean of its profile is not above 0")
+    return Strength(indices, stimulus.total_current / covered * profile)
+
+
+def _profile(domain: Domain, stimulus: Stimulus, nodes: np.ndarray, name: str) -> np.ndarray:
+    """The factors (n,) at these nodes of the mesh."""
+    profile = np.ones(len(nodes))
+    if stimulus.profile is not None:
+        with domain.comm.together():
+            of_all = nodal_values(stimulus.profile, f"{name}.profile", domain.node_count)
+        profile *= np.broadcast_to(of_all, domain.node_count)[nodes]
+    if stimulus.vertex_values and stimulus.vertices:
+        slices = Slices(domain.comm, domain.node_count)
+        listed, values = carp.read_vertex_values(stimulus.vertices, domain.node_count, domain.comm)
+        profile *= slices.take(slices.arrange(listed, values), nodes)
+    return profile
