@@ -36,10 +36,12 @@ def _midpoint_states(equations: Equations) -> tuple[dict[str, Expr], dict[Expr, 
     states = dict(predicted.states)
     for name, slope in predicted.slopes.items():
         if rates[name].names & rates.keys() - {name}:
-            # The rate with the others at their middle and this one at its start, to first order in this one
+            # The rate with the others at their middle and this one at its start, to first order in this one.
+            # The order is the same for any slope. Growth is left out, since at a switch it lasts far less than a step.
+            damping = select(is_below(slope, 0), slope, 0)
             (rate,) = substitute([rates[name]], middle)
-            rate -= slope * (middle[variable(name)] - variable(name))
-            states[name] = variable(name) + _change(rate, slope)
+            rate -= damping * (middle[variable(name)] - variable(name))
+            states[name] = variable(name) + _change(rate, damping)
 
     for ion, buffers in predicted.buffers.items():
         others = {state: value for state, value in middle.items() if state.value not in (ion, *buffers)}
