@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from ..ionic.model import CellModel
 from ..ionic.population import Population
 from ..linalg import Executor
+from ..linalg.events import rows_at_start
 from ..linalg.indexing import round_up_divide
 from ..linalg.tile_matrix import pack_tiles
 from ..linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
@@ -19,11 +20,13 @@ def tile_steps(executor: Executor, size: int) -> np.ndarray:
     kernels = executor.kernels.tile_kernels(tiles)
     slope = tiles.slots[SLOT_ROWS.index("slope")]
     maps = executor.array(np.repeat([[0], [0], [0], [np.nan], [np.nan], [1]], TILE * count, axis=1))
+    events = executor.array(rows_at_start(np.zeros(TILE * count)))
     kicks = random.normal(size=TILE * count) * np.repeat(10.0 ** -(np.arange(count) % 4), TILE)
 
     for tick, most in enumerate((4, 1, 2, 1, 4, 1, 2, 1, 0)):
         kernels.plan(tick, most)
         kernels.begin(0.1 * tick, 0.01, 0.9, 3.0, 0.2, 0.01, maps)
+        kernels.note_events(0.1 * tick, 0.01, 0.5, events)
         executor.copy(slope, tiles.slots[SLOT_ROWS.index("old slope")])
         executor.kernels.axpby(np.cos(tick), executor.array(kicks), 1.0, slope)
         for sweep in range(3):
@@ -32,8 +35,8 @@ def tile_steps(executor: Executor, size: int) -> np.ndarray:
 
     v = executor.zeros(TILE * count)
     kernels.sample(executor.indices(random.permutation(len(v))), 1.0, v)
-    found = [executor.to_host(array).ravel() for array in (v, maps, tiles.clocks.count)]
-    return np.nan_to_num(np.concatenate(found), nan=-1.0)
+    found = [executor.to_host(array).ravel() for array in (v, maps, events, tiles.clocks.count)]
+    return np.nan_to_num(np.concatenate(found), nan=-1.0, neginf=-2.0)
 
 
 def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -> Tiles:

@@ -156,6 +156,9 @@ class Kernels(Protocol):
         the rest moves towards v by at most `reach`, and the calm rate becomes max(|dv/dt|, `still`). Up sets it to -1.
         """
 
+    def note_events(self, v: Array, time: float, step: float, level: float, recovery: float, rows: Array) -> None:
+        """Add to the `rows` the rises and falls on the way to v, at time + step. events.py describes them."""
+
     def sparse_product(self, matrix: sp.csr_array) -> Product: ...
 
     def pack_blocks(

@@ -102,6 +102,9 @@ class TileKernels(Protocol):
         `reach` is for one ms. A long step can hide a turning point, so the rest gains no more than `leap` on v.
         """
 
+    def note_events(self, time: float, level: float, recovery: float, rows: Array) -> None:
+        """After `begin`: do `note_events` on `rows` (8, slots) for the last step."""
+
     def residual(self, sweep: int, time: float) -> None:
         """residual = -A v(time + lead) - (M - I) inflow, with this rank's part of the matrices.
 

@@ -13,7 +13,7 @@ from .. import caching
 from ..host import HostKernels
 from ..krylov import ALPHA, BETA, MOVES
 from ..layout import Array, Product
-from . import blocks, crossings, elements, inverse, packing, sparse, vectors
+from . import blocks, crossings, elements, events, inverse, packing, sparse, vectors
 from .program import CompiledProgram, CompiledTileProgram
 from .threads import Team
 from .tiles import TileKernels
@@ -67,6 +67,9 @@ class Kernels(HostKernels):
     ) -> None:
         scalars = map(float, (time, step, level, recovery, reach, still))
         self._run(crossings.track_crossings, len(v), maps.nbytes, v, *scalars, maps)
+
+    def note_events(self, v: Array, time: float, step: float, level: float, recovery: float, rows: Array) -> None:
+        self._run(events.note_events, len(v), rows.nbytes, v, *map(float, (time, step, level, recovery)), rows)
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return sparse.SlicedMatrix(self._team, matrix)

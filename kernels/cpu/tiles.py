@@ -6,6 +6,7 @@ import numpy as np
 
 from ..layout import TILE, Array
 from .crossings import track_sites
+from .events import note_events_of_tiles
 from .simd import fma, gather, load, splat, store
 from .threads import Team, inlined, kernel
 
@@ -246,6 +247,10 @@ class TileKernels:
     ) -> None:
         scalars = map(float, (time, level, recovery, reach, still, leap))
         self._on_due(_begin, _BYTES_PER_TILE, self._tiles.clocks, self._tiles.tick, *scalars, maps)
+
+    def note_events(self, time: float, level: float, recovery: float, rows: Array) -> None:
+        scalars = map(float, (self._tiles.tick, time, level, recovery))
+        self._on_due(note_events_of_tiles, _BYTES_PER_TILE, self._tiles.clocks, *scalars, rows)
 
     def residual(self, sweep: int, time: float) -> None:
         tiles = self._tiles

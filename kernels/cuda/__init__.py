@@ -1,7 +1,7 @@
 """CUDA kernels, launched through CuPy. All work is ordered by its current stream."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cupy
@@ -117,6 +117,14 @@ class Kernels:
         scalars = map(float, (time, step, level, recovery, reach, still))
         self._track_crossings(len(v), len(v), v, *scalars, maps)
 
+    def note_events(self, v: Array, time: float, step: float, level: float, recovery: float, rows: Array) -> None:
+        scalars = map(float, (time, step, level, recovery))
+        self._note_events.on_threads(len(v), len(v), v, *scalars, rows)
+
+    @cached_property
+    def _note_events(self) -> Kernel:
+        return self._kernel("events", "note_events")
+
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return SparseProduct(self._kernel("sparse", "sparse_product"), matrix)
 
@@ -178,4 +186,4 @@ class Kernels:
         return run
 
     def tile_kernels(self, tiles: Any) -> TileKernels:
-        return TileKernels(partial(self._kernel, "tiles"), tiles)
+        return TileKernels(self._kernel, tiles)

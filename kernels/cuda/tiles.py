@@ -1,6 +1,7 @@
 """Launchers of the tiles' kernels."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from ..layout import TILE, Array
@@ -8,8 +9,10 @@ from .launch import Kernel, scalar
 
 
 class TileKernels:
-    def __init__(self, kernel: Callable[[str], Kernel], tiles: Any) -> None:
-        self._launch = {name: kernel(name).on_threads for name in ("plan", "begin", "residual", "relax", "sample")}
+    def __init__(self, kernel: Callable[[str, str], Kernel], tiles: Any) -> None:
+        names = "plan", "begin", "residual", "relax", "sample"
+        self._launch = {name: kernel("tiles", name).on_threads for name in names}
+        self._kernel = kernel
         self._tiles = tiles
         self._count = len(tiles.due)
         self._rows = tiles.slots, tiles.slots.shape[1]
@@ -32,6 +35,16 @@ class TileKernels:
         clocks = self._tiles.clocks
         scalars = float(self._tiles.tick), scalar(time), *map(float, (level, recovery, reach, still, leap))
         self._on_slots("begin", clocks.step, clocks.state_step, clocks.elapsed, *scalars, maps)
+
+    def note_events(self, time: float, level: float, recovery: float, rows: Array) -> None:
+        tiles = self._tiles
+        slots = TILE * self._count
+        scalars = float(tiles.tick), scalar(time), float(level), float(recovery)
+        self._note_events.on_threads(slots, slots, tiles.due, tiles.slots, tiles.clocks.elapsed, *scalars, rows)
+
+    @cached_property
+    def _note_events(self) -> Kernel:
+        return self._kernel("events", "note_events_of_tiles")
 
     def residual(self, sweep: int, time: float) -> None:
         tiles = self._tiles

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ..layout import TILE, Array
 from .crossings import track_crossings
+from .events import note_events
 
 
 class TileKernels:
@@ -73,12 +74,22 @@ class TileKernels:
         self._step[due] = self._in_ms(clocks.step)[due]
         self._state_step[due] = self._in_ms(clocks.state_step)[due]
 
-        elapsed = self._in_ms(clocks.elapsed)
-        for step in np.unique(elapsed[due & (elapsed > 0)]):
-            alike = due & (elapsed == step)
+        for step, alike in self._last_steps():
             their_maps = maps[:, alike]
             track_crossings(self._v[alike], time - step, step, level, recovery, reach * step, still, their_maps, leap)
             maps[:, alike] = their_maps
+
+    def _last_steps(self) -> list[tuple[float, Array]]:
+        """Their lengths, each with the due slots (slots,) that took it."""
+        due = self._due_slots()
+        elapsed = self._in_ms(self._tiles.clocks.elapsed)
+        return [(step, due & (elapsed == step)) for step in np.unique(elapsed[due & (elapsed > 0)])]
+
+    def note_events(self, time: float, level: float, recovery: float, rows: Array) -> None:
+        for step, alike in self._last_steps():
+            their_rows = rows[:, alike]
+            note_events(self._v[alike], time - step, step, level, recovery, their_rows)
+            rows[:, alike] = their_rows
 
     def residual(self, sweep: int, time: float) -> None:
         if sweep == 0:
