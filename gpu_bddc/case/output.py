@@ -1,11 +1,44 @@
 """The table `output`."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .table import File, Point, Table, listed
 from .units import Duration, Time, Voltage
+
+_LONGEST_NAME = 200  # bytes; a file system allows 255, and a file that is being written has a longer name
+
+
+def plain_file_name(name: str) -> str:
+    if not (name.isprintable() and 0 < len(name.encode()) <= _LONGEST_NAME) or name[0] == "." or set(name) & set("/\\"):
+        raise ValueError(f"{name!r} must be the name of a file, without a folder")
+    return name
+
+
+def _named_by_time(states: Any) -> Any:
+    """A list of times stands for a table."""
+    if isinstance(states, dict):
+        return states
+    return {f"state-{str(time).removesuffix('.0').replace(' ', '')}.h5": time for time in listed(states)}
+
+
+FileName = Annotated[str, AfterValidator(plain_file_name)]
+
+
+class Crossing(Table):
+    threshold: Voltage
+    direction: Literal["up", "down"] = "up"
+    after: Time = 0.0
+    first_only: bool = False
+    file: FileName | None = None
+
+
+class IgbNames(Table):
+    v: FileName = "v"
+    ue: FileName = "ue"
+    ui: FileName = "ui"
+    electrodes: FileName | None = None
 
 
 class Output(Table):
@@ -20,6 +53,10 @@ class Output(Table):
     ue: bool = False
     leads: dict[str, tuple[str, Annotated[list[str], Field(min_length=1), BeforeValidator(listed)]]] = {}
     igb: bool = False
+    igb_names: IgbNames = IgbNames()
+    beats: bool = False
+    crossings: dict[str, Crossing] = {}
+    states: Annotated[dict[FileName, Time], BeforeValidator(_named_by_time)] = {}
 
     @property
     def electrodes_of_steps(self) -> dict[str, list[float]]:

@@ -148,6 +148,7 @@ class Prepacing(Table):
     duration: Duration = 1
     amplitude: float = 52
     step: Duration = 0.02
+    activation: Nodal | None = None
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:
@@ -166,6 +167,7 @@ class Material(Table):
     parameters: dict[str, Nodal] = {}
     scale: dict[str, Nodal] = {}
     initial: dict[str, Nodal] = {}
+    cell_state: File | None = None
     prepace: Prepacing | None = None
     sigma_i: Sigma | None = None
     sigma_e: Sigma | None = None
@@ -229,6 +231,16 @@ class TimeTable(Table):
         return self
 
 
+class Start(Table):
+    state: File
+
+
+class Stop(Table):
+    quiet_for: Duration
+    not_before: Time | None = None
+    crossing: str | None = None
+
+
 class Case(Table):
     format: Literal[1] = 1
     model: Literal["bidomain", "monodomain", "emi", "laplace"]
@@ -240,6 +252,8 @@ class Case(Table):
     stimulus: Annotated[list[Stimulus], BeforeValidator(listed)] = []
     ground: Annotated[list[NodeSelection], BeforeValidator(listed)] = []
     time: TimeTable
+    start: Start | None = None
+    stop: Stop | None = None
     solver: Solver = Solver()
     output: Output = Output()
 
@@ -271,6 +285,12 @@ class Case(Table):
         require_within(sum(sum(each.pulses_until(self.time.end)) for each in self.stimulus), PULSES, "pulses")
         if self.output.every:
             require_within(self.time.end / max(self.output.every, self.time.step), FRAMES, "frames")
+        return self
+
+    @model_validator(mode="after")
+    def _stops_on_a_crossing(self) -> Self:
+        if self.stop and self.stop.crossing not in (None, *self.output.crossings):
+            raise ValueError(f"stop.crossing names {self.stop.crossing!r}, which is not in output.crossings")
         return self
 
     @model_validator(mode="after")

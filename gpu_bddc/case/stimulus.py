@@ -46,6 +46,11 @@ class Stimulus(NodeSelection):
             raise ValueError("`vertex_values` needs `vertices`")
         return self
 
+    def last_start(self, end: float) -> float:
+        """Of the pulses that begin by the end, or 0."""
+        trains = zip(self.start, self.pulses_until(end))
+        return max((first + (count - 1) * (self.period or 0) for first, count in trains if count), default=0.0)
+
     def pulses_until(self, end: float) -> list[int]:
         """For each `start`, how many pulses of its train begin by the end."""
         period = self.period or inf

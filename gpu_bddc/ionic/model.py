@@ -43,7 +43,8 @@ class CellModel:
     def __init__(self, source: str | Path, voltage: str | None = None, stimulus: str | None = None) -> None:
         built_in = BUILT_IN.get(str(source).lower())
         self.name = str(source).lower() if built_in else Path(source).name
-        self._presets = built_in.presets if built_in else {}
+        self.is_built_in = built_in is not None
+        self.presets = built_in.presets if built_in else {}
         self._model = read_model(built_in.path if built_in else Path(source))
         self._variables = {each.qname(): each for each in self._model.variables(deep=True)}
         self.parameters = [name for name, each in self._variables.items() if each.is_constant()]
@@ -72,6 +73,17 @@ class CellModel:
         nearest = difflib.get_close_matches(name, [*also_valid, *last_parts], n=1, cutoff=0.0)
         hint = f"; the nearest is {nearest[0]!r}" if nearest else ""
         raise InputError(f"{self.name} has no {what} {name!r}{hint}")
+
+    def short_name(self, parameter: str) -> str:
+        """Its last part, if that is enough for `resolve`."""
+        last_part = parameter.rpartition(".")[2]
+        is_unique = sum(known.endswith(f".{last_part}") for known in self.parameters) == 1
+        return last_part if is_unique else parameter
+
+    def constant(self, name: str, parameters: Mapping[str, float] | None = None) -> float:
+        """The value that one of the `parameters` has, when these are given."""
+        with self._of_limited_depth():
+            return float(self._translator(parameters or {}).translate(myokit.Name(self._variables[name])).value)
 
     def initial_values(self, parameters: Values) -> dict[str, float | np.ndarray]:
         """Of v and then the states. A file may state them in terms of its constants."""
@@ -121,7 +133,7 @@ class CellModel:
         factors = {each: given[factor_on(name)] for name, each in self._variables.items() if factor_on(name) in given}
 
         # What stands for those of the file's variables whose own definitions are not used
-        known = {self._variables[name]: constant(value) for name, value in self._presets.items()}
+        known = {self._variables[name]: constant(value) for name, value in self.presets.items()}
         known |= {self._variables[name]: value for name, value in given.items() if name in self._variables}
         for binding, bound in self._model.bindings():
             known[bound] = TIME / self._ms_per_unit if binding == "time" else ZERO

@@ -1,4 +1,4 @@
-"""One cell on its own: traces, and pre-pacing."""
+"""One cell on its own, under one pulse."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -59,7 +59,13 @@ def edges_in_steps(starts: np.ndarray, duration: float, step: float) -> tuple[np
 
 
 def trace(
-    executor: Executor, model: CellModel, pulse: tuple[float, float, float], end: float, step: float
+    executor: Executor,
+    model: CellModel,
+    pulse: tuple[float, float, float],
+    end: float,
+    step: float,
+    parameters: Mapping[str, float] | None = None,
+    initial: Mapping[str, float] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Times and v (samples,) under a pulse (start, duration, amplitude in A/F). The step is shortened to fit them."""
     stimulus = Pulse(*pulse)
@@ -74,37 +80,17 @@ def trace(
     step = SAMPLING / steps_per_sample
     samples = int(end / SAMPLING + _SLACK)
 
-    cell = Population(executor, model, 1)
-    v = [model.initial["v"]]
+    cell = Population(executor, model, 1, parameters, initial)
+    v = [float(executor.to_host(cell["v"])[0])]
     for sample in range(samples):
         advance(cell, stimulus, step, sample * steps_per_sample, (sample + 1) * steps_per_sample)
         v.append(float(executor.to_host(cell["v"])[0]))
         if not np.isfinite(v[-1]):
-            _check(cell, (sample + 1) * SAMPLING)
+            require_bounded(cell, (sample + 1) * SAMPLING)
     return SAMPLING * np.arange(len(v)), np.array(v)
 
 
-def prepace(
-    executor: Executor,
-    model: CellModel,
-    parameters: Mapping[str, float],
-    beats: int,
-    period: float,
-    duration: float,
-    amplitude: float,
-    step: float,
-) -> dict[str, float]:
-    """The state just before the beat that would follow. A beat is a whole number of steps."""
-    cell = Population(executor, model, 1, parameters)
-    beat_steps = max(1, round(period / step))
-    for beat in range(beats):
-        first = beat * beat_steps
-        advance(cell, Pulse(first * step, duration, amplitude), step, first, first + beat_steps)
-        _check(cell, (beat + 1) * period)
-    return {name: float(executor.to_host(cell[name])[0]) for name in model.initial}
-
-
-def _check(cell: Population, time: float) -> None:
+def require_bounded(cell: Population, time: float) -> None:
     if fault := cell.first_fault():
         _, name = fault
         raise NumericalError(f"{name} of a single {cell.model.name} cell became NaN by {time:g} ms; try a shorter step")

@@ -12,11 +12,13 @@ from ..case.schema import Material, Tissue
 from ..ionic.membrane import Membrane
 from ..ionic.model import CellModel, factor_on
 from ..ionic.population import Population
-from ..ionic.single_cell import prepace
+from ..ionic.sv_file import read_sv
 from ..ionic.trial import millivolt, try_step
 from ..linalg import CpuExecutor, Executor
 from .domain import Domain
+from .materials import OF_THE_CELL_MODEL
 from .nodal_values import nodal_values
+from .prepacing import Phases, prepaced
 from .sites import Sites
 
 log = logging.getLogger("gpu_bddc")
@@ -34,6 +36,7 @@ class _Cell:
     model: CellModel
     parameters: Values
     initial: Values
+    phases: Phases | None  # which take the place of some initial values
 
 
 def build_membrane(
@@ -48,15 +51,17 @@ def build_membrane(
     executor = sites.space.executor
     load_model = cache(CellModel)
     alike: dict[tuple[CellModel, frozenset[str]], dict[int, _Cell]] = {}
+    cell_with: dict[str, _Cell] = {}  # materials that differ only in their conductivities are paced once
 
     with domain.comm.together():
         for number, kind in enumerate(kinds):
             if kind.bath:
                 continue
             model = load_model(kind.ionic_model, kind.voltage_variable, kind.stimulus_variable)
-            parameters = _parameters(model, kind, domain.node_count)
-            initial = _initial_states(executor, model, kind, parameters, domain.node_count)
-            alike.setdefault((model, frozenset(parameters)), {})[number] = _Cell(model, parameters, initial)
+            keys = repr([getattr(kind, key) for key in ("ionic_model", *OF_THE_CELL_MODEL)])
+            if keys not in cell_with:
+                cell_with[keys] = _cell(model, kind, domain.node_count)
+            alike.setdefault((model, frozenset(cell_with[keys].parameters)), {})[number] = cell_with[keys]
 
         populations = []
         millivolts = []
@@ -65,6 +70,7 @@ def build_membrane(
             on_members = material[members], sites.nodes[members]
             parameters = _on_sites({number: cell.parameters for number, cell in cells.items()}, *on_members)
             initial = _on_sites({number: cell.initial for number, cell in cells.items()}, *on_members)
+            _set_phases(initial, cells, *on_members)
             population = Population(executor, model, len(members), parameters, initial, tasks)
             populations.append((population, members))
             if domain.comm.is_root:
@@ -90,16 +96,36 @@ def _typical(table: Values) -> dict[str, float]:
     return {name: float(np.median(values)) for name, values in table.items()}
 
 
-def _initial_states(executor: Executor, model: CellModel, kind: Tissue, parameters: Values, node_count: int) -> Values:
-    states: Values = model.initial_values(parameters)
+def _cell(model: CellModel, kind: Tissue, node_count: int) -> _Cell:
+    """Its states are the model's, then those of `cell_state`, those after `prepace`, and last those of `initial`."""
+    parameters = _parameters(model, kind, node_count)
+    stored: dict[str, float] = {}
+    if kind.cell_state:
+        stored, constants = read_sv(kind.cell_state, model, parameters)
+        parameters |= constants
+    states: Values = model.initial_values(parameters) | stored
+
+    phases = None
     if kind.prepace:
         if varying := [name for name, values in parameters.items() if np.ndim(values) and np.ptp(values)]:
             log.warning("prepace paces one cell, which has the median of %s", " and of ".join(varying))
-        states = prepace(executor, model, _typical(parameters), **dict(kind.prepace))
+        states, phases = prepaced(model, _typical(parameters), stored, kind.prepace, node_count)
+
     for key, value in kind.initial.items():
         name = model.resolve(key, list(model.initial), "state")
         states[name] = nodal_values(value, key, node_count)
-    return states
+        if phases:
+            phases.samples.pop(name, None)
+    return _Cell(model, parameters, states, phases)
+
+
+def _set_phases(initial: Values, cells: dict[int, _Cell], material: np.ndarray, nodes: np.ndarray) -> None:
+    """In place, for sites (n,) with these materials and nodes."""
+    for number, cell in cells.items():
+        if cell.phases:
+            samples = cell.phases.sample_of_node[nodes]
+            for name, values in cell.phases.samples.items():
+                initial[name] = np.where(material == number, values[samples], initial[name])
 
 
 def _try_cells(executor: Executor, population: Population, cells: list[_Cell], step: float) -> float:

@@ -10,7 +10,7 @@ from ..mesh.mesh import Block
 from .domain import Domain
 from .selection import select_elements
 
-_OF_THE_CELL_MODEL = ("voltage_variable", "stimulus_variable", "parameters", "scale", "initial", "prepace")
+OF_THE_CELL_MODEL = ("voltage_variable", "stimulus_variable", "parameters", "scale", "initial", "cell_state", "prepace")
 
 
 class Materials:
@@ -72,7 +72,7 @@ def overlaid(tissue: Tissue, regions: list[Region]) -> Tissue:
     for region in regions:
         has_other_names = region.ionic_model not in (None, keys["ionic_model"])
         if has_other_names or not region.inherit_cell:
-            keys |= {key: Material.model_fields[key].default for key in _OF_THE_CELL_MODEL}
+            keys |= {key: Material.model_fields[key].default for key in OF_THE_CELL_MODEL}
         for key in Material.model_fields:
             if (value := getattr(region, key)) is not None:
                 keys[key] = _with_last_word(keys[key], value) if isinstance(value, dict) else value

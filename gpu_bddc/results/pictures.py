@@ -106,11 +106,11 @@ def _image(view: View, values: np.ndarray, scale: ScalarMappable) -> np.ndarray:
     return image
 
 
-def trace_figure(time: np.ndarray, traces: Mapping[str, np.ndarray], label: str) -> Figure:
+def trace_figure(time: np.ndarray, traces: Mapping[str, np.ndarray], label: str, x_label: str = "time (ms)") -> Figure:
     figure = Figure((8, 3.4), dpi=_DPI, layout="constrained")
     axes: Any = figure.subplots()
     lines = [axes.plot(time, values, linewidth=1.2)[0] for values in traces.values()]
-    axes.set(xlabel="time (ms)", ylabel=label)
+    axes.set(xlabel=x_label, ylabel=label)
     if any(traces):
         legend = figure.legend(lines, list(traces), loc="outside right upper", fontsize="small")
         for text in legend.get_texts():

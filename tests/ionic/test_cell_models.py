@@ -6,9 +6,11 @@ import pytest
 from gpu_bddc import InputError, NumericalError
 from gpu_bddc.ionic.files import BUILT_IN
 from gpu_bddc.ionic.model import CellModel
+from gpu_bddc.ionic.pacing import PacedCell, Pacing
 from gpu_bddc.ionic.population import Population
-from gpu_bddc.ionic.single_cell import prepace, trace
+from gpu_bddc.ionic.single_cell import trace
 from gpu_bddc.linalg import ReferenceExecutor
+from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE
 from tests.helpers import SHARED, needs_shared
 
 REFERENCES = {name: name for name in (path.stem for path in sorted(SHARED.glob("data/cells/reference/*.csv")))}
@@ -154,5 +156,20 @@ def test_a_state_that_blows_up_is_named(cpu, tmp_path):
 def test_prepacing_with_high_potassium_raises_the_resting_potential_as_nernst_says(cpu):
     model = CellModel("ten-tusscher-2006-epi")
     name = model.resolve("K_o", model.parameters, "parameter")
-    normal, high = (prepace(cpu, model, {name: value}, 2, 1000, 1, 52, 0.02)["v"] for value in (5.4, 8))
+    normal, high = (
+        PacedCell(cpu, model, {name: value}, {}, Pacing(2, 1000, 1, 52, 0.02)).paced["v"] for value in (5.4, 8)
+    )
     assert high - normal == pytest.approx(26.7 * np.log(8 / 5.4), abs=1.5)
+
+
+def test_a_gate_that_switches_itself_on_stays_within_its_range_in_a_long_step(cpu):
+    """Courtemanche's release of calcium opens its own gate, within a few thousandths of that gate's range."""
+    size = 1 << 14
+    random = np.random.default_rng(0)
+    states = {name: random.random(size) for name in ("store.ready", "calcium.d", "calcium.f_Ca")}
+    states["store.open"] = 0.05 * random.random(size)
+    cells = Population(cpu, CellModel("courtemanche-1998"), size, initial=states)
+    slots = np.zeros((len(SLOT_ROWS), size))
+    slots[[SLOT_ROWS.index("tile step"), SLOT_ROWS.index("state step")]] = 1.0
+    cells.tile_kernel()(0.0, slots, cpu.indices(np.ones(size // TILE)), 0)
+    assert cells["store.open"].min() >= 0 and 0.1 < cells["store.open"].max() < 0.2

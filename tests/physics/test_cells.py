@@ -4,8 +4,9 @@ from scipy.integrate import solve_ivp
 
 from gpu_bddc import InputError, check
 from gpu_bddc.ionic.model import CellModel
+from gpu_bddc.ionic.pacing import PacedCell, Pacing
 from gpu_bddc.ionic.population import Population
-from gpu_bddc.ionic.single_cell import prepace, trace
+from gpu_bddc.ionic.single_cell import trace
 from tests.helpers import SHARED, cable, case, needs_shared
 from tests.ionic.test_cell_models import apd90, written
 
@@ -53,7 +54,9 @@ def test_an_initial_value_follows_its_parameters(simulate, tmp_path, keys, start
 
 def test_prepacing_starts_from_the_parameters_and_delivers_a_short_pulse_whole(cpu, tmp_path):
     model = CellModel(written(tmp_path, "dot(V) = 0\nE = -80", "c.V = c.E"))
-    assert prepace(cpu, model, {"c.E": -60}, 3, 10, 0.03, 100, 0.02)["v"] == pytest.approx(-60 + 3 * 3)
+    assert PacedCell(cpu, model, {"c.E": -60}, {}, Pacing(3, 10, 0.03, 100, 0.02)).paced["v"] == pytest.approx(
+        -60 + 3 * 3
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,51 @@
+"""The states from which a material's cells start: those of one paced cell, at one phase or at each node's own."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from ..case.schema import Prepacing
+from ..errors import InputError
+from ..ionic.model import CellModel
+from ..ionic.pacing import PacedCell, Pacing, States
+from ..ionic.single_cell import SAMPLING
+from ..linalg import CpuExecutor
+from .nodal_values import nodal_values
+
+
+@dataclass(frozen=True)
+class Phases:
+    """Node k of the whole mesh starts with the entry sample_of_node[k] of each of the `samples`."""
+
+    samples: dict[str, np.ndarray]
+    sample_of_node: np.ndarray
+
+
+def prepaced(
+    model: CellModel, parameters: dict[str, float], initial: States, table: Prepacing, node_count: int
+) -> tuple[States, Phases | None]:
+    """One cell is fastest on the CPU."""
+    pacing = Pacing(table.beats, table.period, table.duration, table.amplitude, table.step)
+    cell = PacedCell(CpuExecutor(), model, parameters, initial, pacing)
+    if table.activation is None or not table.beats:
+        return cell.paced, None
+
+    # A node that is activated at t is due for its next beat in t, and so is that far from the end of the last.
+    due_in = _activation_times(table.activation, node_count).clip(min=0) % table.period
+    spacing = max(1, round(SAMPLING / table.step))
+    steps = pacing.steps_of_a_beat - spacing * np.rint(due_in / table.step / spacing).astype(np.int64)
+    distinct, sample_of_node = np.unique(steps.clip(min=0), return_inverse=True)
+    return cell.paced, Phases(cell.during_last_beat(distinct), sample_of_node.astype(np.int32))
+
+
+def _activation_times(source: float | list[float] | Path, node_count: int) -> np.ndarray:
+    """(nodes,), and negative for never."""
+    if isinstance(source, Path) and source.suffix.lower() == ".h5":
+        try:
+            with h5py.File(source, locking=False) as file:
+                source = np.nan_to_num(file["activation"][()], nan=-1.0)
+        except (OSError, KeyError) as error:
+            raise InputError(f"{source}, for prepace.activation, is not the maps.h5 of a run") from error
+    return np.broadcast_to(nodal_values(source, "prepace.activation", node_count), node_count)
