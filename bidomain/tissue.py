@@ -93,8 +93,11 @@ class Tissue:
 
         with watch("cell models"):
             material_of_site = self.sites.largest(materials.of_elements)
+            kinds = materials.kinds
+            if case.model == "laplace":  # a bath has sites too, and nothing reads their cells
+                kinds = [kind.model_copy(update={"bath": False}) for kind in kinds]
             self.membrane = build_membrane(
-                self.domain, materials.kinds, self.sites, material_of_site, case.time.step, demands.cell_tasks
+                self.domain, kinds, self.sites, material_of_site, case.time.step, demands.cell_tasks
             )
 
     def _new_extracellular(self, tissue_volume: np.ndarray) -> Extracellular | None:

@@ -127,5 +127,4 @@ class InterfacePotentials:
     def restore(self, potentials: np.ndarray) -> None:
         """From all the potentials (unknowns,)."""
         self.u[:] = self._executor.array(potentials[self._indices])
-        self._zero_mean.project(self.u)
         self._show()

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from gpu_bddc.ionic.tile_cells import TileCells
 from gpu_bddc.linalg.backend import Array
+from gpu_bddc.linalg.events import COUNT
 from gpu_bddc.linalg.indexing import round_up_divide
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.tile_matrix import pack_tiles
@@ -113,9 +114,8 @@ class TiledTissue:
         """From the model's v and states, with no memory of earlier steps."""
         self._crossings = crossings
         self._replay = self._executor.kernels.replays()
-        self._maps = self._executor.zeros(len(crossings.rows), self.tiling.slots.size)
-        for number in range(len(crossings.rows)):
-            self.on_slots(crossings.rows[number], self._maps[number])
+        self._maps = self._rows_on_slots(crossings.rows)
+        self._detectors = [each._replace(rows=self._rows_on_slots(each.rows)) for each in crossings.detectors]
 
         self.tiles.slots.fill(0.0)
         self.on_slots(self._tissue.membrane.v, self._rows["base"])
@@ -129,6 +129,21 @@ class TiledTissue:
 
     def on_slots(self, of_sites: Array, of_slots: Array) -> None:
         self._executor.kernels.gather(of_sites, self._site_of_slot, of_slots)
+
+    def _rows_on_slots(self, of_sites: Array) -> Array:
+        of_slots = self._executor.zeros(len(of_sites), self.tiling.slots.size)
+        for number in range(len(of_sites)):
+            self.on_slots(of_sites[number], of_slots[number])
+        return of_slots
+
+    def _rows_to_sites(self, of_slots: Array, of_sites: Array) -> None:
+        for number in range(len(of_slots)):
+            self._executor.kernels.gather(of_slots[number], self._slot_of_site, of_sites[number])
+
+    def hand_over_events(self) -> None:
+        for own, of_sites in zip(self._detectors, self._crossings.detectors):
+            self._rows_to_sites(own.rows, of_sites.rows)
+            own.rows[COUNT].fill(0.0)
 
     def wake_stimulated(self) -> None:
         """The tiles whose stimulus has changed since the last call step at the next tick."""
@@ -218,6 +233,8 @@ class TiledTissue:
         reach = 0.0 if stimulated else crossings.reach
         leap = _LEAP_OF_THE_REST * self.tiles.accuracy
         self._kernels.begin(time, crossings.level, crossings.recovery, reach, crossings.still, leap, self._maps)
+        for detector in self._detectors:
+            self._kernels.note_events(time, *detector)
 
     def sampler(self, sites: np.ndarray) -> Callable[[float, Array], None]:
         """sample(time, out) gives v at these sites (n,)."""
@@ -230,8 +247,8 @@ class TiledTissue:
         self._kernels.plan(tick, 0)
         self._begin(time, stimulated)
         self._cells.run(time, self.tiles)
-        for number in range(len(self._maps)):
-            self._executor.kernels.gather(self._maps[number], self._slot_of_site, self._crossings.rows[number])
+        self._rows_to_sites(self._maps, self._crossings.rows)
+        self.hand_over_events()
 
     def fault(self, tick: int) -> tuple[int, str] | None:
         """The tick and the place at which a cell first blew up. Diffusion has spread its NaN since."""

@@ -64,6 +64,9 @@ class MultirateMonodomain:
     def near_fields(self, nodes: list[int | None]) -> sp.csr_array:
         return sp.csr_array((len(nodes), self._tissue.sites.space.size))
 
+    def hand_over_events(self) -> None:
+        self._tiled.hand_over_events()
+
     def settle(self, tick: int, stimulated: bool) -> None:
         self._tiled.settle(tick, stimulated)
 

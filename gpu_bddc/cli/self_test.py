@@ -13,9 +13,11 @@ from ..ionic.population import Population
 from ..linalg import Executor, stop
 from ..linalg.blocks import BlockBuilder, BlockProduct
 from ..linalg.comm import SERIAL
+from ..linalg.events import Detector, rows_at_start
 from ..linalg.tally import Tally
 from ..mesh import grids
 from ..mesh.mesh import Block
+from ..study.events import Events
 from ..study.maps import Maps
 from ..study.startup import opened
 from ..study.stepping import stepper_for
@@ -85,6 +87,15 @@ def _crossings(executor: Executor, size: int) -> np.ndarray:
     for number, row in enumerate(v[1:]):
         executor.kernels.track_crossings(executor.array(row), number, 1.0, 0.5, 0.9, 0.3, 0.2, maps)
     return np.nan_to_num(executor.to_host(maps), nan=-1.0)
+
+
+def _events(executor: Executor, size: int) -> np.ndarray:
+    v = np.random.default_rng(size).normal(size=(12, size))
+    detectors = [Detector(0.5, recovery, executor.array(rows_at_start(v[0]))) for recovery in (0.0, 0.7)]
+    for number, row in enumerate(v[1:]):
+        for detector in detectors:
+            executor.kernels.note_events(executor.array(row), number, 1.0, *detector)
+    return np.nan_to_num([executor.to_host(detector.rows) for detector in detectors], neginf=-9.0)
 
 
 def _applied(executor: Executor, product: Any, rows: int, columns: int) -> np.ndarray:
@@ -184,6 +195,7 @@ KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "cg steps": (_cg_steps, 1e-12),
     "reductions": (_reductions, 1e-12),
     "crossings": (_crossings, 1e-13),
+    "events": (_events, 1e-13),
     "tiles": (tile_steps, 1e-6),
     "sparse products": (_sparse, 1e-13),
     "triangular solves": (_triangular, 1e-12),
@@ -226,7 +238,8 @@ SMALL_CASES["multirate"] = SMALL_CASES["bidomain"] | {
 def model_job(name: str, executor: Executor, steps: int) -> np.ndarray:
     with opened(SMALL_CASES[name], executor, None, SERIAL) as problem:
         model = problem.model
-        stepper = stepper_for(model, problem.set_up_scheme(), Stimuli(model), Maps(model))
+        maps = Maps(model)
+        stepper = stepper_for(model, problem.set_up_scheme(), Stimuli(model), maps, Events(model, maps.threshold))
         tick = 0
         while tick < steps:
             tick = stepper.advance(tick, steps, steps)

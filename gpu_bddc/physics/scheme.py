@@ -12,6 +12,7 @@ from ..case.schema import Case
 from ..errors import InputError
 from ..linalg import Communicator, Executor
 from ..linalg.backend import Array
+from ..linalg.events import Detector
 from ..linalg.krylov import KrylovSolver
 from ..substructure import SubdomainMatrix
 from .model import Model
@@ -45,6 +46,7 @@ class Crossings:
     recovery: float
     reach: float
     still: float
+    detectors: list[Detector]  # for the kernel `note_events`
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,9 @@ class TiledScheme(Protocol):
 
         `nodes` are indices in the model's `outside`, on the ranks that own them. Each rank gives its share.
         """
+
+    def hand_over_events(self) -> None:
+        """Move those that the tiles have noted into the detectors' rows, between `start` and `settle`."""
 
     def settle(self, tick: int, stimulated: bool) -> None: ...
 

@@ -10,8 +10,8 @@ from ..errors import InputError
 
 _FILES = {
     ".json": ("summary", "case"),
-    ".h5": ("mesh", "maps"),
-    ".xdmf": ("maps", "fields", "volume", "membrane"),
+    ".h5": ("mesh", "maps", "crossings"),
+    ".xdmf": ("maps", "beats", "fields", "volume", "membrane"),
     ".csv": ("probes", "ecg", "iterations"),
     ".igb": ("v", "ue", "ui"),
     ".png": ("activation", "potential"),
@@ -23,6 +23,10 @@ def frame_name(number: int) -> str:
     return f"frames/{number:06d}.h5"
 
 
+def beat_name(number: int) -> str:
+    return f"beats/{number:06d}.h5"
+
+
 def checkpoint_name(tick: int) -> str:
     return f"checkpoint-{tick:012d}.h5"
 
@@ -32,18 +36,44 @@ def checkpoints(folder: Path) -> list[Path]:
     return sorted(folder.glob("checkpoint-" + "[0-9]" * 12 + ".h5"), reverse=True)
 
 
-def check_folder(folder: Path, resume: bool, overwrite: bool) -> None:
+def check_folder(folder: Path, case: Case, resume: bool, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, not a folder for results")
     saved = _saved_files(folder)
     holds_a_run = saved_case(folder) is not None or checkpoints(folder)
     foreign = [path for path in saved if not holds_a_run or _is_foreign(path)]
+    foreign += _in_the_way(folder, case, saved)
     if foreign:  # such as the user's own mesh.h5
         raise InputError(f"{foreign[0]} does not come from a run, and would be overwritten: choose another --out")
     if resume and (folder / "summary.json").exists() and not checkpoints(folder) and not overwrite:
         raise InputError(f"{folder} holds a finished run and no checkpoint, so there is nothing to resume")
     if saved and not (resume or overwrite):
         raise InputError(f"{folder} holds earlier results: choose another --out, or add --resume or --overwrite")
+
+
+def _in_the_way(folder: Path, case: Case, saved: list[Path]) -> list[Path]:
+    """Files that have a name which the case has chosen, and are not ours."""
+    chosen = [*_chosen_names(case), *case.output.states]
+    fixed = {stem + suffix for suffix, stems in _FILES.items() for stem in stems if suffix != ".igb"}
+    for name in chosen:
+        if chosen.count(name) > 1 or name in {*fixed, "frames", "beats"} or name.startswith("checkpoint-"):
+            raise InputError(f"output: two of the run's files would have the name {name!r}")
+    paths = (folder / name for name in chosen)
+    return [path for path in paths if path.exists() and path not in saved and not is_state(path)]
+
+
+def _chosen_names(case: Case) -> list[str]:
+    output = case.output
+    igb = [f"{stem}.igb" for _, stem in output.igb_names if stem and output.igb]
+    return igb + [crossing.file for crossing in output.crossings.values() if crossing.file]
+
+
+def is_state(path: Path) -> bool:
+    try:
+        with h5py.File(path, locking=False) as file:
+            return {"format", "cells"} <= file.attrs.keys()
+    except OSError:
+        return False
 
 
 def saved_case(folder: Path) -> Case | None:
@@ -58,7 +88,7 @@ def _is_foreign(path: Path) -> bool:
     """Of the files that bear our mark."""
     if path.name == "case.json":
         return saved_case(path.parent) is None
-    if path.name not in ("mesh.h5", "maps.h5"):
+    if path.name not in ("mesh.h5", "maps.h5", "crossings.h5"):
         return False
     try:
         with h5py.File(path, locking=False) as file:
@@ -86,6 +116,9 @@ def clear_folder(folder: Path, frames: int | None) -> list[float]:
 
 
 def _saved_files(folder: Path) -> list[Path]:
-    named = (folder / (stem + suffix) for suffix, stems in _FILES.items() for stem in stems)
-    frames = folder.glob("frames/" + "[0-9]" * 6 + ".h5")
-    return [*filter(Path.exists, named), *checkpoints(folder), *frames]
+    """Saved states are not among them: another run may start from one, so only a newer one replaces it."""
+    case = saved_case(folder)
+    names = [stem + suffix for suffix, stems in _FILES.items() for stem in stems]
+    names += _chosen_names(case) if case else []
+    numbered = (path for name in ("frames", "beats") for path in folder.glob(f"{name}/" + "[0-9]" * 6 + ".h5"))
+    return [*filter(Path.exists, (folder / name for name in names)), *checkpoints(folder), *numbered]

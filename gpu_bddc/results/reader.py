@@ -66,10 +66,37 @@ class Results:
     @cached_property
     def maps(self) -> dict[str, np.ndarray]:
         """`activation`, `repolarisation` and `apd` in ms, and `velocity` in m/s, at `points()`."""
-        if not (self.folder / "maps.h5").exists():
+        return self._datasets("maps.h5")
+
+    def _datasets(self, name: str | Path) -> dict[str, np.ndarray]:
+        if not (self.folder / name).exists():
             return {}
-        with self._open("maps.h5") as file:
-            return {name: values[()] for name, values in file.items()}
+        with self._open(name) as file:
+            return {key: values[()] for key, values in file.items()}
+
+    @cached_property
+    def beats(self) -> list[dict[str, np.ndarray]]:
+        """With `output.beats`: the `maps` of each point's first beat, of its second, and so on."""
+        paths = sorted(self.folder.glob("beats/[0-9]*.h5"))
+        return [self._datasets(path.relative_to(self.folder)) for path in paths]
+
+    def maps_after(self, time: float) -> dict[str, np.ndarray]:
+        """With `output.beats`: those of each point's first beat from this time on, whichever beats it has missed."""
+        if not self.case.get("output", {}).get("beats"):
+            raise InputError(f"the run in {self.folder} kept only its first beat: set output.beats")
+        maps = {name: np.full_like(values, np.nan) for name, values in self.maps.items()}
+        for beat in reversed(self.beats):
+            is_later = beat["activation"] >= time
+            for name, values in maps.items():
+                values[is_later] = beat[name][is_later]
+        return maps
+
+    @cached_property
+    def crossings(self) -> dict[str, np.ndarray]:
+        """For each of `output.crossings`, its times (points, the most of any point). NaN fills the rows."""
+        by_number = self._datasets("crossings.h5")
+        names = self.case["output"]["crossings"] if by_number else {}
+        return {name: by_number[str(number)] for number, name in enumerate(names)}
 
     @cached_property
     def _frames(self) -> list[Path]:

@@ -1,6 +1,7 @@
 """Writing a run's results. docs/results.md describes the files."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,9 @@ from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.mesh import Block, Mesh
 from ..mesh.orientation import right_side_out
 from ..physics.model import Field, Model, OutputGrid
+from .activation_files import write_activation_files
 from .csv_files import write_csv
-from .folder import clear_folder, frame_name
+from .folder import beat_name, clear_folder, frame_name
 from .igb import write_igb
 from .pictures import picture_of, save_picture
 from .reader import load_results
@@ -65,6 +67,23 @@ class ResultWriter:
             if self._comm.is_root:
                 write_xdmf(self._folder / "maps.xdmf", self._model.surface.name, list(maps), [(time, "maps.h5")])
 
+    def save_beats(self, beats: Iterable[dict[str, Field]]) -> None:
+        """The maps of each. In ParaView a beat's number stands for the time."""
+        files = []
+        for number, maps in enumerate(beats):
+            with self._comm.together():
+                if self._comm.is_root:
+                    (self._folder / beat_name(number)).parent.mkdir(exist_ok=True)
+            self._save_fields(beat_name(number), number, maps)
+            files.append((float(number), beat_name(number)))
+        with self._comm.together():
+            if self._comm.is_root and files:
+                write_xdmf(self._folder / "beats.xdmf", self._model.surface.name, list(maps), files)
+
+    def save_crossings(self, time: float, crossings: dict[str, Field]) -> None:
+        if crossings:
+            self._save_fields("crossings.h5", time, crossings)
+
     def save_traces(self, columns: list[str], table: np.ndarray) -> None:
         """From the root's table (steps, columns): the time, the iterations, the probes' u_e and v, the electrodes."""
         with self._comm.together():
@@ -92,8 +111,11 @@ class ResultWriter:
         save_picture(self._folder, picture_of(self._model.case.model), self._comm)
         with self._comm.together():
             if self._comm.is_root:
+                results = load_results(self._folder)
                 if self._model.case.output.igb:
-                    write_igb(load_results(self._folder))
+                    write_igb(results)
+                write_activation_files(results)
+                self._write_index()
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))
 
     def _save_fields(self, file_name: str, time: float, fields: dict[str, Field]) -> None:

@@ -17,6 +17,7 @@ from ..physics.scheme import Scheme, TiledScheme
 from ..results.folder import checkpoint_name, checkpoints
 from ..results.shared_file import SharedFile, read_arranged, shared_file
 from ..results.storage import check_format, is_sealed
+from .events import Events
 from .identity import first_difference, identity
 from .maps import Maps
 from .recorder import Recorder
@@ -39,18 +40,20 @@ class Counters:
     newton: int  # iterations
     frame_period: float | None = None  # in ms; the first release did not store it
     cell_steps: float | None = None  # of the mean site; where it is not stored, it equals `steps`
+    first_tick: int = 0  # that of the state from which the run started
 
 
 class Checkpoints:
     """All methods are collective."""
 
     def __init__(
-        self, folder: Path, model: Model, scheme: Scheme | TiledScheme, maps: Maps, recorder: Recorder
+        self, folder: Path, model: Model, scheme: Scheme | TiledScheme, maps: Maps, events: Events, recorder: Recorder
     ) -> None:
         self._folder = folder
         self._model = model
         self._scheme = scheme
         self._maps = maps
+        self._events = events
         self._recorder = recorder
         self._comm = model.comm
         self._state_names = [f"state {number}" for number in range(1, model.membrane.state_count + 1)]
@@ -74,6 +77,7 @@ class Checkpoints:
                 state = model.sites.space.zeros()
                 model.membrane.read(name, state)
                 self._write_on_sites(file, name, state)
+            self._write_events(file)
 
         with self._comm.together():
             if self._comm.is_root:
@@ -107,14 +111,41 @@ class Checkpoints:
             model.membrane.v[:] = self._read_on_sites(file["v"])
             for name in self._state_names:
                 model.membrane.write(name, self._read_on_sites(file[name]))
+            self._read_events(file)
             self._scheme.restore(read_arranged(self._comm, file["potentials"], space.positions))
             log.info("resuming from %s", path)
             return Counters(**json.loads(file.attrs["progress"])), stored_case
 
+    def _write_events(self, file: SharedFile) -> None:
+        """They have just been collected."""
+        for name, history in self._events.histories.items():
+            depth = max(self._events.depth(history), 1)
+            file.put(f"events/{name}/latest", np.array(self._comm.max(history.latest)))
+            self._write_on_sites(file, f"events/{name}/rows", history.detector.rows)
+            self._write_from_host(file, f"events/{name}/found", history.found.table(depth))
+            self._write_from_host(file, f"events/{name}/recovery", history.recovery.table(depth))
+
+    def _read_events(self, file: h5py.File) -> None:
+        """A `stop` that is new has seen nothing yet."""
+        to_host = self._model.executor.to_host
+        for name, history in self._events.histories.items():
+            if (stored := file.get(f"events/{name}")) is None:
+                history.restart(to_host(self._model.membrane.v), self._model.executor, time=self._time_of(file))
+                continue
+            history.detector.rows[:] = self._read_on_sites(stored["rows"])
+            found, recovery = (to_host(self._read_on_sites(stored[key])) for key in ("found", "recovery"))
+            history.restore(found, recovery, float(stored["latest"][()]))
+
+    def _time_of(self, file: h5py.File) -> float:
+        return json.loads(file.attrs["progress"])["tick"] * self._model.case.time.step
+
     def _write_on_sites(self, file: SharedFile, name: str, values: Array) -> None:
+        self._write_from_host(file, name, self._model.executor.to_host(values))
+
+    def _write_from_host(self, file: SharedFile, name: str, values: np.ndarray) -> None:
         """The sites are the last axis in memory, and the first in the file."""
         space = self._model.sites.space
-        file.arrange(name, space.global_size, space.positions, self._model.executor.to_host(values).T)
+        file.arrange(name, space.global_size, space.positions, values.T)
 
     def _read_on_sites(self, dataset: h5py.Dataset) -> Array:
         values = read_arranged(self._comm, dataset, self._model.sites.space.positions)

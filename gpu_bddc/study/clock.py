@@ -11,14 +11,15 @@ def first_tick(time: float, step: float) -> int:
 
 
 class Schedule:
-    """The first tick at or after each multiple of a period. Without a period, never."""
+    """The first tick at or after each multiple of a period, counted from the tick `origin`. Without a period, never."""
 
-    def __init__(self, period: float | None, step: float) -> None:
+    def __init__(self, period: float | None, step: float, origin: int = 0) -> None:
+        self._origin = origin
         self._period = max(period, step) if period else None
         self._step = step
 
     def after(self, tick: int) -> float:
         if self._period is None:
             return inf
-        periods_done = int((tick + _SLACK) * self._step / self._period)
-        return first_tick((periods_done + 1) * self._period, self._step)
+        periods_done = int((tick - self._origin + _SLACK) * self._step / self._period)
+        return self._origin + first_tick((periods_done + 1) * self._period, self._step)

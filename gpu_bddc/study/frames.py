@@ -10,16 +10,16 @@ _DEFAULT_FRAMES = 20
 
 
 class Frames:
-    """Without `output.every`, a run keeps the period (ms) that it `had`, and has a frame at its end too."""
+    """They count from the tick `first`. Without `output.every`, a run keeps the period it `had`, and ends with one."""
 
-    def __init__(self, case: Case, had: float | None = None) -> None:
+    def __init__(self, case: Case, first: int = 0, had: float | None = None) -> None:
         step = case.time.step
         self._end = first_tick(case.time.end, step)
         self._closes = case.output.every is None
 
-        default = had or step * round_up_divide(self._end, _DEFAULT_FRAMES)
+        default = had or step * round_up_divide(self._end - first, _DEFAULT_FRAMES)
         self.period = default if case.output.every is None else case.output.every
-        self._schedule = Schedule(self.period, step)
+        self._schedule = Schedule(self.period, step, first)
         if self.period and case.time.end / max(self.period, step) > FRAMES:
             raise InputError(f"frames {self.period:g} ms apart would pass the limit of {FRAMES:,}: set output.every")
 

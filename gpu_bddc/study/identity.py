@@ -16,8 +16,11 @@ from ..physics.domain import Domain
 from ..text import read_bytes
 
 _PHYSICS = {"model", "tissue", "region", "junction", "ground", "fibres"}
-_STUDY = _PHYSICS | {"mesh", "stimulus"}
-_KEYS_THAT_STAY = ("output.repolarisation", "mesh.extracellular_tags", "mesh.cross_section", "mesh.thickness")
+_STUDY = _PHYSICS | {"mesh", "stimulus", "start"}
+_KEYS_THAT_STAY = (
+    *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "ue")),
+    *(f"mesh.{key}" for key in ("extracellular_tags", "cross_section", "thickness")),
+)
 _KEYS_FOR_PART = (
     *(("mesh size", f"mesh.{key}") for key in ("unit", "size", "cell_size", "inner", "outer")),
     ("ventricular mesh", "mesh.refine"),

@@ -4,10 +4,10 @@ import logging
 import time
 from pathlib import Path
 
-from ..memory import peak_memory
 from ..physics.scheme import Problem, TiledScheme
 from ..results.writer import ResultWriter
 from .stimuli import Stimuli
+from .summary import summary_of
 
 log = logging.getLogger("gpu_bddc")
 
@@ -28,15 +28,5 @@ def solve_laplace(problem: Problem, folder: Path, start: float) -> None:
     with model.watch("output"):
         writer = ResultWriter(folder, model, kept_frames=None)
         writer.save_frame(0.0)
-    summary = {
-        "model": model.case.model,
-        "executor": model.executor.name,
-        "device": str(model.executor),
-        "ranks": model.comm.size,
-        **description,
-        "linear_iterations": model.solvers.log.iterations,
-        "setup_seconds": setup_seconds,
-        "seconds": dict(model.watch.seconds),
-        "peak_memory_bytes": model.comm.max(peak_memory()),
-    }
-    writer.finish(summary)
+    figures = {**description, "linear_iterations": model.solvers.log.iterations, "setup_seconds": setup_seconds}
+    writer.finish(summary_of(model, figures))

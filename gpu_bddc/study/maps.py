@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from ..ionic.model import CellModel
+from ..linalg.events import Detector
 from ..mesh.mesh import Block
 from ..mesh.shapes import SHAPES
 from ..physics.model import Field, Model
@@ -26,8 +27,9 @@ _LEAST_RISE = 0.5  # mV; cells that rose by less have not been reached, in whate
 class Maps:
     """`rows` (6, sites) is what the kernel `track_crossings` keeps. The APD counts from v before the upstroke."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, rest_of_excited: np.ndarray | None = None) -> None:
         self._model = model
+        self._has_begun = False
         self._recovery = model.case.output.repolarisation
 
         chosen = model.case.output.activation_threshold
@@ -37,31 +39,47 @@ class Maps:
         self._lowest_at_start = [v[sites].min(initial=np.inf) for sites in model.membrane.sites]
         not_yet = np.full_like(v, np.nan)
         self.rows = model.executor.array([v, v, v, not_yet, not_yet, np.full_like(v, _FASTEST_DRIFT)])
+        if rest_of_excited is not None:
+            is_excited = np.isfinite(rest_of_excited)
+            self.rows[1] = model.executor.array(np.where(is_excited, rest_of_excited, v))
+            self.rows[5] = model.executor.array(np.where(is_excited, -1, _FASTEST_DRIFT))
+
+    def rest_of_excited(self) -> np.ndarray:
+        """(sites,), and NaN where v is at rest. A run that starts from here may never see those sites calm."""
+        v, rest, peak, _, _, calm_rate = self._model.executor.to_host(self.rows)
+        is_excited = (calm_rate < 0) & (v > peak - self._recovery * (peak - rest))
+        return np.where(is_excited, rest, np.nan)
 
     def track(self, time: float, step: float, stimulated: bool) -> None:
         """After the step from `time`. While any stimulus is on, v says nothing of the rest."""
         model = self._model
-        if time == 0 and stimulated:
-            self._rule_out_drift_under_the_stimulus()
+        self._begin(stimulated)
         reach = 0.0 if stimulated else _FASTEST_FOLLOWING * step
         crossings = self.threshold, self._recovery
         model.executor.kernels.track_crossings(model.membrane.v, time, step, *crossings, reach, _STILL, self.rows)
 
-    def crossings(self, time: float, stimulated: bool) -> Crossings:
-        """For a scheme that does the tracking from this time on."""
-        if time == 0 and stimulated:
+    def crossings(self, stimulated: bool, detectors: list[Detector]) -> Crossings:
+        """For a scheme that does the tracking from now on."""
+        self._begin(stimulated)
+        return Crossings(self.rows, self.threshold, self._recovery, _FASTEST_FOLLOWING, _STILL, detectors)
+
+    def _begin(self, stimulated: bool) -> None:
+        if stimulated and not self._has_begun:
             self._rule_out_drift_under_the_stimulus()
-        return Crossings(self.rows, self.threshold, self._recovery, _FASTEST_FOLLOWING, _STILL)
+        self._has_begun = True
 
     def _rule_out_drift_under_the_stimulus(self) -> None:
         """Those sites have never been seen calm, so their slow rise after a weak pulse would pass for a drift."""
         model = self._model
         stimulus = model.sites.space.zeros()
         model.membrane.read("stimulus", stimulus)
-        model.executor.xp.copyto(self.rows[5], _STILL, where=stimulus != 0)
+        calm_rate = model.executor.to_host(self.rows[5])
+        is_stimulated = model.executor.to_host(stimulus) != 0
+        self.rows[5] = model.executor.array(np.where(is_stimulated, calm_rate.clip(max=_STILL), calm_rate))
 
     def restore(self, rows: np.ndarray) -> None:
         """The first release kept five rows."""
+        self._has_begun = True
         if len(rows) == 5:
             rows = np.vstack([rows, np.where(np.isnan(rows[3]), _STILL, -1)])
         self.rows[:] = self._model.executor.array(rows)
@@ -101,8 +119,11 @@ class Maps:
         return space.comm.sum(activated) / space.global_size
 
     def fields(self) -> dict[str, Field]:
-        """Collective."""
-        activation, repolarisation = self._crossing_times()
+        """Of the first beat. Collective."""
+        return self.of_beat(*self._crossing_times())
+
+    def of_beat(self, activation: np.ndarray, repolarisation: np.ndarray) -> dict[str, Field]:
+        """From two times (sites,). Collective."""
         maps = {
             "activation": activation,
             "repolarisation": repolarisation,

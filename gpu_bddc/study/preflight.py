@@ -8,6 +8,7 @@ from ..physics.device_memory import peak_load
 from .clock import first_tick
 from .recorder import locate_probes
 from .startup import CaseLike, opened
+from .states import StartingState
 from .stimuli import Stimuli
 
 
@@ -20,6 +21,7 @@ def check(
         case = model.case
         domain = model.domain
 
+        first = StartingState(case.start.state, model).tick if case.start else 0
         Stimuli(model)
         locate_probes(model)
         if model.electrodes_in_mesh:
@@ -33,7 +35,7 @@ def check(
             "nodes": domain.node_count,
             "elements": domain.element_count,
             "membrane_points": model.sites.space.global_size,
-            "steps": first_tick(case.time.end, case.time.step),
+            "steps": first_tick(case.time.end, case.time.step) - first,
             "bounding_box_cm": [domain.low.tolist(), domain.high.tolist()],
             "mean_edge_cm": domain.mean_edge,
             "front_width_cm": model.front_width,

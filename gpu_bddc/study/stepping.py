@@ -6,6 +6,7 @@ from typing import Any, Protocol
 from ..errors import NumericalError
 from ..physics.model import Model
 from ..physics.scheme import Scheme, Stretch, TiledScheme
+from .events import Events
 from .maps import Maps
 from .recorder import Recorder
 from .step_sizes import StepSizes
@@ -37,21 +38,24 @@ class Stepper(Protocol):
     def settle(self, tick: int) -> None:
         """Make the states and the maps those of this tick, for a checkpoint or the end."""
 
+    def collect_events(self, tick: int) -> None: ...
 
-def stepper_for(model: Model, scheme: Scheme | TiledScheme, stimuli: Stimuli, maps: Maps) -> Stepper:
+
+def stepper_for(model: Model, scheme: Scheme | TiledScheme, stimuli: Stimuli, maps: Maps, events: Events) -> Stepper:
     if isinstance(scheme, TiledScheme):
-        return Stretches(model, scheme, stimuli, maps)
-    return WholeSteps(model, scheme, stimuli, maps)
+        return Stretches(model, scheme, stimuli, maps, events)
+    return WholeSteps(model, scheme, stimuli, maps, events)
 
 
 class WholeSteps:
     """All sites take the same steps."""
 
-    def __init__(self, model: Model, scheme: Scheme, stimuli: Stimuli, maps: Maps) -> None:
+    def __init__(self, model: Model, scheme: Scheme, stimuli: Stimuli, maps: Maps, events: Events) -> None:
         self._model = model
         self._scheme = scheme
         self._stimuli = stimuli
         self._maps = maps
+        self._events = events
         self.recorder = Recorder(model)
         self._sizes = StepSizes(model)
         self.steps = 0
@@ -82,6 +86,7 @@ class WholeSteps:
         with model.watch("probes and maps"):
             self.allowed = self._sizes.observe(ticks, self.allowed)
             self._maps.track(start, step, stimulated=quiet_until == tick)
+            self._events.note(start, step)
             if model.case.time.scheme == "multirate":
                 for passed in range(tick + 1, tick + ticks):
                     self.recorder.record_between(passed * tick_length)
@@ -94,15 +99,19 @@ class WholeSteps:
     def settle(self, tick: int) -> None:
         """Every step ends so."""
 
+    def collect_events(self, tick: int) -> None:
+        self._events.collect(tick)
+
 
 class Stretches:
     """Tiles take their own steps, and a call of the scheme covers a stretch of ticks with one set of stimuli."""
 
-    def __init__(self, model: Model, scheme: TiledScheme, stimuli: Stimuli, maps: Maps) -> None:
+    def __init__(self, model: Model, scheme: TiledScheme, stimuli: Stimuli, maps: Maps, events: Events) -> None:
         self._model = model
         self._scheme = scheme
         self._stimuli = stimuli
         self._maps = maps
+        self._events = events
         self.recorder = Recorder(model, scheme)
         self._tick_length = model.case.time.step
         self._longest = model.case.time.most_ticks
@@ -147,7 +156,7 @@ class Stretches:
         extracellular = stimuli.extracellular_shares()
 
         if self._is_settled:
-            self._scheme.start(tick, self._maps.crossings(tick * self._tick_length, self._stimulated))
+            self._scheme.start(tick, self._maps.crossings(self._stimulated, self._events.detectors))
         if have_changed:
             self._scheme.notice_stimuli(tick, not self._is_settled and extracellular != self._extracellular)
         self._extracellular = extracellular
@@ -173,6 +182,11 @@ class Stretches:
         if not self._is_settled:
             self._scheme.settle(tick, self._stimulated)
             self._is_settled = True
+
+    def collect_events(self, tick: int) -> None:
+        if not self._is_settled:
+            self._scheme.hand_over_events()
+        self._events.collect(tick)
 
 
 def _explained(error: NumericalError, fault: str | None, time: float) -> NumericalError:

@@ -73,6 +73,11 @@ class Stimuli:
             self._injection.inject(load, self._voltages(len(load)))
         return True
 
+    def apply_as_before(self, tick: int) -> None:
+        """Those of the step that has led to a saved state, on which its first frame depends. The next are new."""
+        self.apply(max(tick - 1, 0))
+        self._applied = None
+
     def extracellular_shares(self) -> Shares:
         """Of the tick that was last applied."""
         return tuple(share for each, share in zip(self._stimuli, self._shares) if each.kind == "extracellular")

@@ -1,0 +1,96 @@
+import numpy as np
+import pytest
+
+from gpu_bddc import InputError, run
+from tests.helpers import case, cells, tissue
+
+PERIOD = 20
+
+
+def swinging(tmp_path, scheme, **output):
+    """Uncoupled cells with v = -40 - 40 cos(2 pi t / PERIOD)."""
+    text = "[[model]]\nc.V = -80\n[c]\nt = 0 bind time\nw = 6.283185307179586 / 20\n"
+    text += "push = 0 bind pace\nswing = 40 * w * sin(w * t) + 0 * V\ndot(V) = swing - push\n"
+    (tmp_path / "swing.mmt").write_text(text)
+    return {
+        "model": "monodomain",
+        "mesh": {"shape": "slab", "size": [0.4], "elements": [40]},
+        "tissue": {"ionic_model": str(tmp_path / "swing.mmt"), "sigma_i": 1, "sigma_e": 1},
+        "time": {"step": 0.02, "end": 58, "scheme": scheme, "accuracy": 0.01},
+        "output": output,
+    }
+
+
+def times_of(level, direction=1):
+    first = PERIOD * np.arccos(-(level + 40) / 40) / (2 * np.pi)
+    return PERIOD * np.arange(3) + (first if direction > 0 else PERIOD - first)
+
+
+@pytest.mark.parametrize("scheme", ["split", "multirate"])
+def test_every_crossing_and_every_beat_has_its_exact_time(simulate, tmp_path, scheme):
+    crossings = {
+        "a/b": {"threshold": -10, "file": "all.dat"},
+        "down": {"threshold": -60, "direction": "down", "after": 20},
+        "first": {"threshold": -60, "first_only": True, "file": "first.dat"},
+        "never": {"threshold": 5, "first_only": True, "file": "never.dat"},
+    }
+    results = simulate(swinging(tmp_path, scheme, crossings=crossings, beats=True))
+    expected = {"a/b": times_of(-10), "down": times_of(-60, -1)[1:], "first": times_of(-60)[:1], "never": [np.nan]}
+    for name, times in expected.items():
+        np.testing.assert_allclose(results.crossings[name], np.tile(times, (41, 1)), atol=0.05)
+
+    beats = {name: [beat[name][7] for beat in results.beats] for name in ("activation", "repolarisation")}
+    np.testing.assert_allclose(beats["activation"], times_of(-30), atol=0.05)
+    np.testing.assert_allclose(beats["repolarisation"][:2], times_of(-72, -1)[:2], atol=0.05)
+    assert np.array_equal(results.beats[0]["activation"], results.maps["activation"])
+    assert np.array_equal(results.maps_after(10)["apd"], results.beats[1]["apd"])
+
+    nodes, times = np.loadtxt(results.folder / "all.dat").T
+    assert np.bincount(nodes.astype(int)).tolist() == [3] * 41 and (np.diff(times) >= 0).all()
+    np.testing.assert_allclose(np.loadtxt(results.folder / "first.dat"), results.crossings["first"][:, 0], atol=1e-6)
+    assert np.loadtxt(results.folder / "never.dat").tolist() == [-1] * 41
+
+
+@pytest.mark.parametrize("scheme", ["split", "multirate"])
+def test_a_resumed_run_keeps_its_earlier_crossings(simulate, tmp_path, scheme):
+    tables = swinging(tmp_path, scheme, crossings={"up": {"threshold": -10}}, beats=True, checkpoint_every=29)
+    whole = simulate(tables)
+    run(case(tables, time_end=29), tmp_path / "halves", executor="cpu")
+    halves = run(case(tables), tmp_path / "halves", executor="cpu", resume=True)
+    np.testing.assert_allclose(halves.crossings["up"], whole.crossings["up"], atol=1e-6)
+    for ours, theirs in zip(halves.beats, whole.beats, strict=True):
+        np.testing.assert_allclose(ours["apd"], theirs["apd"], atol=1e-6)
+
+
+@pytest.mark.parametrize("scheme", ["split", "multirate"])
+def test_a_run_ends_once_the_tissue_is_quiet_and_no_pulse_is_to_come(simulate, scheme):
+    tables = tissue((40,), model="monodomain", end=500) | {"stop": {"quiet_for": 10}}
+    results = simulate(tables, time_scheme=scheme, output_every=1)
+    last = results.maps["activation"].max()
+    assert last + 10 <= results.summary["quiet_at_ms"] <= last + 15
+    assert results.probes["time_ms"][-1] == pytest.approx(results.summary["quiet_at_ms"])
+
+    late = simulate(tables, time_scheme=scheme, stimulus_start=[0, 60], time_end=100)
+    assert 70 <= late.summary["quiet_at_ms"] <= 75
+
+
+def test_emi_has_beats_too(simulate):
+    results = simulate(cells(), output_beats=True)
+    assert np.array_equal(results.beats[0]["activation"], results.maps["activation"], equal_nan=True)
+
+
+@pytest.mark.parametrize("name", ["../up.dat", "case.json", "v.igb", "", "mine.dat"])
+def test_a_file_of_crossings_replaces_no_other(tmp_path, name):
+    (tmp_path / "mine.dat").write_text("mine")
+    keys = {"output_igb": True, "output_crossings": {"up": {"threshold": 0, "file": name}}}
+    with pytest.raises(InputError, match="without a folder|would have the name|does not come from a run"):
+        run(case(tissue(), **keys), tmp_path, executor="cpu", overwrite=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.dat"]
+
+
+def test_overwriting_removes_the_files_that_the_earlier_case_named(tmp_path):
+    keys = {"output_igb": True, "output_igb_names": {"v": "vm"}, "output_beats": True}
+    run(case(tissue(), output_crossings={"up": {"threshold": 0, "file": "up.dat"}}, **keys), tmp_path, executor="cpu")
+    assert all((tmp_path / name).exists() for name in ("vm.igb", "ue.igb", "up.dat", "beats.xdmf"))
+    results = run(case(tissue()), tmp_path, executor="cpu", overwrite=True)
+    assert not [*tmp_path.glob("*.igb"), *tmp_path.glob("*.dat"), *results.beats, *results.crossings]
