@@ -1,0 +1,235 @@
+"""The conductivities at which a plane front has a wanted speed, found on a cable with the case's own numerics."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from math import ceil, factorial, isfinite, log
+from typing import Any
+
+import numpy as np
+
+from ..case.schema import Case, Tissue
+from ..case.toml_file import load_case
+from ..errors import InputError, NumericalError
+from ..linalg import CpuExecutor
+from ..linalg.comm import SERIAL
+from ..mesh.formats import read_mesh
+from ..mesh.mesh import Mesh
+from ..mesh.prepare import conducting_part
+from ..mesh.shapes import SHAPES
+from ..physics.generated_meshes import tissue_grid
+from ..physics.materials import overlaid
+from ..physics.scheme import build_problem
+from .clock import first_tick
+from .events import Events
+from .maps import Maps
+from .stepping import stepper_for
+from .stimuli import Stimuli
+
+logger = logging.getLogger("gpu_bddc")
+
+DIRECTIONS = ("fibre", "sheet", "normal")
+
+_CM_PER_MS = 0.1  # in 1 m/s
+_TOLERANCE = 1e-3  # of the speed
+_ACCEPTABLE = 5e-3  # where a speed that jumps with the conductivity allows no better
+_MOST_TRIES = 20
+_LARGEST_MOVE = 8.0  # of the factor, in one try
+
+# A front with the speed c has a diffusivity of about c^2 times its rise time. A coarse mesh may need more.
+_LIKELY_RISE = (0.1, 3.0)  # ms
+_SLOWEST_RISE = 30.0  # ms
+_SHORTEST_CROSSING = 0.3  # ms, for diffusion over one element
+
+# The cable. A front settles within its first part, and speeds up only just before the end.
+_TRAVEL = 40.0  # ms
+_FEWEST_ELEMENTS = 80
+_MOST_ELEMENTS = 100_000
+_STIMULATED = 0.1  # of its length, as are the next two
+_MEASURED = (0.45, 0.85)
+_PULSE = 2.0  # ms
+_PULSE_RISE = 70.0  # mV
+_SLOWEST = 0.4  # of the wanted speed; a front that has not arrived by then counts as blocked
+
+
+@dataclass(frozen=True)
+class _Cable:
+    """Of one direction. `sigma` has its sigma_i and sigma_e, which a factor scales together."""
+
+    case: Case
+    tissue: dict[str, Any]
+    sigma: np.ndarray
+    spacing: float
+    wanted: float  # m/s
+
+    def factor_for(self, diffusivity: float) -> float:
+        """In cm^2/ms."""
+        intra, extra = self.sigma
+        sigma = intra if self.tissue["monodomain_sigma"] == "intracellular" else intra * extra / (intra + extra)
+        return diffusivity * self.tissue["surface_to_volume"] * self.tissue["capacitance"] / sigma
+
+    def speed(self, factor: float) -> float:
+        """In m/s, or 0 if the front does not arrive."""
+        elements = max(_FEWEST_ELEMENTS, ceil(_TRAVEL * self.wanted * _CM_PER_MS / self.spacing))
+        if elements > _MOST_ELEMENTS:
+            raise InputError(f"{self.wanted:g} m/s needs too long a cable, with elements of {self.spacing:.3g} cm")
+        length = elements * self.spacing
+        sigma_i, sigma_e = factor * self.sigma
+        tables = {
+            "model": self.case.model,
+            "mesh": {"shape": "slab", "size": [length], "elements": [elements]},
+            "tissue": self.tissue | {"sigma_i": sigma_i, "sigma_e": sigma_e},
+            "stimulus": {"box": {"min": [0], "max": [_STIMULATED * length]}, "membrane_current": 0, "duration": _PULSE},
+            "time": self.case.time.model_dump() | {"end": _PULSE + length / (_SLOWEST * self.wanted * _CM_PER_MS)},
+            "solver": {"rtol": self.case.solver.rtol},
+        }
+        first, last = (round(share * elements) for share in _MEASURED)
+        times = _activation_times(load_case(tables), last)[first : last + 1]
+        if not np.isfinite(times).all():
+            return 0.0
+        slowness = np.polyfit(self.spacing * np.arange(len(times)), times, 1)[0]
+        return 1 / (slowness * _CM_PER_MS) if slowness > 0 else np.inf
+
+
+def _activation_times(case: Case, last_needed: int) -> np.ndarray:
+    """(nodes,). The pulse and the threshold are fitted to the unit of the cell's v."""
+    problem = build_problem(case, CpuExecutor(), SERIAL)
+    model = problem.model
+    millivolt = model.membrane.millivolt
+    case.stimulus[0].membrane_current = case.tissue.capacitance * millivolt * _PULSE_RISE / _PULSE
+    case.output.activation_threshold = float(model.membrane.v[0]) + millivolt * _PULSE_RISE / 2
+
+    maps = Maps(model)
+    stepper = stepper_for(model, problem.set_up_scheme(), Stimuli(model), maps, Events(model, maps.threshold))
+    end = first_tick(case.time.end, case.time.step)
+    tick = 0
+    while tick < end and not (stepper.can_settle(tick) and model.membrane.v[last_needed + 2] > maps.threshold):
+        tick = stepper.advance(tick, end, end)
+    stepper.settle(tick)
+    return maps.fields()["activation"].values
+
+
+def tune(
+    case: Case, speeds: Sequence[float], region: int | None = None, spacing: float | None = None
+) -> dict[str, Any]:
+    """For up to three speeds in m/s, of which the last also counts for the directions that follow."""
+    if case.model not in ("monodomain", "bidomain"):
+        raise InputError(f"tune is for tissue, not for the model {case.model!r}")
+    if not (0 < len(speeds) <= len(DIRECTIONS) and all(0 < speed < np.inf for speed in speeds)):
+        raise InputError("give one to three speeds above 0, in m/s: along the fibre, the sheet and its normal")
+    if spacing is not None and not 0 < spacing < np.inf:
+        raise InputError("the spacing must be a length above 0")
+    tissue = _material(case, region)
+    wanted = [*speeds, speeds[-1], speeds[-1]][:3]
+    spacings = [spacing] * 3 if spacing else _spacings(case)
+    sigma = np.array([tissue.sigma_i, tissue.sigma_e]).T
+    if not sigma.all():
+        raise InputError("tune scales sigma_i and sigma_e together, and so needs both above 0")
+
+    found: dict[tuple, tuple[float, float]] = {}
+    tuned = []
+    for name, pair, length, speed in zip(DIRECTIONS, sigma, spacings, wanted):
+        key = round(pair[0] / pair[1], 9), length, speed
+        if key not in found:
+            factor, reached = _search(_Cable(case, _keys_of_cable(tissue), pair, length, speed), name)
+            found[key] = factor * pair[0], reached
+        sigma_i, reached = found[key]
+        tuned.append((sigma_i, sigma_i * pair[1] / pair[0], length, reached))
+
+    columns = ([float(f"{value:.5g}") for value in column] for column in zip(*tuned))
+    return dict(zip(("sigma_i", "sigma_e", "spacing_cm", "velocity_m_per_s"), columns))
+
+
+def _material(case: Case, region: int | None) -> Tissue:
+    if region is not None and not 0 <= region < len(case.region):
+        raise InputError(f"there is no region {region}: the case has {len(case.region)}, which count from 0")
+    return overlaid(case.tissue, [] if region is None else [case.region[region]])
+
+
+def _keys_of_cable(tissue: Tissue) -> dict[str, Any]:
+    keys = tissue.model_dump(exclude={"bath", "bath_tags", "sigma_i_factor", "sigma_e_factor"})
+    for table in ("parameters", "scale", "initial"):
+        if varying := [name for name, value in keys[table].items() if not isinstance(value, float)]:
+            raise InputError(f"tune needs one value of {varying[0]!r}, not one for each node: give it with --set")
+    if keys["prepace"]:
+        keys["prepace"]["activation"] = None
+    return keys
+
+
+def _spacings(case: Case) -> list[float]:
+    """For each direction: the voxel's edge nearest to it, or on a file the side of a cube as large as the elements."""
+    table = case.mesh
+    if table.file and table.unit:
+        mesh = conducting_part(read_mesh(table.file), table.tag_array, str(table.file))
+        return [_typical_spacing(mesh) * table.unit / 2**table.refine] * 3
+
+    grid = tissue_grid(case)
+    edges = grid.spacing().tolist()
+    fibre = grid.describe(np.array([grid.voxels]) // 2)["fibre"][0] if table.shape == "slab" else [1, 0, 0]
+    along = int(np.abs(np.array(case.fibres.direction or fibre)[: len(edges)]).argmax())
+    others = [edge for axis, edge in enumerate(edges) if axis != along] or edges
+    return [edges[along], others[-1], others[0]]  # sheets point across the wall
+
+
+def _typical_spacing(mesh: Mesh) -> float:
+    """A cube is cut into d! simplices, two wedges or three pyramids."""
+    blocks = [block for block in mesh.blocks if block.dimension == mesh.dimension]
+    in_a_cube = {"wedge": 2, "pyramid": 3}
+    cubes = 0.0
+    for block in blocks:
+        is_simplex = SHAPES[block.kind].size == mesh.dimension + 1
+        cubes += len(block) / (factorial(mesh.dimension) if is_simplex else in_a_cube.get(block.kind, 1))
+    return (mesh.measure() / cubes) ** (1 / mesh.dimension)
+
+
+def _search(cable: _Cable, name: str) -> tuple[float, float]:
+    """The factor and its speed, by secants in their logarithms. On a fine mesh, speed ~ sqrt(factor)."""
+    tried: list[tuple[float, float]] = []
+    square = (cable.wanted * _CM_PER_MS) ** 2
+    low, high = (cable.factor_for(square * rise) for rise in _LIKELY_RISE)
+    factor = min(max(1.0, low), high)
+    largest = cable.factor_for(max(square * _SLOWEST_RISE, cable.spacing**2 / _SHORTEST_CROSSING))
+    for _ in range(_MOST_TRIES):
+        with _quiet():
+            speed = cable.speed(factor)
+        logger.info("%s: sigma_i %.5g mS/cm gives %.4g m/s", name, factor * cable.sigma[0], speed)
+        tried.append((factor, speed))
+        if abs(speed / cable.wanted - 1) <= _TOLERANCE or (factor == largest and speed < cable.wanted):
+            break
+        factor = min(_next_factor(tried, cable.wanted), largest)
+
+    factor, speed = min(tried, key=lambda pair: abs(pair[1] - cable.wanted))
+    if abs(speed / cable.wanted - 1) > _ACCEPTABLE:
+        raise NumericalError(
+            f"no conductivity gave {cable.wanted:g} m/s along the {name} with elements of {cable.spacing:.3g} cm; the "
+            f"nearest was {speed:.3g}. A slow front needs a finer mesh, and any front an excitable cell"
+        )
+    return factor, speed
+
+
+def _next_factor(tried: list[tuple[float, float]], wanted: float) -> float:
+    """It stays between the nearest that were too slow and too fast."""
+    factor, speed = tried[-1]
+    low = max((each for each, reached in tried if reached < wanted), default=0.0)
+    high = min((each for each, reached in tried if reached > wanted), default=np.inf)
+
+    power = 0.5
+    travelling = [pair for pair in tried if 0 < pair[1] < np.inf]
+    if len(travelling) > 1 and travelling[-1][0] != travelling[-2][0]:
+        (factor_a, speed_a), (factor_b, speed_b) = travelling[-2:]
+        power = float(np.clip(log(speed_b / speed_a) / log(factor_b / factor_a), 0.25, 4))
+    move = (wanted / speed) ** (1 / power) if speed else _LARGEST_MOVE
+    guess = factor * float(np.clip(move, 1 / _LARGEST_MOVE, _LARGEST_MOVE))
+    return guess if low < guess < high or not (low and isfinite(high)) else (low * high) ** 0.5
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The cables' warnings are about conductivities that nobody has chosen."""
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+from gpu_bddc import InputError, NumericalError
+from gpu_bddc.mesh.grids import slab
+from gpu_bddc.study.tuning import tune
+from tests.helpers import case, cells, on_file
+
+SHEET = {
+    "model": "monodomain",
+    "mesh": {"shape": "slab", "size": [1.2, 0.6], "elements": [40, 30]},
+    "tissue": {"ionic_model": "luo-rudy-1991", "sigma_i": [1.7, 0.19], "sigma_e": [6.2, 2.4]},
+    "time": {"step": 0.02, "end": 35, "scheme": "multirate", "mass": "blended"},
+}
+
+
+def speed_along(axis, results):
+    x = results.points()[:, axis]
+    in_the_middle = np.abs(x / x.max() - 0.6) < 0.2
+    return 10 / np.polyfit(x[in_the_middle], results.maps["activation"][in_the_middle], 1)[0]
+
+
+def test_tuned_speeds_are_met_on_the_cases_own_mesh(simulate):
+    tuned = tune(case(SHEET), [0.7, 0.3], None, None)
+    assert tuned["spacing_cm"] == [0.03, 0.02, 0.02]
+    assert np.divide(tuned["sigma_i"], tuned["sigma_e"]) == pytest.approx([1.7 / 6.2, 0.19 / 2.4, 0.19 / 2.4], rel=1e-3)
+    for axis, (wanted, corner) in enumerate([(0.7, [0.12, 1]), (0.3, [2, 0.06])]):
+        stimulus = {"box": {"min": [0, 0], "max": corner}, "membrane_current": 50, "duration": 2}
+        results = simulate(SHEET, tissue_sigma_i=tuned["sigma_i"], tissue_sigma_e=tuned["sigma_e"], stimulus=stimulus)
+        assert speed_along(axis, results) == pytest.approx(wanted, rel=0.01)
+
+
+def test_a_fine_file_of_a_model_without_units_gets_the_exact_conductivity(tmp_path):
+    mesh = slab([0.02, 0.02], [10, 10], (0, 0), True).whole()
+    tables = on_file(SHEET, tmp_path / "m.vtu", mesh.points, {"triangle": mesh.blocks[0].nodes})
+    cell = {"ionic_model": "modified-mitchell-schaeffer", "V_min": 0, "V_max": 1, "tau_close": 400}
+    keys = {"region": cell, "tissue_monodomain_sigma": "intracellular", "tissue_sigma_e": 1, "tissue_sigma_i": 1}
+    tuned = tune(case(tables, **keys), [0.3], 0, None)
+    assert tuned["spacing_cm"] == [0.002] * 3
+    assert tuned["sigma_i"][0] == pytest.approx(1400 * 2 * 0.3 * (0.03 / (1 - 2 * 0.13)) ** 2, rel=0.02)
+
+
+def test_what_cannot_be_tuned_says_why():
+    with pytest.raises(InputError, match="emi"):
+        tune(case(cells()), [0.5], None, None)
+    with pytest.raises(InputError, match="no region 2"):
+        tune(case(SHEET), [0.5], 2, None)
+    with pytest.raises(NumericalError, match="excitable"):
+        tune(case(SHEET, tissue_ionic_model="passive", time_step=0.5), [5.0], None, 0.1)
