@@ -35,9 +35,19 @@ def load_case(source: str | Path | Mapping[str, Any], overrides: Iterable[str] |
         folder = Path(source).parent
         tables = _copied(_parse(Path(source)), name)
 
+    return validated(with_overrides(tables, overrides), name, folder)
+
+
+def with_overrides(tables: dict[str, Any], overrides: Iterable[str] | Mapping[str, Any]) -> dict[str, Any]:
+    """In place."""
     assignments = overrides.items() if isinstance(overrides, Mapping) else map(_split, overrides)
     for key, value in assignments:
         _assign(tables, key, _copied(value, f"{key:.60}", depth=key.count(".") + 1))
+    return tables
+
+
+def validated(tables: dict[str, Any], name: str, folder: Path) -> Case:
+    """Paths are relative to the folder."""
     try:
         return Case.model_validate(tables, context={"folder": folder})
     except ValidationError as errors:
