@@ -2,8 +2,9 @@
 
 import json
 import logging
+import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -13,13 +14,18 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 mesh_app = typer.Typer(no_args_is_help=True, help="Look into mesh files.")
 app.add_typer(mesh_app, name="mesh")
 
-CaseFile = Annotated[Path, typer.Argument(metavar="CASE", help="A TOML case file.")]
+CaseFile = Annotated[Path, typer.Argument(metavar="CASE", help="A TOML case file, or openCARP's .par file.")]
 Overrides = Annotated[
     list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key; repeatable.")
 ]
 ExecutorName = Annotated[str, typer.Option(metavar="auto|cuda|cpu|reference", help="auto takes a GPU if there is one.")]
 Threads = Annotated[int | None, typer.Option(min=1, max=1024, help="For each rank; by default its share of the cores.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+Triple = tuple[float, float, float] | None
+
+_WITH_OPENCARPS_ARGUMENTS = {"allow_extra_args": True, "ignore_unknown_options": True}
+_USUAL_PULSE = (0.0, 1.0, 52.0)
+_USUAL_BEATS = 20
 
 
 def _world() -> Any:
@@ -30,11 +36,29 @@ def _world() -> Any:
     return comm
 
 
-def _load(path: Path, overrides: list[str] | None) -> Any:
+class _Source(NamedTuple):
+    case: Any
+    stem: str
+    folder: Path | None  # that it names for its results
+
+
+def _source(context: typer.Context, path: Path, overrides: list[str] | None) -> _Source:
+    """The words that no option has taken are openCARP's arguments."""
+    from ..case.opencarp.syntax import names_a_par_file
     from ..case.toml_file import load_case
 
+    arguments = [str(path), *context.args]
+    if unknown := [word for word in arguments if word.startswith("--")]:
+        context.fail(f"No such option: {unknown[0]}")
     with _world().together():
-        return load_case(path, overrides or [])
+        if names_a_par_file(arguments):
+            from ..case.opencarp.translation import translate
+
+            translation = translate(arguments, overrides or [])
+            return _Source(translation.case, translation.files[0].stem, translation.folder)
+        if context.args:
+            context.fail(f"Got unexpected extra arguments ({' '.join(context.args)}); change a TOML case with --set")
+        return _Source(load_case(path, overrides or []), path.stem, None)
 
 
 def _show(figures: dict[str, Any], as_json: bool) -> None:
@@ -48,8 +72,9 @@ def _show(figures: dict[str, Any], as_json: bool) -> None:
         print(f"{key:24}{text}")
 
 
-@app.command()
+@app.command(context_settings=_WITH_OPENCARPS_ARGUMENTS)
 def run(
+    context: typer.Context,
     case: CaseFile,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="By default CASE.out, or the next free name.")] = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on from the newest checkpoint in DIR.")] = False,
@@ -58,18 +83,24 @@ def run(
     executor: ExecutorName = "auto",
     threads: Threads = None,
 ) -> None:
-    """Simulate a case."""
-    loaded = _load(case, overrides)
+    """Simulate a case. After a .par file, -key value and +F FILE work as in openCARP."""
+    source = _source(context, case, overrides)
+    from ..results.pictures import picture_of
     from ..study import simulation
 
-    out = out or _world().broadcast(_default_folder(case.stem, resume or overwrite))
-    results = simulation.run(loaded, out, resume=resume, overwrite=overwrite, executor=executor, threads=threads)
+    out = out or source.folder or _world().broadcast(_default_folder(source.stem, resume or overwrite))
+    results = simulation.run(source.case, out, resume=resume, overwrite=overwrite, executor=executor, threads=threads)
     summary = results.summary
-    if _world().is_root:
+    if not _world().is_root:
+        return
+    if "steps" in summary:
         message = "%d steps, %.1f iterations for each solve, %.0f%% activated"
         log.info(message, summary["steps"], summary["linear_iterations"], 100 * summary["activated_fraction"])
-        log.info("seconds: %s", ", ".join(f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()))
-        log.info("the results are in %s, and the activation map is %s", out, out / "activation.png")
+    else:
+        log.info("%d iterations", summary["linear_iterations"])
+    log.info("seconds: %s", ", ".join(f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()))
+    picture = picture_of(source.case.model)
+    log.info("the results are in %s, and the %s map is %s", out, Path(picture.name).stem, out / picture.name)
 
 
 def _default_folder(stem: str, latest: bool) -> Path:
@@ -80,8 +111,9 @@ def _default_folder(stem: str, latest: bool) -> Path:
     return folders[-2] if latest and len(folders) > 1 else folders[-1]
 
 
-@app.command()
+@app.command(context_settings=_WITH_OPENCARPS_ARGUMENTS)
 def solve(
+    context: typer.Context,
     case: CaseFile,
     as_json: AsJson = False,
     export: Annotated[Path | None, typer.Option(metavar="DIR", help="Write the system for another solver.")] = None,
@@ -93,12 +125,14 @@ def solve(
     """Solve the case's main linear system once."""
     from ..study import single_solve
 
-    figures = single_solve.solve(_load(case, overrides), export=export, seed=seed, executor=executor, threads=threads)
+    loaded = _source(context, case, overrides).case
+    figures = single_solve.solve(loaded, export=export, seed=seed, executor=executor, threads=threads)
     _show(figures, as_json)
 
 
-@app.command()
+@app.command(context_settings=_WITH_OPENCARPS_ARGUMENTS)
 def check(
+    context: typer.Context,
     case: CaseFile,
     as_json: AsJson = False,
     overrides: Overrides = None,
@@ -108,33 +142,91 @@ def check(
     """Validate a case, and show its sizes, resolution and memory."""
     from ..study import preflight
 
-    _show(preflight.check(_load(case, overrides), executor=executor, threads=threads), as_json)
+    loaded = _source(context, case, overrides).case
+    _show(preflight.check(loaded, executor=executor, threads=threads), as_json)
+
+
+@app.command("import", context_settings=_WITH_OPENCARPS_ARGUMENTS)
+def import_par(
+    context: typer.Context,
+    file: Annotated[str | None, typer.Argument(metavar="FILE.par", help="With -key value and +F FILE.")] = None,
+    keys: Annotated[bool, typer.Option("--keys", help="Print the table of supported keys.")] = False,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="For the comment on how to run it.")] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Print the TOML case that equals openCARP's parameters."""
+    from ..case.opencarp.keys import manual
+    from ..case.opencarp.translation import translate
+
+    if not keys and file is None:
+        context.fail("Missing argument 'FILE.par'.")
+    with _world().together():
+        text = manual() + "\n" if keys else translate([str(file), *context.args], overrides or []).toml(out)
+    if _world().is_root:
+        sys.stdout.buffer.write(text.encode())  # a case file is UTF-8, whatever the terminal
+
+
+@app.command(context_settings=_WITH_OPENCARPS_ARGUMENTS)
+def tune(
+    context: typer.Context,
+    case: CaseFile,
+    velocity: Annotated[str, typer.Option(metavar="M/S[,M/S[,M/S]]", help="Along the fibre, the sheet, its normal.")],
+    region: Annotated[int | None, typer.Option(help="Tune this region, counted from 0, and not the tissue.")] = None,
+    spacing: Annotated[str | None, typer.Option(metavar="CM", help="Or with a unit; by default the mesh's.")] = None,
+    as_json: AsJson = False,
+    overrides: Overrides = None,
+) -> None:
+    """Find the conductivities that give a conduction velocity, at the case's resolution, step and cell model."""
+    from ..case.units import convert
+    from ..errors import InputError
+    from ..study import tuning
+
+    loaded = _source(context, case, overrides).case
+    try:
+        speeds = [convert(word, "m/s") for word in velocity.split(",")]
+        length = convert(spacing, "cm")
+    except ValueError as error:
+        raise InputError(error) from None
+    log.info("a cable of %s with %s, executor cpu", loaded.model, loaded.time.scheme)
+    with _world().together():
+        figures = tuning.tune(loaded, speeds, region, length) if _world().is_root else {}
+    _show(figures, as_json)
+    log.info("the conductivities are in mS/cm, ten times those in S/m")
 
 
 @app.command()
 def cell(
-    model: Annotated[str, typer.Argument(help="A built-in name, or a CellML or .mmt file.")],
-    pulse: Annotated[
-        tuple[float, float, float], typer.Option(metavar="START DURATION AMPLITUDE", help="In ms, ms and A/F.")
-    ],
-    end: Annotated[float, typer.Option(metavar="MS")],
+    model: Annotated[str, typer.Argument(help="A built-in name or openCARP's, or a CellML or .mmt file.")],
     out: Annotated[Path, typer.Option(metavar="FILE.csv", help="The plot goes beside it, as FILE.png.")],
+    pulse: Annotated[
+        Triple, typer.Option(metavar="START DURATION AMPLITUDE", help="In ms, ms and A/F; by default 0 1 52.")
+    ] = None,
+    end: Annotated[float | None, typer.Option(metavar="MS", help="Of a run with one pulse.")] = None,
+    period: Annotated[float | None, typer.Option(metavar="MS", help="Pace at this cycle length.")] = None,
+    beats: Annotated[int | None, typer.Option(min=1, help="So often; by default 20.")] = None,
+    s2: Annotated[Triple, typer.Option(metavar="FIRST LAST STEP", help="Then restitution, at these intervals.")] = None,
     step: Annotated[float, typer.Option(metavar="MS")] = 0.01,
+    parameters: Annotated[str, typer.Option(metavar="LIST", help="Changes, such as 'GNa*0.4,GKr-70%,Ko=8'.")] = "",
+    state: Annotated[Path | None, typer.Option(metavar="FILE.sv", help="Start from this state.")] = None,
+    save_state: Annotated[Path | None, typer.Option(metavar="FILE.sv", help="That after the pacing.")] = None,
     voltage_variable: str | None = None,
     stimulus_variable: str | None = None,
 ) -> None:
-    """Simulate one cell under one pulse."""
-    from ..ionic.model import CellModel
-    from ..ionic.single_cell import trace
-    from ..linalg import CpuExecutor
-    from ..results.csv_files import write_csv
-    from ..results.pictures import save_figure, trace_figure
+    """Simulate one cell: under one pulse, paced at a cycle length, or for its S1-S2 restitution."""
+    from ..errors import InputError
+    from ..ionic.pacing import Pacing
+    from .cell import load_cell, one_pulse, paced
 
-    time, v = trace(CpuExecutor(), CellModel(model, voltage_variable, stimulus_variable), pulse, end, step)
-    write_csv(out, {"time_ms": time, "v_mV": v})
-    picture = out.with_suffix(".plot.png" if out.suffix == ".png" else ".png")
-    save_figure(trace_figure(time, {"": v}, "v (mV)"), picture)
-    log.info("executor cpu; wrote %s and %s", out, picture)
+    if (end is None) == (period is None) or (period is None and (beats or s2 or save_state)):
+        raise InputError("give either --end for one pulse, or --period, with which --beats, --s2 and --save-state go")
+    loaded = load_cell(model, parameters, state, voltage_variable, stimulus_variable)
+    start, duration, amplitude = pulse or _USUAL_PULSE
+    if end is not None:
+        one_pulse(loaded, (start, duration, amplitude), end, step, out)
+    elif period is not None:
+        if start:
+            log.warning("with --period each beat begins with its pulse, so the pulse's START is not used")
+        paced(loaded, Pacing(beats or _USUAL_BEATS, period, duration, amplitude, step), s2, out, save_state)
 
 
 @mesh_app.command()
