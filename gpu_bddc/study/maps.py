@@ -73,9 +73,8 @@ class Maps:
         model = self._model
         stimulus = model.sites.space.zeros()
         model.membrane.read("stimulus", stimulus)
-        calm_rate = model.executor.to_host(self.rows[5])
-        is_stimulated = model.executor.to_host(stimulus) != 0
-        self.rows[5] = model.executor.array(np.where(is_stimulated, calm_rate.clip(max=_STILL), calm_rate))
+        calm_rate = self.rows[5]
+        model.executor.xp.copyto(calm_rate, _STILL, where=(stimulus != 0) & (calm_rate > 0))
 
     def restore(self, rows: np.ndarray) -> None:
         """The first release kept five rows."""
