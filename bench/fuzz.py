@@ -18,10 +18,14 @@ from collections import Counter
 from pathlib import Path
 
 from gpu_bddc import InputError, load_case
+from gpu_bddc.case.opencarp.translation import translate
+from gpu_bddc.ionic.model import CellModel
+from gpu_bddc.ionic.sv_file import read_sv
 from gpu_bddc.memory import peak_memory
 from gpu_bddc.mesh.formats import carp, describe, read_mesh
 from gpu_bddc.mesh.prepare import conducting_part, find_directions
 from tests.mesh import samples
+from tests.opencarp.samples import EVERYTHING, SV
 
 ROOT = Path(__file__).resolve().parents[1]
 LONGEST_SECONDS = 5
@@ -56,6 +60,8 @@ def corpus(reader):
             {"m.vtp": samples.vtp(Lines=[[5, 11, 10]], Polys=[[1, 2, 5, 4]], Strips=[[0, 3, 1, 4]])},
         ],
         "abaqus": [{"m.inp": samples.abaqus()}],
+        "par": [{"a.par": EVERYTHING}],
+        "sv": [{"a.sv": SV}],
         "case": [
             {"case.toml": path.read_bytes()}
             for folder in ("examples", "tests/compatibility/format1")
@@ -65,7 +71,7 @@ def corpus(reader):
     return [{name: raw.encode() if isinstance(raw, str) else raw for name, raw in files.items()} for files in sets]
 
 
-READERS = ("opencarp", "chaste", "gmsh", "vtk", "abaqus", "case")
+READERS = ("opencarp", "chaste", "gmsh", "vtk", "abaqus", "case", "par", "sv")
 
 
 def mutated(raw, chance):
@@ -88,6 +94,10 @@ def mutated(raw, chance):
 def read(path):
     if path.suffix == ".toml":
         load_case(path)
+    elif path.suffix == ".par":
+        translate([str(path)]).toml()
+    elif path.suffix == ".sv":
+        read_sv(path, CellModel("courtemanche-1998"), {})
     elif path.suffix == ".vtx":
         carp.read_numbers(path, "nodes", 1000)
     else:

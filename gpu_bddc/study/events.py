@@ -14,7 +14,7 @@ from .clock import first_tick
 
 log = logging.getLogger("gpu_bddc")
 
-_COLLECTING = 5.0  # ms apart. No cell crosses a level more than twice in that time, and the kernels have room for four.
+_COLLECTING = 5.0  # ms apart. A beat crosses a level twice in that time at most, and the kernels have room for four.
 
 
 class Layers:
@@ -93,7 +93,7 @@ class Events:
 
         self._interval = max(1, first_tick(_COLLECTING, case.time.step) // case.time.most_ticks) * case.time.most_ticks
         self._collected = 0
-        self._lost = 0
+        self._has_lost_some = False
 
     def _new_history(self, level: float, recovery: float, crossing: Crossing | None) -> History:
         executor = self._model.executor
@@ -116,11 +116,13 @@ class Events:
         for history in self.histories.values():
             rows = history.detector.rows
             counts = executor.to_host(rows[COUNT])
-            self._lost += int((counts - MOST_EVENTS).clip(min=0).sum())
             for number in range(min(int(counts.max(initial=0)), MOST_EVENTS)):
                 sites = np.flatnonzero(counts > number)
                 history.add(sites, executor.to_host(rows[TIMES + number])[sites])
             rows[COUNT].fill(0.0)
+
+            wants_more = history.counts == 0 if history.crossing and history.crossing.first_only else True
+            self._has_lost_some |= bool((wants_more & (counts > MOST_EVENTS)).any())
 
     def is_quiet(self, time: float, start: float) -> bool:
         """Whether the case's `stop` holds, in a run that began at `start`."""
@@ -135,7 +137,7 @@ class Events:
         return time - since >= case.stop.quiet_for
 
     def warn_of_lost_events(self) -> None:
-        if self._model.comm.any(self._lost):
+        if self._model.comm.any(self._has_lost_some):
             message = "v crossed a threshold over %d times within %g ms, and the further crossings are not listed"
             log.warning(message, MOST_EVENTS, self._interval * self._model.case.time.step)
 

@@ -44,6 +44,7 @@ _SHORTEST_CROSSING = 0.3  # ms, for diffusion over one element
 
 # The cable. A front settles within its first part, and speeds up only just before the end.
 _TRAVEL = 40.0  # ms
+_FEET = 30  # times the length of the front's foot, which is millimetres in a model with a slow upstroke
 _FEWEST_ELEMENTS = 80
 _MOST_ELEMENTS = 100_000
 _STIMULATED = 0.1  # of its length, as are the next two
@@ -71,7 +72,9 @@ class _Cable:
 
     def speed(self, factor: float) -> float:
         """In m/s, or 0 if the front does not arrive."""
-        elements = max(_FEWEST_ELEMENTS, ceil(_TRAVEL * self.wanted * _CM_PER_MS / self.spacing))
+        wanted = self.wanted * _CM_PER_MS
+        foot = factor / self.factor_for(1.0) / wanted  # D / c
+        elements = max(_FEWEST_ELEMENTS, ceil(max(_TRAVEL * wanted, _FEET * foot) / self.spacing))
         if elements > _MOST_ELEMENTS:
             raise InputError(f"{self.wanted:g} m/s needs too long a cable, with elements of {self.spacing:.3g} cm")
         length = elements * self.spacing
@@ -81,7 +84,7 @@ class _Cable:
             "mesh": {"shape": "slab", "size": [length], "elements": [elements]},
             "tissue": self.tissue | {"sigma_i": sigma_i, "sigma_e": sigma_e},
             "stimulus": {"box": {"min": [0], "max": [_STIMULATED * length]}, "membrane_current": 0, "duration": _PULSE},
-            "time": self.case.time.model_dump() | {"end": _PULSE + length / (_SLOWEST * self.wanted * _CM_PER_MS)},
+            "time": self.case.time.model_dump() | {"end": _PULSE + length / (_SLOWEST * wanted)},
             "solver": {"rtol": self.case.solver.rtol},
         }
         first, last = (round(share * elements) for share in _MEASURED)

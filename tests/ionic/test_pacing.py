@@ -10,6 +10,7 @@ from gpu_bddc.ionic.pacing import restitution
 from gpu_bddc.ionic.sv_file import read_sv
 from gpu_bddc.results.csv_files import read_csv
 from tests.helpers import SHARED, command, needs_shared, one_error
+from tests.opencarp import samples
 
 SV = SHARED / "data/opencarp/pie/healthy-250um_tenTusscherPanfilov_bcl_600.0.sv"
 
@@ -52,7 +53,7 @@ def test_changes_to_constants_in_every_spelling():
 
 
 def test_a_states_constants_count_unless_the_case_sets_them(tmp_path, caplog):
-    (tmp_path / "c.sv").write_text("-70 # Vm\n- # Ke\nCourtemanche\n0.2 # Cai\n0.3 # v\n0.01 # GKr\n0.1 # GKs\n")
+    (tmp_path / "c.sv").write_text(samples.SV)
     states, constants = read_sv(tmp_path / "c.sv", CellModel("courtemanche-1998"), {"factor on slow.G_Ks": 2.0})
     assert (states, constants) == ({"v": -70, "ions.Ca_i": 2e-4, "store.ready": 0.3}, {"rapid.G_Kr": 0.01})
     assert "other values of slow.G_Ks" in caplog.text and "lacks sodium.m" in caplog.text

@@ -51,6 +51,13 @@ def test_every_crossing_and_every_beat_has_its_exact_time(simulate, tmp_path, sc
     assert np.loadtxt(results.folder / "never.dat").tolist() == [-1] * 41
 
 
+@pytest.mark.parametrize("first_only", [False, True])
+def test_crossings_too_dense_to_list_are_warned_of(simulate, tmp_path, caplog, first_only):
+    tables = swinging(tmp_path, "split", crossings={"up": {"threshold": -40, "first_only": first_only}})
+    simulate(tables, tissue_w=2 * np.pi, time_end=6)
+    assert ("are not listed" in caplog.text) != first_only
+
+
 @pytest.mark.parametrize("scheme", ["split", "multirate"])
 def test_a_resumed_run_keeps_its_earlier_crossings(simulate, tmp_path, scheme):
     tables = swinging(tmp_path, scheme, crossings={"up": {"threshold": -10}}, beats=True, checkpoint_every=29)

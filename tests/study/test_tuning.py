@@ -40,10 +40,19 @@ def test_a_fine_file_of_a_model_without_units_gets_the_exact_conductivity(tmp_pa
     assert tuned["sigma_i"][0] == pytest.approx(1400 * 2 * 0.3 * (0.03 / (1 - 2 * 0.13)) ** 2, rel=0.02)
 
 
+def test_a_wide_front_is_tuned_on_a_cable_that_is_long_enough(simulate):
+    tables = SHEET | {"mesh": {"shape": "slab", "size": [20], "elements": [200]}}
+    keys = {"tissue_ionic_model": "aliev-panfilov", "tissue_sigma_i": 2, "tissue_sigma_e": 2, "time_step": 0.1}
+    tuned = tune(case(tables, **keys), [0.6], None, None)
+    stimulus = {"box": {"min": [0], "max": [2]}, "membrane_current": 30, "duration": 2}
+    keys |= {f"tissue_{key}": tuned[key] for key in ("sigma_i", "sigma_e")}
+    assert speed_along(0, simulate(tables, time_end=300, stimulus=stimulus, **keys)) == pytest.approx(0.6, rel=0.01)
+
+
 def test_what_cannot_be_tuned_says_why():
     with pytest.raises(InputError, match="emi"):
         tune(case(cells()), [0.5], None, None)
     with pytest.raises(InputError, match="no region 2"):
         tune(case(SHEET), [0.5], 2, None)
     with pytest.raises(NumericalError, match="excitable"):
-        tune(case(SHEET, tissue_ionic_model="passive", time_step=0.5), [5.0], None, 0.1)
+        tune(case(SHEET, tissue_ionic_model="passive", time_step=0.5), [0.1], None, 0.1)

@@ -103,6 +103,7 @@ WITHOUT_PHYSICS = (
     # Solvers and partitions
     *("cg_*", "*_use_pt", "*_options_file", "parab_solve", "ellip_solve", "theta", "ode_fac", "operator_splitting"),
     *("mat_entries_per_row", "renumbering", "pstrat*", "redist", "flavor", "device_id", "floating_ground*"),
+    *("mapping_mode", "rseed"),
     # Input and output
     *("*.name", "*.num_IDs", "timedt", "meshformat", "gridout_*", "dataout_*", "output_level", "buildinfo"),
     *("dump*", "*.dump_*", "*_dumps", "num_gvecs", "gvec[].*", "num_trace", "trace*", "phieifile", "retagfile"),
@@ -115,7 +116,7 @@ HARMLESS_AT = {
     **dict.fromkeys(("stimulus[].pulse_file", "stim[].pulse.file", "stimulus[].data_file"), ""),
     **dict.fromkeys(("num_adjustments", "num_ekregions", "num_mechanic_regions", "extracell_monodomain_stim"), "0"),
     **dict.fromkeys(("fluct", "stimulus[].bias", "stim[].pulse.bias", "stim[].pulse.shape", "stimulus[].s2"), "0"),
-    **dict.fromkeys(("imp_region[].volFrac", "par_fac", "stimulus[].d1"), "1"),
+    **dict.fromkeys(("imp_region[].volFrac", "par_fac", "stim[].elec.domain", "stimulus[].d1"), "1"),
     **dict.fromkeys(("stimulus[].balance", "stim[].crct.balance"), "-1"),
     **dict.fromkeys(("stimulus[].tau_edge", "stim[].pulse.tau_edge"), "0"),
 }

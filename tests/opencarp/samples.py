@@ -1,0 +1,65 @@
+"""A parameter file that uses nearly every key, and a cell's state."""
+
+EVERYTHING = """
+meshname = "my heart"   # with "quotes" here
+orthoname = other
+simID = "run #1"
+bidomain = 2
+dt = 20
+num_gregions = 2
+gregion[0].g_il = 0.2
+gregion[1].num_IDs = 1
+gregion[1].ID = 4, 6:8
+gregion[1].g_mult = 2
+gregion[2].g_il = 9
+gregion[2].anything = 9
+gi_scale_vec = gi.dat
+tagreg[0].type = 4
+tagreg[0].elemfile = scar
+tagreg[0].tag = 9
+phys_region[0].ID = 1 4
+phys_region[1].ptype = 1
+phys_region[1].ID[0] = 2
+imp_region[0].im = TT2
+imp_region[0].im_param = "flags=MCELL,GKr-70%"
+imp_region[0].im_sv_init = paced.sv
+imp_region[0].plugins = ""
+imp_region[1].im = Courtemanche
+imp_region[1].ID[0] = 9
+imp_region[1].cellSurfVolRatio = 0.2
+prepacing_beats = 5
+prepacing_bcl = 500
+prepacing_lats = lats.dat
+num_stim = 4
+stimulus[0].strength = 60
+stimulus[0].x0 = 1000
+stimulus[0].xd = 400
+stimulus[0].ctr_def = 1
+stimulus[0].duration = 2
+stimulus[0].npls = 3
+stimulus[0].bcl = 30
+stim[1].pulse.strength = 5
+stim[1].crct.total_current = 1
+stim[1].ptcl.stimlist = "10, +240,+10 400"
+stim[1].ptcl.duration = 1
+stim[1].elec.geom_type = 3
+stim[1].elec.p1[2] = 900
+stim[2].crct.type = 3
+stim[2].elec.geomID = 2
+stim[3].pulse.strength = 1
+stim[3].ptcl.start = 30
+stim[3].elec.vtx_file = apex.vtx
+num_LATs = 2
+lats[1].ID = repol
+lats[1].mode = 1
+lats[1].all = 0
+lats[1].start = 5
+t_sentinel = 40
+sentinel_ID = 1
+tsav[0] = 50
+tsav[1] = 75.5
+start_statef = first/state.20.roe
+phie_rec_ptf = torso
+"""
+
+SV = "-70 # Vm\n- # Ke\nCourtemanche\n0.2 # Cai\n0.3 # v\n0.01 # GKr\n0.1 # GKs\n"
