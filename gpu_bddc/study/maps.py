@@ -25,9 +25,12 @@ _LEAST_RISE = 0.5  # mV; cells that rose by less have not been reached, in whate
 
 
 class Maps:
-    """`rows` (6, sites) is what the kernel `track_crossings` keeps. The APD counts from v before the upstroke."""
+    """`rows` (6, sites) is what the kernel `track_crossings` keeps. The APD counts from v before the upstroke.
 
-    def __init__(self, model: Model, rest_of_excited: np.ndarray | None = None) -> None:
+    A run that starts from a saved state has its `rests`, which are NaN for cells that start afresh.
+    """
+
+    def __init__(self, model: Model, rests: np.ndarray | None = None) -> None:
         self._model = model
         self._has_begun = False
         self._recovery = model.case.output.repolarisation
@@ -39,16 +42,15 @@ class Maps:
         self._lowest_at_start = [v[sites].min(initial=np.inf) for sites in model.membrane.sites]
         not_yet = np.full_like(v, np.nan)
         self.rows = model.executor.array([v, v, v, not_yet, not_yet, np.full_like(v, _FASTEST_DRIFT)])
-        if rest_of_excited is not None:
-            is_excited = np.isfinite(rest_of_excited)
-            self.rows[1] = model.executor.array(np.where(is_excited, rest_of_excited, v))
-            self.rows[5] = model.executor.array(np.where(is_excited, -1, _FASTEST_DRIFT))
+        if rests is not None:
+            afresh = np.array([v, np.full_like(v, _FASTEST_DRIFT)])
+            self.rows[1], self.rows[5] = model.executor.array(np.where(np.isnan(rests.T), afresh, rests.T))
 
-    def rest_of_excited(self) -> np.ndarray:
-        """(sites,), and NaN where v is at rest. A run that starts from here may never see those sites calm."""
+    def rests(self) -> np.ndarray:
+        """(sites, 2): the rest and the calm rate for a run that starts from here, and may never see a site calm."""
         v, rest, peak, _, _, calm_rate = self._model.executor.to_host(self.rows)
-        is_excited = (calm_rate < 0) & (v > peak - self._recovery * (peak - rest))
-        return np.where(is_excited, rest, np.nan)
+        has_recovered = (calm_rate < 0) & (v <= peak - self._recovery * (peak - rest))
+        return np.column_stack([rest, np.where(has_recovered, _STILL, calm_rate)])
 
     def track(self, time: float, step: float, stimulated: bool) -> None:
         """After the step from `time`. While any stimulus is on, v says nothing of the rest."""

@@ -92,7 +92,7 @@ class Simulation:
         self._tick = self._first_tick
 
         stimuli = Stimuli(model)
-        self._maps = Maps(model, state.rest if state else None)
+        self._maps = Maps(model, state.rests if state else None)
         self._events = Events(model, self._maps.threshold)
         scheme = problem.set_up_scheme()
         if state:

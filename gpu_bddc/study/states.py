@@ -71,7 +71,7 @@ class StateWriter:
             space, potentials = model.potentials()
             file.arrange("potentials", space.global_size, space.positions, potentials)
             write_on_sites("points", surface.points)
-            write_on_sites("rest", self._maps.rest_of_excited())
+            write_on_sites("rests", self._maps.rests())
             for number, kind in enumerate(kinds):
                 for row in range(1 + len(kind)):
                     write_on_sites(f"cells/{number}/{row}", self._of_kind(kind, row))
@@ -89,7 +89,7 @@ class StateWriter:
 
 
 class StartingState:
-    """Its constructor gives the model its cells. `rest` (sites,) is for the Maps, and the run begins at `tick`."""
+    """Its constructor gives the model its cells. `rests` are for the Maps, and the run begins at `tick`."""
 
     def __init__(self, path: Path, model: Model) -> None:
         self._model = model
@@ -101,7 +101,7 @@ class StartingState:
             self._require_same_mesh(file)
             self.tick = self._tick_of(float(file.attrs["time"]))
             is_taken = self._load_cells(file)
-            self.rest = np.where(is_taken, self._on_sites(file["rest"]), np.nan)
+            self.rests = np.where(is_taken[:, None], self._on_sites(file["rests"]), np.nan)
 
     @contextmanager
     def _opened(self) -> Iterator[h5py.File]:

@@ -65,6 +65,15 @@ def test_an_apd_after_the_start_counts_from_the_rest_that_came_before(simulate):
     np.testing.assert_allclose(branch.maps["apd"], whole.beats[1]["apd"], atol=1)
 
 
+def test_a_node_in_the_foot_of_a_front_at_the_start_has_the_unbroken_runs_apd(simulate):
+    tables = tissue((30,), model="monodomain", end=200) | {"output": {}}
+    whole, start = saved(simulate, tables, 3, time_step=0.1)
+    apd = simulate(tables, start=start, time_step=0.1).maps["apd"]
+    later = whole.maps["activation"] > 3
+    assert 5 < later.sum() < 25
+    np.testing.assert_allclose(apd[later], whole.maps["apd"][later], atol=0.01, equal_nan=False)
+
+
 def test_a_branch_resumes_without_its_state_and_overwriting_keeps_the_state(simulate, tmp_path):
     first, start = saved(simulate, tissue(), 0.35, solver_rtol=1e-10)
     keys = {"start": start, "output_every": 0.5, "output_checkpoint_every": 1, "solver_rtol": 1e-10}
