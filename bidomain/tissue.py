@@ -87,8 +87,9 @@ class Tissue:
                 self.mass = diagonal_matrix(capacity)
             else:
                 self.mass = self.assembler.mass(self.conduction.capacity, case.time.mass)
-            self.capacitance = self.sites.space.reduce(capacity) / self.sites.space.reduce(volume)
-            self._extracellular = self._new_extracellular(volume)
+            self._site_volumes = self.sites.space.reduce(volume)
+            self.capacitance = self.sites.space.reduce(capacity) / self._site_volumes
+            self._extracellular = self._new_extracellular()
             self.injection = None if case.model == "monodomain" else self._extracellular
 
         with watch("cell models"):
@@ -100,8 +101,7 @@ class Tissue:
                 self.domain, kinds, self.sites, material_of_site, case.time.step, demands.cell_tasks
             )
 
-    def _new_extracellular(self, tissue_volume: np.ndarray) -> Extracellular | None:
-        """From this rank's part (sites,) of the volume around each site."""
+    def _new_extracellular(self) -> Extracellular | None:
         everywhere = self.assembler
         if self.has_bath:
             everywhere = Assembler(self.executor, self.outside.points, self.outside_blocks)
@@ -113,8 +113,8 @@ class Tissue:
         space = self.outside.space
         piece_of_node = space.pieces(everywhere.pattern)
         self.domain.warn_of_pieces(space, piece_of_node)
-        volume = everywhere.lumped(lambda _: 1.0)[0] if self.has_bath else tissue_volume
-        grounding = Grounding(self.case, self.domain, self.outside, piece_of_node, space.reduce(volume))
+        volume = space.reduce(everywhere.lumped(lambda _: 1.0)[0]) if self.has_bath else self._site_volumes
+        grounding = Grounding(self.case, self.domain, self.outside, piece_of_node, volume)
         if not grounding.holds_voltages:
             return Extracellular(grounding, None)
 
@@ -173,10 +173,10 @@ class Tissue:
     @cached_property
     def surface_to_volume(self) -> np.ndarray:
         (areas,) = self.assembler.lumped(self.conduction.surface_to_volume)
-        return self.sites.space.reduce(areas) / self.site_volumes()
+        return self.sites.space.reduce(areas) / self._site_volumes
 
     def site_volumes(self) -> np.ndarray:
-        return self.sites.space.reduce(self.assembler.lumped(lambda _: 1.0)[0])
+        return self._site_volumes
 
     def grids(self) -> list[OutputGrid]:
         mesh = self.domain.mesh

@@ -73,6 +73,10 @@ def cells(counts=(3, 2, 1), shape="cross", end=1):
     }
 
 
+def plane(x):
+    return {"box": {"min": [x, -9, -9], "max": [x, 9, 9]}}
+
+
 def case(tables, **overrides):
     """`solver_rtol=1e-8` sets solver.rtol."""
     return load_case(tables, {key.replace("_", ".", 1): value for key, value in overrides.items()})

@@ -60,7 +60,7 @@ class Output(Table):
 
     @property
     def electrodes_of_steps(self) -> dict[str, list[float]]:
-        """None if they are read from the frames."""
+        """Empty if they are read from the frames."""
         return {} if self.ecg == "solve" else self.electrodes
 
     @property

@@ -6,7 +6,7 @@ along theirs, and they lie half way along v's. gpu_bddc.linalg.tiles has the row
 
 from .expression import STEP, STIMULUS, TIME, Expr, V, derivative, is_below, select, substitute, variable
 from .model import Equations
-from .updates import Rule, advance_buffered, advance_states, guarded
+from .updates import Rule, advance_buffered, advance_states, damping_of, guarded
 
 _FASTEST_GROWTH = 1  # e-foldings in a step, beyond which the rational form of the exponential is of no use
 
@@ -38,7 +38,7 @@ def _midpoint_states(equations: Equations) -> tuple[dict[str, Expr], dict[Expr, 
         if rates[name].names & rates.keys() - {name}:
             # The rate with the others at their middle and this one at its start, to first order in this one.
             # The order is the same for any slope. Growth is left out, since at a switch it lasts far less than a step.
-            damping = select(is_below(slope, 0), slope, 0)
+            damping = damping_of(slope)
             (rate,) = substitute([rates[name]], middle)
             rate -= damping * (middle[variable(name)] - variable(name))
             states[name] = variable(name) + _change(rate, damping)

@@ -42,6 +42,10 @@ class Pacing:
     def steps_of_a_beat(self) -> int:
         return max(1, round(self.period / self.step))
 
+    @property
+    def steps_of_a_sample(self) -> int:
+        return max(1, round(SAMPLING / self.step))
+
 
 class PacedCell:
     """It has had all the beats of its `pacing`, and `paced` is its state when the next one is due."""
@@ -83,7 +87,7 @@ class PacedCell:
     def last_beat(self) -> tuple[np.ndarray, np.ndarray]:
         """Times from its pulse, and v."""
         pacing = self._pacing
-        steps = np.arange(0, pacing.steps_of_a_beat + 1, max(1, round(SAMPLING / pacing.step)))
+        steps = np.arange(0, pacing.steps_of_a_beat + 1, pacing.steps_of_a_sample)
         return steps * pacing.step, self.during_last_beat(steps)["v"]
 
     def action_potential(self, interval: float | None = None) -> "ActionPotential":

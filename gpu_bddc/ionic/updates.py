@@ -149,10 +149,14 @@ def _backward_euler(gate: Expr, source: Expr, slope: Expr) -> Expr:
     return gate / (1 - z) + STEP * source / (1 - z)
 
 
+def damping_of(slope: Expr) -> Expr:
+    """min(df/dy, 0)."""
+    return select(is_below(slope, 0), slope, 0)
+
+
 def _damped_change(rate: Expr, slope: Expr) -> Expr:
     """step f / (1 - step min(df/dy, 0)): implicit where the state damps itself, and else explicit."""
-    damping = select(is_below(slope, 0), slope, 0)
-    return STEP * rate / (1 - STEP * damping)
+    return STEP * rate / (1 - STEP * damping_of(slope))
 
 
 def _is_buffer_of(ion: str, gate: str, rates: dict[str, Expr]) -> bool:

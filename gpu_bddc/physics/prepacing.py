@@ -10,7 +10,6 @@ from ..case.schema import Prepacing
 from ..errors import InputError
 from ..ionic.model import CellModel
 from ..ionic.pacing import PacedCell, Pacing, States
-from ..ionic.single_cell import SAMPLING
 from ..linalg import CpuExecutor
 from .nodal_values import nodal_values
 
@@ -34,7 +33,7 @@ def prepaced(
 
     # A node that is activated at t is due for its next beat in t, and so is that far from the end of the last.
     due_in = _activation_times(table.activation, node_count).clip(min=0) % table.period
-    spacing = max(1, round(SAMPLING / table.step))
+    spacing = pacing.steps_of_a_sample
     steps = pacing.steps_of_a_beat - spacing * np.rint(due_in / table.step / spacing).astype(np.int64)
     distinct, sample_of_node = np.unique(steps.clip(min=0), return_inverse=True)
     return cell.paced, Phases(cell.during_last_beat(distinct), sample_of_node.astype(np.int32))

@@ -17,6 +17,7 @@ _FILES = {
     ".png": ("activation", "potential"),
     ".html": ("report",),
 }
+_FIXED_NAMES = [stem + suffix for suffix, stems in _FILES.items() for stem in stems]
 
 
 def frame_name(number: int) -> str:
@@ -54,7 +55,7 @@ def check_folder(folder: Path, case: Case, resume: bool, overwrite: bool) -> Non
 def _in_the_way(folder: Path, case: Case, saved: list[Path]) -> list[Path]:
     """Files that have a name which the case has chosen, and are not ours."""
     chosen = [*_chosen_names(case), *case.output.states]
-    fixed = {stem + suffix for suffix, stems in _FILES.items() for stem in stems if suffix != ".igb"}
+    fixed = {name for name in _FIXED_NAMES if not name.endswith(".igb")}
     for name in chosen:
         if chosen.count(name) > 1 or name in {*fixed, "frames", "beats"} or name.startswith("checkpoint-"):
             raise InputError(f"output: two of the run's files would have the name {name!r}")
@@ -118,7 +119,6 @@ def clear_folder(folder: Path, frames: int | None) -> list[float]:
 def _saved_files(folder: Path) -> list[Path]:
     """Saved states are not among them: another run may start from one, so only a newer one replaces it."""
     case = saved_case(folder)
-    names = [stem + suffix for suffix, stems in _FILES.items() for stem in stems]
-    names += _chosen_names(case) if case else []
+    names = _FIXED_NAMES + (_chosen_names(case) if case else [])
     numbered = (path for name in ("frames", "beats") for path in folder.glob(f"{name}/" + "[0-9]" * 6 + ".h5"))
     return [*filter(Path.exists, (folder / name for name in names)), *checkpoints(folder), *numbered]

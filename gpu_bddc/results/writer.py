@@ -115,7 +115,6 @@ class ResultWriter:
                 if self._model.case.output.igb:
                     write_igb(results)
                 write_activation_files(results)
-                self._write_index()
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))
 
     def _save_fields(self, file_name: str, time: float, fields: dict[str, Field]) -> None:

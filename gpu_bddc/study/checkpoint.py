@@ -107,14 +107,15 @@ class Checkpoints:
 
             if self._comm.is_root:
                 self._recorder.restore(file["traces"][()])
-            self._maps.restore(model.executor.to_host(self._read_on_sites(file["maps"])))
+            self._maps.restore(self._read_to_host(file["maps"]))
             model.membrane.v[:] = self._read_on_sites(file["v"])
             for name in self._state_names:
                 model.membrane.write(name, self._read_on_sites(file[name]))
-            self._read_events(file)
+            counters = Counters(**json.loads(file.attrs["progress"]))
+            self._read_events(file, counters.tick * model.case.time.step)
             self._scheme.restore(read_arranged(self._comm, file["potentials"], space.positions))
             log.info("resuming from %s", path)
-            return Counters(**json.loads(file.attrs["progress"])), stored_case
+            return counters, stored_case
 
     def _write_events(self, file: SharedFile) -> None:
         """They have just been collected."""
@@ -125,19 +126,15 @@ class Checkpoints:
             self._write_from_host(file, f"events/{name}/found", history.found.table(depth))
             self._write_from_host(file, f"events/{name}/recovery", history.recovery.table(depth))
 
-    def _read_events(self, file: h5py.File) -> None:
+    def _read_events(self, file: h5py.File, time: float) -> None:
         """A `stop` that is new has seen nothing yet."""
-        to_host = self._model.executor.to_host
         for name, history in self._events.histories.items():
             if (stored := file.get(f"events/{name}")) is None:
-                history.restart(to_host(self._model.membrane.v), self._model.executor, time=self._time_of(file))
+                self._events.restart(history, time)
                 continue
             history.detector.rows[:] = self._read_on_sites(stored["rows"])
-            found, recovery = (to_host(self._read_on_sites(stored[key])) for key in ("found", "recovery"))
+            found, recovery = (self._read_to_host(stored[key]) for key in ("found", "recovery"))
             history.restore(found, recovery, float(stored["latest"][()]))
-
-    def _time_of(self, file: h5py.File) -> float:
-        return json.loads(file.attrs["progress"])["tick"] * self._model.case.time.step
 
     def _write_on_sites(self, file: SharedFile, name: str, values: Array) -> None:
         self._write_from_host(file, name, self._model.executor.to_host(values))
@@ -148,8 +145,10 @@ class Checkpoints:
         file.arrange(name, space.global_size, space.positions, values.T)
 
     def _read_on_sites(self, dataset: h5py.Dataset) -> Array:
-        values = read_arranged(self._comm, dataset, self._model.sites.space.positions)
-        return self._model.executor.array(values.T)
+        return self._model.executor.array(self._read_to_host(dataset))
+
+    def _read_to_host(self, dataset: h5py.Dataset) -> np.ndarray:
+        return np.ascontiguousarray(read_arranged(self._comm, dataset, self._model.sites.space.positions).T)
 
 
 def _newest_whole(folder: Path) -> Path:

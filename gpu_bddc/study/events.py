@@ -7,7 +7,7 @@ from math import inf
 import numpy as np
 
 from ..case.output import Crossing
-from ..linalg import Executor
+from ..linalg.backend import Array
 from ..linalg.events import COUNT, MOST_EVENTS, TIMES, Detector, rows_at_start
 from ..physics.model import Field, Model
 from .clock import first_tick
@@ -72,11 +72,6 @@ class History:
         self.recovery.times = list(recovery[:depth])
         self.latest = latest
 
-    def restart(self, v: np.ndarray, executor: Executor, time: float) -> None:
-        """With nothing known of what came before this time."""
-        self.detector.rows[:] = executor.array(rows_at_start(v))
-        self.latest = time
-
 
 class Events:
     """`histories` has `beats`, and the case's crossings by their numbers. All methods are collective."""
@@ -96,10 +91,18 @@ class Events:
         self._has_lost_some = False
 
     def _new_history(self, level: float, recovery: float, crossing: Crossing | None) -> History:
+        sites = len(self._model.membrane.v)
+        detector = Detector(level, recovery, self._fresh_rows())
+        return History(detector, crossing, np.zeros(sites, np.int32), Layers(sites), Layers(sites))
+
+    def _fresh_rows(self) -> Array:
         executor = self._model.executor
-        v = executor.to_host(self._model.membrane.v)
-        detector = Detector(level, recovery, executor.array(rows_at_start(v)))
-        return History(detector, crossing, np.zeros(len(v), np.int32), Layers(len(v)), Layers(len(v)))
+        return executor.array(rows_at_start(executor.to_host(self._model.membrane.v)))
+
+    def restart(self, history: History, time: float) -> None:
+        """With nothing known of what came before this time."""
+        history.detector.rows[:] = self._fresh_rows()
+        history.latest = time
 
     def note(self, time: float, step: float) -> None:
         """After the step from `time`, for a scheme that does not do so itself."""

@@ -84,7 +84,6 @@ class Simulation:
         self._tick_length = model.case.time.step
         self._end = first_tick(model.case.time.end, self._tick_length)
         self._earlier_cell_steps = 0.0
-        self._quiet_at: float | None = None
 
         can_resume = resume and model.comm.broadcast(bool(checkpoints(folder)))
         state = StartingState(model.case.start.state, model) if model.case.start and not can_resume else None
@@ -176,7 +175,6 @@ class Simulation:
         if self._tick < self._end and self._events.is_quiet(self._time, self._first_tick * self._tick_length):
             log.info("the tissue is quiet, so the run ends at %g ms", self._time)
             self._end = self._tick
-            self._quiet_at = self._time
 
     def _advance(self, event: int, until: int) -> None:
         try:
@@ -249,5 +247,6 @@ class Simulation:
             "probes": self._recorder.probe_figures(probes, self._maps.threshold),
         }
         if model.case.stop:
-            figures["quiet_at_ms"] = self._quiet_at
+            ended_early = self._end < first_tick(model.case.time.end, self._tick_length)
+            figures["quiet_at_ms"] = self._time if ended_early else None
         return summary_of(model, figures)

@@ -93,9 +93,10 @@ class StartingState:
 
     def __init__(self, path: Path, model: Model) -> None:
         self._model = model
+        self._path = path
         with model.comm.together():
-            self._path = _whole_state(path) if model.comm.is_root else path
-        self._path = model.comm.broadcast(self._path)
+            if model.comm.is_root:
+                _require_whole_state(path)
 
         with self._opened() as file:
             self._require_same_mesh(file)
@@ -169,9 +170,8 @@ class StartingState:
             scheme.restore(read_arranged(self._model.comm, stored, space.positions) if fits else np.zeros(space.size))
 
 
-def _whole_state(path: Path) -> Path:
+def _require_whole_state(path: Path) -> None:
     if not path.is_file():
         raise InputError(f"the state {path} does not exist")
     if not (is_state(path) and is_sealed(path)):
         raise InputError(f"{path} is damaged, or is no state that output.states wrote; openCARP's own cannot be read")
-    return path

@@ -3,13 +3,9 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from gpu_bddc import InputError
-from tests.helpers import case, on_file, orders, tissue
+from tests.helpers import case, on_file, orders, plane, tissue
 
-LEFT = {"box": {"min": [0, 0, 0], "max": [0, 9, 9]}}
-
-
-def plane(x):
-    return {"box": {"min": [x, 0, 0], "max": [x, 9, 9]}}
+LEFT = plane(0)
 
 
 def shell(path, level):

@@ -2,11 +2,7 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError
-from tests.helpers import cells, on_file
-
-
-def plane(x):
-    return {"box": {"min": [x, -9, -9], "max": [x, 9, 9]}}
+from tests.helpers import cells, on_file, plane
 
 
 def disc_in_a_square(path):

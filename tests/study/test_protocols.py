@@ -5,11 +5,7 @@ import pytest
 
 from bench.virtual import on_ranks
 from gpu_bddc import run
-from tests.helpers import SHEET, TRIANGLES, case, cells, isotropic, on_file, tissue
-
-
-def plane(x):
-    return {"box": {"min": [x, -9, -9], "max": [x, 9, 9]}}
+from tests.helpers import SHEET, TRIANGLES, case, cells, isotropic, on_file, plane, tissue
 
 
 def studies(folder):

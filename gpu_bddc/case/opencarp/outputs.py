@@ -2,12 +2,9 @@
 
 import re
 from os.path import isfile
-from typing import Any
 
 from ..output import plain_file_name
-from .settings import Settings, with_suffix, with_unit
-
-Table = dict[str, Any]
+from .settings import Settings, Table, with_suffix, with_unit
 
 _BY_THRESHOLD = 1
 _OF_V = 0

@@ -1,14 +1,10 @@
 """The tables `mesh`, `tissue` and `region`."""
 
-from typing import Any
-
 from ...errors import InputError
 from ...ionic.files import BUILT_IN
 from ...ionic.model import CellModel
 from ...ionic.opencarp_names import MODELS, Changes, built_in_for, read_changes
-from .settings import Settings, with_suffix, with_unit
-
-Table = dict[str, Any]
+from .settings import Settings, Table, with_suffix, with_unit
 
 _INTRACELLULAR = 0
 _EXTRACELLULAR = 1

@@ -5,10 +5,13 @@ import re
 from collections.abc import Collection, Iterable
 from math import inf, isfinite
 from os.path import isfile
+from typing import Any
 
 from ...errors import InputError
 from .keys import COUNTS, HARMLESS_AT, SUPPORTED, Key, changes_no_physics
 from .syntax import Assignment
+
+Table = dict[str, Any]  # of a case, as a TOML file would give it
 
 _INDEX = re.compile(r"\[0*(\d{1,9})\]")
 _MOST_IN_A_RANGE = 100_000

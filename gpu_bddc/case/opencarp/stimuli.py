@@ -1,11 +1,8 @@
 """The tables `stimulus` and `ground`."""
 
 from itertools import product
-from typing import Any
 
-from .settings import Settings, with_suffix, with_unit
-
-Table = dict[str, Any]
+from .settings import Settings, Table, with_suffix, with_unit
 
 _TRANSMEMBRANE, _EXTRACELLULAR, _VOLTAGE, _GROUND = range(4)
 _SPHERE, _BOX, _CYLINDER = range(1, 4)
