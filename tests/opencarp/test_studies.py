@@ -101,11 +101,16 @@ def test_published_speeds_and_apds(name):
 
 
 @needs_shared
-def test_published_restitution_in_a_cable():
-    """At shorter intervals the speed is off by more: docs/opencarp.md has the figures."""
+@pytest.mark.parametrize("name", ["healthy, along", "healthy, across"])
+def test_published_restitution_in_a_cable(name):
     published.write_cable(Path())
-    _, of_apd, of_speed = published.restitution_errors("healthy, across", DATA / "pie", [340, 420])
-    assert np.abs(of_apd).max() < 0.03 and abs(of_speed[1]) < 0.03
+    rows = published.ramp(name, DATA / "pie")
+    of_apd, of_speed = published.relative_errors(rows, name, DATA / "pie")
+    assert np.abs(published.errors_of_intervals(rows, DATA / "pie")).max() < 1.5
+    assert np.abs(of_apd).max() < 0.03 and np.abs(of_speed[:-1]).max() < 0.03
+
+    # The last beat is near block, and its speed along the fibres depends on the place: see docs/opencarp.md.
+    assert abs(of_speed[-1]) < (0.06 if name.endswith("along") else 0.03)
 
 
 CABLE = """
