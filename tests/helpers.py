@@ -162,3 +162,9 @@ def assert_expected(summary, name, tolerance):
             ("ue_max_mV", span),
         ):
             assert found[key] == pytest.approx(expected[key], abs=tolerance * scale), (probe, key)
+
+
+def read_igb(path):
+    raw = Path(path).read_bytes()
+    header = dict(word.split(":") for word in raw[:1024].decode().split())
+    return np.frombuffer(raw[1024:], "<f4").reshape(int(header["t"]), int(header["x"]))

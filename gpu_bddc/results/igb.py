@@ -16,6 +16,7 @@ log = logging.getLogger("gpu_bddc")
 _HEADER_BYTES = 1024
 _VALUES_AT_ONCE = 1 << 16
 _EVEN_GAP = 0.999  # of a gap between frames; a shorter one is not round-off
+_ROUND_OFF = 1e-6  # of a step
 
 
 def write_igb(results: Results) -> None:
@@ -35,22 +36,34 @@ def write_igb(results: Results) -> None:
 
 
 def _evenly_spaced_frames(results: Results) -> np.ndarray:
-    """The format has no others. A last one that came early is left out, and so are the closer ones of two spacings."""
-    gaps = np.diff(results.times)
-    ends_early = len(gaps) > 1 and results.case["output"]["every"] is None and gaps[-1] < _EVEN_GAP * gaps[-2]
-    since_first = results.times - results.times[:1]
-    times = since_first[:-1] if ends_early else since_first
-
+    """The format has no others. Of two spacings, the closer frames are left out."""
     # A frame falls on the first step at or after its time.
     lateness = _EVEN_GAP * results.case["time"]["step"]
+    regular = _regular_frames(results)
+    times = results.times[regular] - results.times[regular[:1]]
     if len(times) < 3 or np.abs(times - np.linspace(0, times[-1], len(times))).max() < lateness:
-        return np.arange(len(times))
+        return regular
 
-    wanted = np.arange(0, times[-1] + lateness, gaps.max())
+    widest = np.diff(times).max()
+    wanted = np.arange(0, times[-1] + lateness, widest)
     frames = np.searchsorted(times, wanted - lateness).clip(max=len(times) - 1)
     frames = frames[np.logical_and.accumulate(np.abs(times[frames] - wanted) < lateness)]
-    log.warning("output.every has changed, and the IGB files hold only %d frames, %g ms apart", len(frames), gaps.max())
-    return frames
+    log.warning("output.every has changed, and the IGB files hold only %d frames, %g ms apart", len(frames), widest)
+    return regular[frames]
+
+
+def _regular_frames(results: Results) -> np.ndarray:
+    """Without that of a saved state between two others, and without a last one that came early."""
+    frames = np.arange(len(results.times))
+    gaps = np.diff(results.times)
+    every = results.case["output"]["every"]
+    if every is None:
+        ends_early = len(gaps) > 1 and gaps[-1] < _EVEN_GAP * gaps[-2]
+        return frames[:-1] if ends_early else frames
+
+    step = results.case["time"]["step"]
+    starts_between = every and len(gaps) and (results.times[0] + _ROUND_OFF * step) % every >= step
+    return frames[1:] if starts_between else frames
 
 
 def _parts(results: Results, name: str, frames: np.ndarray) -> Iterator[np.ndarray]:

@@ -10,7 +10,10 @@ _DEFAULT_FRAMES = 20
 
 
 class Frames:
-    """They count from the tick `first`. Without `output.every`, a run keeps the period it `had`, and ends with one."""
+    """With `output.every` they count from 0 ms, so that a run from a saved state has the unbroken run's.
+
+    Without, they count from the tick `first`, keep the period (ms) that the run `had`, and one more closes it.
+    """
 
     def __init__(self, case: Case, first: int = 0, had: float | None = None) -> None:
         step = case.time.step
@@ -19,7 +22,7 @@ class Frames:
 
         default = had or step * round_up_divide(self._end - first, _DEFAULT_FRAMES)
         self.period = default if case.output.every is None else case.output.every
-        self._schedule = Schedule(self.period, step, first)
+        self._schedule = Schedule(self.period, step, first if self._closes else 0)
         if self.period and case.time.end / max(self.period, step) > FRAMES:
             raise InputError(f"frames {self.period:g} ms apart would pass the limit of {FRAMES:,}: set output.every")
 

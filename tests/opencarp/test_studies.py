@@ -9,7 +9,7 @@ from bench import opencarp as published
 from gpu_bddc import load_case, run
 from gpu_bddc.case.opencarp.translation import translate
 from gpu_bddc.mesh.grids import slab
-from tests.helpers import SHARED, command, needs_shared, one_error
+from tests.helpers import SHARED, command, needs_shared, one_error, read_igb
 
 DATA = SHARED / "data/opencarp"
 
@@ -34,12 +34,6 @@ def write_mesh(name, size, elements, tags, corner=(0, 0, 0)):
     write_rows(f"{name}.elem", len(block), (" ".join(map(str, [code, *n, t])) for n, t in zip(block.nodes, tag_of)))
     write_rows(f"{name}.lon", 1, ["1 0 0"] * len(block))
     return mesh.points[:, 0]
-
-
-def read_igb(path):
-    raw = Path(path).read_bytes()
-    header = dict(word.split(":") for word in raw[:1024].decode().split())
-    return np.frombuffer(raw[1024:], "<f4").reshape(int(header["t"]), int(header["x"]))
 
 
 def run_par(*arguments, out="out"):

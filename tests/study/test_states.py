@@ -4,7 +4,7 @@ import pytest
 from gpu_bddc import InputError, check, run
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.single_cell import trace
-from tests.helpers import cable, case, cells, tissue
+from tests.helpers import cable, case, cells, read_igb, tissue
 
 CASES = {
     "split": tissue(end=4),
@@ -40,10 +40,21 @@ def test_a_branch_has_its_own_parameters_step_probes_and_frames(simulate):
     _, start = saved(simulate, tables, 0.7, time_step=0.001)
     keys = {"tissue_g": 2, "time_step": 0.0005, "time_end": 1.2, "output_probes": {"q": [0.02]}, "output_igb": True}
     branch = simulate(tables, start=start, output_every=0.25, **keys)
-    np.testing.assert_allclose(branch.times, [0.7, 0.95, 1.2])
+    np.testing.assert_allclose(branch.times, [0.7, 0.75, 1])
     exact = -80 + 80 * np.exp(-0.5 * 0.7 - 2 * (branch.probes["time_ms"] - 0.7))
     np.testing.assert_allclose(branch.probes["q.v_mV"], exact, atol=0.03)
-    assert b"t:3 " in (header := (branch.folder / "v.igb").read_bytes()[:1024]) and b"org_t:0.7 inc_t:0.25" in header
+    assert b"t:2 " in (header := (branch.folder / "v.igb").read_bytes()[:1024]) and b"org_t:0.75 inc_t:0.25" in header
+
+
+@pytest.mark.parametrize(
+    ("every", "state", "frames"), [(0.3, 1, 3), (0.3, 0.9, 4), (0.33, 0.7, 5), (0.33, 0.65, 5), (2, 1.5, 1)]
+)
+def test_a_branch_has_the_unbroken_runs_frames_wherever_its_state_lies(simulate, every, state, frames):
+    keys = {"time_end": 2, "time_step": 0.05, "time_scheme": "multirate", "output_every": every, "output_igb": True}
+    whole, start = saved(simulate, tissue(model="monodomain"), state, **keys)
+    branch = simulate(tissue(model="monodomain"), start=start, **keys)
+    np.testing.assert_allclose(branch.times, [state, *whole.times[whole.times > state + 0.01]])
+    assert np.array_equal(read_igb(branch.folder / "v.igb"), read_igb(whole.folder / "v.igb")[-frames:])
 
 
 def test_an_ablated_region_starts_afresh_and_a_variant_keeps_its_states(simulate, caplog):
@@ -81,7 +92,7 @@ def test_a_branch_resumes_without_its_state_and_overwriting_keeps_the_state(simu
     run(case(tissue(), time_end=1, **keys), tmp_path / "halves", executor="cpu")
     (first.folder / "s.h5").unlink()
     halves = run(case(tissue(), **keys), tmp_path / "halves", executor="cpu", resume=True)
-    np.testing.assert_allclose(halves.times, [0.35, 0.85, 1.35, 1.85])
+    np.testing.assert_allclose(halves.times, [0.35, 0.5, 1, 1.5, 2])
     np.testing.assert_allclose(halves.field("v"), whole.field("v"), atol=1e-6)
 
 
