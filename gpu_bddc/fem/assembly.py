@@ -52,7 +52,7 @@ class Assembler:
         data = executor.zeros(pattern.nnz)
         for block in self.blocks:
             for chunk in block.chunks():
-                local = self._element_matrices(chunk, *coefficients(chunk))
+                local = self.element_matrices(chunk, *coefficients(chunk))
                 rows = chunk.nodes.ravel()
                 by_row = stable_order(rows)
                 row_starts = np.flatnonzero(np.diff(rows[by_row], prepend=-1, append=-1))
@@ -60,7 +60,7 @@ class Assembler:
                 executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
         return sp.csr_array((executor.to_host(data), pattern.indices, pattern.indptr), pattern.shape)
 
-    def _element_matrices(
+    def element_matrices(
         self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float, for_row_sums: bool = False
     ) -> Array:
         """(elements, k, k)."""
@@ -87,7 +87,7 @@ class Assembler:
         integrals = np.zeros((len(densities), len(self.points)))
         for block in self.blocks:
             for chunk in block.chunks():
-                overlaps = self._executor.to_host(self._element_matrices(chunk, 0.0, 1.0, for_row_sums=True))
+                overlaps = self._executor.to_host(self.element_matrices(chunk, 0.0, 1.0, for_row_sums=True))
                 shares = np.einsum("eab->ea", overlaps)
                 for sums, density in zip(integrals, densities):
                     np.add.at(sums, chunk.nodes.ravel(), (shares * np.reshape(density(chunk), (-1, 1))).ravel())

@@ -64,11 +64,8 @@ def _aligned_sum(at_corners: np.ndarray) -> np.ndarray:
     return np.einsum("ea,eax->ex", signs, at_corners)
 
 
-def conductivity_tensors(points: np.ndarray, block: Block, sigma: np.ndarray) -> np.ndarray:
-    """Tensors (elements, 3, 3) from conductivities (elements, 3) along the fibre, the sheet and its normal.
-
-    With no sheet, a surface's lies in the surface, and a solid takes the mean of the last two conductivities.
-    """
+def fibres_and_sheets(points: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+    """Unit vectors (elements, 3) at right angles. With no sheet, a surface's lies in it, and a solid's is 0."""
     fibre = unit_vectors(block.data["fibre"])
     sheet = block.data.get("sheet", np.zeros((len(block), 3)))
     if block.dimension == 2 and "sheet" not in block.data:
@@ -79,7 +76,16 @@ def conductivity_tensors(points: np.ndarray, block: Block, sigma: np.ndarray) ->
     sheet = unit_vectors(sheet)
     sheet = sheet - fibre * np.einsum("ex,ex->e", sheet, fibre)[:, None]
     has_sheet = np.einsum("ex,ex->e", sheet, sheet) > _LEAST_SHEET**2
-    sheet = unit_vectors(sheet) * has_sheet[:, None]
+    return fibre, unit_vectors(sheet) * has_sheet[:, None]
+
+
+def conductivity_tensors(points: np.ndarray, block: Block, sigma: np.ndarray) -> np.ndarray:
+    """Tensors (elements, 3, 3) from conductivities (elements, 3) along the fibre, the sheet and its normal.
+
+    A solid without sheets takes the mean of the last two.
+    """
+    fibre, sheet = fibres_and_sheets(points, block)
+    has_sheet = np.einsum("ex,ex->e", sheet, sheet) > 0
 
     # D = sigma_n I + (sigma_f - sigma_n) f f^T + (sigma_s - sigma_n) s s^T
     normal_sigma = np.where(has_sheet, sigma[:, 2], (sigma[:, 1] + sigma[:, 2]) / 2)

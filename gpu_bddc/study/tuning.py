@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from math import ceil, factorial, isfinite, log
+from math import ceil, isfinite, log
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,8 @@ from ..case.toml_file import load_case
 from ..errors import InputError, NumericalError
 from ..linalg import CpuExecutor
 from ..linalg.comm import SERIAL
-from ..mesh.formats import read_mesh
-from ..mesh.mesh import Mesh
-from ..mesh.prepare import conducting_part
-from ..mesh.shapes import SHAPES
-from ..physics.generated_meshes import tissue_grid
 from ..physics.materials import overlaid
+from ..physics.resolution import cable_spacings
 from ..physics.scheme import build_problem
 from .clock import first_tick
 from .events import Events
@@ -125,10 +121,10 @@ def tune(
         raise InputError("the spacing must be a length above 0")
     tissue = _material(case, region)
     wanted = [*speeds, speeds[-1], speeds[-1]][:3]
-    spacings = [spacing] * 3 if spacing else _spacings(case)
     sigma = np.array([tissue.sigma_i, tissue.sigma_e]).T
     if not sigma.all():
         raise InputError("tune scales sigma_i and sigma_e together, and so needs both above 0")
+    spacings = [spacing] * 3 if spacing else cable_spacings(case, region, np.square(wanted))  # sigma ~ speed^2
 
     found: dict[tuple, tuple[float, float]] = {}
     tuned = []
@@ -158,32 +154,6 @@ def _keys_of_cable(tissue: Tissue) -> dict[str, Any]:
     if keys["prepace"]:
         keys["prepace"]["activation"] = None
     return keys
-
-
-def _spacings(case: Case) -> list[float]:
-    """For each direction: the voxel's edge nearest to it, or on a file the side of a cube as large as the elements."""
-    table = case.mesh
-    if table.file and table.unit:
-        mesh = conducting_part(read_mesh(table.file), table.tag_array, str(table.file))
-        return [_typical_spacing(mesh) * table.unit / 2**table.refine] * 3
-
-    grid = tissue_grid(case)
-    edges = grid.spacing().tolist()
-    fibre = grid.describe(np.array([grid.voxels]) // 2)["fibre"][0] if table.shape == "slab" else [1, 0, 0]
-    along = int(np.abs(np.array(case.fibres.direction or fibre)[: len(edges)]).argmax())
-    others = [edge for axis, edge in enumerate(edges) if axis != along] or edges
-    return [edges[along], others[-1], others[0]]  # sheets point across the wall
-
-
-def _typical_spacing(mesh: Mesh) -> float:
-    """A cube is cut into d! simplices, two wedges or three pyramids."""
-    blocks = [block for block in mesh.blocks if block.dimension == mesh.dimension]
-    in_a_cube = {"wedge": 2, "pyramid": 3}
-    cubes = 0.0
-    for block in blocks:
-        is_simplex = SHAPES[block.kind].size == mesh.dimension + 1
-        cubes += len(block) / (factorial(mesh.dimension) if is_simplex else in_a_cube.get(block.kind, 1))
-    return (mesh.measure() / cubes) ** (1 / mesh.dimension)
 
 
 def _search(cable: _Cable, name: str) -> tuple[float, float]:

@@ -30,6 +30,17 @@ def test_tuned_speeds_are_met_on_the_cases_own_mesh(simulate):
         assert speed_along(axis, results) == pytest.approx(wanted, rel=0.01)
 
 
+def test_a_tuned_speed_is_met_on_a_file_of_long_tetrahedra(simulate, tmp_path):
+    mesh = slab([1.2, 0.06, 0.06], [30, 3, 3], (0, 0), True).whole()
+    tables = on_file(SHEET, tmp_path / "m.vtu", mesh.points, {"tetra": mesh.blocks[0].nodes})
+    tuned = tune(case(tables, time_mass="lumped"), [0.6], None, None)
+    stimulus = {"box": {"min": [0, 0, 0], "max": [0.12, 1, 1]}, "membrane_current": 50, "duration": 2}
+    keys = {f"tissue_{key}": tuned[key] for key in ("sigma_i", "sigma_e")}
+    assert speed_along(0, simulate(tables, time_mass="lumped", stimulus=stimulus, **keys)) == pytest.approx(
+        0.6, rel=0.01
+    )
+
+
 def test_a_fine_file_of_a_model_without_units_gets_the_exact_conductivity(tmp_path):
     mesh = slab([0.02, 0.02], [10, 10], (0, 0), True).whole()
     tables = on_file(SHEET, tmp_path / "m.vtu", mesh.points, {"triangle": mesh.blocks[0].nodes})
