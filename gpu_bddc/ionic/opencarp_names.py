@@ -41,6 +41,7 @@ _OTHER_NAMES = {
     "maxI_pCa": "pumps.I_pCa_max",
     "maxINaK": "pumps.I_NaK_max",
     "maxIup": "store.I_up_max",
+    "V_gate": "cell.s_gate",
 }
 _CHANGE = re.compile(r"([A-Za-z_][\w.]*)\s*([=*/+-])\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(%?)")
 

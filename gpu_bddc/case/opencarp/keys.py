@@ -103,12 +103,13 @@ WITHOUT_PHYSICS = (
     # Solvers and partitions
     *("cg_*", "*_use_pt", "*_options_file", "parab_solve", "ellip_solve", "theta", "ode_fac", "operator_splitting"),
     *("mat_entries_per_row", "renumbering", "pstrat*", "redist", "flavor", "device_id", "floating_ground*"),
-    *("mapping_mode", "rseed"),
+    *("mapping_mode", "rseed", "krylov_*", "mech_finite_element"),
     # Input and output
     *("*.name", "*.num_IDs", "timedt", "meshformat", "gridout_*", "dataout_*", "output_level", "buildinfo"),
     *("dump*", "*.dump_*", "*_dumps", "num_gvecs", "gvec[].*", "num_trace", "trace*", "phieifile", "retagfile"),
     *("compute_APD", "actthresh", "recovery_thresh", "phie_rec_meth", "ppID", "post_processing_opts", "localize_pts"),
     *("chkpt_*", "queue_time", "num_io_nodes", "num_external_imp", "external_imp*", "display_*", "*.no_elem_split"),
+    "mesh_statistics",
 )
 
 HARMLESS_AT = {
