@@ -55,6 +55,7 @@ class InterfacePotentials:
         means = self.condensed(layout.nullspace * layout.outside_volume)
         self._zero_mean = Projector(self.space, layout.nullspace[:, self._indices], means)
         self.load = self._no_load() if is_loaded else None
+        self.load_number = 0
         self._readings: list[tuple[np.ndarray, Array]] = []
 
     def _no_load(self) -> Load:
@@ -68,6 +69,7 @@ class InterfacePotentials:
     def set_load(self, b: np.ndarray, given: np.ndarray) -> None:
         """From the right-hand side and the potentials that are not free, both (unknowns,). Collective."""
         assert self.load is not None
+        self.load_number += 1
         layout = self._layout
         executor = self._executor
         executor.copy(executor.array(b), self.load.whole)

@@ -77,12 +77,13 @@ class Multirate(Imex):
     """What carries over from tissue: a tolerance that follows from the accuracy. The study takes the long steps.
 
     The tolerance is a share of the change in b since the last step. b itself is mostly the resting potential.
+    A new load on the electrodes dwarfs the membranes' part of that change, and so is solved for in full.
     """
 
     def __init__(self, tissue: CellTissue) -> None:
         super().__init__(tissue)
         self._change = self._interface.space.zeros()
-        self._is_first = True
+        self._load_solved_for: int | None = None
 
     def _set_right_hand_side(self, step: float, time: float) -> None:
         executor = self._tissue.executor
@@ -92,8 +93,9 @@ class Multirate(Imex):
 
     def _solve(self, solver: KrylovSolver) -> None:
         case = self._tissue.case
-        share_of_change = 0.0 if self._is_first else case.time.accuracy / _VOLTAGE_SCALE
-        self._is_first = False
+        is_new = self._load_solved_for != self._interface.load_number
+        self._load_solved_for = self._interface.load_number
+        share_of_change = 0.0 if is_new else case.time.accuracy / _VOLTAGE_SCALE
         solver.criteria = [
             stop.ShareOf(share_of_change, self._change),
             stop.RelativeResidual(case.time.accuracy / _VOLTAGE_SCALE_AT_REST),

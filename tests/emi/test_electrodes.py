@@ -51,6 +51,15 @@ def test_a_round_cell_in_a_field_polarises_as_schwan_says(simulate, tmp_path, wa
         assert np.abs(ue[np.isclose(points[:, 0], 0.01)]).max() < 1e-12
 
 
+@pytest.mark.parametrize("strength", [{"voltage": 300}, {"kind": "extracellular", "total_current": 1}])
+def test_multirate_keeps_its_accuracy_when_an_electrode_is_switched(simulate, strength):
+    pulse = plane(0) | strength | {"start": 0.1, "duration": 0.2}
+    tables = cells((2, 2, 1), end=0.5) | {"stimulus": pulse, "ground": plane(0.02), "output": {"every": 0.05}}
+    exact = simulate(tables, solver_rtol=1e-10).field("v")
+    assert np.ptp(exact) > 100
+    np.testing.assert_allclose(simulate(tables, time_scheme="multirate").field("v"), exact, atol=0.5)
+
+
 def test_a_ground_on_a_membrane_changes_only_the_constant_in_u_e(simulate):
     tables = cells() | {"solver": {"rtol": 1e-10}}
     floating = simulate(tables)
