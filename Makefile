@@ -35,7 +35,7 @@ lint: .venv/for-tests
 # pip compiles bytecode on one core, and compileall on all.
 .venv/for-tests: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --editable '.[mpich,dev$(if $(filter Linux,$(shell uname)),$(LINUX_EXTRAS))]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[mpich,dev,pyvista,xarray$(if $(filter Linux,$(shell uname)),$(LINUX_EXTRAS))]'
 	-$(BIN)/python -m compileall -qq -j 0 -x /tests/ .venv/lib gpu_bddc kernels bidomain emi
 	touch $@ .venv/for-demo
 

@@ -4,9 +4,6 @@ One rank runs the case and counts, at every tick, the sites that each of P ranks
 busiest rank needs, and a shared site is work for all who hold it. Messages are left out.
 """
 
-import tempfile
-from pathlib import Path
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,8 +12,7 @@ from bidomain.tissue import Tissue
 from gpu_bddc.linalg.tiles import TILE
 from gpu_bddc.mesh.bisection import ranks_of
 from gpu_bddc.physics.scheme import Problem
-from gpu_bddc.study.signals import Signals
-from gpu_bddc.study.simulation import Simulation
+from gpu_bddc.simulation.simulation import Simulation
 from gpu_bddc.study.startup import opened
 
 from . import niederer
@@ -39,7 +35,7 @@ def held_sites(tissue: Tissue, tile_of_site: np.ndarray, ranks: int, patches: fl
 
 def main() -> None:
     slab = case(niederer.tables(0.01), time_scheme="multirate", time_mass="blended", time_step=0.02, time_end=45)
-    with opened(slab, "cpu", 1, None) as problem, tempfile.TemporaryDirectory() as folder:
+    with opened(slab, "cpu", 1, None) as problem:
         tissue = problem.model
         scheme = problem.set_up_scheme()
         tiled = scheme._tiled
@@ -51,15 +47,15 @@ def main() -> None:
             for name, count in patches.items()
         }
         busiest = dict.fromkeys(loads, 0.0)
-        step_cells = tiled._cells.run
+        step_cells = tiled.cells.run
 
         def counted(*arguments: object) -> None:
             for key, held in loads.items():
                 busiest[key] += (held @ (tiled.tiles.due > 0)).max()
             step_cells(*arguments)
 
-        tiled._cells.run = counted
-        Simulation(Problem(tissue, lambda _: scheme), Path(folder), resume=False).run(Signals())
+        tiled.cells.run = counted
+        Simulation(Problem(tissue, lambda _: scheme)).advance()
 
     efficiency = {(ranks, name): busiest[1, name] / (ranks * work) for (ranks, name), work in busiest.items()}
     show("balance", [{"ranks": ranks, **{name: efficiency[ranks, name] for name in patches}} for ranks in RANKS])

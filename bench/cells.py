@@ -16,10 +16,10 @@ import numpy as np
 import typer
 
 from gpu_bddc import Case
+from gpu_bddc.domain.generated_meshes import tissue_grid
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.population import Population
 from gpu_bddc.linalg import CpuExecutor
-from gpu_bddc.physics.generated_meshes import tissue_grid
 
 from . import niederer
 from .common import ONE_THREAD, Row, case, show, simulated

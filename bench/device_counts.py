@@ -14,10 +14,9 @@ from gpu_bddc.linalg import ConvergenceLogger, world
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Diagonal
-from gpu_bddc.physics.device_memory import peak_load
-from gpu_bddc.study.signals import Signals
-from gpu_bddc.study.simulation import Simulation
-from gpu_bddc.study.startup import opened
+from gpu_bddc.simulation.simulation import Simulation
+from gpu_bddc.study.run_folder import RunFolder
+from gpu_bddc.study.startup import device_load, opened
 
 from .common import Row
 
@@ -29,12 +28,12 @@ def _solves_counted() -> Iterator[dict[str, Counter[str]]]:
     loggers: dict[KrylovSolver, ConvergenceLogger] = {}
     apply = KrylovSolver.apply
 
-    def counted_apply(solver: KrylovSolver, b: Array, x: Array) -> None:
+    def counted_apply(solver: KrylovSolver, b: Array, x: Array, *criteria: object) -> None:
         if solver not in loggers:
             loggers[solver] = ConvergenceLogger()
             solver.add_logger(loggers[solver])
         before = streams.counts.copy()
-        apply(solver, b, x)
+        apply(solver, b, x, *criteria)
         total = totals["jacobi" if isinstance(solver.preconditioner, Diagonal) else "engine"]
         total.update(streams.counts - before, solves=1, iterations=loggers[solver].last.iterations)
 
@@ -52,14 +51,15 @@ def counted_run(case: Case, with_traffic: bool = False) -> Row:
     with tempfile.TemporaryDirectory() as own_folder, opened(case, "cuda", 1, comm) as problem:
         model = problem.model
         folder = Path(comm.broadcast(own_folder))
-        simulation = Simulation(problem, folder, resume=False)
+        simulation = Simulation(problem)
+        output = RunFolder(simulation, folder)
         model.executor.kernels.synchronize()
         streams.counts.clear()
         with _solves_counted() as solves, launches.metered(with_traffic) as ran:
-            simulation.run(Signals())
+            simulation.advance()
             counts = {"run": streams.counts.copy(), **solves}
             model.executor.kernels.synchronize()
-        simulation.finish(0.0, 0.0)
+        output.finish(0.0, 0.0)
         summary = comm.broadcast(load_results(folder).summary if comm.is_root else None)
 
     return {name: comm.combine(each, Counter.__or__) for name, each in sorted(counts.items())} | {
@@ -67,6 +67,6 @@ def counted_run(case: Case, with_traffic: bool = False) -> Row:
         "ticks": round(case.time.end / case.time.step),
         "levels": len(summary["level_dofs"]),
         "peak": memory.used["peak"],
-        "estimate": peak_load(model).needed,
+        "estimate": device_load(model).needed,
         "ran": ran,
     }

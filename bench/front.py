@@ -9,8 +9,8 @@ import numpy as np
 
 from gpu_bddc import load_case
 from gpu_bddc.results.system import export_system
+from gpu_bddc.simulation.stimuli import Stimuli
 from gpu_bddc.study.startup import opened
-from gpu_bddc.study.stimuli import Stimuli
 
 STEPS = 200
 
@@ -32,10 +32,10 @@ def main(folder: Path) -> None:
         rows = []
         seconds = []
 
-        def timed(b: np.ndarray, x: np.ndarray) -> None:
+        def timed(b: np.ndarray, x: np.ndarray, *criteria: object) -> None:
             model.comm.barrier()
             start = time.perf_counter()
-            solve(b, x)
+            solve(b, x, *criteria)
             seconds.append(time.perf_counter() - start)
             whole = space.zeros()
             whole[outer.preconditioner.interface_indices if on_interface else slice(None)] = b

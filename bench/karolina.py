@@ -1,6 +1,6 @@
 """A model, and no measurement, of a solve on Karolina's nodes, from the virtual ranks' counts.
 
-docs/performance.md explains it. A *share* is what one virtual rank has.
+docs/performance.md explains it. A *unit* of load is what one virtual rank has.
 """
 
 from math import log, log2
@@ -9,14 +9,14 @@ from typing import NamedTuple
 from .common import Row
 
 NODES = (1, 2, 4, 8, 16, 32, 64)
-STRONG_SHARES = 8192
+STRONG_UNITS = 8192
 
 
 class Hardware(NamedTuple):
     """Rates are one rank's, in bytes a second, and times are in seconds."""
 
     ranks_per_node: int
-    weak_shares: int  # of a rank
+    weak_units: int  # of a rank
     memory_rate: float
     network_rate: float
     call: float
@@ -40,14 +40,14 @@ def _at(ranks: float, counts: dict[int, float]) -> float:
     return max(value, counts[third]) if ranks > third else value
 
 
-def solve_seconds(points: list[Row], hardware: Hardware, ranks: int, shares: float) -> float:
-    """For so many shares on each rank."""
+def solve_seconds(points: list[Row], hardware: Hardware, ranks: int, units: float) -> float:
+    """For so many units on each rank."""
 
     def counted(name: str, at: float) -> float:
         return _at(at, {point["ranks"]: (point | point["iteration"])[name] for point in points})
 
     # The number of levels, and with it of calls and messages, follows the size of the whole.
-    whole = ranks * shares
+    whole = ranks * units
     latencies = sum(
         counted(name, whole) * seconds
         for name, seconds in (
@@ -58,10 +58,10 @@ def solve_seconds(points: list[Row], hardware: Hardware, ranks: int, shares: flo
         )
     )
 
-    # The leaders stream the gathered levels on top of their own shares.
+    # The leaders stream the gathered levels on top of their own units.
     own = counted("streamed", min(point["ranks"] for point in points))
-    streamed = shares * own + min(shares, hardware.gathered_size) * (counted("streamed", ranks) - own)
-    sent = shares ** (2 / 3) * counted("bytes", ranks)
+    streamed = units * own + min(units, hardware.gathered_size) * (counted("streamed", ranks) - own)
+    sent = units ** (2 / 3) * counted("bytes", ranks)
     return counted("iterations", whole) * (latencies + streamed / hardware.memory_rate + sent / hardware.network_rate)
 
 
@@ -83,7 +83,7 @@ def _study(points: list[Row], hardware: Hardware, is_weak: bool) -> Row:
     for nodes in NODES:
         ranks = nodes * hardware.ranks_per_node
         seconds[nodes] = solve_seconds(
-            points, hardware, ranks, hardware.weak_shares if is_weak else STRONG_SHARES / ranks
+            points, hardware, ranks, hardware.weak_units if is_weak else STRONG_UNITS / ranks
         )
     ideal = {nodes: seconds[1] / (1 if is_weak else nodes) for nodes in NODES}
     return {"ms on one node": 1000 * seconds[1]} | {str(nodes): ideal[nodes] / seconds[nodes] for nodes in NODES[1:]}

@@ -20,8 +20,8 @@ from gpu_bddc import Case, load_results
 from gpu_bddc.physics.scheme import Problem
 from gpu_bddc.results.reader import Results
 from gpu_bddc.results.system import export_system
-from gpu_bddc.study.signals import Signals
-from gpu_bddc.study.simulation import Simulation
+from gpu_bddc.simulation.simulation import Simulation
+from gpu_bddc.study.run_folder import RunFolder
 from gpu_bddc.study.startup import opened
 
 from .petsc import order_for_peer, peer_command
@@ -79,18 +79,19 @@ def _child(folder: Path, settings: Settings) -> Iterator[subprocess.Popen]:
 
 def run_pipeline(case: Case, settings: Settings, folder: Path) -> Results:
     """Its `stepping_seconds` and `linear_iterations` are the pipeline's."""
-    with Signals().listening() as signals, opened(case, "cpu", 1, None) as problem:
+    with opened(case, "cpu", 1, None) as problem:
         tissue = problem.model
         shared = _export(tissue, folder / "system")
         with _child(folder / "system", settings) as child:
             scheme = PetscSplit(tissue, child, shared)
-            simulation = Simulation(Problem(tissue, lambda _: scheme), folder / "results", resume=False)
-            simulation.run(signals)
+            simulation = Simulation(Problem(tissue, lambda _: scheme))
+            output = RunFolder(simulation, folder / "results")
+            simulation.advance()
             theirs = json.loads(child.communicate()[0])
         seconds = tissue.watch.seconds
         seconds["parabolic solve"] = theirs["parabolic"]
         seconds["main solve"] = theirs["elliptic"]
         tissue.solvers.log.solves = theirs["solves"]
         tissue.solvers.log.iterations = theirs["iterations"]
-        simulation.finish(theirs["setup"], seconds["membrane"] + theirs["parabolic"] + theirs["elliptic"])
+        output.finish(theirs["setup"], seconds["membrane"] + theirs["parabolic"] + theirs["elliptic"])
     return load_results(folder / "results")

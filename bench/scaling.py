@@ -20,14 +20,14 @@ from .virtual import VirtualCommunicator, on_ranks
 
 app = typer.Typer(add_completion=False)
 
-SHARE = {"bidomain": (16, 16, 16), "emi": (1, 4, 4)}  # elements, or myocytes: about 4,200 unknowns
+UNIT = {"bidomain": (16, 16, 16), "emi": (1, 4, 4)}  # elements, or myocytes: about 4,200 unknowns
 VIRTUAL_RANKS = (8, 64, 512)
 
 
-def shares_of(model: str, shares: int) -> Case:
+def case_of(model: str, units: int) -> Case:
     """For a power of two."""
-    size = list(SHARE[model])
-    for doubling in range(shares.bit_length() - 1):
+    size = list(UNIT[model])
+    for doubling in range(units.bit_length() - 1):
         size[doubling % 3] *= 2
     tables = cells(size, "myocytes", MYOCYTE) if model == "emi" else slab(size)
     return case(tables, solver_rtol=1e-8, solver_share_identical=False)
@@ -69,15 +69,15 @@ def busiest(study: Case, ranks: int) -> Row:
 @app.command()
 def virtual(model: str, ranks: int) -> None:
     """One point of the study, as JSON."""
-    busiest(shares_of(model, 8), 2)  # loads the kernels, which belong to no rank
+    busiest(case_of(model, 8), 2)  # loads the kernels, which belong to no rank
     tracemalloc.start()
-    print(json.dumps({"model": model, "ranks": ranks, **busiest(shares_of(model, ranks), ranks)}))
+    print(json.dumps({"model": model, "ranks": ranks, **busiest(case_of(model, ranks), ranks)}))
 
 
 @app.command()
-def real(model: str, shares: int, executor: str = "auto") -> None:
-    """The same solve for so many shares, timed on the ranks that the launcher started, as JSON."""
-    found = solve(shares_of(model, shares), executor=executor, threads=1, repeats=5)
+def real(model: str, units: int, executor: str = "auto") -> None:
+    """The same solve for so many units, timed on the ranks that the launcher started, as JSON."""
+    found = solve(case_of(model, units), executor=executor, threads=1, repeats=5)
     if world().is_root:
         print(json.dumps(found))
 
@@ -87,7 +87,7 @@ def table(again: bool = True) -> None:
     """The counts, and what they mean for Karolina. With --no-again, those of the last time are used."""
     kept = RESULTS / "scaling-counts.json"
     if again:
-        points = [launched(1, "bench.scaling", "virtual", model, ranks) for model in SHARE for ranks in VIRTUAL_RANKS]
+        points = [launched(1, "bench.scaling", "virtual", model, ranks) for model in UNIT for ranks in VIRTUAL_RANKS]
         RESULTS.mkdir(parents=True, exist_ok=True)
         kept.write_text(json.dumps(points, indent=1))
     points = json.loads(kept.read_text())

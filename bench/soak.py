@@ -51,9 +51,9 @@ def true_residuals():
     ratios = []
     apply = KrylovSolver.apply
 
-    def checked(solver, b, x):
+    def checked(solver, b, x, *criteria):
         solver._loggers.append(log := ConvergenceLogger())
-        apply(solver, b, x)
+        apply(solver, b, x, *criteria)
         solver._loggers.remove(log)
         residual = solver.space.zeros()
         solver.matrix.apply(x, residual)

@@ -30,7 +30,7 @@ def as_a_truth() -> Iterator[None]:
         null = sp.csc_array(np.reshape(solver.nullspace, (-1, size))) * columns.max()
         return splu(sp.block_array([[sp.csc_array(columns.T), null.T], [null, None]], format="csc"))
 
-    def solve(solver: KrylovSolver, b: np.ndarray, x: np.ndarray) -> None:
+    def solve(solver: KrylovSolver, b: np.ndarray, x: np.ndarray, *criteria: object) -> None:
         if not np.isfinite(b).all():
             raise NumericalError("the right-hand side is not finite")
         x[:] = factors_of(solver).solve(np.append(b, np.zeros(len(solver.nullspace))))[: len(x)]

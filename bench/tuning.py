@@ -79,8 +79,8 @@ def errors(points, angle, mass, folder):
         case = load_case(tables | {"stimulus": stimulus}, keys)
         activation = run(case, folder / "out", overwrite=True, executor="cpu", threads=1).maps["activation"]
 
-        share = travelled / (TRAVEL * speed)
-        counted = (share > MEASURED[0]) & (share < MEASURED[1]) & (np.abs(from_centre @ sideways) < 0.31)
+        fraction = travelled / (TRAVEL * speed)
+        counted = (fraction > MEASURED[0]) & (fraction < MEASURED[1]) & (np.abs(from_centre @ sideways) < 0.31)
         found.append(10 / np.polyfit(travelled[counted], activation[counted], 1)[0] / speed - 1)
     return found
 

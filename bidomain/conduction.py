@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
+from gpu_bddc.domain.materials import Materials
 from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.mesh.fibres import conductivity_tensors
 from gpu_bddc.mesh.mesh import Block
-from gpu_bddc.physics.materials import Materials
 
 Conductivity = Literal["intra", "extra", "sum", "monodomain"]
 

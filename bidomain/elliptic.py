@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.linalg import stop
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.space import Space
@@ -36,15 +37,15 @@ class Elliptic:
         self.sources = matrix.space.zeros()
         self._rhs = matrix.space.zeros()
         self.free_ue = matrix.space.zeros()
-        self._replay = tissue.executor.kernels.replays()
+        self._as_graph = tissue.executor.kernels.graph_cache()
 
     def couple(self, intra: sp.csr_array) -> None:
         self._from_ue, self._from_v = _couplings(self._tissue, intra, self.solver.space)
 
-    def solve(self) -> None:
-        self._replay("right-hand side", self._set_right_hand_side)
-        self.solver.apply(self._rhs, self.free_ue)
-        self._replay("publish", self._publish)
+    def solve(self, criteria: stop.Criteria | None = None) -> None:
+        self._as_graph("right-hand side", self._set_right_hand_side)
+        self.solver.apply(self._rhs, self.free_ue, criteria)
+        self._as_graph("publish", self._publish)
 
     def _set_right_hand_side(self) -> None:
         executor = self._tissue.executor
@@ -58,19 +59,20 @@ class Elliptic:
     def restore(self, potentials: np.ndarray) -> None:
         self._tissue.extracellular.restore(potentials, self.free_ue)
 
-    def inflow(self, out: Array) -> None:
+    def intra_times_ue(self, out: Array) -> None:
         """out = A_i u_e, on the sites."""
         extracellular = self._tissue.extracellular
         self._from_ue.apply(self.free_ue, out)
         if extracellular.held:
-            extracellular.held.add_inflow(1.0, extracellular.ue, out)
+            extracellular.held.add_intra_product(1.0, extracellular.ue, out)
 
-    def reciprocal(self, load: np.ndarray) -> np.ndarray:
+    def reciprocal(self, load: np.ndarray, tolerance: float) -> np.ndarray:
         """Weights (sites,) such that load . u_e = weights . v. With (A_i + A_e) y = load (nodes,), they are -A_i y."""
         tissue = self._tissue
         response = self.solver.space.zeros()
         image = tissue.sites.space.zeros()
-        self.solver.apply(tissue.executor.array(load[tissue.extracellular.is_free]), response)
+        criteria: stop.Criteria = [stop.RelativeResidual(tolerance), stop.Iterations(tissue.case.solver.max_iterations)]
+        self.solver.apply(tissue.executor.array(load[tissue.extracellular.is_free]), response, criteria)
         self._from_ue.apply(response, image)
         return -tissue.executor.to_host(image)
 

@@ -21,17 +21,17 @@ class HeldVoltages:
         self._total = total @ not_free
         self._total.eliminate_zeros()
         self._intra = Csr(sites, intra @ not_free)
-        self._inflow = sites.zeros()
+        self._product = sites.zeros()
         self.values = self._nodes.zeros()
 
     def outflow(self, voltages: np.ndarray) -> np.ndarray:
         """(A_i + A_e) g. Collective."""
         return self._nodes.reduce(self._total @ voltages)
 
-    def add_inflow(self, factor: float, potentials: Array, out: Array) -> None:
+    def add_intra_product(self, factor: float, potentials: Array, out: Array) -> None:
         """out += factor A_i g, for the g that `potentials` (nodes,) has. Collective."""
-        self._intra.apply(potentials, self._inflow)
-        self._nodes.executor.kernels.axpby(factor, self._inflow, 1.0, out)
+        self._intra.apply(potentials, self._product)
+        self._nodes.executor.kernels.axpby(factor, self._product, 1.0, out)
 
 
 class Extracellular:

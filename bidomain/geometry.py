@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case, MeshTable
+from gpu_bddc.domain.domain import Domain
+from gpu_bddc.domain.generated_meshes import generated_domain, require_room, round_boxes, tissue_grid
+from gpu_bddc.domain.materials import Materials
+from gpu_bddc.domain.mesh_files import Cutting, file_domain
+from gpu_bddc.domain.sites import Sites
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
 from gpu_bddc.mesh.metric import voxel_edges
 from gpu_bddc.mesh.spreading import count_used_nodes
-from gpu_bddc.physics.domain import Domain
-from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes, tissue_grid
-from gpu_bddc.physics.materials import Materials
-from gpu_bddc.physics.mesh_files import Cutting, file_domain
-from gpu_bddc.physics.sites import Sites
 
 from .conduction import Conduction
 from .demands import Demands
@@ -48,7 +48,7 @@ def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Dem
 
     patch_nodes = NODES_PER_PATCH if demands.follows_fronts else None
     sigma = np.add(case.tissue.sigma_i, case.tissue.sigma_e) if demands.fields else None
-    if case.mesh.file:
+    if not case.mesh.shape:
 
         def cutting_for(mesh: Mesh) -> Cutting:
             return Cutting(np.array([count_used_nodes(mesh, comm) / nodes_per_subdomain(mesh.dimension)]), sigma=sigma)

@@ -54,7 +54,7 @@ class Layout:
         return np.flatnonzero(Mesh(self._in_tissue.points, self._in_tissue.blocks).used_nodes())
 
     def mass(self) -> sp.csr_array:
-        return self._in_tissue.mass(self._tissue.conduction.capacity, self._tissue.case.time.mass)
+        return self._tissue.discretisation.mass(self._in_tissue, self._tissue.conduction.capacity)
 
     def stiffness(self, which: Conductivity) -> sp.csr_array:
         """A bath continues the extracellular space, and so counts in `extra` and `sum`."""

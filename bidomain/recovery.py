@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from gpu_bddc.linalg import stop
 from gpu_bddc.physics.solvers import Solvers
 
 from .elliptic import Elliptic
@@ -14,7 +13,7 @@ from .tissue import Tissue
 
 log = logging.getLogger("gpu_bddc")
 
-_LEAD_TOLERANCE = 1e-9  # a lead field serves the whole run, and a far lead sees a tiny share of its source
+_LEAD_TOLERANCE = 1e-9  # a lead field serves the whole run, and a far lead sees a tiny fraction of its source
 
 
 class Recovery:
@@ -36,10 +35,7 @@ class Recovery:
         """(points, sites): times v, they give u_e at the nearest nodes."""
         tissue = self._tissue
         grounding = tissue.extracellular.grounding
-        solver = self._elliptic.solver
-        usual_criteria = solver.criteria
         tolerance = min(_LEAD_TOLERANCE, tissue.case.solver.rtol)
-        solver.criteria = [stop.RelativeResidual(tolerance), stop.Iterations(tissue.case.solver.max_iterations)]
 
         weights = []
         with tissue.watch("solves for u_e"):
@@ -47,6 +43,6 @@ class Recovery:
                 # A unit current that is drawn off evenly measures against the mean of u_e.
                 (on_owner,) = tissue.domain.electrode_weights(tissue.outside, [point])
                 density = tissue.outside.space.reduce(on_owner) / grounding.volume
-                weights.append(self._elliptic.reciprocal(grounding.load_vector(density, balance=True, when="")))
-        solver.criteria = usual_criteria
+                load = grounding.load_vector(density, balance=True, when="")
+                weights.append(self._elliptic.reciprocal(load, tolerance))
         return np.array(weights)

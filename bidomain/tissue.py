@@ -1,6 +1,6 @@
 """A piece of tissue, discrete in space: its vectors, the operators that schemes are built from, and its outputs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
+from gpu_bddc.domain.materials import Materials
 from gpu_bddc.errors import InputError
-from gpu_bddc.fem.assembly import Assembler, diagonal_matrix
+from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import entry_rows, renumber
@@ -18,8 +19,7 @@ from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.grounding import Grounding
-from gpu_bddc.physics.materials import Materials
-from gpu_bddc.physics.model import Field, LeadField, OutputGrid
+from gpu_bddc.physics.model import Field, LeadField, OutputGrid, Surface
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 
@@ -52,6 +52,7 @@ class Tissue:
         self.executor = executor
         self.comm = comm
         self.watch = watch
+        self.discretisation = case.time.discretisation
 
         with watch("mesh"):
             self.domain = load_domain(case, executor, comm, demands)
@@ -73,7 +74,16 @@ class Tissue:
         self.bytes_per_node = demands.bytes_per_node_in(self.domain.dimension)
         self.sites, tissue_blocks = in_tissue
         self.outside, self.outside_blocks = everywhere
-        self.surface = OutputGrid(_GRID, self.domain.node_count, self.sites.nodes, self.sites.points, tissue_blocks)
+        self.surface = Surface(
+            _GRID,
+            self.domain.node_count,
+            self.sites.nodes,
+            self.sites.points,
+            tissue_blocks,
+            owned=self.sites.space.owned,
+        )
+        has_ue = case.model != "monodomain" or case.output.solves_for_frames
+        self.grid_of_field = dict.fromkeys(["v"] * (case.model != "laplace") + ["ue"] * has_ue, _GRID)
         self.electrodes_in_mesh = case.output.ecg in ("lead-fields", "solve") or (
             case.output.ecg == "auto" and self.has_bath and case.model == "bidomain"
         )
@@ -84,10 +94,7 @@ class Tissue:
         with watch("assembly"):
             self.assembler = Assembler(executor, self.sites.points, tissue_blocks)
             capacity, volume = self.assembler.lumped(self.conduction.capacity, lambda _: 1.0)
-            if case.time.mass == "lumped":
-                self.mass = diagonal_matrix(capacity)
-            else:
-                self.mass = self.assembler.mass(self.conduction.capacity, case.time.mass)
+            self.mass = self.discretisation.mass(self.assembler, self.conduction.capacity, capacity)
             self._site_volumes = self.sites.space.reduce(volume)
             self.capacitance = self.sites.space.reduce(capacity) / self._site_volumes
             self._extracellular = self._new_extracellular()
@@ -105,7 +112,7 @@ class Tissue:
         if self.has_bath:
             everywhere = Assembler(self.executor, self.outside.points, self.outside_blocks)
         if not self.case.has_extracellular_space:
-            if self.case.mesh.file:
+            if not self.case.mesh.shape:
                 self.domain.warn_of_pieces(self.outside.space, self.outside.space.pieces(everywhere.pattern))
             return None
 
@@ -163,7 +170,7 @@ class Tissue:
         local.data[np.abs(local.data) < _ROUND_OFF * local.diagonal()[entry_rows(local)]] = 0
         return self.solvers.jacobi(Csr(space, local), space.reduce(local.diagonal()))
 
-    # For the study
+    # For the simulation
 
     @property
     def ue(self) -> Array | None:
@@ -179,20 +186,23 @@ class Tissue:
 
     def grids(self) -> list[OutputGrid]:
         mesh = self.domain.mesh
-        return [OutputGrid(_GRID, self.domain.node_count, mesh.ids, mesh.points, mesh.blocks, self.domain.twins)]
+        return [OutputGrid(_GRID, self.domain.node_count, mesh.ids, mesh.points, mesh.blocks, self.domain.merged_nodes)]
 
-    def fields(self) -> dict[str, Field]:
-        fields = {"v": Field(_GRID, self.sites.nodes, self.executor.to_host(self.membrane.v))}
-        if self.recovery and self.case.output.solves_for_frames:
+    def fields(self, names: Sequence[str]) -> dict[str, Field]:
+        return {name: self.surface.field(self.membrane.v) if name == "v" else self._ue_field() for name in names}
+
+    def _ue_field(self) -> Field:
+        if self.recovery:
             self.recovery().solve()
-        elif self.ue is None:
-            return fields
-        ue = {"ue": Field(_GRID, self.outside.nodes, self.executor.to_host(self.extracellular.ue))}
-        return ue if self.case.model == "laplace" else fields | ue
+        return Field(_GRID, self.outside.nodes, self.extracellular.ue, self.outside.space.owned)
 
     def potentials(self) -> tuple[Space, np.ndarray]:
         space = self.outside.space
         return space, np.zeros(space.size) if self.ue is None else self.executor.to_host(self.ue)
+
+    def potentials_with(self, v: Array) -> np.ndarray:
+        """u_e follows in the next step."""
+        return self.potentials()[1].copy()
 
     def lead_field(self, points: list[list[float]]) -> LeadField:
         if self.recovery and self.electrodes_in_mesh:

@@ -2,17 +2,17 @@
 
 from gpu_bddc.case.schema import Case
 
-# As shares of an element's conductance. About here the two spaces solve equally fast, on generated and on real cells.
+# As fractions of an element's conductance. About here the two spaces solve equally fast, on generated and real cells.
 _STRONGEST_MEMBRANE = 0.15
 _STRONGEST_GAP = 0.25
 
-_LEAST_DOUBLED_SHARE = 0.1  # likewise
+_LEAST_DOUBLED_FRACTION = 0.1  # likewise
 
 
-def takes_small_space(case: Case, spacing: float, doubled_share: float = 1.0) -> bool:
+def takes_small_space(case: Case, spacing: float, doubled_fraction: float = 1.0) -> bool:
     """The small one needs faces that conduct far less than an element of this size (cm) does.
 
-    It gains only if a good share of the nodes lie on faces, and so have two unknowns.
+    It gains only if a good fraction of the nodes lie on faces, and so have two unknowns.
     """
     if case.solver.coarse_space != "auto":
         return case.solver.coarse_space == "small"
@@ -25,4 +25,4 @@ def takes_small_space(case: Case, spacing: float, doubled_share: float = 1.0) ->
     membrane = max(given("capacitance")) / case.time.step
     gap = 1 / min(given("gap_resistance") + [junction.resistance for junction in case.junction])
     is_weak = membrane <= _STRONGEST_MEMBRANE * element and gap <= _STRONGEST_GAP * element
-    return is_weak and doubled_share >= _LEAST_DOUBLED_SHARE and case.solver.suits_small_space
+    return is_weak and doubled_fraction >= _LEAST_DOUBLED_FRACTION and case.solver.suits_small_space

@@ -6,6 +6,9 @@ from math import factorial, prod
 import numpy as np
 
 from gpu_bddc.case.schema import Case, MeshTable
+from gpu_bddc.domain.domain import Domain
+from gpu_bddc.domain.generated_meshes import generated_domain, require_room, round_boxes
+from gpu_bddc.domain.mesh_files import Cutting, file_domain
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.indexing import number_rows
@@ -15,9 +18,6 @@ from gpu_bddc.mesh.partition import deal_out, nodes_in_groups
 from gpu_bddc.mesh.shapes import SHAPES, signed_measures
 from gpu_bddc.mesh.spreading import count_used_nodes
 from gpu_bddc.mesh.tags import FURTHER_TAGS, tagged
-from gpu_bddc.physics.domain import Domain
-from gpu_bddc.physics.generated_meshes import generated_domain, require_room, round_boxes
-from gpu_bddc.physics.mesh_files import Cutting, file_domain
 
 from .coarse_space import takes_small_space
 from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number
@@ -38,7 +38,7 @@ _LIKELY_EXTENT = (2e-4, 10)  # cm: from a part of a cell to a heart
 
 def load_domain(case: Case, executor: Executor, comm: Communicator) -> tuple[Domain, bool]:
     """And whether it gets the small coarse space."""
-    if case.mesh.file:
+    if not case.mesh.shape:
         domain, is_small = _from_file(case, executor, comm)
     else:
         voxels = case.mesh.voxels
@@ -57,8 +57,8 @@ def _from_file(case: Case, executor: Executor, comm: Communicator) -> tuple[Doma
         nonlocal is_small
         spaces = _spaces(mesh, case.mesh, comm)
         unknowns = nodes_in_groups(mesh, spaces, comm)
-        doubled_share = unknowns.sum() / count_used_nodes(mesh, comm) - 1
-        is_small = takes_small_space(case, _spacing(mesh, comm), doubled_share)
+        doubled_fraction = unknowns.sum() / count_used_nodes(mesh, comm) - 1
+        is_small = takes_small_space(case, _spacing(mesh, comm), doubled_fraction)
 
         parts = unknowns / _NODES_PER_SUBDOMAIN[mesh.dimension]
         if is_small:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.domain.sites import Sites
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Projector, sparse_product
-from gpu_bddc.physics.sites import Sites
 
 from .layout import Layout
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from gpu_bddc.case.schema import Case
+from gpu_bddc.domain.materials import Materials
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator
 from gpu_bddc.linalg.indexing import scramble
 from gpu_bddc.mesh.mesh import Block
-from gpu_bddc.physics.materials import Materials
 
 from .faces import is_gap
 

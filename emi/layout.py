@@ -12,16 +12,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
+from gpu_bddc.domain.domain import Domain
+from gpu_bddc.domain.materials import Materials
+from gpu_bddc.domain.sites import Sites
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.linalg import Executor
 from gpu_bddc.linalg.indexing import add_keeping_zeros, distinct, entry_rows, sum_by_index
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh
-from gpu_bddc.physics.domain import Domain
 from gpu_bddc.physics.grounding import Grounding
-from gpu_bddc.physics.materials import Materials
-from gpu_bddc.physics.sites import Sites
 from gpu_bddc.substructure import SubdomainMatrix
 from gpu_bddc.substructure.matrix import Parts
 
@@ -47,7 +47,7 @@ class Layout:
     """
 
     def __init__(self, case: Case, executor: Executor, domain: Domain, materials: Materials) -> None:
-        self._mass_kind = case.time.mass
+        self._discretisation = case.time.discretisation
         self._executor = executor
         self._materials = materials
         mesh = domain.mesh
@@ -136,7 +136,7 @@ class Layout:
             for face, of_face in zip(self.faces, keys)
         ]
         assembler = Assembler(self._executor, self.points[own_row], faces)
-        mass = assembler.mass(lambda face: density(face) / 2, self._mass_kind)
+        mass = self._discretisation.mass(assembler, lambda face: density(face) / 2)
 
         # [u]_i [v]_j = (u_own - u_trace)_i (v_own - v_trace)_j
         i = entry_rows(mass)

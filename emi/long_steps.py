@@ -31,20 +31,20 @@ class LongSteps:
         self._rows = dict(zip(SLOT_ROWS, self._slots))
         self._due = executor.indices(np.ones(counts.sum()))
 
-    def react(self, step: float, time: float, inflow: Array, moved: Array) -> None:
-        """As `Membrane.react`. The ionic current is linearised on the way that v takes with this `inflow` (sites,)."""
+    def react(self, step: float, time: float, diffusion_rate: Array, moved: Array) -> None:
+        """As `Membrane.react`. The ionic current is linearised along v's way under this `diffusion_rate` (sites,)."""
         kernels = self._executor.kernels
         rows = self._rows
         self._slots.fill(0.0)
         for name in ("tile step", "time left", "substep"):
             rows[name].fill(step)
-        for name, values in (("v", self._membrane.v), ("base", self._membrane.v), ("inflow", inflow)):
+        for name, values in (("v", self._membrane.v), ("base", self._membrane.v), ("diffusion rate", diffusion_rate)):
             kernels.gather(values, self._site_of_slot, rows[name])
         self._cells.run(time, 0.0, self._slots, self._due)
 
-        # moved = v + step (slope - inflow)
+        # moved = v + step (slope - diffusion rate)
         kernels.gather(rows["slope"], self._slot_of_site, moved)
-        kernels.axpby(-step, inflow, step, moved)
+        kernels.axpby(-step, diffusion_rate, step, moved)
         kernels.axpby(1.0, self._membrane.v, 1.0, moved)
 
 
@@ -58,12 +58,12 @@ class _LoneCells:
         self._long_ticks = table.with_accuracy(accuracy).longer_steps
         self._long_steps = LongSteps(self._membrane, table.step) if self._long_ticks else None
         self._most_change = accuracy * sample.millivolt
-        self._no_inflow = np.zeros(len(cells))
+        self._no_diffusion = np.zeros(len(cells))
 
     def restart(self) -> np.ndarray:
         """Only once."""
         self._tick = 0
-        self._rate = np.full_like(self._no_inflow, np.inf)  # in a tick
+        self._rate = np.full_like(self._no_diffusion, np.inf)  # in a tick
         return self._membrane.v.copy()
 
     def advance(self, pulse: Pulse, first: int, last: int) -> np.ndarray:
@@ -76,9 +76,9 @@ class _LoneCells:
             ticks = longest if is_calm and np.abs(self._rate).max() * longest <= self._most_change else 1
 
             moved = np.empty_like(membrane.v)
-            membrane.write("stimulus", self._no_inflow + amplitude)
+            membrane.write("stimulus", self._no_diffusion + amplitude)
             if ticks > 1 and self._long_steps:
-                self._long_steps.react(ticks * self.step, self._tick * self.step, self._no_inflow, moved)
+                self._long_steps.react(ticks * self.step, self._tick * self.step, self._no_diffusion, moved)
             else:
                 membrane.react(self.step, self._tick * self.step, moved)
             self._rate = (moved - membrane.v) / ticks

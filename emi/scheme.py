@@ -3,7 +3,9 @@
 A step works on the interface alone. Only electrodes put a load on the interiors, and that seldom changes.
 """
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,13 +14,16 @@ from gpu_bddc.linalg import stop
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr, sparse_product
 from gpu_bddc.physics.scheme import PerStep
+from gpu_bddc.physics.step_sizes import StepSizes
+from gpu_bddc.physics.stepper import Forcing, skipped_work
+from gpu_bddc.physics.whole_steps import WholeSteps
 from gpu_bddc.substructure import SubdomainMatrix
 
 from .faces import is_gap
 from .long_steps import LongSteps
 from .tissue import CellTissue
 
-# The accuracy over these, in mV, is the share of the change, or of b, that a solve may leave.
+# The accuracy over these, in mV, is the fraction of the change, or of b, that a solve may leave.
 _VOLTAGE_SCALE = 10  # a front then moves by about a tenth of the step's own error
 _VOLTAGE_SCALE_AT_REST = 5e5  # the default rtol at the default accuracy
 
@@ -47,15 +52,15 @@ class Imex:
 
         self._moved = tissue.sites.space.zeros()
         self._b = self._interface.space.zeros()
-        self._replay = tissue.executor.kernels.replays()
+        self._as_graph = tissue.executor.kernels.graph_cache()
 
     def advance(self, time: float, step: float) -> None:
-        self._replay(step, partial(self._set_right_hand_side, step), time)
+        self._tissue.membrane.as_graph(step, partial(self._set_right_hand_side, step), time)
         with self._tissue.watch("main solve"):
             interface_solver = self._solvers[step].inner
             assert interface_solver is not None
             self._solve(interface_solver)
-        self._replay("publish", self._interface.publish)
+        self._as_graph("publish", self._interface.publish)
 
     def _set_right_hand_side(self, step: float, time: float) -> None:
         with self._tissue.watch("membrane"):
@@ -77,11 +82,10 @@ class Imex:
         self._interface.restore(potentials)
 
 
-class Multirate(Imex):
+class _ControlledImex(Imex):
     """What carries over from tissue: a tolerance that follows from the accuracy, and error control on the states.
 
-    The study chooses the long steps, which all cells take together.
-    The tolerance is a share of the change in b since the last step. b itself is mostly the resting potential.
+    The tolerance is a fraction of the change in b since the last step. b itself is mostly the resting potential.
     A new load on the electrodes dwarfs the membranes' part of that change, and so is solved for in full.
     """
 
@@ -92,21 +96,23 @@ class Multirate(Imex):
 
         table = tissue.case.time.with_accuracy(tissue.membrane.accuracy)
         self._long_steps = LongSteps(tissue.membrane, table.step) if table.longer_steps else None
-        self._inflow = tissue.sites.space.zeros()
+        self._diffusion_rate = tissue.sites.space.zeros()
         self._last_step: float | None = None
 
     def advance(self, time: float, step: float) -> None:
         executor = self._tissue.executor
         if step > self._tissue.case.time.step and self._last_step:
-            # inflow = (v - v*) / step, of the last step
-            executor.copy(self._moved, self._inflow)
-            executor.kernels.axpby(1 / self._last_step, self._tissue.membrane.v, -1 / self._last_step, self._inflow)
+            # diffusion rate = (v - v*) / step, of the last step
+            executor.copy(self._moved, self._diffusion_rate)
+            executor.kernels.axpby(
+                1 / self._last_step, self._tissue.membrane.v, -1 / self._last_step, self._diffusion_rate
+            )
         super().advance(time, step)
         self._last_step = step
 
     def _react(self, step: float, time: float) -> None:
         if step > self._tissue.case.time.step and self._long_steps:
-            self._long_steps.react(step, time, self._inflow, self._moved)
+            self._long_steps.react(step, time, self._diffusion_rate, self._moved)
         else:
             super()._react(step, time)
 
@@ -120,10 +126,36 @@ class Multirate(Imex):
         case = self._tissue.case
         is_new = self._load_solved_for != self._interface.load_number
         self._load_solved_for = self._interface.load_number
-        share_of_change = 0.0 if is_new else case.time.accuracy / _VOLTAGE_SCALE
-        solver.criteria = [
-            stop.ShareOf(share_of_change, self._change),
+        fraction_of_change = 0.0 if is_new else case.time.accuracy / _VOLTAGE_SCALE
+        criteria: stop.Criteria = [
+            stop.RelativeTo(fraction_of_change, self._change),
             stop.RelativeResidual(case.time.accuracy / _VOLTAGE_SCALE_AT_REST),
             stop.Iterations(case.solver.max_iterations),
         ]
-        super()._solve(solver)
+        solver.apply(self._b, self._interface.u, criteria)
+
+    def restore(self, potentials: np.ndarray) -> None:
+        super().restore(potentials)
+        self._load_solved_for = None
+        self._last_step = None
+
+
+class Multirate(WholeSteps):
+    """All cells take a long step together, while v changes by less than the accuracy in it."""
+
+    main_matrix = staticmethod(Imex.main_matrix)
+
+    def __init__(self, tissue: CellTissue) -> None:
+        membrane = tissue.membrane
+        longer_steps = tissue.case.time.with_accuracy(membrane.accuracy).longer_steps
+        sizes = StepSizes(tissue, longer_steps, membrane.accuracy * membrane.millivolt)
+        super().__init__(tissue, _ControlledImex(tissue), sizes)
+
+    def advance(self, event: int, until: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+        first = self.tick
+        super().advance(event, until, forcing, between)
+        for passed in range(first + 1, self.tick):
+            between(passed)
+
+    def savings(self, ticks: int) -> dict[str, Any]:
+        return skipped_work(self, ticks)

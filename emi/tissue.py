@@ -1,19 +1,21 @@
 """Cells in their extracellular space, discrete in space: the membrane's sites, the potentials and the outputs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from gpu_bddc.case.schema import Case
+from gpu_bddc.domain.materials import Materials
+from gpu_bddc.domain.sites import Sites
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
+from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
 from gpu_bddc.physics.cells import build_membrane
-from gpu_bddc.physics.materials import Materials
-from gpu_bddc.physics.model import Field, LeadField, OutputGrid
-from gpu_bddc.physics.sites import Sites
+from gpu_bddc.physics.model import Field, LeadField, OutputGrid, Surface
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
@@ -37,6 +39,7 @@ class CellTissue:
 
     front_width: float | None = None
     electrodes_in_mesh = True
+    grid_of_field = {"v": "membrane", "ui": "volume", "ue": "volume"}
 
     def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> None:
         self.case = case
@@ -54,7 +57,9 @@ class CellTissue:
             self.layout = Layout(case, executor, self.domain, materials)
             self.sites, membranes = _find_sites(self.layout)
             space = self.sites.space
-            self.surface = OutputGrid("membrane", space.global_size, space.positions, self.sites.points, membranes)
+            self.surface = Surface(
+                "membrane", space.global_size, space.positions, self.sites.points, membranes, owned=space.owned
+            )
 
         material_of_site = self.sites.largest(materials.of_elements)
         self.capacitance = materials.values("capacitance")[material_of_site]
@@ -89,14 +94,13 @@ class CellTissue:
         """At rest. The engine finds the interface, so the first use costs its set-up for the case's step."""
         solver = self.solvers.generate(self.matrix(self.case.time.step))
         interface = InterfacePotentials(self.layout, solver, self.sites, self.membrane.v, self.ue, bool(self.injection))
-        interface.restore(self._resting_potentials())
+        interface.restore(self._lifted(self.executor.to_host(self.membrane.v)))
         return interface
 
-    def _resting_potentials(self) -> np.ndarray:
-        """u_e = 0 and u_i = v. Away from its membrane a cell has the mean of its v, and without one that of all."""
+    def _lifted(self, v: np.ndarray) -> np.ndarray:
+        """(unknowns,): u_e = 0, u_i = v. Inside, a cell has the mean of its v, or without a membrane that of all."""
         layout = self.layout
         space = self.sites.space
-        v = self.executor.to_host(self.membrane.v)
 
         cell_of_site = space.ids[space.owned] % layout.label_count
         totals = np.bincount(cell_of_site, v[space.owned], layout.label_count)
@@ -111,6 +115,10 @@ class CellTissue:
 
     def potentials(self) -> tuple[Space, np.ndarray]:
         return self.layout.space, self.interface.expanded()
+
+    def potentials_with(self, v: Array) -> np.ndarray:
+        """The jump is in u_i alone."""
+        return self.interface.expanded() + self._lifted(self.executor.to_host(v - self.membrane.v))
 
     def lead_field(self, points: list[list[float]]) -> LeadField:
         """An electrode reads u_e at the nearest node."""
@@ -134,14 +142,14 @@ class CellTissue:
         )
         return [volume, self.surface]
 
-    def fields(self) -> dict[str, Field]:
-        space, u = self.potentials()
-        is_outside = self.layout.label_of_unknown == EXTRACELLULAR
-        return {
-            "v": Field(self.surface.name, self.surface.numbers, self.executor.to_host(self.membrane.v)),
-            "ui": Field("volume", space.positions[~is_outside], u[~is_outside]),
-            "ue": Field("volume", space.positions[is_outside], u[is_outside]),
-        }
+    def fields(self, names: Sequence[str]) -> dict[str, Field]:
+        fields = {"v": self.surface.field(self.membrane.v)}
+        if set(names) - {"v"}:
+            space, u = self.potentials()
+            is_outside = self.layout.label_of_unknown == EXTRACELLULAR
+            for name, part in (("ui", ~is_outside), ("ue", is_outside)):
+                fields[name] = Field("volume", space.positions[part], self.executor.array(u[part]), space.owned[part])
+        return {name: fields[name] for name in names}
 
 
 def _require_plain_conductors(materials: Materials) -> None:

@@ -14,12 +14,25 @@ if not (_FOLDER / "kernels").is_dir():
 _HOMES = {
     "Case": "case.schema",
     "load_case": "case.toml_file",
+    "Mesh": "domain.array_mesh",
+    "Simulation": "study.simulation",
     "run": "study.simulation",
     "solve": "study.single_solve",
     "check": "study.preflight",
     "load_results": "results.reader",
 }
-__all__ = ["Case", "InputError", "NumericalError", "check", "load_case", "load_results", "run", "solve"]
+__all__ = [
+    "Case",
+    "InputError",
+    "Mesh",
+    "NumericalError",
+    "Simulation",
+    "check",
+    "load_case",
+    "load_results",
+    "run",
+    "solve",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -60,7 +60,7 @@ class HostKernels:
     def relay(self, sent: Array, received: Array, for_messages: bool) -> Relay:
         return Relay(sent, received)
 
-    def replays(self) -> Any:
+    def graph_cache(self) -> Any:
         return _just_do
 
     def aside(self, action: Callable[[], object]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from gpu_bddc import check, load_case
-from gpu_bddc.physics.generated_meshes import tissue_grid
+from gpu_bddc.domain.generated_meshes import tissue_grid
 from tests.helpers import BIN, ROOT, case, launch
 
 COARSER = {"left-ventricle": [60, 36, 24], "ventricle-in-bath": [28, 16, 12]}  # whose set-up would take too long

@@ -10,8 +10,8 @@ import numpy as np
 from bidomain.multirate.tiled_tissue import TiledTissue
 from bidomain.tissue import Tissue
 from gpu_bddc.linalg import Executor
+from gpu_bddc.linalg.crossings import Detector, rows_at_start
 from gpu_bddc.linalg.tally import Tally
-from gpu_bddc.study.maps import Maps
 from gpu_bddc.study.startup import opened
 
 from ..bandwidth import KernelCalls, engine_calls
@@ -82,7 +82,7 @@ def _tile_calls(tissue: Tissue) -> tuple[Callable[[], None], KernelCalls]:
     membrane.write("v", membrane.v)
 
     tiled = TiledTissue(membrane, tissue.mass, tissue.stiffness("monodomain"), tissue.case.time, tissue.watch)
-    tiled.start(0, Maps(tissue).crossings(False, []))
+    tiled.start(0, [Detector(0.0, 0.9, executor.array(rows_at_start(executor.to_host(membrane.v), 0.0, lists=False)))])
     tiles = tiled.tiles
     kernels = executor.kernels.tile_kernels(tiles)
     maps = executor.zeros(6, tiled.tiling.slots.size)

@@ -10,10 +10,10 @@ from unittest.mock import MagicMock
 import numpy as np
 
 from gpu_bddc import load_results, run
-from gpu_bddc.linalg import Communicator
 from gpu_bddc.physics.model import Model
-from gpu_bddc.study.signals import Signals
-from gpu_bddc.study.simulation import Simulation
+from gpu_bddc.simulation.parts import Observer
+from gpu_bddc.simulation.simulation import Simulation
+from gpu_bddc.study.run_folder import RunFolder
 from gpu_bddc.study.startup import opened
 
 from .. import cell_peers
@@ -26,14 +26,12 @@ _TOLERANCE = 0.05  # of a fraction of the sites, which a front that is 2% off ca
 _FOR_TORCHCORS_FILES = ("pyvista", "wfdb")  # it imports them at once, but its solver uses neither
 
 
-class _WithinTheTurn(Signals):
+class _WithinTheTurn(Observer):
     def __init__(self, context: Context) -> None:
-        super().__init__()
         self._context = context
 
-    def poll(self, comm: Communicator) -> tuple[bool, bool]:
+    def observe(self, tick: int, is_due: bool) -> None:
         self._context.require_time()
-        return super().poll(comm)
 
 
 def whole_run(context: Context, name: str) -> None:
@@ -47,7 +45,9 @@ def whole_run(context: Context, name: str) -> None:
     start = context.clock()
     with opened(RUNS[name].case(context.is_small), context.executor, 1, None) as problem:
         model = problem.model
-        simulation = Simulation(problem, folder, resume=False)
+        simulation = Simulation(problem)
+        output = RunFolder(simulation, folder)
+        simulation.observers.append(_WithinTheTurn(context))
         model.executor.kernels.synchronize()
         setup_seconds = context.clock() - start
         context.record(nodes=model.domain.node_count, end_ms=model.case.time.end, setup_seconds=setup_seconds)
@@ -60,7 +60,7 @@ def whole_run(context: Context, name: str) -> None:
                 raise WrongAnswer(fault)
             return
         start = context.clock()
-        simulation.finish(setup_seconds, stepping_seconds)
+        output.finish(setup_seconds, stepping_seconds)
         context.record(output_seconds=context.clock() - start)
     _judge(context, RUNS[name])
 
@@ -70,7 +70,7 @@ def _step(context: Context, simulation: Simulation, model: Model) -> tuple[float
     has_ended = True
     start = time.perf_counter()
     try:
-        simulation.run(_WithinTheTurn(context))
+        simulation.advance()
     except OutOfTime:
         has_ended = False
     model.executor.kernels.synchronize()

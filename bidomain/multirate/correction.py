@@ -56,7 +56,7 @@ class Correction:
 
         # The misses of the source's rate and of u_e's; the overlap of the source's two rates, and the older's square
         self._findings = self._kernels.mirror(self._executor.zeros(4))
-        self._replay = self._kernels.replays()
+        self._as_graph = self._kernels.graph_cache()
 
     def restart(self, tick: int) -> None:
         """Solve, and forget the solves before."""
@@ -74,7 +74,7 @@ class Correction:
         tick_length = self._tissue.case.time.step
         span = (tick - self._tick) * tick_length
         self._solve()
-        self._replay("rates", self._update_rates, 1 / span, -1 / span)
+        self._as_graph("rates", self._update_rates, 1 / span, -1 / span)
         self._kernels.synchronize()
         self._set_trend(*self._tissue.comm.sum_array(self._findings.host[2:]))
 
@@ -96,17 +96,17 @@ class Correction:
         space = elliptic.solver.space
         with self._tissue.watch("main solve"):
             still = _STILL * self._accuracy * elliptic.diagonal_norm / sqrt(max(space.global_size, 1))
-            elliptic.solver.criteria = [
-                stop.ShareOf(case.time.accuracy / _VOLTAGE_SCALE, elliptic.sources),
+            criteria: stop.Criteria = [
+                stop.RelativeTo(case.time.accuracy / _VOLTAGE_SCALE, elliptic.sources),
                 stop.AbsoluteResidual(still),
                 stop.RelativeResidual(_ROUND_OFF),
                 stop.Iterations(case.solver.max_iterations),
             ]
-            elliptic.solve()
+            elliptic.solve(criteria)
 
     def _find_source(self, source: Array) -> None:
         """(A_i u_e + (A_i - A_m) v) / lumped mass, on the slots."""
-        self._elliptic.inflow(self._on_sites)
+        self._elliptic.intra_times_ue(self._on_sites)
         self._excess.apply(self._tissue.membrane.v, self._work)
         self._kernels.axpby(1.0, self._work, 1.0, self._on_sites)
         self._kernels.multiply(self._per_mass, self._on_sites, self._work)

@@ -37,10 +37,10 @@ def implicit_stiffness(tissue: Tissue) -> sp.csr_array:
     return stiffness_of(sigma, tissue.assembler)
 
 
-def _largest_excess(shares: np.ndarray) -> np.ndarray:
+def _largest_excess(fractions: np.ndarray) -> np.ndarray:
     """Of S over the harmonic means, among plane waves, from sigma_i / (sigma_i + sigma_e) (elements, directions)."""
-    low = shares.min(axis=1)
-    high = shares.max(axis=1)
+    low = fractions.min(axis=1)
+    high = fractions.max(axis=1)
     return (np.sqrt(low * high) + np.sqrt((1 - low) * (1 - high))) ** -2
 
 

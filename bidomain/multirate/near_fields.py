@@ -3,8 +3,6 @@
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.linalg import stop
-
 from ..elliptic import Elliptic
 from ..tissue import Tissue
 
@@ -18,22 +16,16 @@ def near_fields(tissue: Tissue, elliptic: Elliptic, nodes: list[int | None]) -> 
     `nodes` are the probes' indices in `outside`, on their owners.
     """
     sites = tissue.sites.space
-    solver = elliptic.solver
-    solver.criteria = [stop.RelativeResidual(_TOLERANCE), stop.Iterations(tissue.case.solver.max_iterations)]
 
     rows = [sp.csr_array((0, sites.size))]
     for node in nodes:
         unit = np.zeros(tissue.outside.space.size)
         if node is not None:
             unit[node] = 1
-        weights = elliptic.reciprocal(tissue.outside.space.reduce(unit)) * sites.owned
+        weights = elliptic.reciprocal(tissue.outside.space.reduce(unit), _TOLERANCE) * sites.owned
 
         least_kept = tissue.comm.combine(_largest(np.abs(weights)), _largest)[0]
         rows.append(sp.csr_array((weights * (np.abs(weights) >= least_kept))[None]))
-
-    # These were no solves of a time step.
-    tissue.solvers.log.solves = 0
-    tissue.solvers.log.iterations = 0
     return sp.vstack(rows, "csr")
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,19 +12,18 @@ from gpu_bddc.case.schema import TimeTable
 from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.ionic.tile_cells import TileCells
 from gpu_bddc.linalg.backend import Array
-from gpu_bddc.linalg.events import COUNT
+from gpu_bddc.linalg.crossings import COUNT, Detector
 from gpu_bddc.linalg.indexing import round_up_divide
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.tile_matrix import pack_tiles
 from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
-from gpu_bddc.physics.scheme import Crossings, Stretch
 from gpu_bddc.physics.stopwatch import Stopwatch
 
-from .sweeps import LEAST_MASS, counts_and_horizons, row_bounds
+from .sweeps import counts_and_horizons
 from .tiling import Tiling
 
-_ALARM_TICKS = 4  # between two looks at the neighbours, in which a front moves by far less than a tile
-_MOST_ALARM_GAIN = 2 * TILE  # which gives a neighbour in a cable the weight 1
+_NEIGHBOUR_TICKS = 4  # between two looks at the neighbours, in which a front moves by far less than a tile
+_MOST_NEIGHBOUR_GAIN = 2 * TILE  # which gives a neighbour in a cable the weight 1
 _VOLTAGE_SCALE = 20.0  # mV, over which a cell's rates change by a large factor
 _NEGLIGIBLE = 2e-3  # of the accuracy: at rest and on the plateau this spares most sweeps, and moves no front
 _SWEEPS_ACROSS_A_TILE = 4  # each goes one element further, and those of a step go as far as its diffusion
@@ -33,10 +33,19 @@ _STEPS_TO_PAY_BACK = 4  # each leaves a fraction of what is owed
 _CACHE_LINE = 8  # entries
 
 
+class MacroStep(NamedTuple):
+    """The ticks from `first` to `end`, during which the stimuli stay as they are. All steps must end at `until`."""
+
+    first: int
+    end: int
+    until: float
+    stimulated: bool
+
+
 class TiledTissue:
     """Moves v and the states by M dv/dt = M (stimulus - I_ion) - `stiffness` v - lumped mass source. Collective.
 
-    Between `start` and `settle`, the membrane's v is current after each stretch, and its states are not at all.
+    Between `start` and `synchronise`, the membrane's v is current after each macro step, and its states are not at all.
     """
 
     def __init__(
@@ -66,32 +75,34 @@ class TiledTissue:
         self.tiles = self._new_tiles(mass, stiffness, table, has_source)
         self._kernels = self._executor.kernels.tile_kernels(self.tiles)
         self._rows = {name: self.tiles.slots[k][: self.tiling.slots.size] for k, name in enumerate(SLOT_ROWS)}
-        self._set_up_alarms(stiffness)
+        self._set_up_neighbours(stiffness)
 
         counts = self._executor.to_host(self.tiles.sweeps.counts).max(axis=1, initial=1)
         self.sweeps = self._comm.max_array(counts).tolist()
 
         # Asking which tiles are due spares kernels and halos, but a lone GPU would have to wait for the answer.
         self._asks = self._executor.kernels.on_host or self._comm.size > 1
-        self._alarms_are_stale = True
+        self._neighbours_are_stale = True
         self._origin = 0  # the tick from which the age counts
-        self._stimulus = membrane.space.zeros()
-        self._stimulus_before = np.zeros(membrane.space.size)
+        self.is_running = False  # from `start` to `synchronise`
         self._to_wake: Array | None = None
 
     def _new_tiles(self, mass: sp.csr_array, stiffness: sp.csr_array, table: TimeTable, has_source: bool) -> Tiles:
         membrane = self._membrane
         executor = self._executor
+        discretisation = table.discretisation
         tiling = self.tiling
         count = tiling.tiles.size
         size = tiling.slots.size
 
-        stiff = (membrane.space.reduce(row_bounds(stiffness)) / self.lumped_mass)[tiling.site_of_slot]
+        stiff = (membrane.space.reduce(discretisation.stiffness_bounds(stiffness)) / self.lumped_mass)[
+            tiling.site_of_slot
+        ]
         stiffest = stiff.reshape(count, TILE).max(axis=1)
         steps = table.step * 2.0 ** np.arange(self.longest.bit_length())
-        counts, horizons = counts_and_horizons(stiffest, LEAST_MASS[table.mass], steps)
+        counts, horizons = counts_and_horizons(stiffest, discretisation.least_mass, steps)
 
-        coupled_mass = None if table.mass == "lumped" else mass
+        coupled_mass = None if discretisation.is_lumped else mass
         matrix = pack_tiles(stiffness, coupled_mass, self.lumped_mass, tiling.site_of_slot, tiling.slot_of_site)
 
         # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
@@ -100,7 +111,7 @@ class TiledTissue:
             tick=table.step,
             accuracy=membrane.accuracy * membrane.millivolt,
             voltage_scale=_VOLTAGE_SCALE * membrane.millivolt,
-            least_mass=LEAST_MASS[table.mass],
+            least_mass=discretisation.least_mass,
             negligible=_NEGLIGIBLE * membrane.accuracy * membrane.millivolt,
             few_sweeps=_FEW_SWEEPS,
             slots=executor.zeros(len(SLOT_ROWS), row_length),
@@ -124,34 +135,36 @@ class TiledTissue:
             ),
         )
 
-    def _set_up_alarms(self, stiffness: sp.csr_array) -> None:
+    def _set_up_neighbours(self, stiffness: sp.csr_array) -> None:
         """Where diffusion crosses many elements in a tick, neighbours count for more, and are looked at more often."""
         rates = self._tick_length * self._executor.to_host(self.tiles.sweeps.stiffest)
-        gain = np.clip(rates, 1, _MOST_ALARM_GAIN)
+        gain = np.clip(rates, 1, _MOST_NEIGHBOUR_GAIN)
         self._coupling = self.tiling.coupling(stiffness)
         weights = sp.diags_array(gain) @ self._coupling
         self._neighbours = Csr(self.tiling.tiles, sp.csr_array(weights))
-        is_fine = self._comm.any((rates > _MOST_ALARM_GAIN).any())
-        self._alarm_ticks = 1 if is_fine else _ALARM_TICKS
+        is_fine = self._comm.any((rates > _MOST_NEIGHBOUR_GAIN).any())
+        self._neighbour_ticks = 1 if is_fine else _NEIGHBOUR_TICKS
 
-    def start(self, tick: int, crossings: Crossings) -> None:
-        """From the membrane's v and states, with no memory of earlier steps."""
-        self._crossings = crossings
-        self._replay = self._executor.kernels.replays()
-        self._maps = self._rows_on_slots(crossings.rows)
-        self._detectors = [each._replace(rows=self._rows_on_slots(each.rows)) for each in crossings.detectors]
+    def start(self, tick: int, detectors: list[Detector]) -> None:
+        """From the membrane's v and states, with no memory of earlier steps. There is at least one detector."""
+        self.is_running = True
+        self._as_graph = self._executor.kernels.graph_cache()
+        self._detectors_of_sites = detectors
+        self._detectors = [each._replace(rows=self._rows_on_slots(each.rows)) for each in detectors]
 
+        self._neighbours_are_stale = True
         self._origin = tick
         self._idle_until = tick
         self._was_stimulated = True  # in the tick before, which the steps that end now have covered
-        for array in (self.tiles.slots, self.tiles.charge, self.tiles.owed):
+        for array in (self.tiles.slots, self.tiles.charge, self.tiles.owed, self.tiles.sweeps.direction):
             array.fill(0.0)
         self.on_slots(self._membrane.v, self._rows["base"])
         self.tiles.due.fill(0)
         clocks = self.tiles.clocks
-        for row in (clocks.step, clocks.urgency, clocks.alarm):
+        for row in (clocks.step, clocks.indicator, clocks.neighbour_indicator):
             row.fill(0.0)
         clocks.limit.fill(1.0)
+        clocks.count.fill(0.0)
         clocks.begun.fill(tick)
         clocks.failed.fill(inf)
 
@@ -168,19 +181,41 @@ class TiledTissue:
         for number in range(len(of_slots)):
             self._executor.kernels.gather(of_slots[number], self._slot_of_site, of_sites[number])
 
-    def hand_over_events(self) -> None:
-        for own, of_sites in zip(self._detectors, self._crossings.detectors):
-            self._rows_to_sites(own.rows, of_sites.rows)
-            own.rows[COUNT].fill(0.0)
+    def collect_crossings(self) -> None:
+        """Move the lists into the sites' detectors."""
+        for own, of_sites in zip(self._detectors, self._detectors_of_sites):
+            if own.lists:
+                self._rows_to_sites(own.rows[COUNT:], of_sites.rows[COUNT:])
+                own.rows[COUNT].fill(0.0)
 
-    def wake_stimulated(self) -> None:
-        """The tiles whose stimulus has changed since the last call step at the next tick, and all that it reaches."""
-        self._membrane.read("stimulus", self._stimulus)
-        stimulus = self._executor.to_host(self._stimulus)
-        changed = (stimulus != self._stimulus_before)[self.tiling.site_of_slot]
-        self._stimulus_before = stimulus
+    def rows_of_maps(self, tick: int) -> Array:
+        """A copy of the first detector's rows on the sites, with each tile's step taken as far as this tick."""
+        clocks = self.tiles.clocks
+        clocks.elapsed[:] = tick - clocks.begun  # like `due`, it is planned anew before a tile steps
+        self.tiles.due.fill(1)
+        detector = self._detectors[0]._replace(rows=self._detectors[0].rows[:COUNT].copy())
+        self._kernels.track(tick * self._tick_length, self._age(tick), *detector.arguments(1.0, self._was_stimulated))
 
-        is_reached = changed.reshape(-1, TILE).any(axis=1)
+        of_sites = self._executor.zeros(COUNT, self._membrane.space.size)
+        self._rows_to_sites(detector.rows, of_sites)
+        return of_sites
+
+    def has_states_after(self, tick: int) -> bool:
+        """Whether any of this rank's tiles is still in the first half of its step."""
+        return bool((self.tiles.clocks.begun + self.tiles.clocks.step / 2 > tick).any())
+
+    def lines_and_lags(self, slots: Array, time: float) -> tuple[Array, Array, Array]:
+        """For these slots (n,): v at this time, its slope, and by how many ms the states lag behind that time."""
+        clocks = self.tiles.clocks
+        lag = (round(time / self._tick_length) - clocks.begun - clocks.step / 2) * self._tick_length
+        slope = self._rows["slope"].take(slots)
+        v = self._rows["base"].take(slots) + slope * (time - self._origin * self._tick_length)
+        return v, slope, lag.take(slots // TILE)
+
+    def wake(self, sites: np.ndarray) -> None:
+        """The tiles of these sites (n,) step at the next tick, and all that diffusion reaches from them in it."""
+        is_reached = np.zeros(self.tiling.tiles.size, bool)
+        is_reached[self.tiling.slot_of_site[sites] // TILE] = True
         for _ in range(round_up_divide(self.sweeps[0], _SWEEPS_ACROSS_A_TILE)):
             is_reached |= self.tiling.tiles.reduce(self._coupling @ is_reached) > 0
         self._to_wake = self._executor.indices(np.flatnonzero(is_reached))
@@ -188,53 +223,53 @@ class TiledTissue:
     def wake_all(self) -> None:
         self._to_wake = self._executor.indices(np.arange(self.tiling.tiles.size))
 
-    def advance(self, stretch: Stretch, between: Callable[[int], None]) -> None:
-        """The source is that of the stretch's first tick. Ends with the membrane's v up to date."""
-        for tick in range(stretch.first, stretch.end):
-            if tick > stretch.first:
+    def advance(self, macro_step: MacroStep, between: Callable[[int], None]) -> None:
+        """The source is that of the macro step's first tick. Ends with the membrane's v up to date."""
+        for tick in range(macro_step.first, macro_step.end):
+            if tick > macro_step.first:
                 between(tick)
             if tick >= self._idle_until or self._to_wake is not None:
-                self._step_due_tiles(tick, stretch)
-            self._was_stimulated = stretch.stimulated
-        self._kernels.sample(self._slot_of_site, self._age(stretch.end), self._membrane.v)
+                self._step_due_tiles(tick, macro_step)
+            self._was_stimulated = macro_step.stimulated
+        self._kernels.sample(self._slot_of_site, self._age(macro_step.end), self._membrane.v)
 
-        # owed -= the integral of the source over the stretch
-        span = (stretch.end - stretch.first) * self._tick_length
+        # owed -= the integral of the source over the macro step
+        span = (macro_step.end - macro_step.first) * self._tick_length
         for row, weight in zip(self.tiles.source, (span, span**2 / 2)) if self.tiles.source.size else ():
             self._executor.kernels.axpby(-weight, row, 1.0, self.tiles.owed)
 
     def _age(self, tick: int) -> float:
         return (tick - self._origin) * self._tick_length
 
-    def _step_due_tiles(self, tick: int, stretch: Stretch) -> None:
+    def _step_due_tiles(self, tick: int, macro_step: MacroStep) -> None:
         if tick % self._ticks_to_rebase == 0:
             self._rebase(tick)
 
         # A step of 2^k ticks starts at a multiple of 2^k, so that neighbours step together.
         aligned = (tick | self.longest) & -(tick | self.longest)
-        level = min(aligned, stretch.until - tick).bit_length() - 1
+        level = int(min(aligned, macro_step.until - tick)).bit_length() - 1
 
-        ticks = tick, tick - self._origin, tick - stretch.first, stretch.end - stretch.first
+        ticks = tick, tick - self._origin, tick - macro_step.first, macro_step.end - macro_step.first
         times = [self._tick_length * each for each in ticks]
         with self._watch("tiles and maps"):
-            looks_around = self._prepare_alarms(tick)
+            looks_around = self._wake_or_look_around(tick)
             if not self._asks:
                 choices = looks_around, level, self._was_stimulated
-                self._replay(choices, partial(self._plan_and_step, *choices), tick, *times)
-                self._alarms_are_stale = True
+                self._as_graph(choices, partial(self._plan_and_step, *choices), tick, *times)
+                self._neighbours_are_stale = True
                 return
 
-            self._replay(("plan", looks_around, level), partial(self._plan, looks_around, level), tick)
+            self._as_graph(("plan", looks_around, level), partial(self._plan, looks_around, level), tick)
             if sweeps := self._sweeps_due():
                 work = sweeps, self._was_stimulated
-                self._replay(work, partial(self._step, *work), *times)
-                self._alarms_are_stale = True
-            self._idle_until = tick + 1 if self._alarms_are_stale else self._next_due(tick)
+                self._as_graph(work, partial(self._step, *work), *times)
+                self._neighbours_are_stale = True
+            self._idle_until = tick + 1 if self._neighbours_are_stale else self._next_due(tick)
 
     def _rebase(self, tick: int) -> None:
         with self._watch("diffusion"):
             self._kernels.balance(self._age(tick))
-            self.tiling.slots.complete(self.tiles.sweeps.product)
+            self.tiling.slots.halo_sum(self.tiles.sweeps.product)
             self._kernels.rebase(self._age(tick))
         self._origin = tick
 
@@ -257,12 +292,12 @@ class TiledTissue:
         with self._watch("diffusion"):
             for sweep in range(sweeps):
                 self._kernels.multiply(sweep, age)
-                self.tiling.slots.complete(self.tiles.sweeps.product)
+                self.tiling.slots.halo_sum(self.tiles.sweeps.product)
                 self._kernels.relax(sweep, age, *of_source)
         self._kernels.finish(age)
 
     def _next_due(self, tick: int) -> int:
-        """Until then no urgency changes, and so no limit does."""
+        """Until then no error indicator changes, and so no limit does."""
         clocks = self.tiles.clocks
         due = self._executor.xp.minimum(clocks.begun + clocks.step, (tick // clocks.limit + 1) * clocks.limit)
         first = float(due.min()) if len(due) else inf
@@ -273,57 +308,57 @@ class TiledTissue:
         return int(self._comm.max_array(np.array([most], np.int32))[0])
 
     def _look_around(self) -> None:
-        self._neighbours.apply(self.tiles.clocks.urgency, self.tiles.clocks.alarm)
+        self._neighbours.apply(self.tiles.clocks.indicator, self.tiles.clocks.neighbour_indicator)
 
-    def _prepare_alarms(self, tick: int) -> bool:
+    def _wake_or_look_around(self, tick: int) -> bool:
         """Wakes tiles, and says whether a look at the neighbours is still to be taken."""
-        is_time = tick % self._alarm_ticks == 0 and self._alarms_are_stale
+        is_time = tick % self._neighbour_ticks == 0 and self._neighbours_are_stale
         if self._to_wake is None:
-            self._alarms_are_stale &= not is_time
+            self._neighbours_are_stale &= not is_time
             return is_time
 
         if is_time:
             self._look_around()
         loudest = self._executor.array(np.full(len(self._to_wake), inf))
-        self._executor.kernels.scatter(loudest, self._to_wake, self.tiles.clocks.alarm)
-        self._alarms_are_stale = True
+        self._executor.kernels.scatter(loudest, self._to_wake, self.tiles.clocks.neighbour_indicator)
+        self._neighbours_are_stale = True
         self._to_wake = None
         return False
 
     def _begin(self, time: float, age: float, stimulated: bool) -> None:
-        crossings = self._crossings
-        reach = 0.0 if stimulated else crossings.reach
-        self._kernels.begin(time, age, crossings.level, crossings.recovery, reach, crossings.still, self._maps)
-        for detector in self._detectors:
-            self._kernels.note_events(time, age, *detector)
+        first, *others = self._detectors
+        for detector in others:
+            self._kernels.track(time, age, *detector.arguments(1.0, stimulated))
+        self._kernels.begin(time, age, *first.arguments(1.0, stimulated))
 
     def sampler(self, sites: np.ndarray) -> Callable[[float, Array], None]:
         """sample(time, out) gives v at these sites (n,)."""
         slots = self._executor.indices(self.tiling.slot_of_site[sites])
         return lambda time, out: self._kernels.sample(slots, time - self._origin * self._tick_length, out)
 
-    def settle(self, tick: int, stimulated: bool) -> None:
-        """Bring the states, which lag by half a step, and the maps up to a tick at which all steps end."""
+    def synchronise(self, tick: int) -> None:
+        """Bring the detectors up to the tick, and the states that lag behind it."""
         time = tick * self._tick_length
         self._kernels.plan(tick, 0)
-        self._begin(time, self._age(tick), stimulated)
+        self._begin(time, self._age(tick), self._was_stimulated)
         self.cells.run(time, self._age(tick), self.tiles.slots, self.tiles.due)
-        self._rows_to_sites(self._maps, self._crossings.rows)
-        self.hand_over_events()
+        for own, of_sites in zip(self._detectors, self._detectors_of_sites):
+            self._rows_to_sites(own.rows, of_sites.rows)
         self._pay_back(tick)
+        self.is_running = False
 
     def _pay_back(self, tick: int) -> None:
         """Add the defect's charge to v, since `start` forgets it. It first diffuses alone, which makes it smooth."""
         tiles = self.tiles
         self._rebase(tick)
         counts = tiles.clocks.count.copy()
-        for array in (tiles.slots, tiles.source, tiles.clocks.alarm):
+        for array in (tiles.slots, tiles.source, tiles.clocks.neighbour_indicator):
             array.fill(0.0)
 
         step = self.longest * self._tick_length
         for number in range(_STEPS_TO_PAY_BACK):
             tiles.clocks.limit.fill(self.longest)
-            tiles.clocks.urgency.fill(0.0)
+            tiles.clocks.indicator.fill(0.0)
             self._kernels.plan(tick + number * self.longest, self.longest)
             self._diffuse(self.sweeps[-1], number * step, 0.0, 0.0)
         tiles.clocks.count[:] = counts
@@ -344,6 +379,7 @@ class TiledTissue:
         return self._comm.combine(found, lambda *both: min(filter(None, both), default=None))
 
     def mean_steps(self) -> float:
+        """Of the tiles, since `start`."""
         tiles = self.tiling.tiles
         counts = self._executor.to_host(self.tiles.clocks.count)
         return tiles.comm.sum(float(counts[tiles.owned].sum())) / tiles.global_size

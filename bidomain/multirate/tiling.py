@@ -46,7 +46,7 @@ class Tiling:
         self.slots = Space(sites.executor, sites.comm, (TILE * tile_ids[:, None] + np.arange(TILE)).ravel())
 
     def coupling(self, stiffness: sp.csr_array) -> sp.csr_array:
-        """This rank's part of the share that each other tile has in a tile's stiffness: (tiles, tiles)."""
+        """This rank's part of the fraction that each other tile has in a tile's stiffness: (tiles, tiles)."""
         sites = len(self.slot_of_site)
         tile_of_site = (self.slot_of_site // TILE).astype(np.int32)
         starts = np.arange(sites + 1, dtype=np.int32)

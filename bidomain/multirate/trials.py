@@ -9,14 +9,13 @@ from gpu_bddc.case.schema import TimeTable
 from gpu_bddc.ionic import fronts
 from gpu_bddc.ionic.single_cell import Pulse, pieces_of
 from gpu_bddc.ionic.trial import Finding, Reference
+from gpu_bddc.linalg.crossings import Detector, rows_at_start
 from gpu_bddc.linalg.tiles import TILE
 from gpu_bddc.physics.cell_trials import Sample, Trial, reference_trials
-from gpu_bddc.physics.scheme import Crossings, Stretch
 from gpu_bddc.physics.stopwatch import Stopwatch
 
-from .tiled_tissue import TiledTissue
+from .tiled_tissue import MacroStep, TiledTissue
 
-_NEVER = 1 << 62  # a tick
 _MOST_HALVINGS = 6  # of the step, in the search for one to advise
 
 
@@ -41,7 +40,7 @@ class _Cables:
     def restart(self) -> np.ndarray:
         """Only once."""
         self._amplitude = 0.0
-        self._tiled.start(0, Crossings(np.zeros((6, self._membrane.space.size)), np.inf, 0.0, 0.0, 0.0, []))
+        self._tiled.start(0, [Detector(np.inf, 0.0, rows_at_start(self._membrane.v, np.inf, lists=False))])
         return self._membrane.v[self._shown]
 
     def advance(self, pulse: Pulse, first: int, last: int) -> np.ndarray:
@@ -49,8 +48,8 @@ class _Cables:
             if amplitude != self._amplitude:
                 self._amplitude = amplitude
                 self._membrane.write("stimulus", amplitude * self._is_stimulated)
-                self._tiled.wake_stimulated()
-            self._tiled.advance(Stretch(begin, end, _NEVER, stimulated=False), lambda tick: None)
+                self._tiled.wake(np.flatnonzero(self._is_stimulated))
+            self._tiled.advance(MacroStep(begin, end, np.inf, stimulated=False), lambda tick: None)
         return self._membrane.v[self._shown]
 
 

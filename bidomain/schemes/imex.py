@@ -45,7 +45,7 @@ class Imex:
         moved = tissue.react(time, step)
         tissue.mass_operator.multiply(moved, self._b[self._v], 1 / step, False)
         if held := tissue.extracellular.held:
-            held.add_inflow(-1.0, held.values, self._b[self._v])
+            held.add_intra_product(-1.0, held.values, self._b[self._v])
         tissue.executor.copy(tissue.extracellular.load, self._b[self._ue])
         with tissue.watch("main solve"):
             self._solvers[step].apply(self._b, self._x)

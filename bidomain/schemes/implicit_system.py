@@ -71,7 +71,7 @@ class ImplicitSystem:
         self._kernels = executor.kernels
         self._task = "jacobian" if with_states else "current"
         self._fields = 1 + states
-        self.symmetric = not with_states and tissue.case.time.mass == "lumped"
+        self.symmetric = not with_states and tissue.discretisation.is_lumped
 
         with tissue.watch("assembly"):
             self._operators = _SubdomainOperators(tissue, states, self.symmetric)

@@ -23,7 +23,6 @@ class Monodomain:
     def __init__(self, tissue: Tissue) -> None:
         self._tissue = tissue
         self._rhs = tissue.sites.space.zeros()
-        self._replay = tissue.executor.kernels.replays()
         self._solvers = PerStep(tissue.watch, self._new_solver)
         self.solver = self._solvers[tissue.case.time.step]
 
@@ -34,7 +33,7 @@ class Monodomain:
 
     def advance(self, time: float, step: float) -> None:
         tissue = self._tissue
-        self._replay(step, partial(self._set_right_hand_side, step), time)
+        tissue.membrane.as_graph(step, partial(self._set_right_hand_side, step), time)
         with tissue.watch("main solve"):
             self._solvers[step].apply(self._rhs, tissue.membrane.v)
 

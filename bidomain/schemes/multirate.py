@@ -1,38 +1,47 @@
 """Multirate: tiles choose their own steps, and Bidomain's elliptic system is solved only when its error asks."""
 
 from collections.abc import Callable
-from math import sqrt
+from functools import cached_property
+from math import isfinite, sqrt
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.errors import NumericalError
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import round_up_divide
-from gpu_bddc.physics.scheme import Crossings, Stretch
+from gpu_bddc.physics.stepper import Forcing, ProbeSampler, Stepper, skipped_work
 
 from ..demands import Demands
 from ..elliptic import Elliptic
 from ..multirate.correction import Correction
 from ..multirate.implicit_part import implicit_stiffness
+from ..multirate.lagging_cells import LaggingCellReader
 from ..multirate.near_fields import near_fields
-from ..multirate.tiled_tissue import TiledTissue
+from ..multirate.tiled_tissue import MacroStep, TiledTissue
 from ..tissue import Tissue
 from .monodomain import Monodomain
 from .split import Split
 
+_TICKS_BETWEEN_CHECKS = 512  # that v is still a number, each of which waits for the device
 _SHARPEST_LEAD = 100  # mV/ms^2: the bend of an electrogram on the tissue's surface, which is drawn as straight lines
 
 
-class MultirateMonodomain:
+class MultirateMonodomain(Stepper):
+    """A macro step ends where a stimulus changes, and at each multiple of the longest step, as all tiles' steps do."""
+
     demands = Demands(fields=0, bytes_per_node=1200, follows_fronts=True)
     main_matrix = staticmethod(Monodomain.main_matrix)
 
-    def __init__(self, tissue: Tissue) -> None:
+    def __init__(self, tissue: Tissue, stiffness: sp.csr_array | None = None) -> None:
+        """With a `stiffness` other than monodomain's, the tiles take a source."""
+        super().__init__(tissue)
         self._tissue = tissue
-        self._tiled = TiledTissue(
-            tissue.membrane, tissue.mass, tissue.stiffness("monodomain"), tissue.case.time, tissue.watch
-        )
+        self._longest = tissue.case.time.most_ticks
+        has_source = stiffness is not None
+        stiffness = tissue.stiffness("monodomain") if stiffness is None else stiffness
+        self._tiled = TiledTissue(tissue.membrane, tissue.mass, stiffness, tissue.case.time, tissue.watch, has_source)
 
     def describe(self) -> dict[str, Any]:
         dofs = self._tissue.sites.space.global_size
@@ -44,42 +53,87 @@ class MultirateMonodomain:
             "level_dofs": [dofs],
         }
 
-    def start(self, tick: int, crossings: Crossings) -> None:
-        self._tiled.start(tick, crossings)
+    def begin(self, *arguments: Any, **counts: Any) -> None:
+        super().begin(*arguments, **counts)
+        self._tiled.is_running = False
 
-    def notice_stimuli(self, tick: int, extracellular: bool) -> None:
-        self._tiled.wake_stimulated()
+    @property
+    def cell_steps(self) -> float:
+        return self._cell_steps + (self._tiled.mean_steps() if self._tiled.is_running else 0.0)
 
-    def choose(self, room: int, shocked: bool) -> int:
-        """Leads are known at the ends of a stretch. A straight line between those errs by bend span^2 / 8."""
+    def advance(self, event: int, until: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+        tick = self.tick
+        was_running = self._tiled.is_running
+        if not was_running:
+            self._start()
+        if forcing.changed_sites is not None:
+            self._notice(forcing.changed_sites, was_running and forcing.has_new_extracellular)
+
+        # The first macro step is one tick, since the probes' sharp parts are not known at its start.
+        all_steps_end = (tick // self._longest + 1) * self._longest
+        room = int(min(event, all_steps_end, forcing.next_change)) - tick if was_running else 1
+        end = tick + self._choose(room, forcing)
+        self._take(MacroStep(tick, end, until, forcing.is_on), between)
+        if end == event or end // _TICKS_BETWEEN_CHECKS > tick // _TICKS_BETWEEN_CHECKS:
+            self._require_finite()
+        self.steps += end - tick
+        self.tick = end
+
+    def _start(self) -> None:
+        self._tiled.start(self.tick, self._detectors)
+
+    def _notice(self, changed_sites: np.ndarray, has_new_extracellular: bool) -> None:
+        self._tiled.wake(changed_sites)
+
+    def _choose(self, room: int, forcing: Forcing) -> int:
+        """Leads are known at the ends of a macro step. A straight line between those errs by bend span^2 / 8."""
         case = self._tissue.case
         if not case.output.electrodes_of_steps:
             return room
         return _even_part(room, sqrt(8 * case.time.accuracy / _SHARPEST_LEAD) / case.time.step)
 
-    def advance(self, stretch: Stretch, between: Callable[[int], None]) -> None:
-        self._tiled.advance(stretch, between)
+    def _take(self, macro_step: MacroStep, between: Callable[[int], None]) -> None:
+        self._tiled.advance(macro_step, between)
 
-    def sampler(self, sites: np.ndarray) -> Callable[[float, Array], None]:
-        return self._tiled.sampler(sites)
+    def _require_finite(self) -> None:
+        if not isfinite(self._tissue.sites.space.norm(self._tissue.membrane.v)):
+            raise NumericalError("v is not finite")
 
-    def near_fields(self, nodes: list[int | None]) -> sp.csr_array:
-        return sp.csr_array((len(nodes), self._tissue.sites.space.size))
+    def restore(self, potentials: np.ndarray) -> None:
+        """The membrane is the whole state."""
 
-    def hand_over_events(self) -> None:
-        self._tiled.hand_over_events()
+    def synchronise(self) -> None:
+        if self._tiled.is_running:
+            self._cell_steps = self.cell_steps
+            if self._tiled.has_states_after(self.tick):
+                self._reader_of_all.take_back_states(self.time)
+            self._tiled.synchronise(self.tick)
 
-    def settle(self, tick: int, stimulated: bool) -> None:
-        self._tiled.settle(tick, stimulated)
+    def collect_crossings(self) -> None:
+        if self._tiled.is_running:
+            self._tiled.collect_crossings()
+
+    def all_steps_have_ended(self) -> bool:
+        return self.tick % self._longest == 0
+
+    def rows_of_maps(self) -> Array:
+        return self._tiled.rows_of_maps(self.tick) if self._tiled.is_running else super().rows_of_maps()
+
+    def cell_reader(self, sites: np.ndarray) -> LaggingCellReader:
+        return LaggingCellReader(self._tissue.membrane, sites, self._tiled)
+
+    @cached_property
+    def _reader_of_all(self) -> LaggingCellReader:
+        return self.cell_reader(np.arange(self._tissue.sites.space.size))
+
+    def probe_sampler(self, nodes: list[int | None]) -> ProbeSampler:
+        return ProbeSampler(sp.csr_array((len(nodes), self._tissue.sites.space.size)), self._tiled.sampler)
 
     def fault(self) -> tuple[int, str] | None:
         return self._tiled.fault()
 
-    def cell_steps(self) -> float:
-        return self._tiled.mean_steps()
-
-    def restore(self, potentials: np.ndarray) -> None:
-        """The membrane is the whole state."""
+    def savings(self, ticks: int) -> dict[str, Any]:
+        return skipped_work(self, ticks)
 
 
 class MultirateBidomain(MultirateMonodomain):
@@ -89,39 +143,36 @@ class MultirateBidomain(MultirateMonodomain):
     main_matrix = staticmethod(Split.main_matrix)
 
     def __init__(self, tissue: Tissue) -> None:
-        self._tissue = tissue
         self._elliptic = Elliptic(tissue, tissue.solvers)
         intra = tissue.stiffness("intra")
         implicit = implicit_stiffness(tissue)
         self._elliptic.couple(intra)
-        self._tiled = TiledTissue(
-            tissue.membrane, tissue.mass, implicit, tissue.case.time, tissue.watch, has_source=True
-        )
+        super().__init__(tissue, implicit)
         self._correction = Correction(tissue, self._elliptic, self._tiled, intra - implicit)
 
     def describe(self) -> dict[str, Any]:
         return self._tissue.solvers.describe(self._elliptic.solver)
 
-    def start(self, tick: int, crossings: Crossings) -> None:
-        super().start(tick, crossings)
-        self._correction.restart(tick)
+    def _start(self) -> None:
+        super()._start()
+        self._correction.restart(self.tick)
 
-    def notice_stimuli(self, tick: int, extracellular: bool) -> None:
-        super().notice_stimuli(tick, extracellular)
+    def _notice(self, changed_sites: np.ndarray, has_new_extracellular: bool) -> None:
+        super()._notice(changed_sites, has_new_extracellular)
         self._correction.allowed = 1
-        if extracellular:
+        if has_new_extracellular:
             self._tiled.wake_all()
-            self._correction.restart(tick)
+            self._correction.restart(self.tick)
 
-    def choose(self, room: int, shocked: bool) -> int:
-        return 1 if shocked else _even_part(room, self._correction.allowed)
+    def _choose(self, room: int, forcing: Forcing) -> int:
+        return 1 if forcing.is_extracellular else _even_part(room, self._correction.allowed)
 
-    def advance(self, stretch: Stretch, between: Callable[[int], None]) -> None:
-        super().advance(stretch, between)
-        self._correction.update(stretch.end)
+    def _take(self, macro_step: MacroStep, between: Callable[[int], None]) -> None:
+        super()._take(macro_step, between)
+        self._correction.update(macro_step.end)
 
-    def near_fields(self, nodes: list[int | None]) -> sp.csr_array:
-        return near_fields(self._tissue, self._elliptic, nodes)
+    def probe_sampler(self, nodes: list[int | None]) -> ProbeSampler:
+        return ProbeSampler(near_fields(self._tissue, self._elliptic, nodes), self._tiled.sampler)
 
     def restore(self, potentials: np.ndarray) -> None:
         self._elliptic.restore(potentials)

@@ -34,12 +34,11 @@ class Split:
 
         self._rhs = tissue.sites.space.zeros()
         self._work = tissue.sites.space.zeros()
-        self._replay = tissue.executor.kernels.replays()
 
     def advance(self, time: float, step: float) -> None:
         tissue = self._tissue
         with tissue.watch("parabolic solve"):
-            self._replay(step, partial(self._set_right_hand_side, step), time)
+            tissue.membrane.as_graph(step, partial(self._set_right_hand_side, step), time)
             self._parabolic[step].apply(self._rhs, tissue.membrane.v)
         with tissue.watch("main solve"):
             self._elliptic.solve()
@@ -48,7 +47,7 @@ class Split:
         """Of (M / step + A_i) v = M v* / step - A_i u_e."""
         tissue = self._tissue
         tissue.mass_operator.apply(tissue.react(time, step), self._rhs)
-        self._elliptic.inflow(self._work)
+        self._elliptic.intra_times_ue(self._work)
         tissue.executor.kernels.axpby(-1.0, self._work, 1 / step, self._rhs)
 
     def restore(self, potentials: np.ndarray) -> None:

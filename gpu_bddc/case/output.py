@@ -1,5 +1,6 @@
 """The table `output`."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -23,7 +24,15 @@ def _named_by_time(states: Any) -> Any:
     return {f"state-{str(time).removesuffix('.0').replace(' ', '')}.h5": time for time in listed(states)}
 
 
+def _variable_name(name: str) -> str:
+    """It becomes the name of a dataset, a column and a file."""
+    if not (re.fullmatch(r"\w+(\.\w+)*", name, re.ASCII) and len(name) <= _LONGEST_NAME):
+        raise ValueError(f"{name!r:.60} is not the name of a variable, such as 'v', 'Ca_i' or 'ions.Ca_i'")
+    return name
+
+
 FileName = Annotated[str, AfterValidator(plain_file_name)]
+VariableName = Annotated[str, AfterValidator(_variable_name)]
 
 
 class Crossing(Table):
@@ -43,6 +52,8 @@ class IgbNames(Table):
 
 class Output(Table):
     every: Time | None = None
+    fields: Annotated[list[VariableName], Field(min_length=1), BeforeValidator(listed)] | None = None
+    traces_every: Duration | None = None
     checkpoint_every: Duration | None = None
     activation_threshold: Voltage | None = None
     repolarisation: Annotated[float, Field(gt=0, lt=1)] = 0.9

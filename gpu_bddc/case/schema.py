@@ -1,19 +1,22 @@
 """A case as a typed object. docs/case-file.md explains every key."""
 
+from collections.abc import Callable
 from math import prod
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
 
+from ..fem.discretisation import DISCRETISATIONS, Discretisation
 from ..ionic.files import BUILT_IN
+from ..mesh.mesh import Mesh
 from .laplace import refuse_keys_of_time, with_laplace_defaults
 from .limits import FRAMES, PULSES, STEPS, require_within
 from .output import Output
 from .selections import NodeSelection, Selection
 from .solver import Solver
 from .stimulus import Stimulus
-from .table import Count, File, Nodal, Seed, Share, Table, Tag, Tags, listed, locate
+from .table import Count, File, Fraction, Nodal, Seed, Table, Tag, Tags, listed, locate
 from .units import (
     LARGEST,
     Angle,
@@ -93,14 +96,18 @@ class MeshTable(Table):
     cell_size: Sizes | None = None
     elements_per_cell: Count = 4
     length_spread: Annotated[float, Field(ge=0, le=0.5)] = 0.3
-    lost_junctions: Share = 0.0
+    lost_junctions: Fraction = 0.0
     seed: Seed = 0
     extracellular_tags: Tags = [0]
+    _reader: Callable[[], Mesh] | None = PrivateAttr(None)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if (self.shape is None) == (self.file is None):
+        has_sizes = any(getattr(self, key) is not None for key in ("size", "elements", "cells", "cell_size"))
+        if (self.shape and self.file) or (has_sizes and not (self.shape or self.file)):
             raise ValueError("give either `shape` or `file`")
+        if not (self.shape or self.file):  # Python's `mesh` is to come
+            return self
         if self.shape and (self.retag or self.only_tags is not None):
             raise ValueError("`retag` and `only_tags` are for a mesh file")
         needs = _KEYS_OF_SHAPE[self.shape]
@@ -114,6 +121,16 @@ class MeshTable(Table):
         if len(dimensions) > 1:
             raise ValueError(f"{' and '.join(needs)} must have one entry for each dimension")
         return self
+
+    def with_reader(self, reader: Callable[[], Mesh]) -> Self:
+        """For a mesh in memory. It is no key, and so is in none of the files."""
+        table = self.model_copy()
+        table._reader = reader
+        return table
+
+    @property
+    def reader(self) -> Callable[[], Mesh] | None:
+        return self._reader
 
     @property
     def voxels(self) -> int:
@@ -226,6 +243,15 @@ class TimeTable(Table):
         return self.model_copy(update={"accuracy": accuracy})
 
     @property
+    def discretisation(self) -> Discretisation:
+        return DISCRETISATIONS[self.mass]
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the scheme solves for the new v by Newton's method."""
+        return self.scheme in ("newton", "monolithic")
+
+    @property
     def longer_steps(self) -> list[int]:
         """In ticks, the longest first: those that all sites take together, if `adaptive` or in EMI's `multirate`."""
         most = self.longest_step if self.scheme == "multirate" else self.max_step * self.adaptive
@@ -268,7 +294,7 @@ class Stop(Table):
 class Case(Table):
     format: Literal[1] = 1
     model: Literal["bidomain", "monodomain", "emi", "laplace"]
-    mesh: MeshTable
+    mesh: MeshTable = MeshTable()
     fibres: Fibres = Fibres()
     tissue: Tissue
     region: Annotated[list[Region], BeforeValidator(listed)] = []
@@ -280,6 +306,10 @@ class Case(Table):
     stop: Stop | None = None
     solver: Solver = Solver()
     output: Output = Output()
+
+    @property
+    def selections(self) -> list[Selection]:
+        return [*self.region, *self.stimulus, *self.ground]
 
     @property
     def has_extracellular_space(self) -> bool:
@@ -323,7 +353,7 @@ class Case(Table):
             refuse_keys_of_time(self.model_dump(exclude_defaults=True))
         if self.ground and not self.has_extracellular_space:
             raise ValueError("a ground does not go with model 'monodomain', unless output.ue or output.ecg needs u_e")
-        if self.time.scheme in ("newton", "monolithic") and any(each.voltage is not None for each in self.stimulus):
+        if self.time.is_nonlinear and any(each.voltage is not None for each in self.stimulus):
             raise ValueError(f"a held voltage does not go with time.scheme {self.time.scheme!r}")
         if any(each.vertex_values for each in self.stimulus) and (self.mesh.refine or self.mesh.merge_nodes):
             raise ValueError("`vertex_values` cannot follow mesh.refine or mesh.merge_nodes; a `profile` can")
@@ -350,7 +380,7 @@ class Case(Table):
             require_model(_ON_NODES, "a factor on the conductivities")
         if self.tissue.monodomain_sigma != "harmonic":
             require_model(("monodomain",), "tissue.monodomain_sigma")
-        if self.time.scheme in ("newton", "monolithic"):
+        if self.time.is_nonlinear:
             require_model(("bidomain",), f"time.scheme {self.time.scheme!r}")
 
         method = self.solver.method

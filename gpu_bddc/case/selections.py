@@ -5,7 +5,7 @@ from typing import Self
 
 from pydantic import model_validator
 
-from .table import File, Point, Seed, Share, Table, Tags
+from .table import File, Fraction, Numbers, Point, Seed, Table, Tags
 from .units import LARGEST, Size
 
 
@@ -31,7 +31,7 @@ class Cylinder(Table):
 
 
 class Patches(Table):
-    share: Share
+    share: Fraction
     size: Size
     seed: Seed = 0
 
@@ -43,8 +43,10 @@ class Selection(Table):
     sphere: Sphere | None = None
     cylinder: Cylinder | None = None
     tags: Tags | None = None
-    transmural: tuple[Share, Share] | None = None
+    transmural: tuple[Fraction, Fraction] | None = None
     random: Patches | None = None
+    nodes: Numbers | None = None
+    elements: Numbers | None = None
 
 
 class NodeSelection(Selection):

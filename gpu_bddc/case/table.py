@@ -35,12 +35,21 @@ def _nodal(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
+def _numbers(value: Any) -> Any:
+    """Also from a range or an array. A mask would pass for the numbers 0 and 1."""
+    numbers = [_nodal(each) for each in (value if isinstance(value, range | set) else listed(value))]
+    if any(isinstance(each, bool) for each in numbers):
+        raise ValueError("this takes numbers, not a mask; numpy.flatnonzero gives them")
+    return numbers
+
+
 File = Annotated[Path, AfterValidator(locate)]
 Count = Annotated[int, Field(ge=1, le=2**31, strict=True)]
-Share = Annotated[float, Field(ge=0, le=1)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
 Point = Annotated[list[Length], Field(min_length=1, max_length=3), AfterValidator(lambda x: [*x, 0.0, 0.0][:3])]
 Tag = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 Tags = Annotated[list[Tag | str], BeforeValidator(listed)]
+Numbers = Annotated[tuple[Annotated[int, Field(ge=0, lt=2**62)], ...], BeforeValidator(_numbers)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Nodal = Annotated[float | list[float] | File, BeforeValidator(_nodal)]
 """One number, or one for each node or element: as a list, or in a .npy or text file."""

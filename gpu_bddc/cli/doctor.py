@@ -10,16 +10,17 @@ from itertools import chain
 
 import numpy as np
 
+from ..domain.device_memory import device_name
 from ..errors import InputError, NumericalError
+from ..ionic.cell_code import TASKS
 from ..ionic.files import BUILT_IN
 from ..ionic.model import CellModel
-from ..ionic.population import TASKS, Population
+from ..ionic.population import Population
 from ..ionic.program import Program
 from ..linalg import Communicator, CudaExecutor, Executor, ReferenceExecutor
 from ..linalg.blocks import BlockBuilder, BlockProduct
 from ..linalg.executor import cuda_obstacle, load_kernels
 from ..linalg.halo import Exchange
-from ..physics.device_memory import device_name
 from .self_test import KERNEL_JOBS, SMALL_CASES, difference, model_job
 
 log = logging.getLogger("gpu_bddc")
@@ -94,7 +95,7 @@ def _compile(architecture: str) -> None:
     for stem, model in models.items():
         cell = Population(ReferenceExecutor(), model, 1, tasks=tuple(TASKS))
         programs |= {f"generated {stem} {task}": program for task, program in cell.programs.items()}
-        programs[f"generated {stem} tiles"] = cell.tile_program()
+        programs[f"generated {stem} tiles"] = cell.code.tile_program()
     try:
         nvrtc = load_kernels("cuda.nvrtc")
         reports = nvrtc.compile_files(architecture), nvrtc.compile_programs(architecture, programs)

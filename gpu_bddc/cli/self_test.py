@@ -7,21 +7,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ..case.toml_file import load_case
 from ..fem.assembly import Assembler
 from ..ionic.model import CellModel
 from ..ionic.population import Population
 from ..linalg import Executor, stop
 from ..linalg.blocks import BlockBuilder, BlockProduct
 from ..linalg.comm import SERIAL
-from ..linalg.events import Detector, rows_at_start
+from ..linalg.crossings import rows_at_start
 from ..linalg.tally import Tally
 from ..mesh import grids
 from ..mesh.mesh import Block
-from ..study.events import Events
-from ..study.maps import Maps
-from ..study.startup import opened
-from ..study.stepping import stepper_for
-from ..study.stimuli import Stimuli
+from ..study.simulation import Simulation
 from .tile_jobs import tile_cells, tile_steps
 
 Job = Callable[[Executor, int], np.ndarray]
@@ -82,20 +79,14 @@ def _reductions(executor: Executor, size: int) -> np.ndarray:
 
 
 def _crossings(executor: Executor, size: int) -> np.ndarray:
-    v = np.random.default_rng(size).normal(size=(8, size))
-    maps = executor.array([v[0], v[0], v[0], v[0] * np.nan, v[0] * np.nan, np.ones(size)])
-    for number, row in enumerate(v[1:]):
-        executor.kernels.track_crossings(executor.array(row), number, 1.0, 0.5, 0.9, 0.3, 0.2, maps)
-    return np.nan_to_num(executor.to_host(maps), nan=-1.0)
-
-
-def _events(executor: Executor, size: int) -> np.ndarray:
     v = np.random.default_rng(size).normal(size=(12, size))
-    detectors = [Detector(0.5, recovery, executor.array(rows_at_start(v[0]))) for recovery in (0.0, 0.7)]
-    for number, row in enumerate(v[1:]):
-        for detector in detectors:
-            executor.kernels.note_events(executor.array(row), number, 1.0, *detector)
-    return np.nan_to_num([executor.to_host(detector.rows) for detector in detectors], neginf=-9.0)
+    found = []
+    for recovery, lists in ((0.9, False), (0.7, True), (0.0, True)):
+        rows = executor.array(rows_at_start(v[0], 0.5, lists))
+        for number, row in enumerate(v[1:]):
+            executor.kernels.track_crossings(executor.array(row), number, 1.0, 0.5, recovery, 0.3, 0.2, rows)
+        found.append(executor.to_host(rows))
+    return np.nan_to_num(np.vstack(found), nan=-2.0, posinf=-3.0)
 
 
 def _applied(executor: Executor, product: Any, rows: int, columns: int) -> np.ndarray:
@@ -107,16 +98,16 @@ def _applied(executor: Executor, product: Any, rows: int, columns: int) -> np.nd
     return executor.to_host(y)
 
 
-def _sparse_values(random: np.random.Generator, shape: tuple[int, int], share: float) -> np.ndarray:
-    return random.normal(size=shape) * (random.random(shape) < share)
+def _sparse_values(random: np.random.Generator, shape: tuple[int, int], fraction: float) -> np.ndarray:
+    return random.normal(size=shape) * (random.random(shape) < fraction)
 
 
 def _sparse(executor: Executor, size: int) -> np.ndarray:
     random = np.random.default_rng(size)
     columns = 70
     found = []
-    for share in (0.02, 0.2, 0.9):
-        matrix = sp.csr_array(_sparse_values(random, (size, columns), share))
+    for fraction in (0.02, 0.2, 0.9):
+        matrix = sp.csr_array(_sparse_values(random, (size, columns), fraction))
         found.append(_applied(executor, executor.kernels.sparse_product(matrix), size, columns))
     return np.array(found)
 
@@ -195,7 +186,6 @@ KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "cg steps": (_cg_steps, 1e-12),
     "reductions": (_reductions, 1e-12),
     "crossings": (_crossings, 1e-13),
-    "events": (_events, 1e-13),
     "tiles": (tile_steps, 1e-6),
     "sparse products": (_sparse, 1e-13),
     "triangular solves": (_triangular, 1e-12),
@@ -236,14 +226,10 @@ SMALL_CASES["multirate"] = SMALL_CASES["bidomain"] | {
 
 
 def model_job(name: str, executor: Executor, steps: int) -> np.ndarray:
-    with opened(SMALL_CASES[name], executor, None, SERIAL) as problem:
-        model = problem.model
-        maps = Maps(model)
-        stepper = stepper_for(model, problem.set_up_scheme(), Stimuli(model), maps, Events(model, maps.threshold))
-        tick = 0
-        while tick < steps:
-            tick = stepper.advance(tick, steps, steps)
-        return np.concatenate([field.values for field in model.fields().values()])
+    case = load_case(SMALL_CASES[name])
+    with Simulation(case, executor=executor, comm=SERIAL) as simulation:
+        simulation.advance(steps * case.time.step)
+        return np.nan_to_num(np.concatenate([simulation.get(name) for name in simulation.model.grid_of_field]))
 
 
 def difference(found: np.ndarray, expected: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from ..ionic.midpoint import ErrorControl
 from ..ionic.model import CellModel
 from ..ionic.population import Population
 from ..linalg import Executor
-from ..linalg.events import rows_at_start
+from ..linalg.crossings import rows_at_start
 from ..linalg.indexing import round_up_divide
 from ..linalg.tile_matrix import pack_tiles
 from ..linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
@@ -20,8 +20,7 @@ def tile_steps(executor: Executor, size: int) -> np.ndarray:
     tiles = _random_tiles(executor, count, random)
     kernels = executor.kernels.tile_kernels(tiles)
     slope = tiles.slots[SLOT_ROWS.index("slope")]
-    maps = executor.array(np.repeat([[0], [0], [0], [np.nan], [np.nan], [1]], TILE * count, axis=1))
-    events = executor.array(rows_at_start(np.zeros(TILE * count)))
+    maps, listed = (executor.array(rows_at_start(np.zeros(TILE * count), 0.01, lists)) for lists in (False, True))
     kicks = random.normal(size=TILE * count) * np.repeat(10.0 ** -(np.arange(count) % 4), TILE)
 
     origin = 0
@@ -32,8 +31,8 @@ def tile_steps(executor: Executor, size: int) -> np.ndarray:
             origin = tick
         age = 0.1 * (tick - origin)
         kernels.plan(tick, most)
+        kernels.track(0.1 * tick, age, 0.01, 0.5, 3.0, 0.2, listed)
         kernels.begin(0.1 * tick, age, 0.01, 0.9, 3.0, 0.2, maps)
-        kernels.note_events(0.1 * tick, age, 0.01, 0.5, events)
         executor.kernels.axpby(np.cos(tick), executor.array(kicks), 1.0, slope)
         for sweep in range(3):
             kernels.multiply(sweep, age)
@@ -42,9 +41,9 @@ def tile_steps(executor: Executor, size: int) -> np.ndarray:
 
     v = executor.zeros(TILE * count)
     kernels.sample(executor.indices(random.permutation(len(v))), 1.0, v)
-    cells_rows = tiles.slots[: SLOT_ROWS.index("inflow")]
-    found = [executor.to_host(array).ravel() for array in (v, maps, events, tiles.owed, tiles.clocks.count, cells_rows)]
-    return np.nan_to_num(np.concatenate(found), nan=-1.0, neginf=-2.0)
+    cells_rows = tiles.slots[: SLOT_ROWS.index("diffusion rate")]
+    found = [executor.to_host(array).ravel() for array in (v, maps, listed, tiles.owed, tiles.clocks.count, cells_rows)]
+    return np.nan_to_num(np.concatenate(found), nan=-1.0, posinf=-2.0)
 
 
 def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -> Tiles:

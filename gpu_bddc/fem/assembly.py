@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
-from ..linalg.indexing import distinct, entry_rows, number_values, stable_order
+from ..linalg.indexing import distinct, number_values, stable_order
 from ..mesh.mesh import Block, Mesh
 from ..mesh.shapes import SHAPES
 
@@ -88,24 +88,10 @@ class Assembler:
         for block in self.blocks:
             for chunk in block.chunks():
                 overlaps = self._executor.to_host(self.element_matrices(chunk, 0.0, 1.0, for_row_sums=True))
-                shares = np.einsum("eab->ea", overlaps)
+                per_node = np.einsum("eab->ea", overlaps)
                 for sums, density in zip(integrals, densities):
-                    np.add.at(sums, chunk.nodes.ravel(), (shares * np.reshape(density(chunk), (-1, 1))).ravel())
+                    np.add.at(sums, chunk.nodes.ravel(), (per_node * np.reshape(density(chunk), (-1, 1))).ravel())
         return integrals
-
-    def mass(self, density: Density, kind: str = "consistent") -> sp.csr_array:
-        """`consistent`, `lumped` (row sums on the diagonal) or `blended` (their mean)."""
-        if kind == "lumped":
-            return diagonal_matrix(self.lumped(density)[0])
-        matrix = self.matrix(lambda block: (0.0, density(block)))
-        if kind == "consistent":
-            return matrix
-
-        row_sums = matrix.sum(axis=1)
-        on_diagonal = entry_rows(matrix) == matrix.indices
-        matrix.data[on_diagonal] += row_sums[matrix.indices[on_diagonal]]
-        matrix.data /= 2
-        return matrix
 
 
 def diagonal_matrix(values: np.ndarray) -> sp.csr_array:

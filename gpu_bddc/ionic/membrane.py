@@ -37,6 +37,23 @@ class Membrane:
         self.state_count = max(len(population.model.states) for population in self.populations)
         self.v = space.zeros()
         self.read("v", self.v)
+        self._forget_graphs()
+
+    def _forget_graphs(self) -> None:
+        """`as_graph` is for work that runs the cells. Its graphs hold their addresses, and so go when those move."""
+        self.as_graph = self._executor.kernels.graph_cache()
+
+    def reset(self) -> None:
+        """Back to the v, the states and the parameters of the start."""
+        for population in self.populations:
+            population.reset()
+        self.read("v", self.v)
+        self._forget_graphs()
+
+    def free(self, number: int, parameter: str, values: np.ndarray) -> None:
+        """From now on this parameter of a population is a row, which starts with these values (sites,)."""
+        self.populations[number].free(parameter, values[self.sites[number]])
+        self._forget_graphs()
 
     def rearrange(self, sites: Sequence[np.ndarray]) -> None:
         """Put the cells of each population in the order of its new sites, which may repeat."""
@@ -52,6 +69,10 @@ class Membrane:
         for population, indices in zip(self.populations, self._indices):
             if row in population:
                 self._executor.kernels.gather(values, indices, population[row])
+
+    def write_to(self, number: int, row: str, values: Array) -> None:
+        """Into the population of that number alone."""
+        self._executor.kernels.gather(values, self._indices[number], self.populations[number][row])
 
     def read(self, row: str, values: Array) -> None:
         """Sites whose model has no such row are left alone."""

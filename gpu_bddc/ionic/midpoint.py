@@ -5,7 +5,7 @@ along theirs, and they lie half way along v's. gpu_bddc.linalg.tiles has the row
 
 One pass of the program tries a substep of that way, which at first is all of it. The difference between a predictor
 and a corrector estimates each state's error. If that is too large, the states stay, and the next pass tries less.
-The estimate also becomes an urgency, so the tile's next step is short enough to need one pass only.
+The estimate also becomes an error indicator, so the tile's next step is short enough to need one pass only.
 """
 
 import math
@@ -60,7 +60,7 @@ def tile_step(equations: Equations) -> dict[str, Expr]:
 
     # The mean of dv/dt over the step, as that changes with v
     v = variable("base") + variable("slope") * AGE
-    rate = v_rate + v_slope * (v - V) + STIMULUS + variable("inflow")
+    rate = v_rate + v_slope * (v - V) + STIMULUS + variable("diffusion rate")
     mean_rate = guarded(rate * _mean_decay(variable("tile step") * (v_slope + through_gates)), V, states)
     is_last = select(progress["time left"], ZERO, is_taken)
     turn = select(is_last, mean_rate - variable("slope"), ZERO)
@@ -98,11 +98,11 @@ def _judged(error: Expr) -> tuple[Expr, dict[str, Expr]]:
 
     left = select(is_taken, select(is_below(error, math.inf), left - substep, ZERO), left)
     factor = select(is_good, select(is_below(4 * error, allowed), 2, 1), 0.25)
-    urgency = variable("state urgency")
+    indicator = variable("state indicator")
     return is_taken, {
         "time left": left,
         "substep": select(is_below(1.25 * factor * substep, left), factor * substep, left),  # which leaves no sliver
-        "state urgency": select(is_taken, _larger(2 * error / (substep * substep), urgency), urgency),
+        "state indicator": select(is_taken, _larger(2 * error / (substep * substep), indicator), indicator),
     }
 
 

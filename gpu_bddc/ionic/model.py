@@ -29,6 +29,14 @@ def factor_on(parameter: str) -> str:
     return f"factor on {parameter}"
 
 
+def matches(name: str, names: Sequence[str]) -> list[str]:
+    """Those of the whole `names` that this one fits best: as it is, as their last part, or so in any case."""
+    exact = [known for known in names if known == name]
+    by_last_part = [known for known in names if known.endswith(f".{name}")]
+    in_any_case = [known for known in names if f".{known.lower()}".endswith(f".{name.lower()}")]
+    return exact or by_last_part or in_any_case
+
+
 @dataclass(frozen=True)
 class Equations:
     """dv/dt = v_rate + stimulus, and d(state)/dt = rates[state]."""
@@ -36,9 +44,13 @@ class Equations:
     v_rate: Expr
     rates: dict[str, Expr]
 
+    @property
+    def all_rates(self) -> list[Expr]:
+        return [self.v_rate, *self.rates.values()]
+
 
 class CellModel:
-    """`parameters` and `states` are whole names, such as `slow.G_Ks`. `initial` has v and then the states."""
+    """`variables`, `parameters` and `states` are whole names, such as `slow.G_Ks`. `initial` has v and the states."""
 
     def __init__(self, source: str | Path, voltage: str | None = None, stimulus: str | None = None) -> None:
         built_in = BUILT_IN.get(str(source).lower())
@@ -47,9 +59,11 @@ class CellModel:
         self.presets = built_in.presets if built_in else {}
         self._model = read_model(built_in.path if built_in else Path(source))
         self._variables = {each.qname(): each for each in self._model.variables(deep=True)}
+        self.variables = list(self._variables)
         self.parameters = [name for name, each in self._variables.items() if each.is_constant()]
 
         self._voltage = self._find_voltage(voltage)
+        self.voltage = self._voltage.qname()
         with self._of_limited_depth():
             self._stimulus = self._find_stimulus(stimulus)
         self._mv_per_unit = _conversion_factor(self._voltage, myokit.units.mV)
@@ -60,10 +74,7 @@ class CellModel:
 
     def resolve(self, name: str, names: Sequence[str], what: str, also_valid: Sequence[str] = ()) -> str:
         """The one of `names` that is meant by a whole name or by its last part, in any case."""
-        exact = [known for known in names if known == name]
-        by_last_part = [known for known in names if known.endswith(f".{name}")]
-        in_any_case = [known for known in names if f".{known.lower()}".endswith(f".{name.lower()}")]
-        found = exact or by_last_part or in_any_case
+        found = matches(name, names)
         if len(found) == 1:
             return found[0]
         if found:
@@ -110,14 +121,18 @@ class CellModel:
             if _is_never_finite(rate):
                 raise InputError(f"{self.name}: a constant in the rate of {name} divides by zero, or is not a number")
 
-        # The effect of the file's stimulus on dv/dt gives its unit and sign, whatever the capacitance.
-        effect = derivative(v_rate, _FILES_STIMULUS.value)
-        v_rate, effect = substitute([v_rate, effect], {_FILES_STIMULUS: ZERO})
-        in_files_unit = ZERO if effect is ZERO else STIMULUS / effect
-
         # States see the stimulus too, where it carries ions.
-        rates = substitute(rates, {_FILES_STIMULUS: in_files_unit})
+        rates = substitute(rates, {_FILES_STIMULUS: _in_files_unit(v_rate)})
+        (v_rate,) = substitute([v_rate], {_FILES_STIMULUS: ZERO})
         return Equations(v_rate, dict(zip(self.states, rates)))
+
+    def expression(self, name: str, parameters: Values) -> Expr:
+        """Any of the `variables`, in the file's unit, from v, the states, the stimulus and the time."""
+        with self._of_limited_depth():
+            translate = self._translator(parameters).translate
+            v_rate = translate(self._voltage.rhs()) * (self._mv_per_unit / self._ms_per_unit)
+            value = translate(myokit.Name(self._variables[name]))
+        return substitute([value], {_FILES_STIMULUS: _in_files_unit(v_rate)})[0]
 
     @contextmanager
     def _of_limited_depth(self) -> Iterator[None]:
@@ -162,6 +177,12 @@ class CellModel:
                 f"{self.name}: which variable is the {role}? Candidates: {names}. Name one as `{role}_variable`"
             )
         return candidates[0]
+
+
+def _in_files_unit(v_rate: Expr) -> Expr:
+    """Our stimulus as the file's own, whose effect on dv/dt gives its unit and sign, whatever the capacitance."""
+    (effect,) = substitute([derivative(v_rate, _FILES_STIMULUS.value)], {_FILES_STIMULUS: ZERO})
+    return ZERO if effect is ZERO else STIMULUS / effect
 
 
 def _is_never_finite(rate: Expr) -> bool:

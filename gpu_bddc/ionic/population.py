@@ -2,50 +2,30 @@
 
 import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
 from ..linalg.indexing import round_up_divide
-from ..linalg.tiles import SLOT_ROWS
 from . import updates
-from .expression import TIME, Expr, V, constant, substitute, variable, walk
-from .generate import generate
-from .midpoint import ErrorControl, controls_of, tile_step
-from .model import CellModel, Equations, Values
+from .cell_code import CellCode
+from .expression import TIME, V, substitute, walk
+from .midpoint import ErrorControl
+from .model import CellModel, Values, factor_on
 from .program import WIDTH, Program, evaluate
-
-LEAST_REST_IN_MILLIVOLTS = 5
-"""A v that rests nearer to 0 may span only 0 to 1, which is too little for the tables' grid."""
 
 _MOST_TICKS_TO_LOOK_AT = 5e6
 
-
-@dataclass(frozen=True)
-class Task:
-    """Something that a kernel computes for each cell: the rows that it writes, from the model's equations."""
-
-    outputs: Callable[[Equations], dict[str, Expr]]
-    uses_tables: bool
-
-
-TASKS = {
-    "explicit": Task(updates.explicit_step, uses_tables=True),
-    "implicit": Task(updates.implicit_states, uses_tables=True),
-    "backward": Task(updates.backward_step, uses_tables=True),
-    # Newton's derivatives are those of the exact formulas.
-    "current": Task(partial(updates.linearisation, with_states=False), uses_tables=False),
-    "jacobian": Task(partial(updates.linearisation, with_states=True), uses_tables=False),
-}
+TileKernel = Callable[[float, float, Array, Array, int], None]
+"""run(time, age, slots, due, first_tile), for cells that are whole tiles."""
 
 
 class Population:
     """`size` cells. `parameters` and `initial` map whole names to a number, or to an array (size,).
 
-    Numbers are compiled into the kernels. `tasks` are the ones that will be run.
+    `tasks` are the ones that will be run. `changed` has the parameters that have been freed since the start.
     """
 
     def __init__(
@@ -57,71 +37,115 @@ class Population:
         initial: Values | None = None,
         tasks: tuple[str, ...] = ("explicit",),
     ) -> None:
-        self.model = model
-
         parameters = parameters or {}
-        per_cell = {name: value for name, value in parameters.items() if isinstance(value, np.ndarray)}
-        self._equations = model.equations(parameters)
-
-        outputs = {task: TASKS[task].outputs(self._equations) for task in tasks}
-        written = [name for of_task in outputs.values() for name in of_task]
-        self.rows = list(dict.fromkeys(["v", "stimulus", *model.states, *per_cell, *written]))
-
-        self._typical = {variable(name): constant(np.median(each) if size else 1.0) for name, each in per_cell.items()}
-        self._fits_tables = abs(model.initial["v"]) >= LEAST_REST_IN_MILLIVOLTS
-        self.programs = {
-            task: generate(outputs[task], self.rows, self._typical, self._fits_tables and TASKS[task].uses_tables)
-            for task in tasks
-        }
-        # Samples share these.
-        self.tile_program = cache(self._generate_tile_program)
-        self._compiled_for_tiles = cache(self._compile_tile_program)
+        self.executor = executor
+        self.model = model
+        self.code = CellCode(model, parameters, tasks)
+        self.changed: frozenset[str] = frozenset()
+        self._codes = {self.changed: self.code}
         self.ranges = np.ones(len(model.states))  # of the states in a beat, once a trial has found them
-        self._compile(executor)
-        self._fill(size, {**model.initial_values(parameters), **(initial or {}), **per_cell})
+        self.code.kernels(executor)
+        self._begin(size, {**model.initial_values(parameters), **(initial or {}), **parameters})
+
+    @property
+    def rows(self) -> list[str]:
+        return self.code.rows
+
+    @property
+    def programs(self) -> dict[str, Program]:
+        return self.code.programs
+
+    @property
+    def kernels(self) -> dict[str, Any]:
+        return self.code.kernels(self.executor)
 
     def sample(self, executor: Executor, size: int, values: Values) -> "Population":
         """Other cells with the same programs. `values` has their v, their states and the parameters that vary."""
         other = copy.copy(self)
-        if executor is not self.executor:
-            other._compile(executor)
-        other._fill(size, {name: value for name, value in values.items() if name in self.rows})
+        other.executor = executor
+        other._begin(size, values)
         return other
 
-    def _compile(self, executor: Executor) -> None:
-        self.executor = executor
-        self.kernels = {task: executor.kernels.compile_program(program) for task, program in self.programs.items()}
-        self._tables: dict[tuple[str, float], Array] = {}
+    def copy_of(self, cells: Array) -> "Population":
+        """Of those with these numbers (n,), as they are now. n is a multiple of `WIDTH`."""
+        other = copy.copy(self)
+        other._hold(len(cells), self._data.take(cells, axis=1))
+        return other
 
-    def _fill(self, size: int, values: Values) -> None:
+    def _begin(self, size: int, values: Values) -> None:
+        self._at_start = {name: value for name, value in values.items() if name in self.rows}
+        self._hold(size, self.executor.array(_padded(self.rows, size, self._at_start)))
+
+    def _hold(self, size: int, data: Array) -> None:
         self.size = size
-        self._data = self.executor.array(self._padded_data(values))
-        self._views = {name: self._data[number][:size] for number, name in enumerate(self.rows)}
+        self._data = data
+        self._views = {name: data[number][:size] for number, name in enumerate(self.rows)}
         self._views |= {f"state {number}": self._views[name] for number, name in enumerate(self.model.initial)}
+
+    def _rows_on_host(self) -> dict[str, np.ndarray]:
+        return {name: self.executor.to_host(self[name]) for name in self.rows}
 
     def rearrange(self, cells: np.ndarray) -> None:
         """Keep these cells (n,), in this order."""
-        self._fill(len(cells), {name: self.executor.to_host(self[name])[cells] for name in self.rows})
 
-    def _generate_tile_program(self) -> Program:
-        rows = [*SLOT_ROWS, *self.rows]
-        controls = controls_of(self.model.states)
-        program = generate(tile_step(self._equations), rows, self._typical, self._fits_tables, controls)
-        return replace(program, slot_rows=len(SLOT_ROWS), repeats_while=rows.index("time left"))
+        def rearranged(values: Values) -> dict[str, Any]:
+            return {name: each[cells] if isinstance(each, np.ndarray) else each for name, each in values.items()}
 
-    def _compile_tile_program(self, executor: Executor) -> tuple[Callable[..., None], Array]:
-        table = executor.array(self.tile_program().table(step=0.0))  # none of its columns holds the step
-        return executor.kernels.compile_tile_program(self.tile_program()), table
+        self._at_start = rearranged(self._at_start)
+        self._hold(len(cells), self.executor.array(_padded(self.rows, len(cells), rearranged(self._rows_on_host()))))
 
-    def tile_kernel(self, control: ErrorControl) -> Callable[[float, float, Array, Array, int], None]:
-        """run(time, age, slots, due, first_tile), for cells that are whole tiles."""
-        run, table = self._compiled_for_tiles(self.executor)
-        return partial(run, self._data, table, self.executor.array([*control, *self.ranges]))
+    def reset(self) -> None:
+        """Back to the states and the parameters of the start."""
+        self.changed = frozenset()
+        self.code = self._codes[self.changed]
+        self._begin(self.size, self._at_start)
+
+    def free(self, parameter: str, values: np.ndarray) -> None:
+        """Give the parameter a row with these values (size,), in place of its constant and of any factor on that."""
+        self.changed |= {parameter}
+        if self._has_own_row(parameter):
+            self._codes.setdefault(self.changed, self.code)
+        elif self.changed not in self._codes:
+            others = {name: value for name, value in self.code.parameters.items() if name != factor_on(parameter)}
+            self._codes[self.changed] = CellCode(self.model, others | {parameter: values}, tuple(self.programs))
+
+        rows = self._rows_on_host() | {parameter: values}
+        self.code = self._codes[self.changed]
+        self._hold(self.size, self.executor.array(_padded(self.rows, self.size, rows)))
+
+    def _has_own_row(self, name: str) -> bool:
+        return name in self and factor_on(name) not in self.code.parameters
+
+    def tile_kernel(self, control: ErrorControl) -> TileKernel:
+        self.code.tile_kernel(self.executor)
+        controls = self.executor.array([*control, *self.ranges])
+
+        def run(*arguments: Any) -> None:
+            kernel, table = self.code.tile_kernel(self.executor)
+            kernel(self._data, table, controls, *arguments)
+
+        return run
+
+    def value_of(self, name: str, time: float) -> Array:
+        """(size,): any variable of the model, by its whole name. A state gives its very row."""
+        if self._has_own_row(name):
+            return self[name]
+        expression = self.code.expression(name)
+        if expression.operation == "constant":
+            return self.executor.xp.full(self.size, float(expression.value))
+
+        formula = self.code.formula(self.executor, name)
+        data = self._data.take(self.executor.indices([*map(self.rows.index, formula.inputs), 0]), axis=0)
+        formula.kernel(data, formula.table, 0.0, time, 1)
+        return data[-1][: self.size]
+
+    @property
+    def depends_on_time(self) -> bool:
+        return any(TIME.value in rate.names for rate in self.code.equations.all_rates)
 
     def changes_with_time(self, step: float, end: float) -> bool:
         """Whether a term of the equations that depends on time alone differs between two ticks up to the end."""
-        rates = [self._equations.v_rate, *self._equations.rates.values()]
-        nodes = walk(rates, descend=lambda node: node.names > TIME.names)
+        nodes = walk(self.code.equations.all_rates, descend=lambda node: node.names > TIME.names)
         terms = substitute([node for node in nodes if node.names == TIME.names], {TIME: V})
         if not terms:
             return False
@@ -141,17 +165,6 @@ class Population:
         for name, value in values.items():
             self[name][:] = self.executor.array(np.broadcast_to(value, self.size))
 
-    def _padded_data(self, values: Values) -> np.ndarray:
-        """(rows, padded size). The padding repeats the first cell, so that it computes nothing odd."""
-        # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
-        cache_lines = round_up_divide(self.size, WIDTH) | 1
-        data = np.zeros((len(self.rows), cache_lines * WIDTH))
-        for name, value in values.items():
-            row = data[self.rows.index(name)]
-            row[: self.size] = value
-            row[self.size :] = row[0]
-        return data
-
     def __getitem__(self, name: str) -> Array:
         """A row by its name; v and the states are also `state 0`, `state 1` and so on."""
         return self._views[name]
@@ -160,9 +173,7 @@ class Population:
         return name in self._views
 
     def run(self, task: str, step: float, time: float, repeats: int = 1) -> None:
-        if (task, step) not in self._tables:
-            self._tables[task, step] = self.executor.array(self.programs[task].table(step))
-        self.kernels[task](self._data, self._tables[task, step], step, time, repeats)
+        self.kernels[task](self._data, self.code.table(self.executor, task, step), step, time, repeats)
 
     def first_fault(self) -> tuple[int, str] | None:
         """A cell and its variable that has left the numbers; a state before v, which follows any of them."""
@@ -172,3 +183,14 @@ class Population:
             if not is_bounded.all():
                 return int(is_bounded.argmin()), name
         return None
+
+
+def _padded(rows: list[str], size: int, values: Values) -> np.ndarray:
+    """(rows, padded size). The padding repeats the first cell, so that it computes nothing odd."""
+    # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
+    cache_lines = round_up_divide(size, WIDTH) | 1
+    data = np.zeros((len(rows), cache_lines * WIDTH))
+    for name, row in zip(rows, data):
+        row[:size] = values.get(name, 0.0)
+        row[size:] = row[0]
+    return data

@@ -40,7 +40,7 @@ def advance(cells: Population, pulse: Pulse, step: float, first: int, last: int,
 
 
 def pieces_of(pulse: Pulse, step: float, first: int, last: int) -> Iterator[tuple[int, int, float]]:
-    """Runs of these steps, each with its stimulus. A step that the pulse covers in part gets that share of it."""
+    """Runs of these steps, each with its stimulus. A step that the pulse covers in part gets that fraction of it."""
     on, off = (float(min(max(edge, first), last)) for edge in _edges_of(pulse, step))
     for begin, end in pairwise(sorted({first, floor(on), ceil(on), floor(off), ceil(off), last})):
         yield begin, end, pulse.amplitude * max(min(off, begin + 1) - max(on, begin), 0)

@@ -22,8 +22,8 @@ class TileCells:
         membrane.rearrange([site_of_slot[TILE * first : TILE * end] for first, end in self._ranges])
         self._populations = membrane.populations
         accuracy, whole_range = (each * membrane.millivolt for each in (membrane.accuracy, _WHOLE_RANGE))
-        control = ErrorControl(tick, accuracy, whole_range)
-        self._kernels = [population.tile_kernel(control) for population in self._populations]
+        self.control = ErrorControl(tick, accuracy, whole_range)
+        self._kernels = [population.tile_kernel(self.control) for population in self._populations]
 
     def run(self, time: float, age: float, slots: Array, due: Array) -> None:
         for kernel, (first, end) in zip(self._kernels, self._ranges):

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
+from .cell_code import LEAST_REST_IN_MILLIVOLTS
 from .lone_cells import NO_CURRENT, Beat, Integrator, PlainSteps, Rhythm, States, beat, find_rhythm
-from .population import LEAST_REST_IN_MILLIVOLTS, Population
+from .population import Population
 from .single_cell import Pulse
 
 TOLERATED = 0.02  # of the APD90 or the cycle length

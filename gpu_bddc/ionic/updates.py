@@ -195,9 +195,9 @@ def advance_buffered(
     (rate,) = substitute([rates[ion]], stand_ins)
 
     slopes = [derivative(rate, name) for name in (ion, *(stand_in.value for stand_in in mean_rates))]
-    rate, slope, *shares = substitute([rate, *slopes], moved_already | mean_rates)
-    for share, mean_rate in zip(shares, mean_rates.values()):
-        slope += share * derivative(mean_rate, ion)
+    rate, slope, *couplings = substitute([rate, *slopes], moved_already | mean_rates)
+    for coupling, mean_rate in zip(couplings, mean_rates.values()):
+        slope += coupling * derivative(mean_rate, ion)
     change = _damped_change(rate, slope)
 
     followed = {name: moved + derivative(moved, ion) * change for name, moved in buffers.items()}

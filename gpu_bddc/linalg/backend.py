@@ -45,7 +45,7 @@ class BlockBatch:
 
 
 class Mirror(Protocol):
-    """An `array`, and its twin on the `host`. Copies take their turn among the kernels, so wait before you look."""
+    """An `array`, and its copy on the `host`. Copies take their turn among the kernels, so wait before you look."""
 
     array: Array
     host: np.ndarray
@@ -68,12 +68,12 @@ class Relay(Protocol):
         """Later kernels see what `finish` has left in the inbox."""
 
 
-class Replays(Protocol):
+class GraphCache(Protocol):
     def __call__(self, key: Hashable, work: Callable[..., None], *scalars: float) -> None:
         """work(*scalars), which a GPU replays as graphs without calling it.
 
         For one key it must always call the same kernels on the same arrays. It may use mirrors, relays, `aside` and
-        other replays, but may neither wait nor upload, nor allocate after its first time. It may hand its scalars to
+        other such work, but may neither wait nor upload, nor allocate after its first time. It may hand its scalars to
         `axpby`, to a program as the time or age, and to the tiles' kernels as a time, age or tick;
         it cannot compute with them.
         """
@@ -103,10 +103,10 @@ class Kernels(Protocol):
     def relay(self, sent: Array, received: Array, for_messages: bool) -> Relay:
         """Its boxes are NumPy arrays; or, `for_messages`, any memory that MPI can read."""
 
-    def replays(self) -> Replays: ...
+    def graph_cache(self) -> GraphCache: ...
 
     def aside(self, action: Callable[[], object]) -> None:
-        """Call the action. Within a replay it is called each time, and is free to do anything."""
+        """Call the action. Within captured work it is called each time, and is free to do anything."""
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
         """y = alpha x + beta y. With beta = 0 the old y is not used."""
@@ -148,17 +148,9 @@ class Kernels(Protocol):
         """out[0] = max |x - y|."""
 
     def track_crossings(
-        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
+        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
-        """Update `maps` (6, n) with v at time + step. Its rows: last v, rest, peak, time up, time down, calm rate.
-
-        Up is the first crossing of `level`; down is the first fall after it by the share `recovery` of the rise.
-        A drift slows down and a front's foot speeds up. So a step is calm if |dv/dt| is at most the calm rate, and then
-        the rest moves towards v by at most `reach`, and the calm rate becomes max(|dv/dt|, `still`). Up sets it to -1.
-        """
-
-    def note_events(self, v: Array, time: float, step: float, level: float, recovery: float, rows: Array) -> None:
-        """Add to the `rows` the rises and falls on the way to v, at time + step. events.py describes them."""
+        """Update a detector's `rows` with v (n,) at time + step, by the rules of crossings.py."""
 
     def sparse_product(self, matrix: sp.csr_array) -> Product: ...
 

@@ -99,17 +99,22 @@ class _Side:
 class BlockBuilder:
     """Collects blocks. Narrow types (float32, int16) store them with rows and columns scaled to unit size.
 
-    With `share`, a bundle of blocks that equals another is not stored again.
+    With `share_identical`, a bundle of blocks that equals another is not stored again.
     """
 
     def __init__(
-        self, executor: Executor, shape: tuple[int, int], symmetric: bool, dtype: Any = np.float64, share: bool = False
+        self,
+        executor: Executor,
+        shape: tuple[int, int],
+        symmetric: bool,
+        dtype: Any = np.float64,
+        share_identical: bool = False,
     ) -> None:
         self._executor = executor
         self._shape = shape
         self._symmetric = symmetric
         self._dtype = np.dtype(dtype)
-        self._share = share
+        self._share_identical = share_identical
 
         self._rows = _Side()
         self._columns = _Side()
@@ -129,7 +134,7 @@ class BlockBuilder:
         sizes = np.column_stack([self._rows.add(rows, left), self._columns.add(columns, right)])
 
         already_stored = len(self._stored_starts)
-        if not self._share:
+        if not self._share_identical:
             self._stored_numbers.append(already_stored + np.arange(len(rows)))
             self._store(dense, left, right, sizes)
             return
@@ -140,7 +145,7 @@ class BlockBuilder:
         numbers, first_users = np.unique(self._stored_numbers[-1], return_index=True)
         new = first_users[numbers >= already_stored]
         self._store(dense[self._executor.indices(new)], left[new], right[new], sizes[new])
-        self._share = len(known) < _BLOCKS_TRIED or len(known) < sum(map(len, self._stored_numbers))
+        self._share_identical = len(known) < _BLOCKS_TRIED or len(known) < sum(map(len, self._stored_numbers))
 
     def build(self) -> BlockProduct:
         return BlockProduct(self._executor, self.batch())

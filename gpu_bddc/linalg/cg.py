@@ -23,8 +23,8 @@ class _CgIteration(Iteration):
         self._s = self.space.zeros()  # A p
         self._dots = GlobalSum(self.executor, self.space.comm, 9)
 
-        self._replay = self.kernels.replays()
-        self._composite = Composites(self._replay)
+        self._as_graph = self.kernels.graph_cache()
+        self._composite = Composites(self._as_graph)
         self._is_on_device = self.space.comm.any(not self.kernels.on_host)  # ranks may have different executors
         self._recent_counts = deque([0], _SOLVES_REMEMBERED)
 
@@ -36,8 +36,8 @@ class _CgIteration(Iteration):
         kernels = self.kernels
 
         # z = M r, w = A z
-        self.preconditioner.apply_in_replay(self._r, self._z)
-        self.matrix.apply_in_replay(self._z, self._w)
+        self.preconditioner.apply_in_capture(self._r, self._z)
+        self.matrix.apply_in_capture(self._z, self._w)
 
         kernels.cg_dots(self._r, self._z, self._w, self._s, self.space.counted, self._dots.part)
         kernels.cg_scalars(self._dots(), self.tally.state)
@@ -54,9 +54,9 @@ class _CgIteration(Iteration):
 
     def _iterations_and_report(self, iterations: int) -> None:
         for _ in range(iterations):
-            self._replay("iteration", self._iteration)
+            self._as_graph("iteration", self._iteration)
         if self._history and iterations and self.runs_ahead:
-            self._replay("correction", partial(self._history.measure, self._first_r, self._r))
+            self._as_graph("correction", partial(self._history.measure, self._first_r, self._r))
         self.tally.report()
 
     def _iterate(self, result: Convergence) -> None:

@@ -35,7 +35,7 @@ def block_inverse(
     *,
     symmetric: bool,
     dense: bool,
-    share: bool = False,
+    share_identical: bool = False,
     storage: Any = np.float64,
 ) -> Product:
     """The sum of the inverses of the groups' blocks of a matrix (n, n), as a Product on vectors of `size`.
@@ -47,7 +47,7 @@ def block_inverse(
         factorised = ((indices[rows], Factors(matrix[rows][:, rows])) for rows in rows_of_blocks)
         return LuProduct(executor, size, factorised)
 
-    builder = BlockBuilder(executor, (size, size), symmetric, storage, share)
+    builder = BlockBuilder(executor, (size, size), symmetric, storage, share_identical)
     scale = balancing(matrix.diagonal())
     for chunk in chunks(executor, groups.sizes):
         blocks = dense_blocks(executor, matrix, groups, groups, chunk)

@@ -114,5 +114,5 @@ def default_threads(comm: Communicator) -> int:
     """This rank's share of the cores."""
     cores = os.cpu_count() or 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-    share = min(allowed, cores // comm.node_size)
-    return max(1, min(share, _MOST_DEFAULT_THREADS))
+    per_rank = min(allowed, cores // comm.node_size)
+    return max(1, min(per_rank, _MOST_DEFAULT_THREADS))

@@ -18,7 +18,7 @@ class _GmresIteration(Iteration):
         self._restart = restart
         self._basis = self.executor.zeros(restart + 1, self.space.size)  # V
         self._preconditioned = self.executor.zeros(restart, self.space.size)  # Z = M V
-        self._replay = self.kernels.replays()
+        self._as_graph = self.kernels.graph_cache()
 
     def _iterate(self, result: Convergence) -> None:
         while not result.finished:
@@ -30,8 +30,8 @@ class _GmresIteration(Iteration):
 
     def _next_vector(self, k: int) -> None:
         """v_k = A M v_(k-1)."""
-        self.preconditioner.apply_in_replay(self._basis[k - 1], self._preconditioned[k - 1])
-        self.matrix.apply_in_replay(self._preconditioned[k - 1], self._basis[k])
+        self.preconditioner.apply_in_capture(self._basis[k - 1], self._preconditioned[k - 1])
+        self.matrix.apply_in_capture(self._preconditioned[k - 1], self._basis[k])
 
     def _cycle(self, result: Convergence) -> np.ndarray:
         """Arnoldi's process A Z = V H. Gives the y (k,) that minimises |r - A Z y| after its k iterations."""
@@ -44,7 +44,7 @@ class _GmresIteration(Iteration):
         self.kernels.axpby(1 / norm, self._r, 0.0, basis[0])
 
         for k in range(1, self._restart + 1):
-            self._replay(k, partial(self._next_vector, k))
+            self._as_graph(k, partial(self._next_vector, k))
             column = self._orthogonalise(k)
             if not np.isfinite(column).all():
                 result.residuals.append(np.nan)

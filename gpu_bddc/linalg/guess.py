@@ -8,8 +8,10 @@ from .backend import Array
 from .global_sum import GlobalSum
 from .linop import LinOp, Projector
 
-_SHARE_KEPT = 3 / 5  # of a full basis: less forgets too much, and more compresses too often
-_LEAST_NEW_ENERGY = 1e-4  # the share of a correction's that must lie outside the span; its inverse magnifies round-off
+_FRACTION_KEPT = 3 / 5  # of a full basis: less forgets too much, and more compresses too often
+_LEAST_NEW_ENERGY = (
+    1e-4  # the fraction of a correction's that must lie outside the span; its inverse magnifies round-off
+)
 _LARGEST_DEFECT = 1e-7  # in Q A Q^T = I: far above round-off, and a spoilt basis gets worse quickly
 
 
@@ -22,7 +24,7 @@ class ProjectedGuess:
     tested against the matrix.
 
     A solve calls `prepare`, `predict`, `measure` once it has found the `correction` d, `remember` and `learn`. The
-    three in the middle are replayable, and it waits for `measure`. All methods are collective.
+    three in the middle are capturable, and it waits for `measure`. All methods are collective.
     """
 
     def __init__(self, matrix: LinOp, capacity: int) -> None:
@@ -30,10 +32,10 @@ class ProjectedGuess:
         self._space = matrix.space
         self._executor = executor = matrix.executor
         self._kernels = kernels = matrix.kernels
-        self._replay = kernels.replays()
+        self._as_graph = kernels.graph_cache()
         self._null_part = Projector(self._space, matrix.nullspace, matrix.nullspace) if len(matrix.nullspace) else None
 
-        self._kept = int(_SHARE_KEPT * capacity)
+        self._kept = int(_FRACTION_KEPT * capacity)
         self._vectors = executor.zeros(1 + capacity, self._space.size)
         self.correction = self._vectors[0]
         self._basis = self._vectors[1:]
@@ -121,7 +123,7 @@ class ProjectedGuess:
         self._products.download()
 
     def _look(self, key: str, report: Callable[[], None]) -> None:
-        self._replay(key, report)
+        self._as_graph(key, report)
         self._kernels.synchronize()
 
     def _coordinates(self) -> np.ndarray:
@@ -181,7 +183,7 @@ class ProjectedGuess:
         self._weights.upload()
         self.correction.fill(0.0)
         self._kernels.combine(self._basis[: self._rows], self._weights.array, self.correction)
-        self._matrix.apply_in_replay(self.correction, self._work)
+        self._matrix.apply_in_capture(self.correction, self._work)
         self._report_products(self._work)
 
     def clear(self) -> None:

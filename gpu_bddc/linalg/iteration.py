@@ -26,7 +26,7 @@ class Iteration(ABC):
 
     A solve calls `prepare`, `begin` and `order`, waits, and calls `complete`, `conclude` and `learn`. Up to the wait
     it takes for granted that the guess is good, and so changes nothing that `complete` could not mend. `begin`,
-    `order` and `conclude` are replayable. All methods are collective.
+    `order` and `conclude` are capturable. All methods are collective.
     """
 
     def __init__(self, matrix: LinOp, preconditioner: LinOp, guess: Guess) -> None:
@@ -152,7 +152,7 @@ class Iteration(ABC):
 
     def _update_residual(self, b: Array, x: Array) -> None:
         """r = b - A x."""
-        self.matrix.apply_in_replay(x, self._r)
+        self.matrix.apply_in_capture(x, self._r)
         self.kernels.axpby(1.0, b, -1.0, self._r)
 
     def _measure(self) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..errors import NumericalError
 from . import stop
-from .backend import Array, Replays
+from .backend import Array, GraphCache
 from .iteration import Guess, Iteration
 from .linop import Diagonal, Factory, LinOp, Projector, Reducing
 from .log import Convergence, Logger
@@ -28,16 +28,16 @@ System = tuple[Array, Array]
 
 
 class Composites:
-    """For work with a number of iterations, whose parts are replays. A frequent number becomes one replay."""
+    """For work with a number of iterations, whose parts are captured graphs. A frequent number becomes one graph."""
 
-    def __init__(self, replay: Replays) -> None:
-        self._replay = replay
+    def __init__(self, graphs: GraphCache) -> None:
+        self._as_graph = graphs
         self._seen: Counter[int] = Counter()
 
     def __call__(self, iterations: int, work: Callable[[], None]) -> None:
         self._seen[iterations] += 1
         if iterations <= _MOST_IN_ONE_GRAPH and self._seen[iterations] > _PATIENCE:
-            self._replay(iterations, work)
+            self._as_graph(iterations, work)
         else:
             work()
 
@@ -68,7 +68,7 @@ class KrylovSolver(LinOp):
         self._guess = guess
         self._loggers: list[Logger] = []
         self._has_warned = False
-        self._arrays: tuple[Array, ...] = (None, None, None)  # b, x and the yardstick, for which `_replay` is
+        self._arrays: tuple[Array, ...] = (None, None, None)  # b, x and the yardstick, for which `_as_graph` is
         self._systems: list[System] = []  # this solver's, and those of the inner ones
 
         generated = preconditioner.generate(matrix) if isinstance(preconditioner, Factory) else preconditioner
@@ -95,10 +95,11 @@ class KrylovSolver(LinOp):
     def add_logger(self, logger: Logger) -> None:
         self._loggers.append(logger)
 
-    def apply(self, b: Array, x: Array) -> None:
-        result = self._open(b, x)
+    def apply(self, b: Array, x: Array, criteria: stop.Criteria | None = None) -> None:
+        """`criteria` take the place of the solver's own, for this solve."""
+        result = self._open(b, x, criteria or self.criteria)
         self._iteration.complete(*self._systems[-1], result)
-        self._replay(("close", result.converged), partial(self._close, self._systems, result.converged))
+        self._as_graph(("close", result.converged), partial(self._close, self._systems, result.converged))
         self._iteration.learn(result)
 
         for logger in self._loggers:
@@ -120,22 +121,22 @@ class KrylovSolver(LinOp):
                 result.condition,
             )
 
-    def _open(self, b: Array, x: Array) -> Convergence:
+    def _open(self, b: Array, x: Array, criteria: stop.Criteria) -> Convergence:
         """Everything up to the first wait."""
-        yardstick = next((each.yardstick for each in self.criteria if isinstance(each, stop.ShareOf)), None)
+        yardstick = next((each.yardstick for each in criteria if isinstance(each, stop.RelativeTo)), None)
         if any(new is not old for new, old in zip((b, x, yardstick), self._arrays)):
             self._arrays = b, x, yardstick
-            self._replay = self.kernels.replays()
-            self._composite = Composites(self._replay)
+            self._as_graph = self.kernels.graph_cache()
+            self._composite = Composites(self._as_graph)
 
-        limits = [each.limit for each in self.criteria if isinstance(each, stop.Iterations)]
+        limits = [each.limit for each in criteria if isinstance(each, stop.Iterations)]
         limit = min(limits, default=_ITERATIONS_WITHOUT_LIMIT)
         tally = self._iteration.tally
-        tally.set_limits(self.criteria, finds_change=self._guess == "previous")
+        tally.set_limits(criteria, finds_change=self._guess == "previous")
         iterations = min(self._iteration.prepare(), limit)
 
         def begin_and_iterate() -> None:
-            self._replay("begin", self._begin)
+            self._as_graph("begin", self._begin)
             self._iteration.order(iterations)
 
         self._composite(iterations, begin_and_iterate)

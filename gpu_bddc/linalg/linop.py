@@ -18,8 +18,8 @@ from .space import Space
 class LinOp(ABC):
     """A linear map into the vectors of `space`. `nullspace` (k, size) holds its null vectors, on the host."""
 
-    is_replayable = False
-    """Whether `apply` keeps to the rules of `backend.Replays`."""
+    is_capturable = False
+    """Whether `apply` keeps to the rules of `backend.GraphCache`."""
 
     def __init__(self, space: Space, nullspace: np.ndarray | None = None) -> None:
         self.space = space
@@ -31,8 +31,8 @@ class LinOp(ABC):
     def apply(self, b: Array, x: Array) -> None:
         """x = this operator applied to b. Both are vectors in the executor's memory."""
 
-    def apply_in_replay(self, b: Array, x: Array) -> None:
-        if self.is_replayable:
+    def apply_in_capture(self, b: Array, x: Array) -> None:
+        if self.is_capturable:
             self.apply(b, x)
         else:
             self.kernels.aside(partial(self.apply, b, x))
@@ -59,7 +59,7 @@ class Factory:
 class Reducing(LinOp):
     """A preconditioner that can also replace the system by a smaller, equivalent one, and precondition that.
 
-    `reduce`, `expand` and `residual_square` must be replayable.
+    `reduce`, `expand` and `residual_square` must be capturable.
     """
 
     reduced_matrix: LinOp
@@ -99,7 +99,7 @@ def _only_rows(matrix: Any, kept: np.ndarray) -> Any:
 class Csr(LinOp):
     """The sum over the ranks of their sparse matrices. Shared rows are sent while the others are computed."""
 
-    is_replayable = True
+    is_capturable = True
 
     def __init__(self, space: Space, local: Any, nullspace: np.ndarray | None = None) -> None:
         super().__init__(space, nullspace)
@@ -118,9 +118,9 @@ class Csr(LinOp):
             self._other_rows(b, x, alpha, add)
             return
         self._shared_rows(b, x, alpha, add)
-        self.space.start_completing(x)
+        self.space.start_halo_sum(x)
         self._other_rows(b, x, alpha, True)
-        self.space.finish_completing(x)
+        self.space.finish_halo_sum(x)
 
 
 class Function(LinOp):
@@ -131,10 +131,10 @@ class Function(LinOp):
         space: Space,
         function: Callable[[Array, Array], None],
         nullspace: np.ndarray | None = None,
-        is_replayable: bool = False,
+        is_capturable: bool = False,
     ) -> None:
         super().__init__(space, nullspace)
-        self.is_replayable = is_replayable
+        self.is_capturable = is_capturable
         self._function = function
 
     def apply(self, b: Array, x: Array) -> None:
@@ -142,7 +142,7 @@ class Function(LinOp):
 
 
 class Diagonal(LinOp):
-    is_replayable = True
+    is_capturable = True
 
     def __init__(self, space: Space, diagonal: np.ndarray) -> None:
         super().__init__(space)

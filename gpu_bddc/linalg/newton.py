@@ -127,8 +127,8 @@ class Newton:
         """Solve J direction = F."""
         if self._stale:
             self.solver = self._new_solver()
-        self.solver.criteria = [stop.RelativeResidual(rtol), stop.Iterations(self._linear_limit)]
-        self.solver.apply(self._residual, self._direction)
+        criteria: stop.Criteria = [stop.RelativeResidual(rtol), stop.Iterations(self._linear_limit)]
+        self.solver.apply(self._residual, self._direction, criteria)
 
         last = self._log.last
         if last.iterations >= _FEWEST_TO_JUDGE and last.residuals[-1] > 0:

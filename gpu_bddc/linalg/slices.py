@@ -8,7 +8,7 @@ from .route import Route
 
 
 class Slices:
-    """An array of `size` rows, of which each rank holds the rows `own`: an equal share, in rank order."""
+    """An array of `size` rows, of which each rank holds the rows `own`: an equal slice, in rank order."""
 
     def __init__(self, comm: Communicator, size: int) -> None:
         self.comm = comm
@@ -42,7 +42,7 @@ class Slices:
         own_rows[route.send(numbers.astype(np.int64, copy=False)) - self.own.start] = route.send(rows)
 
     def arrange(self, numbers: np.ndarray, rows: np.ndarray, fill: float = 0) -> np.ndarray:
-        """This rank's share of the array whose row numbers[k] is rows[k]. Rows that no rank gives are `fill`."""
+        """This rank's slice of the array whose row numbers[k] is rows[k]. Rows that no rank gives are `fill`."""
         own_rows = np.full((self.own.stop - self.own.start, *rows.shape[1:]), fill, rows.dtype)
         self.put(own_rows, numbers, rows)
         return own_rows
@@ -53,7 +53,7 @@ class Slices:
 
 
 def in_slices(comm: Communicator, rows: np.ndarray) -> np.ndarray:
-    """This rank's equal share of all ranks' rows (n, ...), laid end to end."""
+    """This rank's equal slice of all ranks' rows (n, ...), laid end to end."""
     slices = Slices(comm, comm.sum(len(rows)))
     return slices.route(comm.offset(len(rows)) + np.arange(len(rows))).send(rows)
 
@@ -75,7 +75,7 @@ def among(comm: Communicator, asked: np.ndarray, given: np.ndarray) -> np.ndarra
 
 
 def without_doubles(comm: Communicator, keys: np.ndarray) -> np.ndarray:
-    """From each rank's distinct integers (n,), a share of all that no other rank gets."""
+    """From each rank's distinct integers (n,), a slice of all that no other rank gets."""
     return keys if comm.size == 1 else distinct(Route.by_hash(comm, scramble(keys)).send(keys))
 
 

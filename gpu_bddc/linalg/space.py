@@ -1,8 +1,8 @@
 """Distributed vectors.
 
 A vector is a plain array with one entry for each of the rank's ids. An id that several ranks have holds the same
-value on each of them, and the lowest of them owns it. An operator computes its rank's partial sums, and one halo
-exchange completes them.
+value on each of them, and the lowest of them owns it. An operator computes its rank's partial sums, and a halo
+sum adds them up.
 """
 
 from functools import cached_property
@@ -91,17 +91,17 @@ class Space:
     def norm(self, x: Array) -> float:
         return float(np.sqrt(self.dot(x, x)))
 
-    def complete(self, x: Array) -> None:
+    def halo_sum(self, x: Array) -> None:
         """Turn each rank's partial sums into the whole vector."""
-        self.start_completing(x)
-        self.finish_completing(x)
+        self.start_halo_sum(x)
+        self.finish_halo_sum(x)
 
-    def start_completing(self, x: Array) -> None:
-        """Send the shared entries. The others may still change before `finish_completing`."""
+    def start_halo_sum(self, x: Array) -> None:
+        """Send the shared entries. The others may still change before `finish_halo_sum`."""
         if self.shared:
             self._halo.start(x)
 
-    def finish_completing(self, x: Array) -> None:
+    def finish_halo_sum(self, x: Array) -> None:
         if self.shared:
             self._halo.finish(x)
 

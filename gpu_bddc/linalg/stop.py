@@ -1,5 +1,6 @@
 """Stopping criteria. A solver stops at the first one that is met."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from .backend import Array
@@ -20,7 +21,7 @@ class AbsoluteResidual:
 
 
 @dataclass(frozen=True, eq=False)
-class ShareOf:
+class RelativeTo:
     """Converged when |b - A x| <= tolerance |yardstick|, for a vector like b. A solver takes one such criterion."""
 
     tolerance: float
@@ -34,4 +35,7 @@ class Iterations:
     limit: int
 
 
-Criterion = RelativeResidual | AbsoluteResidual | ShareOf | Iterations
+ShareOf = RelativeTo  # its released name
+
+Criterion = RelativeResidual | AbsoluteResidual | RelativeTo | Iterations
+Criteria = Sequence[Criterion]

@@ -1,6 +1,6 @@
 """The scalars of a solve. They stay in the executor's memory, and the host looks at them when it wants to know.
 
-squares   of the norms of b, of a `ShareOf` criterion's yardstick, and of the first residual
+squares   of the norms of b, of a `RelativeTo` criterion's yardstick, and of the first residual
 limits    t_b, t_y, floor, t_r, t_least. The target is max(floor, t_y |yardstick|, relative), where
           relative = min(t_b |b|, max(t_r |first residual|, t_least |b|)).
 state     the entries of `Entry`, and then a ring with alpha, beta and the residual of CG's last iterations
@@ -19,7 +19,7 @@ LOG_ROWS = 32
 _SMALLEST_TARGET = 1e-140  # below this, the squares in a norm underflow
 
 # From the previous solution, a change within the tolerance would be lost, step after step, and the state would freeze.
-_SHARE_OF_CHANGE_LOST = 0.01
+_FRACTION_OF_CHANGE_LOST = 0.01
 _NEGLIGIBLE_CHANGE = 1e-6  # of |b|
 
 
@@ -61,13 +61,13 @@ class Tally:
         self.report = self._state.download
 
     def set_limits(self, criteria: Sequence[stop.Criterion], finds_change: bool = False) -> None:
-        def largest(kind: type[stop.RelativeResidual | stop.ShareOf | stop.AbsoluteResidual]) -> float:
+        def largest(kind: type[stop.RelativeResidual | stop.RelativeTo | stop.AbsoluteResidual]) -> float:
             return max((each.tolerance for each in criteria if isinstance(each, kind)), default=0.0)
 
         of_rhs = largest(stop.RelativeResidual)
         floor = max(largest(stop.AbsoluteResidual), _SMALLEST_TARGET)
-        for_the_change = (_SHARE_OF_CHANGE_LOST, _NEGLIGIBLE_CHANGE) if finds_change else (0.0, of_rhs)
-        self._limits.host[:] = of_rhs, largest(stop.ShareOf), floor, *for_the_change
+        for_the_change = (_FRACTION_OF_CHANGE_LOST, _NEGLIGIBLE_CHANGE) if finds_change else (0.0, of_rhs)
+        self._limits.host[:] = of_rhs, largest(stop.RelativeTo), floor, *for_the_change
 
     def start(self) -> None:
         self._limits.upload()

@@ -1,19 +1,19 @@
 """What an executor must do for tiles: groups of `TILE` neighbouring sites that choose their time step together.
 
 A tile's sites lie in consecutive *slots*. Between two steps of its tile, the v of a slot moves on a line,
-v(t) = base + slope t, so it is known at every tick without any work. Its slope is the cell's own plus an inflow.
+v(t) = base + slope t, so it is known at every tick without any work. Its slope is the cell's own plus a diffusion rate.
 
-Diffusion is stated for the integrals over time, W of v, Q of the inflow and S of the source:
+Diffusion is stated for the integrals over time, W of v, Q of the diffusion rate and S of the source:
 
     defect(t) = owed - M Q(t) - A W(t) - S(t) = 0
 
-A step of length h from t chooses its inflow so that defect + (p - h) d(defect)/dt vanishes at t + h. The neighbours
-count with their lines, whether they step now or not. With the *horizon* p = h that is the trapezoidal rule, and with
-p = 3 h / 2 it is BDF2, which damps stiff modes. Both are of second order.
+A step of length h from t chooses its diffusion rate so that defect + (p - h) d(defect)/dt vanishes at t + h. The
+neighbours count with their lines, whether they step now or not. This is a theta method: with the *horizon* p = h it is
+the trapezoidal rule, and with p = 3 h / 2 it is BDF2, which damps stiff modes. Both are of second order.
 
 The columns of A sum to zero, so charge is conserved up to the defect. Whatever a step gets wrong, because a neighbour
 turns off its line or the solve is not exact, stays in the defect, and the next step pays it back. So a few Chebyshev
-*sweeps* will do as the solve. They start from the last inflow, and need no inner product.
+*sweeps* will do as the solve. They start from the last diffusion rate, and need no inner product.
 
 Lines and integrals count their time, the *age*, from the last call of `rebase`.
 """
@@ -25,7 +25,18 @@ Array = Any
 
 TILE = 16  # slots: two vectors of the cells' code, and one of float32
 
-SLOT_ROWS = ("v", "tile step", "time left", "substep", "state urgency", "inflow", "slope", "base", "area", "old slope")
+SLOT_ROWS = (
+    "v",
+    "tile step",
+    "time left",
+    "substep",
+    "state indicator",
+    "diffusion rate",
+    "slope",
+    "base",
+    "area",
+    "old slope",
+)
 """What the cells' programs share with the tiles' kernels, in mV and ms. W = area + base t + slope t^2 / 2.
 
 The states have some time left to go, and try a substep of it at the voltage v. gpu_bddc.ionic.midpoint says how.
@@ -56,17 +67,17 @@ class Clocks(NamedTuple):
     elapsed: Array  # from the start of the step before to that of the latest
     state_step: Array  # from the middle of the step before to that of the latest
     horizon: Array  # of the latest step, in ms
-    urgency: Array  # the largest |slope - old slope| / state step + slope^2 / voltage scale + state urgency
-    alarm: Array  # urgency that its neighbours lend it. Both are in mV/ms^2.
+    indicator: Array  # the largest |slope - old slope| / state step + slope^2 / voltage scale + state indicator
+    neighbour_indicator: Array  # error indicator that its neighbours lend it. Both are in mV/ms^2.
     count: Array  # of its steps
     failed: Array  # the start of the first step that gave no number, and else infinity
 
 
 class Sweeps(NamedTuple):
-    """They solve (M + lead A) change = defect / p for the change in the inflow, with lead = h - h^2 / (2 p).
+    """They solve (M + theta_dt A) change = defect / p for the diffusion rate, with theta_dt = h - h^2 / (2 p).
 
-    Scaled by I + lead diag(stiff), that matrix has its spectrum in [low, 1]. For a tile,
-    low = least_mass / (1 + lead stiffest).
+    Scaled by I + theta_dt diag(stiff), that matrix has its spectrum in [low, 1]. For a tile,
+    low = least_mass / (1 + theta_dt stiffest).
     """
 
     stiff: Array  # (slots,) float32, 1/ms: the absolute sum of its row of A
@@ -86,7 +97,7 @@ class Tiles:
     """All arrays are in the executor's memory, and of float64 unless they say otherwise."""
 
     tick: float  # ms
-    accuracy: float  # mV: a step of h needs (urgency + alarm) h^2 / 2 <= accuracy
+    accuracy: float  # mV: a step of h needs (indicator + neighbour indicator) h^2 / 2 <= accuracy
     voltage_scale: float  # mV
     least_mass: float
     negligible: float  # mV: a tile asks for another sweep while a slot's residual times its step is larger
@@ -94,7 +105,7 @@ class Tiles:
 
     slots: Array  # (SLOT_ROWS, at least tiles TILE)
     due: Array  # (tiles,) int32: its most sweeps if a tile steps at this tick, and else 0
-    charge: Array  # (slots,) mV: Q = charge + inflow t
+    charge: Array  # (slots,) mV: Q = charge + diffusion rate t
     owed: Array  # (slots,) mV
     source: Array  # (2, slots): at some time, in mV/ms; and its rate of change. (2, 0) if there is none.
     clocks: Clocks
@@ -114,22 +125,24 @@ class TileKernels(Protocol):
         """
 
     def begin(
-        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, maps: Array
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
-        """Set the rows that the cells start from, and do `track_crossings` on `maps` (6, slots) for the last step.
+        """`track`, and then set the rows that the cells start from, in one pass over a tile's memory."""
+
+    def track(
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
+    ) -> None:
+        """Before `begin`: do `track_crossings` on a detector's `rows` (rows, slots) for each tile's last step.
 
         `reach` is for one ms. A long step may be calm in part, as around a turning point. So dv/dt is taken to swing
-        evenly about its mean, by half its change since the step before, and the calm share of the step has the reach.
+        evenly about its mean, by half its change since the step before, and the calm fraction has the reach.
         """
-
-    def note_events(self, time: float, age: float, level: float, recovery: float, rows: Array) -> None:
-        """Before the cells move: do `note_events` on `rows` (8, slots) for the last step."""
 
     def multiply(self, sweep: int, age: float) -> None:
         """The `product`, with this rank's part of the matrices. Sweep 0 also clears `wanted`.
 
         Sweep 0 gives -(A W + (M - I) Q) / p, each at age + h plus p - h times its rate. Later ones give
-        -(lead A + M - I) direction. Here and in `relax`, a tile takes part if it is due and wanted >= sweep.
+        -(theta_dt A + M - I) direction. Here and in `relax`, a tile takes part if it is due and wanted >= sweep.
         """
 
     def relax(self, sweep: int, age: float, source_age: float, source_span: float) -> None:
@@ -140,7 +153,10 @@ class TileKernels(Protocol):
         """
 
     def finish(self, age: float) -> None:
-        """Add the change to the inflow and the slope, and keep v, W and Q. Find the urgency, and double the limit."""
+        """Add the change to the diffusion rate and the slope, and keep v, W and Q.
+
+        Then find the error indicator, and double the limit.
+        """
 
     def balance(self, age: float) -> None:
         """For all tiles: product = -A W - (M - I) Q, with this rank's part of the matrices."""

@@ -77,10 +77,10 @@ def _keys(coordinates: np.ndarray, group: np.ndarray, is_reversed: np.ndarray, c
 
 
 def _first_upper_keys(
-    keys: np.ndarray, weights: np.ndarray, group: np.ndarray, lower_share: np.ndarray, comm: Communicator
+    keys: np.ndarray, weights: np.ndarray, group: np.ndarray, lower_fraction: np.ndarray, comm: Communicator
 ) -> np.ndarray:
-    """For each group, the key below which the items have as nearly as can be that share of its weight."""
-    groups = np.arange(len(lower_share))
+    """For each group, the key below which the items have as nearly as can be that fraction of its weight."""
+    groups = np.arange(len(lower_fraction))
     bins = 1 << _BIN_BITS
     cut = np.zeros(len(groups), np.int64)
     first_shift = _BIN_BITS * (_PASSES - 1)
@@ -90,7 +90,7 @@ def _first_upper_keys(
         histogram = comm.sum_array(counted).reshape(-1, bins).astype(float)
         up_to = histogram.cumsum(axis=1)
         if shift == first_shift:
-            missing = lower_share * up_to[:, -1]  # the weight that the lower side still needs
+            missing = lower_fraction * up_to[:, -1]  # the weight that the lower side still needs
 
         chosen = (up_to[:, :-1] <= missing[:, None]).sum(axis=1)
         in_bin = histogram[groups, chosen]

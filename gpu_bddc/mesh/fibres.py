@@ -19,9 +19,9 @@ def unit_vectors(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.where(length > 0, length, 1.0)
 
 
-def radians_between(degrees: Sequence[float], share: np.ndarray) -> np.ndarray:
-    """The angle that turns linearly from degrees[0] to degrees[1] as the share goes from 0 to 1."""
-    return np.radians(degrees[0] + (degrees[1] - degrees[0]) * share)
+def radians_between(degrees: Sequence[float], fraction: np.ndarray) -> np.ndarray:
+    """The angle that turns linearly from degrees[0] to degrees[1] as the fraction goes from 0 to 1."""
+    return np.radians(degrees[0] + (degrees[1] - degrees[0]) * fraction)
 
 
 def attach_directions(
@@ -29,7 +29,7 @@ def attach_directions(
 ) -> None:
     """Store vectors (n, 2 or 3): one for each element of the file, of its highest dimension, or for each node.
 
-    The mesh is a share of a file, and each rank has the next run of the vectors. Collective.
+    The mesh is a rank's slice of a file, and each rank has the next run of the vectors. Collective.
     """
     vectors = in_slices(comm, in_three_dimensions(vectors))
     rows = Slices(comm, comm.sum(len(vectors)))

@@ -51,7 +51,7 @@ def _upward_areas(corners: np.ndarray) -> np.ndarray:
 def untwisted(points: np.ndarray, block: Block, comm: Communicator = SERIAL) -> np.ndarray:
     """The nodes of a format that has an order of its own. Any but VTK's twists the elements, and loses volume.
 
-    The points and the block are a share of a file. Collective.
+    The points and the block are a slice of a file. Collective.
     """
     size = block.nodes.shape[1]
     nodes = Slices(comm, comm.sum(len(points)))

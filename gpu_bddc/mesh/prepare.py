@@ -1,4 +1,4 @@
-"""From a share of a mesh file to the elements, tags and fibres that a simulation uses. Everything is collective."""
+"""From a slice of a mesh file to the elements, tags and fibres that a simulation uses. Everything is collective."""
 
 import logging
 from itertools import combinations

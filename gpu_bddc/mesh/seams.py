@@ -14,7 +14,7 @@ from ..linalg.slices import Slices, reduce_by_key, without_doubles
 from .mesh import Mesh
 from .spreading import count_used_nodes, localised, nodes_of
 
-NO_TWINS = np.zeros((0, 2), np.int64)
+NONE_MERGED = np.zeros((0, 2), np.int64)
 
 _NEAR = 1e-3  # of the smallest element's edges: far above the rounding of a file's numbers, and far below any edge
 _ODD_OFFSET = 0.314159  # of a cube, so that the nodes of a grid do not lie on the cubes' faces
@@ -33,27 +33,27 @@ def _names(points: np.ndarray) -> np.ndarray:
     return names
 
 
-def merge_coincident(share: Mesh, comm: Communicator = SERIAL) -> np.ndarray:
-    """Let the elements of a share of a file use only the first of any nodes that all but coincide. Collective.
+def merge_coincident(mesh_slice: Mesh, comm: Communicator = SERIAL) -> np.ndarray:
+    """Let the elements of a slice of a file use only the first of any nodes that all but coincide. Collective.
 
-    Gives the new number of each of the share's points.
+    Gives the new number of each of the slice's points.
     """
-    nodes = Slices(comm, comm.sum(len(share.points)))
-    used = nodes.marked(nodes_of(share.blocks))
-    part = localised(share, comm)
+    nodes = Slices(comm, comm.sum(len(mesh_slice.points)))
+    used = nodes.marked(nodes_of(mesh_slice.blocks))
+    part = localised(mesh_slice, comm)
     edges = (part.edge_lengths(chunk).min() for chunk in part.chunks() if chunk.dimension == part.dimension)
     shortest = -comm.max(-min(edges, default=np.inf))
 
-    pairs = _close_pairs(nodes.numbers[used], share.points[used], shortest, comm)
+    pairs = _close_pairs(nodes.numbers[used], mesh_slice.points[used], shortest, comm)
     new_node = nodes.arrange(*_first_connected(pairs, comm), fill=-1)
     new_node = np.where(new_node < 0, nodes.numbers, new_node)
-    for block in share.blocks:
+    for block in mesh_slice.blocks:
         block.nodes = nodes.take(new_node, block.nodes)
     return new_node
 
 
 def _close_pairs(numbers: np.ndarray, points: np.ndarray, shortest: float, comm: Communicator) -> np.ndarray:
-    """A share (pairs, 2) of them. The ranks divide space into cubes, and a node visits every cube within its reach."""
+    """A slice (pairs, 2) of them. The ranks divide space into cubes, and a node visits every cube within its reach."""
     from scipy.spatial import KDTree  # slow to load
 
     in_cubes = points / (shortest or 1.0) + _ODD_OFFSET

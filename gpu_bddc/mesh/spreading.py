@@ -34,14 +34,14 @@ def nodes_of(blocks: list[Block]) -> np.ndarray:
     return distinct(np.concatenate([np.zeros(0, np.int64), *of_chunks]))
 
 
-def localised(share: Mesh, comm: Communicator) -> Mesh:
-    """From a share of a file, which formats/shares.py describes, to the part with the same elements."""
+def localised(mesh_slice: Mesh, comm: Communicator) -> Mesh:
+    """From a slice of a file, which formats/mesh_slices.py describes, to the part with the same elements."""
     if comm.size == 1:
-        return Mesh(share.points, share.blocks, groups=share.groups)
-    nodes = Slices(comm, comm.sum(len(share.points)))
-    used = nodes_of(share.blocks)
+        return Mesh(mesh_slice.points, mesh_slice.blocks, groups=mesh_slice.groups)
+    nodes = Slices(comm, comm.sum(len(mesh_slice.points)))
+    used = nodes_of(mesh_slice.blocks)
     ids = distinct(np.concatenate([used, nodes.numbers[~nodes.marked(used)]]))
-    return Mesh(nodes.take(share.points, ids), _in_terms_of(ids, share.blocks), ids, groups=share.groups)
+    return Mesh(nodes.take(mesh_slice.points, ids), _in_terms_of(ids, mesh_slice.blocks), ids, groups=mesh_slice.groups)
 
 
 def _in_terms_of(ids: np.ndarray, blocks: list[Block]) -> list[Block]:

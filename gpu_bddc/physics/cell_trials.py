@@ -93,7 +93,7 @@ def try_cells(
     if table.scheme != "multirate":
         if complaint := try_step(cells, states, table.step):
             log.warning("%s", complaint)
-        if table.scheme in ("newton", "monolithic") and table.step >= SHORTEST_TRIED_STEP:
+        if table.is_nonlinear and table.step >= SHORTEST_TRIED_STEP:
             on_host = of_the_run.sample(cells.executor, cells.size, values)
             reference = Reference(cells, states, table.step)
             if complaint := try_implicit_front(on_host, values, table.step, reference, sample.millivolt):

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Material, Tissue
+from ..domain.materials import OF_THE_CELL_MODEL
+from ..domain.nodal_values import nodal_values
+from ..domain.sites import Sites
 from ..ionic.membrane import Membrane
 from ..ionic.model import CellModel, factor_on
 from ..ionic.population import Population
 from ..ionic.sv_file import read_sv
 from ..linalg import CpuExecutor, Executor
 from .cell_trials import MultirateTrials, try_cells
-from .materials import OF_THE_CELL_MODEL
 from .model import Model
-from .nodal_values import nodal_values
 from .prepacing import Phases, prepaced
-from .sites import Sites
 from .strengths import steady_currents
 
 log = logging.getLogger("gpu_bddc")

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..case.schema import Case
+from ..domain.domain import Domain
+from ..domain.selection import select_sites
+from ..domain.sites import Sites
 from ..errors import InputError
-from .domain import Domain
-from .selection import select_sites
-from .sites import Sites
 
 _BALANCED = 1e-9  # of the currents' absolute sum: a smaller net current is round-off
 

@@ -1,21 +1,35 @@
-"""What a study needs of a model: a tissue that is discrete in space. scheme.py has what moves it in time."""
+"""What a simulation needs of a model: a tissue that is discrete in space. scheme.py has what moves it in time."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
 
 from ..case.schema import Case
+from ..domain.domain import Domain
+from ..domain.sites import Sites
 from ..ionic.membrane import Membrane
 from ..linalg import Communicator, Executor
 from ..linalg.backend import Array
 from ..linalg.space import Space
 from ..mesh.mesh import Block
-from .domain import Domain
 from .grounding import Grounding
-from .sites import Sites
 from .solvers import Solvers
 from .stopwatch import Stopwatch
+
+
+@dataclass(frozen=True)
+class Field:
+    """Values (n,) at the points `numbers` (n,) of the grid of that name. `owned` (n,) marks each point on one rank."""
+
+    grid: str
+    numbers: np.ndarray
+    values: Array  # on the host, or in the executor's memory
+    owned: np.ndarray
+
+    def on_host(self, executor: Executor) -> np.ndarray:
+        return self.values if isinstance(self.values, np.ndarray) else executor.to_host(self.values)
 
 
 @dataclass(frozen=True)
@@ -27,16 +41,17 @@ class OutputGrid:
     numbers: np.ndarray  # (local points,): in the whole grid
     points: np.ndarray  # (local points, 3)
     blocks: list[Block]
-    twins: np.ndarray | None = None  # (n, 2): points of no element, each with the one whose values it shows
+    merged_nodes: np.ndarray | None = None  # (n, 2): points of no element, each with the one whose values it shows
 
 
 @dataclass(frozen=True)
-class Field:
-    """Values (n,) at the points `numbers` (n,) of the grid of that name."""
+class Surface(OutputGrid):
+    """The part of a grid whose points are the membrane's sites."""
 
-    grid: str
-    numbers: np.ndarray
-    values: np.ndarray
+    owned: np.ndarray = field(kw_only=True)
+
+    def field(self, values: Array) -> Field:
+        return Field(self.name, self.numbers, values, self.owned)
 
 
 @dataclass(frozen=True)
@@ -73,7 +88,8 @@ class Model(Protocol):
     sites: Sites  # of the membrane
     membrane: Membrane
     capacitance: np.ndarray  # (sites,): a stimulus current over this is in A/F
-    surface: OutputGrid  # the part of a grid whose points are the sites; it holds the maps
+    surface: Surface
+    grid_of_field: dict[str, str]  # for each of its potentials
 
     outside: Sites  # where u_e is known after each step
     electrodes_in_mesh: bool  # or anywhere, by the lead integral
@@ -99,9 +115,13 @@ class Model(Protocol):
 
     def grids(self) -> list[OutputGrid]: ...
 
-    def fields(self) -> dict[str, Field]: ...
+    def fields(self, names: Sequence[str]) -> dict[str, Field]:
+        """These potentials, in the executor's memory. They may be the model's own vectors."""
 
     def lead_field(self, points: list[list[float]]) -> LeadField: ...
 
     def potentials(self) -> tuple[Space, np.ndarray]:
         """What a checkpoint needs beside the membrane, on a space whose ids do not depend on the partition."""
+
+    def potentials_with(self, v: Array) -> np.ndarray:
+        """The `potentials` once the membrane's v has jumped to these values (sites,)."""

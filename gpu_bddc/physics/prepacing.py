@@ -7,11 +7,11 @@ import h5py
 import numpy as np
 
 from ..case.schema import Prepacing
+from ..domain.nodal_values import nodal_values
 from ..errors import InputError
 from ..ionic.model import CellModel
 from ..ionic.pacing import PacedCell, Pacing, States
 from ..linalg import CpuExecutor
-from .nodal_values import nodal_values
 
 
 @dataclass(frozen=True)

@@ -15,22 +15,19 @@ import numpy as np
 
 from ..case.schema import Case
 from ..case.solver import Solver
+from ..domain.loading import plain_domain
+from ..domain.materials import Materials
+from ..domain.selection import select_elements
 from ..errors import InputError
 from ..fem.assembly import Assembler
 from ..linalg import CpuExecutor
 from ..linalg.comm import SERIAL
 from ..mesh.fibres import conductivity_tensors, fibres_and_sheets, unit_vectors
 from ..mesh.mesh import Block
-from .domain import Domain
-from .generated_meshes import generated_domain, require_room, tissue_grid
-from .materials import Materials
-from .mesh_files import Cutting, file_domain
-from .selection import select_elements
 
 log = logging.getLogger("gpu_bddc")
 
 _MOST_ELEMENTS = 100_000  # which stand for the rest
-_BYTES_PER_NODE = 200  # beyond the mesh's own
 _LEAST_SPACING = 0.3  # of the elements' extent. Irregular ones can hasten a front across the fibres, as no cable does.
 _ON_A_GRID = 0.02  # along its axes, the spacing is the elements' extent
 _FLAT = 1e-12  # of the largest moment: the mesh has no extent in such a direction
@@ -58,7 +55,7 @@ def _sampled_tissue(case: Case, region: int | None) -> tuple[np.ndarray, list[Bl
     bare = case.model_copy(
         update={"mesh": unrefined, "region": regions, "stimulus": [], "ground": [], "solver": Solver()}
     )
-    domain = _whole_domain(bare)
+    domain = plain_domain(bare, CpuExecutor(), SERIAL)
     mesh = domain.mesh
 
     materials = Materials(bare, domain)
@@ -72,18 +69,9 @@ def _sampled_tissue(case: Case, region: int | None) -> tuple[np.ndarray, list[Bl
 
     dimension = max(block.dimension for block in blocks)
     blocks = [block for block in blocks if block.dimension == dimension]
-    share = _MOST_ELEMENTS / sum(map(len, blocks))
+    fraction = _MOST_ELEMENTS / sum(map(len, blocks))
     random = np.random.default_rng(0)
-    return mesh.points, [block[random.random(len(block)) < share] for block in blocks]
-
-
-def _whole_domain(case: Case) -> Domain:
-    executor = CpuExecutor()
-    if case.mesh.file:
-        return file_domain(case, executor, SERIAL, lambda _: _BYTES_PER_NODE, lambda _: Cutting(np.ones(1)))
-    require_room(executor, SERIAL, case.mesh.voxels, case.mesh.voxels, _BYTES_PER_NODE)
-    grid = tissue_grid(case)
-    return generated_domain(case, SERIAL, grid, [1] * len(grid.voxels))
+    return mesh.points, [block[random.random(len(block)) < fraction] for block in blocks]
 
 
 def _with_fibres(block: Block) -> Block:

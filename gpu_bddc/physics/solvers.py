@@ -55,6 +55,11 @@ class Solvers:
                 executor, blocks=blocks[table.blocks], factorized=table.method == "block-factorized"
             )
 
+    def restart_counts(self, solves: int = 0, iterations: int = 0, newton_iterations: int = 0) -> None:
+        self.log.solves = solves
+        self.log.iterations = iterations
+        self.newton_iterations = newton_iterations
+
     def _engine(self, executor: Executor) -> Factory:
         table = self._table
         ginkgo = Ginkgo.factory(executor)

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..case.stimulus import Stimulus
+from ..domain.domain import Domain
+from ..domain.nodal_values import nodal_values
+from ..domain.selection import select_sites
 from ..errors import InputError
 from ..ionic.single_cell import Pulse
 from ..linalg.indexing import round_up_divide
 from ..linalg.slices import Slices
 from ..mesh.formats import carp
-from .domain import Domain
 from .model import Model
-from .nodal_values import nodal_values
-from .selection import select_sites
 
 _STEADY = 10  # ms; a shorter pulse holds no two action potentials
 _MOST_STEADY = 4  # currents to try

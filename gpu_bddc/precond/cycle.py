@@ -47,7 +47,7 @@ class Patches(LinOp):
     def apply(self, b: Array, x: Array) -> None:
         self._weights.apply(b, self._weighted)
         self._solve(self._weighted, x, 1.0, False)
-        self.space.complete(x)
+        self.space.halo_sum(x)
         self._weights.apply(x, x)
 
 

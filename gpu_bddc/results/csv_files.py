@@ -11,16 +11,24 @@ from .storage import write_text
 _NEEDS_APOSTROPHE = ("=", "+", "-", "@", "'")
 
 
-def write_csv(path: Path, columns: dict[str, np.ndarray]) -> None:
-    names = ["'" + name if name.lstrip().startswith(_NEEDS_APOSTROPHE) else name for name in columns]
+def csv_text(columns: dict[str, np.ndarray], with_names: bool = True) -> str:
     text = io.StringIO()
-    csv.writer(text).writerow(names)
+    if with_names:
+        csv.writer(text).writerow(
+            "'" + name if name.lstrip().startswith(_NEEDS_APOSTROPHE) else name for name in columns
+        )
     np.savetxt(text, np.column_stack(list(columns.values())), fmt="%.10g", delimiter=",", newline="\r\n")
-    write_text(path, text.getvalue())
+    return text.getvalue()
+
+
+def write_csv(path: Path, columns: dict[str, np.ndarray]) -> None:
+    write_text(path, csv_text(columns))
 
 
 def read_csv(path: Path) -> dict[str, np.ndarray]:
+    """A last row without its line break is still being written, and is left out."""
     with path.open(encoding="utf-8", newline="") as file:
-        names, *rows = csv.reader(file)
-    table = np.array(rows, float).reshape(-1, len(names))
+        names = next(csv.reader(file), [])
+        rows = (line.split(",") for line in file if line.endswith("\n"))
+        table = np.fromiter(rows, (float, (max(len(names), 1),)))
     return {name.removeprefix("'"): column for name, column in zip(names, table.T)}

@@ -8,11 +8,12 @@ import h5py
 from ..case.schema import Case
 from ..errors import InputError
 
+TRACES = ("probes", "ecg", "iterations")
 _FILES = {
     ".json": ("summary", "case"),
     ".h5": ("mesh", "maps", "crossings"),
     ".xdmf": ("maps", "beats", "fields", "volume", "membrane"),
-    ".csv": ("probes", "ecg", "iterations"),
+    ".csv": TRACES,
     ".igb": ("v", "ue", "ui"),
     ".png": ("activation", "potential"),
     ".html": ("report",),
@@ -65,7 +66,9 @@ def _in_the_way(folder: Path, case: Case, saved: list[Path]) -> list[Path]:
 
 def _chosen_names(case: Case) -> list[str]:
     output = case.output
-    igb = [f"{stem}.igb" for _, stem in output.igb_names if stem and output.igb]
+    stems = dict(output.igb_names)
+    stems |= {name: name for name in output.fields or () if name not in stems}
+    igb = [f"{stem}.igb" for stem in stems.values() if stem and output.igb]
     return igb + [crossing.file for crossing in output.crossings.values() if crossing.file]
 
 
@@ -99,7 +102,7 @@ def _is_foreign(path: Path) -> bool:
 
 
 def clear_folder(folder: Path, frames: int | None) -> list[float]:
-    """Keep the checkpoints and the first `frames` frames, and give their times. With None, keep only the case."""
+    """Keep the checkpoints, the traces and the first `frames`, whose times it gives. With None, keep only the case."""
     kept = [folder / frame_name(number) for number in range(frames or 0)]
     times = []
     try:
@@ -108,7 +111,7 @@ def clear_folder(folder: Path, frames: int | None) -> list[float]:
                 times.append(float(file.attrs["time"]))
         (folder / "frames").mkdir(parents=True, exist_ok=True)
         if frames is not None:
-            kept += checkpoints(folder)
+            kept += [*checkpoints(folder), *(folder / f"{name}.csv" for name in TRACES)]
         for path in set(_saved_files(folder)) - {*kept, folder / "case.json"}:
             path.unlink()
     except OSError as error:

@@ -27,10 +27,17 @@ def write_igb(results: Results) -> None:
     with h5py.File(results.folder / frame_name(0), locking=False) as first:
         sizes = {name: len(values) for name, values in first.items()}
     for name, points in sizes.items():
-        _write(results.folder / f"{stems[name]}.igb", points, results.times[frames], _parts(results, name, frames))
+        _write(
+            results.folder / f"{stems.get(name, name)}.igb",
+            points,
+            results.times[frames],
+            _parts(results, name, frames),
+        )
 
     if stems["electrodes"] and (electrodes := results.case["output"]["electrodes"]):
         time, *traces = list(results.ecg.values())[: 1 + len(electrodes)]
+        if results.case["output"]["traces_every"] and not np.isin(results.times[frames].round(6), time.round(6)).all():
+            log.warning("the electrodes' IGB file is interpolated, since output.traces_every skips some frames' times")
         at_frames = np.transpose([np.interp(results.times[frames], time, trace) for trace in traces])
         _write(results.folder / f"{stems['electrodes']}.igb", len(electrodes), results.times[frames], at_frames)
 

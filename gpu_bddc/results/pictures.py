@@ -98,8 +98,8 @@ def _eyes(points: np.ndarray, comm: Communicator) -> list[np.ndarray]:
 
 def _image(view: View, values: np.ndarray, scale: ScalarMappable) -> np.ndarray:
     """RGBA bytes (height, width, 4), on white."""
-    shares = np.asarray(scale.norm(view.interpolate(values)))  # without its mask, so that NaN counts as bad
-    colours = scale.cmap(shares, bytes=True)
+    fractions = np.asarray(scale.norm(view.interpolate(values)))  # without its mask, so that NaN counts as bad
+    colours = scale.cmap(fractions, bytes=True)
     colours[:, :3] = colours[:, :3] * view.light[:, None]
     image = np.full((*view.covered.shape, 4), 255, np.uint8)
     image.view(np.uint32)[view.covered] = colours.view(np.uint32)  # whole pixels move faster than their bytes

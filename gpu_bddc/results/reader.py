@@ -1,6 +1,7 @@
 """A run's results as arrays."""
 
 import json
+import logging
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,13 @@ import h5py
 import numpy as np
 
 from ..errors import InputError
+from ..mesh.mesh import Block
+from .conversions import pyvista_grid, xarray_dataset
 from .csv_files import read_csv
 from .storage import check_format
+from .topology import blocks_of
+
+log = logging.getLogger("gpu_bddc")
 
 
 class Results:
@@ -20,6 +26,7 @@ class Results:
         self.folder = folder
         with self._open("mesh.h5") as mesh:
             self._surface = mesh.attrs["surface"]
+            self._has_volume = "volume" in mesh
 
     def _open(self, name: str | Path) -> h5py.File:
         try:
@@ -111,8 +118,20 @@ class Results:
                 times.append(file.attrs["time"])
         return np.array(times)
 
-    def field(self, name: str, frame: int | None = None) -> np.ndarray:
-        """`v`, `ue` or (EMI) `ui`: one frame, or a row for each frame. It is NaN where it does not exist."""
+    @cached_property
+    def fields(self) -> list[str]:
+        """The names in the frames."""
+        if not self._frames:
+            return []
+        with self._open(self._frames[0]) as file:
+            return list(file)
+
+    def field(self, name: str, frame: int | None = None, *, time: float | None = None) -> np.ndarray:
+        """One of the `fields`: in a frame, by its number or its time in ms, or a row for each frame.
+
+        It is NaN where it does not exist.
+        """
+        frame = self._chosen_frame(frame, time)
         if frame is None:
             return np.array([self.field(name, number) for number in range(len(self._frames))])
         with self._open(self._frames[frame]) as file:
@@ -120,11 +139,56 @@ class Results:
                 raise InputError(f"the results have no field {name!r}; they have {list(file)}")
             return file[name][()]
 
+    def _chosen_frame(self, frame: int | None, time: float | None) -> int | None:
+        """A front would be smeared between two frames, so the nearest stands for a time."""
+        if time is None:
+            return frame
+        if frame is not None:
+            raise InputError("give a frame or a time, not both")
+        times = self.times
+        step = self.case["time"]["step"]
+        if not (len(times) and times[0] - step <= time <= times[-1] + step):
+            span = f"run from {times[0]:g} to {times[-1]:g} ms" if len(times) else "were not saved"
+            raise InputError(f"there is no frame at {time:g} ms: the frames {span}")
+        nearest = int(np.abs(times - time).argmin())
+        if abs(times[nearest] - time) >= step:
+            log.warning("there is no frame at %g ms, so this is the nearest, at %g ms", time, times[nearest])
+        return nearest
+
+    def grid_of(self, field: str) -> str:
+        """Its name in mesh.h5. Only EMI has two: `ui` and `ue` lie in the volume, and all else on the membranes."""
+        return "volume" if field in ("ui", "ue") and self._has_volume else self._surface
+
     def points(self, field: str = "v") -> np.ndarray:
         """Where the field lives, in cm: (points, 3)."""
         with self._open("mesh.h5") as mesh:
-            grid = "volume" if field != "v" and "volume" in mesh else self._surface
-            return mesh[grid]["points"][()]
+            return mesh[self.grid_of(field)]["points"][()]
+
+    def elements(self, field: str = "v") -> dict[str, np.ndarray]:
+        """For each kind, rows (elements, nodes of one) of `points(field)`. They are not in the mesh file's order."""
+        return {block.kind: block.nodes for block in self._blocks(field)}
+
+    def tags(self, field: str = "v") -> dict[str, np.ndarray]:
+        """Those of the `elements`."""
+        return {block.kind: block.data["tag"] for block in self._blocks(field)}
+
+    def _blocks(self, field: str) -> list[Block]:
+        name = self.grid_of(field)
+        with self._open("mesh.h5") as mesh:
+            kind, topology, tags = mesh.attrs[name], mesh[name]["topology"][()], mesh[name]["tag"][()]
+        return blocks_of(kind, topology, tags)
+
+    def to_pyvista(self, frame: int | None = None, *, time: float | None = None, field: str = "v") -> Any:
+        """An UnstructuredGrid with the tags, the maps, and the fields of one frame, by default the last.
+
+        In EMI it is that of the membranes, and with `field="ue"` that of the volume.
+        """
+        chosen = self._chosen_frame(frame, time)
+        return pyvista_grid(self, -1 if chosen is None and self._frames else chosen, field)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with all frames (time, node) and the maps (node), in memory."""
+        return xarray_dataset(self)
 
     def triangles(self) -> np.ndarray:
         """The visible surface of the tissue or the membranes, as rows (triangles, 3) of `points()`."""

@@ -82,9 +82,11 @@ def _maps(results: Results, painter: Painter) -> Iterator[str]:
 
 
 def _animation(results: Results, painter: Painter) -> Iterator[str]:
-    if not len(results.times):
+    on_surface = [name for name in results.fields if results.grid_of(name) == results.grid_of("v")]
+    if not on_surface:
         return
-    name, label = ("ue", "u_e (mV)") if results.case.get("model") == "laplace" else ("v", "v (mV)")
+    name = "v" if "v" in on_surface else on_surface[0]
+    label = {"v": "v (mV)", "ue": "u_e (mV)"}.get(name, name)
     frames = np.unique(np.linspace(0, len(results.times) - 1, _MOST_FRAMES).round().astype(int))
     extremes = np.array([np.nanpercentile(results.field(name, frame), [0, 100]) for frame in frames])
     limits = extremes.min(), extremes.max()
@@ -101,6 +103,7 @@ def _traces(results: Results) -> Iterator[str]:
     for table, ending, label in (
         (results.probes, ".v_mV", "v (mV)"),
         (results.probes, ".ue_mV", "u_e (mV)"),
+        *((results.probes, f".{name}", name) for name in results.case.get("output", {}).get("fields") or ()),
         (results.ecg, "_mV", "ECG (mV)"),
     ):
         measured = [name for name in table if name.endswith(ending) and np.isfinite(table[name]).any()]
@@ -111,7 +114,8 @@ def _traces(results: Results) -> Iterator[str]:
 
 def _convergence(results: Results) -> Iterator[str]:
     if table := results.iterations:
-        label = "iterations in each step"
+        thinned = results.case.get("output", {}).get("traces_every")
+        label = "iterations since the row before" if thinned else "iterations in each step"
         yield _image(trace_figure(table["time_ms"][1:], {"": table["linear_iterations"][1:]}, label), label)
 
 

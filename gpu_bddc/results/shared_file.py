@@ -68,16 +68,16 @@ class SharedFile:
             start += len(part)
 
     def arrange(
-        self, name: str, size: int, numbers: np.ndarray, rows: np.ndarray, twins: np.ndarray | None = None
+        self, name: str, size: int, numbers: np.ndarray, rows: np.ndarray, merged_nodes: np.ndarray | None = None
     ) -> None:
         """A dataset (size, ...), whose row numbers[k] is rows[k]. Rows that no rank gives are NaN.
 
-        With `twins` (n, 2) from any ranks, the first row of each pair is a copy of the second.
+        With `merged_nodes` (n, 2) from any ranks, the first row of each pair is a copy of the second.
         """
         slices = Slices(self._comm, size)
         part = slices.arrange(numbers, rows, np.nan)
-        if twins is not None and self._comm.any(len(twins)):
-            slices.put(part, twins[:, 0], slices.take(part, twins[:, 1]))
+        if merged_nodes is not None and self._comm.any(len(merged_nodes)):
+            slices.put(part, merged_nodes[:, 0], slices.take(part, merged_nodes[:, 1]))
         self.concatenate(name, part)
 
 

@@ -10,15 +10,16 @@ from typing import Any, BinaryIO
 from ..errors import InputError
 
 FORMAT = 1
-"""Of results and checkpoints."""
+"""Of results and saved states."""
+CHECKPOINT_FORMAT = 2
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _BYTES_AT_ONCE = 1 << 24
 
 
-def check_format(version: Any, path: Path) -> None:
-    if version != FORMAT:
-        raise InputError(f"{path} has format {version}, and this release reads format {FORMAT}: upgrade gpu-bddc")
+def check_format(version: Any, path: Path, newest: int = FORMAT) -> None:
+    if version not in range(1, newest + 1):
+        raise InputError(f"{path} has format {version}, and this release reads up to format {newest}: upgrade gpu-bddc")
 
 
 @contextmanager

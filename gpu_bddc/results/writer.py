@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..case.output import Output
 from ..linalg import Communicator
 from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
@@ -15,13 +14,13 @@ from ..mesh.mesh import Block, Mesh
 from ..mesh.orientation import right_side_out
 from ..physics.model import Field, Model, OutputGrid
 from .activation_files import write_activation_files
-from .csv_files import write_csv
 from .folder import beat_name, clear_folder, frame_name
 from .igb import write_igb
 from .pictures import picture_of, save_picture
 from .reader import load_results
 from .shared_file import SharedFile, shared_file
 from .storage import FORMAT, write_text
+from .topology import heading
 from .xdmf import write_xdmf
 
 _ALWAYS_INDEXED = 50  # frames. The index grows with them, so after these it is rewritten only at powers of two.
@@ -30,7 +29,7 @@ _ALWAYS_INDEXED = 50  # frames. The index grows with them, so after these it is 
 class ResultWriter:
     """Keeps the first `kept_frames` and the checkpoints, or with None starts afresh. Methods are collective."""
 
-    def __init__(self, folder: Path, model: Model, kept_frames: int | None) -> None:
+    def __init__(self, folder: Path, model: Model, grid_of_field: dict[str, str], kept_frames: int | None) -> None:
         self._folder = folder
         self._model = model
         self._comm = model.comm
@@ -44,22 +43,24 @@ class ResultWriter:
 
         grids = model.grids()
         self._grid_sizes = {grid.name: grid.size for grid in grids}
-        self._twins = {grid.name: grid.twins for grid in grids}
+        self._merged_nodes = {grid.name: grid.merged_nodes for grid in grids}
         _write_mesh(self._comm, folder / "mesh.h5", grids, model.surface)
 
         self._fields_on_grid: dict[str, list[str]] = {}
-        for name, field in model.fields().items():
-            self._fields_on_grid.setdefault(field.grid, []).append(name)
-        self._nodes_of_electrodes = _nodes_of_electrodes(model) if model.case.output.ecg == "solve" else []
+        for name, grid_name in grid_of_field.items():
+            self._fields_on_grid.setdefault(grid_name, []).append(name)
 
-    def save_frame(self, time: float) -> None:
-        self._save_fields(frame_name(len(self.times)), time, self._model.fields())
+    def save_frame(self, time: float, fields: dict[str, Field]) -> None:
+        self._save_fields(frame_name(len(self.times)), time, fields)
         self.times.append(time)
         count = len(self.times)
         if count < _ALWAYS_INDEXED or count.bit_count() == 1:
-            with self._comm.together():
-                if self._comm.is_root:
-                    self._write_index()
+            self.save_index()
+
+    def save_index(self) -> None:
+        with self._comm.together():
+            if self._comm.is_root:
+                self.write_index()
 
     def save_maps(self, time: float, maps: dict[str, Field]) -> None:
         self._save_fields("maps.h5", time, maps)
@@ -84,30 +85,9 @@ class ResultWriter:
         if crossings:
             self._save_fields("crossings.h5", time, crossings)
 
-    def save_traces(self, columns: list[str], table: np.ndarray) -> None:
-        """From the root's table (steps, columns): the time, the iterations, the probes' u_e and v, the electrodes."""
-        with self._comm.together():
-            if self._comm.is_root:
-                self._write_index()
-                self._write_traces(columns, table)
-
-    def _write_traces(self, columns: list[str], table: np.ndarray) -> None:
-        output = self._model.case.output
-        time, iterations, *traces = table.T
-        probe_columns = 2 * len(output.probes)
-        if output.probes:
-            write_csv(self._folder / "probes.csv", {"time_ms": time, **dict(zip(columns[2:], traces[:probe_columns]))})
-        write_csv(self._folder / "iterations.csv", {"time_ms": time, "linear_iterations": iterations})
-
-        if output.electrodes_of_steps:
-            _write_ecg(self._folder, output, time, traces[probe_columns:])
-        elif output.electrodes:
-            results = load_results(self._folder)
-            of_frames = [results.field("ue", frame)[self._nodes_of_electrodes] for frame in range(len(self.times))]
-            _write_ecg(self._folder, output, np.array(self.times), list(np.transpose(of_frames)))
-
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
+        self.save_index()
         save_picture(self._folder, picture_of(self._model.case.model), self._comm)
         with self._comm.together():
             if self._comm.is_root:
@@ -121,27 +101,20 @@ class ResultWriter:
         with shared_file(self._comm, self._folder / file_name, {"time": time}) as file:
             for name, field in fields.items():
                 grid = field.grid
-                file.arrange(name, self._grid_sizes[grid], field.numbers, field.values, self._twins[grid])
+                file.arrange(
+                    name,
+                    self._grid_sizes[grid],
+                    field.numbers,
+                    field.on_host(self._model.executor),
+                    self._merged_nodes[grid],
+                )
 
-    def _write_index(self) -> None:
+    def write_index(self) -> None:
+        """On the root."""
         files = [(time, frame_name(number)) for number, time in enumerate(self.times)]
         if files:
             for grid, names in self._fields_on_grid.items():
                 write_xdmf(self._folder / f"{grid}.xdmf", grid, names, files)
-
-
-def _nodes_of_electrodes(model: Model) -> list[int]:
-    """Their numbers in the whole mesh. Collective."""
-    weights = model.domain.electrode_weights(model.outside, list(model.case.output.electrodes.values()))
-    return model.comm.sum_array(weights @ model.outside.nodes).astype(np.int64).tolist()
-
-
-def _write_ecg(folder: Path, output: Output, time: np.ndarray, traces: list[np.ndarray]) -> None:
-    electrodes = dict(zip(output.electrodes, traces))
-    ecg = {f"{name}_mV": trace for name, trace in electrodes.items()}
-    for lead, (plus, minus) in output.leads.items():
-        ecg[f"{lead}_mV"] = electrodes[plus] - np.mean([electrodes[name] for name in minus], axis=0)
-    write_csv(folder / "ecg.csv", {"time_ms": time, **ecg})
 
 
 def _write_mesh(comm: Communicator, path: Path, grids: list[OutputGrid], surface: OutputGrid) -> None:
@@ -163,10 +136,10 @@ def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:
         nodes = grid.numbers[right_side_out(grid.points, chunk)]
         if kind != "mixed":
             return nodes
-        return np.hstack([np.tile(_heading(chunk.kind), (len(chunk), 1)), nodes]).ravel()
+        return np.hstack([np.tile(heading(chunk.kind), (len(chunk), 1)), nodes]).ravel()
 
     if kind == "mixed":
-        shape = [sum(block.nodes.size + len(block) * len(_heading(block.kind)) for block in grid.blocks)]
+        shape = [sum(block.nodes.size + len(block) * len(heading(block.kind)) for block in grid.blocks)]
     else:
         shape = [sum(map(len, grid.blocks)), TOPOLOGIES[kind].nodes]
     tags = np.concatenate([block.data["tag"] for block in grid.blocks]).astype(np.int32)
@@ -174,9 +147,3 @@ def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:
     file.arrange(f"{grid.name}/points", grid.size, grid.numbers, grid.points)
     file.stream(f"{grid.name}/topology", shape, np.int64, map(topology, Mesh(grid.points, grid.blocks).chunks()))
     file.concatenate(f"{grid.name}/tag", tags)
-
-
-def _heading(kind: str) -> list[int]:
-    """A mixed topology is one flat list of each element's code and then its nodes. A line also states how many."""
-    topology = TOPOLOGIES[kind]
-    return [topology.code, topology.nodes] if kind == "line" else [topology.code]

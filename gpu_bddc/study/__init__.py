@@ -1,1 +1,1 @@
-"""A study from its case to its results: the time loop, and the `check` and `solve` that go with it."""
+"""Simulations with their files, and the commands: `run`, `check`, `solve` and `tune`."""

@@ -1,26 +1,25 @@
-"""Checkpoints. Their arrays are ordered by the numbers of the unknowns, so any ranks and any executor can resume."""
+"""Checkpoints: a state_file with all else that a run needs to go on. Of its frames and traces they note the extent."""
 
 import json
 import logging
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from ..case.schema import Case
 from ..errors import InputError
-from ..linalg.backend import Array
-from ..physics.model import Model
-from ..physics.scheme import Scheme, TiledScheme
 from ..results.folder import checkpoint_name, checkpoints
-from ..results.shared_file import SharedFile, read_arranged, shared_file
-from ..results.storage import check_format, is_sealed
-from .events import Events
+from ..results.shared_file import SharedFile
+from ..results.storage import CHECKPOINT_FORMAT, check_format, is_sealed
+from ..results.trace_files import Marks
+from ..simulation.simulation import Simulation
+from ..simulation.traces import Running
+from . import checkpoint_format_1
 from .identity import first_difference, identity
-from .maps import Maps
-from .recorder import Recorder
+from .state_file import load_cells, load_potentials, read_on_sites, state_file, write_on_sites
 
 log = logging.getLogger("gpu_bddc")
 
@@ -38,117 +37,120 @@ class Counters:
     solves: int
     iterations: int
     newton: int  # iterations
-    frame_period: float | None = None  # in ms; the first release did not store it
+    frame_period: float | None = None  # in ms; the earliest files lack it
     cell_steps: float | None = None  # of the mean site; where it is not stored, it equals `steps`
     first_tick: int = 0  # that of the state from which the run started
 
 
-class Checkpoints:
-    """All methods are collective."""
+class Resumed(NamedTuple):
+    """What a checkpoint says of the folder."""
 
-    def __init__(
-        self, folder: Path, model: Model, scheme: Scheme | TiledScheme, maps: Maps, events: Events, recorder: Recorder
-    ) -> None:
-        self._folder = folder
-        self._model = model
-        self._scheme = scheme
-        self._maps = maps
-        self._events = events
-        self._recorder = recorder
-        self._comm = model.comm
-        self._state_names = [f"state {number}" for number in range(1, model.membrane.state_count + 1)]
+    counters: Counters
+    case: Case  # with which it was saved
+    marks: Marks
+    rows: np.ndarray | None  # of the traces, on the root, if it holds those itself
 
-    def save(self, counters: Counters) -> Path:
-        model = self._model
-        path = self._folder / checkpoint_name(counters.tick)
-        self._recorder.flush()
-        attributes = {
-            "progress": json.dumps(asdict(counters)),
-            "identity": json.dumps(self._identity()),
-        }
-        with shared_file(self._comm, path, attributes, sealed=True) as file:
-            file.put("case", np.frombuffer(model.case.model_dump_json().encode(), np.uint8))
-            file.put("traces", self._recorder.table)
-            space, potentials = model.potentials()
-            file.arrange("potentials", space.global_size, space.positions, potentials)
-            self._write_on_sites(file, "maps", self._maps.rows)
-            self._write_on_sites(file, "v", model.membrane.v)
-            for name in self._state_names:
-                state = model.sites.space.zeros()
-                model.membrane.read(name, state)
-                self._write_on_sites(file, name, state)
-            self._write_events(file)
 
-        with self._comm.together():
-            if self._comm.is_root:
-                up_to_this = [other for other in checkpoints(self._folder) if other <= path]
-                for old in up_to_this[_KEPT:]:
-                    old.unlink()
-        return path
+def save_checkpoint(folder: Path, simulation: Simulation, frames: int, frame_period: float, marks: Marks) -> Path:
+    """Of a simulation that is synchronised, and whose traces are flushed. Collective."""
+    model = simulation.model
+    stepper = simulation.stepper
+    counters = Counters(
+        tick=stepper.tick,
+        steps=stepper.steps,
+        allowed=stepper.allowed,
+        frames=frames,
+        solves=model.solvers.log.solves,
+        iterations=model.solvers.log.iterations,
+        newton=model.solvers.newton_iterations,
+        frame_period=frame_period,
+        cell_steps=stepper.cell_steps,
+        first_tick=simulation.first_tick,
+    )
+    path = folder / checkpoint_name(stepper.tick)
+    attributes = {"progress": json.dumps(asdict(counters)), "identity": json.dumps(_identity(simulation))}
+    with state_file(path, simulation, format=CHECKPOINT_FORMAT, **attributes) as file:
+        traces = {"marks": marks, "running": asdict(simulation.recorder.traces.running)}
+        file.put("extent of traces", np.frombuffer(json.dumps(traces).encode(), np.uint8))
+        for name in sorted({name for population in model.membrane.populations for name in population.changed}):
+            write_on_sites(
+                file, model, f"parameters/{name}", simulation.state.read([name])[name].on_host(model.executor)
+            )
+        _write_crossings(file, simulation)
 
-    def _identity(self) -> dict[str, Any]:
-        return identity(self._model.case, self._model.domain, self._maps.threshold)
+    with model.comm.together():
+        if model.comm.is_root:
+            for old in [other for other in checkpoints(folder) if other <= path][_KEPT:]:
+                old.unlink()
+    return path
 
-    def load(self) -> tuple[Counters, Case]:
-        """From the newest that is whole. Also gives the case with which that was saved."""
-        model = self._model
-        with self._comm.together():
-            newest = _newest_whole(self._folder) if self._comm.is_root else None
-        path = self._comm.broadcast(newest)
 
-        with h5py.File(path, locking=False) as file:
-            check_format(file.attrs["format"], path)
-            stored = json.loads(file.attrs["identity"])
-            stored_case = Case.model_validate(json.loads(file["case"][()].tobytes()))
-            space, _ = model.potentials()
-            part = first_difference(self._identity(), model.case, stored, stored_case)
-            if part := part or ("mesh" if len(file["potentials"]) != space.global_size else None):
-                raise InputError(f"{path} cannot be resumed with this case, which has a different {part}")
+def _write_crossings(file: SharedFile, simulation: Simulation) -> None:
+    model = simulation.model
+    crossings = simulation.crossings
+    write_on_sites(file, model, "detector", crossings.rows().T)
+    for name, history in crossings.histories.items():
+        depth = max(crossings.depth(history), 1)
+        file.put(f"events/{name}/latest", np.array(crossings.latest(name)))
+        write_on_sites(file, model, f"events/{name}/found", history.found.table(depth).T)
+        write_on_sites(file, model, f"events/{name}/recovery", history.recovery.table(depth).T)
 
-            if self._comm.is_root:
-                self._recorder.restore(file["traces"][()])
-            self._maps.restore(self._read_to_host(file["maps"]))
-            model.membrane.v[:] = self._read_on_sites(file["v"])
-            for name in self._state_names:
-                model.membrane.write(name, self._read_on_sites(file[name]))
-            counters = Counters(**json.loads(file.attrs["progress"]))
-            self._read_events(file, counters.tick * model.case.time.step)
-            self._scheme.restore(read_arranged(self._comm, file["potentials"], space.positions))
-            log.info("resuming from %s", path)
-            return counters, stored_case
 
-    def _write_events(self, file: SharedFile) -> None:
-        """They have just been collected."""
-        for name, history in self._events.histories.items():
-            depth = max(self._events.depth(history), 1)
-            file.put(f"events/{name}/latest", np.array(self._comm.max(history.latest)))
-            self._write_on_sites(file, f"events/{name}/rows", history.detector.rows)
-            self._write_from_host(file, f"events/{name}/found", history.found.table(depth))
-            self._write_from_host(file, f"events/{name}/recovery", history.recovery.table(depth))
+def _identity(simulation: Simulation) -> dict[str, Any]:
+    return identity(simulation.case, simulation.model.domain, simulation.crossings.threshold)
 
-    def _read_events(self, file: h5py.File, time: float) -> None:
-        """A `stop` that is new has seen nothing yet."""
-        for name, history in self._events.histories.items():
-            if (stored := file.get(f"events/{name}")) is None:
-                self._events.restart(history, time)
-                continue
-            history.detector.rows[:] = self._read_on_sites(stored["rows"])
-            found, recovery = (self._read_to_host(stored[key]) for key in ("found", "recovery"))
-            history.restore(found, recovery, float(stored["latest"][()]))
 
-    def _write_on_sites(self, file: SharedFile, name: str, values: Array) -> None:
-        self._write_from_host(file, name, self._model.executor.to_host(values))
+def resume_from_checkpoint(folder: Path, simulation: Simulation) -> Resumed:
+    """The newest that is whole, into a simulation that has just been set up. Collective."""
+    model = simulation.model
+    comm = model.comm
+    with comm.together():
+        newest = _newest_whole(folder) if comm.is_root else None
+    path = comm.broadcast(newest)
 
-    def _write_from_host(self, file: SharedFile, name: str, values: np.ndarray) -> None:
-        """The sites are the last axis in memory, and the first in the file."""
-        space = self._model.sites.space
-        file.arrange(name, space.global_size, space.positions, values.T)
+    with h5py.File(path, locking=False) as file:
+        check_format(file.attrs["format"], path, CHECKPOINT_FORMAT)
+        is_format_1 = file.attrs["format"] == 1
+        stored_case = Case.model_validate(json.loads(file["case"][()].tobytes()))
+        part = first_difference(_identity(simulation), model.case, json.loads(file.attrs["identity"]), stored_case)
+        potentials = load_potentials(file, model)
+        if part or potentials is None:
+            raise InputError(f"{path} cannot be resumed with this case, which has a different {part or 'mesh'}")
 
-    def _read_on_sites(self, dataset: h5py.Dataset) -> Array:
-        return self._model.executor.array(self._read_to_host(dataset))
+        for name, values in file.get("parameters", {}).items():
+            simulation.state.write(name, model.executor.array(read_on_sites(values, model)))
+        (checkpoint_format_1.load_cells if is_format_1 else load_cells)(file, model)
+        counters = Counters(**json.loads(file.attrs["progress"]))
+        _read_crossings(file, simulation, counters.tick * model.case.time.step)
 
-    def _read_to_host(self, dataset: h5py.Dataset) -> np.ndarray:
-        return np.ascontiguousarray(read_arranged(self._comm, dataset, self._model.sites.space.positions).T)
+        model.solvers.restart_counts(counters.solves, counters.iterations, counters.newton)
+        cell_steps = counters.steps if counters.cell_steps is None else counters.cell_steps
+        simulation.first_tick = counters.first_tick
+        simulation.go_on(
+            counters.tick, potentials, steps=counters.steps, cell_steps=cell_steps, allowed=counters.allowed
+        )
+        log.info("resuming from %s", path)
+
+        if is_format_1:
+            simulation.recorder.resume(Running())
+            return Resumed(counters, stored_case, {}, file["traces"][()] if comm.is_root else None)
+        traces = json.loads(file["extent of traces"][()].tobytes())
+        simulation.recorder.resume(Running(**traces["running"]))
+        return Resumed(counters, stored_case, traces["marks"], None)
+
+
+def _read_crossings(file: h5py.File, simulation: Simulation, time: float) -> None:
+    model = simulation.model
+    is_format_1 = file.attrs["format"] == 1
+    read = checkpoint_format_1.read_on_sites if is_format_1 else read_on_sites
+    rows = checkpoint_format_1.detector_rows(file, model) if is_format_1 else read(file["detector"], model).T
+    simulation.crossings.restore(rows)
+    for name, history in simulation.crossings.histories.items():
+        if (stored := file.get(f"events/{name}")) is None:  # for a `stop` that is new, and has seen nothing yet
+            history.latest = time
+            continue
+        found, recovery = (np.ascontiguousarray(read(stored[key], model).T) for key in ("found", "recovery"))
+        history.restore(found, recovery, float(stored["latest"][()]))
 
 
 def _newest_whole(folder: Path) -> Path:

@@ -4,7 +4,7 @@ from ..case.limits import FRAMES
 from ..case.schema import Case
 from ..errors import InputError
 from ..linalg.indexing import round_up_divide
-from .clock import Schedule, first_tick
+from ..simulation.clock import Schedule, first_tick
 
 _DEFAULT_FRAMES = 20
 
@@ -28,7 +28,7 @@ class Frames:
 
     def after(self, tick: int) -> float:
         next_regular = self._schedule.after(tick)
-        return min(next_regular, self._end) if self._closes else next_regular
+        return min(next_regular, self._end) if self._closes and tick < self._end else next_regular
 
     def closes_early_at(self, tick: int) -> bool:
         """Whether this tick has a frame only because it is the end."""

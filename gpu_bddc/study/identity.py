@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case
+from ..domain.domain import Domain
 from ..linalg.indexing import scramble
-from ..physics.domain import Domain
 from ..text import read_bytes
 
 _PHYSICS = {"model", "tissue", "region", "junction", "ground", "fibres"}
 _STUDY = _PHYSICS | {"mesh", "stimulus", "start"}
 _KEYS_THAT_STAY = (
-    *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "ue")),
+    *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "ue", "fields")),
     *(f"mesh.{key}" for key in ("extracellular_tags", "cross_section", "thickness")),
 )
 _KEYS_FOR_PART = (
@@ -52,7 +52,7 @@ def identity(case: Case, domain: Domain, threshold: float) -> dict[str, Any]:
 
 
 def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], stored_case: Case) -> str | None:
-    """Between two identities, with their cases. The first release stored fewer parts, for which keys stand in."""
+    """Between two identities, with their cases. The earliest checkpoints have fewer parts, for which keys stand in."""
     for part, value in found.items():
         if part in stored and not _same(stored[part], value):
             return part

@@ -8,22 +8,30 @@ from rich.console import Console
 from rich.progress import Progress, TimeElapsedColumn
 
 from ..linalg import Communicator
+from ..simulation.parts import Observer
 
 log = logging.getLogger("gpu_bddc")
 
 
 @contextmanager
-def progress_display(end: int, step: float, comm: Communicator) -> Iterator[Callable[[int], None]]:
-    """Gives the function to call with each tick that has been reached."""
+def progress_display(end: int, step: float, comm: Communicator) -> Iterator[Observer]:
     console = Console(stderr=True)
     if not (comm.is_root and log.isEnabledFor(logging.INFO)):
-        yield lambda tick: None
+        yield _Showing(lambda tick: None)
     elif console.is_terminal:
         with Progress(*Progress.get_default_columns(), TimeElapsedColumn(), console=console) as bar:
             task = bar.add_task("stepping", total=end)
-            yield lambda tick: bar.update(task, completed=tick)
+            yield _Showing(lambda tick: bar.update(task, completed=tick))
     else:
-        yield _Tenths(end, step).show
+        yield _Showing(_Tenths(end, step).show)
+
+
+class _Showing(Observer):
+    def __init__(self, show: Callable[[int], None]) -> None:
+        self._show = show
+
+    def observe(self, tick: int, is_due: bool) -> None:
+        self._show(tick)
 
 
 class _Tenths:

@@ -7,7 +7,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ..errors import Interrupted
 from ..linalg import Communicator
+from ..simulation.parts import Observer
+from ..simulation.simulation import Simulation
+from .run_folder import RunFolder
 
 
 class Signals:
@@ -32,3 +36,20 @@ class Signals:
         if save:
             self._caught.discard(signal.SIGUSR1)
         return bool(save), bool(stop)
+
+
+class CheckpointOnSignals(Observer):
+    def __init__(self, signals: Signals, simulation: Simulation, output: RunFolder) -> None:
+        self._signals = signals
+        self._simulation = simulation
+        self._output = output
+
+    def observe(self, tick: int, is_due: bool) -> None:
+        simulation = self._simulation
+        if not simulation.stepper.all_steps_have_ended():
+            return
+        told_to_save, told_to_stop = self._signals.poll(simulation.model.comm)
+        if told_to_save:
+            path = self._output.save_checkpoint()
+        if told_to_stop:
+            raise Interrupted(f"stopped by SIGTERM at {simulation.time:g} ms; --resume goes on from {path}")

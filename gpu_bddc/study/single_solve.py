@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..domain.array_mesh import Mesh
 from ..linalg import Communicator, Executor
 from ..linalg.indexing import scramble
 from ..linalg.linop import Projector
@@ -25,9 +26,10 @@ def solve(
     executor: str | Executor = "auto",
     threads: int | None = None,
     comm: Communicator | None = None,
+    mesh: Mesh | None = None,
 ) -> dict[str, Any]:
     """Solve from a zero guess for a random right-hand side that is free of the null space. Every rank calls this."""
-    with opened(case, executor, threads, comm) as problem:
+    with opened(case, executor, threads, comm, mesh) as problem:
         model = problem.model
         matrix = problem.main_matrix()
         space = matrix.space

@@ -2,20 +2,23 @@
 
 import logging
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from ..case.schema import Case
 from ..case.toml_file import load_case
+from ..domain.array_mesh import Mesh
+from ..domain.device_memory import REMEDY, Load, peak_load
 from ..errors import InputError
 from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
 from ..mesh.formats.carp import read_points
-from ..physics.device_memory import warn_of_device_memory
 from ..physics.model import Model
 from ..physics.scheme import Problem, build_problem
 
@@ -24,10 +27,15 @@ log = logging.getLogger("gpu_bddc")
 CaseLike = Case | str | Path | Mapping[str, Any]
 
 
-def loaded(case: CaseLike, comm: Communicator) -> Case:
+def loaded(case: CaseLike, comm: Communicator, mesh: Mesh | None = None) -> Case:
     """Collective."""
     with comm.together():
-        return _with_electrodes_of_file(case if isinstance(case, Case) else load_case(case))
+        if not isinstance(case, Case | str | PathLike | Mapping):
+            raise InputError(f"a case is a path, a dict of tables or what load_case gives, not {case!r:.60}")
+        if not isinstance(mesh, Mesh | None):
+            raise InputError(f"`mesh` must be a gpu_bddc.Mesh, not {mesh!r:.60}")
+        case = case if isinstance(case, Case) else load_case(case)
+        return _with_electrodes_of_file(mesh.put_into(case) if mesh else case)
 
 
 def _with_electrodes_of_file(case: Case) -> Case:
@@ -41,18 +49,43 @@ def _with_electrodes_of_file(case: Case) -> Case:
     return case.model_copy(update={"output": output.model_copy(update={"electrodes": electrodes})})
 
 
-@contextmanager
-def opened(
-    case: CaseLike, executor: str | Executor, threads: int | None, comm: Communicator | None
-) -> Iterator[Problem[Model]]:
-    """The case's model and scheme, for as long as they are in use. Collective."""
-    comm = comm or world()
-    case = loaded(case, comm)
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Finding them takes milliseconds. NumPy's and SciPy's are loaded by now."""
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """The dense blocks are too small to gain from threads."""
+    return _thread_pools().limit(limits=1)
+
+
+def problem_of(case: Case, executor: str | Executor, threads: int | None, comm: Communicator) -> Problem[Model]:
+    """The model and the scheme of a case that is `loaded`. Collective."""
     if isinstance(executor, str):
         executor = choose_executor(executor, comm, threads, case.solver.gpu_aware_mpi)
     ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
     log.info("%s on %s, executor %s", case.model, ranks, executor)
-    with threadpool_limits(1):  # the dense blocks are too small to gain from threads
-        problem = build_problem(case, executor, comm)
-        warn_of_device_memory(problem.model)
-        yield problem
+    problem = build_problem(case, executor, comm)
+    if (load := device_load(problem.model)) and load.needed > load.free:
+        log.warning("this case needs up to %s. If it runs out of memory, %s", load, REMEDY)
+    return problem
+
+
+def device_load(model: Model) -> Load | None:
+    """The peak of a run on the fullest GPU, if any rank has one. Collective."""
+    if not model.comm.any(not model.executor.kernels.on_host):
+        return None
+    nodes = len(model.domain.mesh.ids)
+    return peak_load(model.executor, model.comm, nodes, model.bytes_per_node, not model.solvers.diagonal_only)
+
+
+@contextmanager
+def opened(
+    case: CaseLike, executor: str | Executor, threads: int | None, comm: Communicator | None, mesh: Mesh | None = None
+) -> Iterator[Problem[Model]]:
+    """The case's model and scheme, for as long as they are in use. Collective."""
+    comm = comm or world()
+    case = loaded(case, comm, mesh)
+    with one_blas_thread():
+        yield problem_of(case, executor, threads, comm)

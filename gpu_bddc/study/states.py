@@ -1,10 +1,5 @@
-"""Saved states, from which another case on the same mesh can start. All methods are collective.
+"""Saved states, from which another case on the same mesh can start. All methods are collective."""
 
-Unlike a checkpoint, a state has no results, and names what it holds: a site takes its cell from the file if that had
-the same states, whatever its parameters were.
-"""
-
-import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,12 +11,12 @@ import numpy as np
 
 from ..errors import InputError
 from ..physics.model import Model
-from ..physics.scheme import Scheme, TiledScheme
 from ..results.folder import is_state
-from ..results.shared_file import read_arranged, shared_file
-from ..results.storage import check_format, is_sealed
-from .clock import first_tick
-from .maps import Maps
+from ..results.storage import CHECKPOINT_FORMAT, check_format, is_sealed
+from ..simulation.clock import first_tick
+from ..simulation.parts import Observer
+from ..simulation.simulation import Simulation
+from .state_file import load_cells, load_potentials, read_on_sites, state_file
 
 log = logging.getLogger("gpu_bddc")
 
@@ -29,67 +24,35 @@ _SAME_PLACE = 1e-3  # of the mean edge: more than a file's rounding, and less th
 _SAME_TIME = 1e-9  # relative
 
 
-def _kinds_of_cell(model: Model) -> list[list[str]]:
-    """The names of the states, for each model. Its variants are one kind."""
-    kinds = dict.fromkeys(tuple(population.model.states) for population in model.membrane.populations)
-    return [list(kind) for kind in kinds]
+class StateWriter(Observer):
+    """Writes the case's `output.states` that come after the simulation's start, and those at 0 ms."""
 
+    synchronises = True
 
-class StateWriter:
-    """Writes the case's `output.states` that come after the tick `first`, and those at 0 ms."""
-
-    def __init__(self, folder: Path, model: Model, maps: Maps, first: int) -> None:
+    def __init__(self, folder: Path, simulation: Simulation) -> None:
         self._folder = folder
-        self._model = model
-        self._maps = maps
-        self._ticks = {name: first_tick(time, model.case.time.step) for name, time in model.case.output.states.items()}
-        self._first = first
+        self._simulation = simulation
+        case = simulation.case
+        self._ticks = {name: first_tick(time, case.time.step) for name, time in case.output.states.items()}
+        self._first = simulation.first_tick
 
-    def after(self, tick: int) -> float:
+    def next_due(self, tick: int) -> float:
         return min((due for due in self._ticks.values() if due > tick), default=inf)
 
-    def save_due(self, tick: int) -> None:
-        for name, due in self._ticks.items():
-            if due == tick and (tick > self._first or tick == 0):
-                self._save(self._folder / name, tick * self._model.case.time.step)
+    def observe(self, tick: int, is_due: bool) -> None:
+        for name, due in self._ticks.items() if is_due else ():
+            if due == tick:
+                with self._simulation.model.watch("output"), state_file(self._folder / name, self._simulation):
+                    pass
+                log.info("saved the state at %g ms as %s", self._simulation.time, self._folder / name)
 
     def warn_of_missed(self, last: int) -> None:
         if missed := [name for name, due in self._ticks.items() if due > last or 0 < due <= self._first]:
             log.warning("the run did not pass the times of these states, which are not written: %s", ", ".join(missed))
 
-    def _save(self, path: Path, time: float) -> None:
-        model = self._model
-        surface = model.surface
-        kinds = _kinds_of_cell(model)
-        attributes = {"time": time, "model": model.case.model, "cells": json.dumps(kinds)}
-        with shared_file(model.comm, path, attributes, sealed=True) as file:
-
-            def write_on_sites(name: str, values: np.ndarray) -> None:
-                file.arrange(name, surface.size, surface.numbers, values)
-
-            file.put("case", np.frombuffer(model.case.model_dump_json().encode(), np.uint8))
-            space, potentials = model.potentials()
-            file.arrange("potentials", space.global_size, space.positions, potentials)
-            write_on_sites("points", surface.points)
-            write_on_sites("rests", self._maps.rests())
-            for number, kind in enumerate(kinds):
-                for row in range(1 + len(kind)):
-                    write_on_sites(f"cells/{number}/{row}", self._of_kind(kind, row))
-        log.info("saved the state at %g ms as %s", time, path)
-
-    def _of_kind(self, kind: list[str], row: int) -> np.ndarray:
-        """(sites,): v for row 0, and then the states. NaN where the cell is of another kind."""
-        membrane = self._model.membrane
-        to_host = self._model.executor.to_host
-        values = np.full(membrane.space.size, np.nan)
-        for population, sites in zip(membrane.populations, membrane.sites):
-            if population.model.states == kind:
-                values[sites] = to_host(population[kind[row - 1]]) if row else to_host(membrane.v)[sites]
-        return values
-
 
 class StartingState:
-    """Its constructor gives the model its cells. `rests` are for the Maps, and the run begins at `tick`."""
+    """A Start, from a saved state or a checkpoint."""
 
     def __init__(self, path: Path, model: Model) -> None:
         self._model = model
@@ -101,17 +64,12 @@ class StartingState:
         with self._opened() as file:
             self._require_same_mesh(file)
             self.tick = self._tick_of(float(file.attrs["time"]))
-            is_taken = self._load_cells(file)
-            self.rests = np.where(is_taken[:, None], self._on_sites(file["rests"]), np.nan)
 
     @contextmanager
     def _opened(self) -> Iterator[h5py.File]:
         with h5py.File(self._path, locking=False) as file:
-            check_format(file.attrs["format"], self._path)
+            check_format(file.attrs["format"], self._path, CHECKPOINT_FORMAT)
             yield file
-
-    def _on_sites(self, dataset: h5py.Dataset) -> np.ndarray:
-        return read_arranged(self._model.comm, dataset, self._model.surface.numbers)
 
     def _require_same_mesh(self, file: h5py.File) -> None:
         model = self._model
@@ -120,7 +78,9 @@ class StartingState:
         if len(file["points"]) != model.surface.size:
             counts = f"{len(file['points'])} points, and this one has {model.surface.size}"
             raise InputError(f"{self._path} is a state on another mesh, with {counts}")
-        has_moved = np.abs(self._on_sites(file["points"]) - model.surface.points) > _SAME_PLACE * model.domain.mean_edge
+        has_moved = (
+            np.abs(read_on_sites(file["points"], model) - model.surface.points) > _SAME_PLACE * model.domain.mean_edge
+        )
         if model.comm.any(has_moved.any()):
             raise InputError(f"{self._path} is a state on another mesh, whose points lie elsewhere")
 
@@ -134,40 +94,25 @@ class StartingState:
         log.info("starting at %g ms from %s", tick * table.step, self._path)
         return tick
 
-    def _load_cells(self, file: h5py.File) -> np.ndarray:
-        """Gives the sites (sites,) that the file had a cell for."""
+    def load_cells(self) -> np.ndarray:
         model = self._model
         membrane = model.membrane
-        kinds = json.loads(file.attrs["cells"])
-        v = model.executor.to_host(membrane.v).copy()
-        is_taken = np.zeros(len(v), bool)
-        for population, sites in zip(membrane.populations, membrane.sites):
-            if population.model.states not in kinds:
-                continue
-            rows = file[f"cells/{kinds.index(population.model.states)}"]
-            stored_v = self._on_sites(rows["0"])[sites]
-            is_stored = np.isfinite(stored_v)
-            is_taken[sites] = is_stored
-            v[sites[is_stored]] = stored_v[is_stored]
-            for row, name in enumerate(population.model.states, start=1):
-                own = model.executor.to_host(population[name])
-                population.restart({name: np.where(is_stored, self._on_sites(rows[str(row)])[sites], own)})
-        membrane.v[:] = model.executor.array(v)
+        with self._opened() as file:
+            is_taken = load_cells(file, model)
+            rests = np.where(is_taken[:, None], read_on_sites(file["rests"], model), np.nan)
 
         left = model.comm.sum(int((~is_taken & membrane.space.owned).sum()))
         if left == membrane.space.global_size:
             raise InputError(f"{self._path} has the states of other cell models than this case's, at every point")
         if left:
             log.warning("%d points have another cell model than in the state, and start from its initial values", left)
-        return is_taken
+        return rests
 
-    def restore_potentials(self, scheme: Scheme | TiledScheme) -> None:
+    def potentials(self) -> np.ndarray:
         """If other elements conduct now, u_e starts from 0."""
-        space, _ = self._model.potentials()
         with self._opened() as file:
-            stored = file["potentials"]
-            fits = len(stored) == space.global_size
-            scheme.restore(read_arranged(self._model.comm, stored, space.positions) if fits else np.zeros(space.size))
+            stored = load_potentials(file, self._model)
+        return np.zeros(self._model.potentials()[0].size) if stored is None else stored
 
 
 def _require_whole_state(path: Path) -> None:

@@ -11,17 +11,14 @@ import numpy as np
 
 from ..case.schema import Case, Tissue
 from ..case.toml_file import load_case
+from ..domain.materials import overlaid
 from ..errors import InputError, NumericalError
 from ..linalg import CpuExecutor
 from ..linalg.comm import SERIAL
-from ..physics.materials import overlaid
 from ..physics.resolution import cable_spacings
 from ..physics.scheme import build_problem
-from .clock import first_tick
-from .events import Events
-from .maps import Maps
-from .stepping import stepper_for
-from .stimuli import Stimuli
+from ..simulation.clock import first_tick
+from ..simulation.simulation import Simulation
 
 logger = logging.getLogger("gpu_bddc")
 
@@ -47,6 +44,7 @@ _STIMULATED = 0.1  # of its length, as are the next two
 _MEASURED = (0.45, 0.85)
 _PULSE = 2.0  # ms
 _PULSE_RISE = 70.0  # mV
+_BETWEEN_LOOKS = 0.5  # ms, at the least, for whether the front has arrived
 _SLOWEST = 0.4  # of the wanted speed; a front that has not arrived by then counts as blocked
 
 
@@ -83,7 +81,7 @@ class _Cable:
             "time": self.case.time.model_dump() | {"end": _PULSE + length / (_SLOWEST * wanted)},
             "solver": {"rtol": self.case.solver.rtol},
         }
-        first, last = (round(share * elements) for share in _MEASURED)
+        first, last = (round(fraction * elements) for fraction in _MEASURED)
         times = _activation_times(load_case(tables), last)[first : last + 1]
         if not np.isfinite(times).all():
             return 0.0
@@ -99,14 +97,11 @@ def _activation_times(case: Case, last_needed: int) -> np.ndarray:
     case.stimulus[0].membrane_current = case.tissue.capacitance * millivolt * _PULSE_RISE / _PULSE
     case.output.activation_threshold = float(model.membrane.v[0]) + millivolt * _PULSE_RISE / 2
 
-    maps = Maps(model)
-    stepper = stepper_for(model, problem.set_up_scheme(), Stimuli(model), maps, Events(model, maps.threshold))
-    end = first_tick(case.time.end, case.time.step)
-    tick = 0
-    while tick < end and not (stepper.can_settle(tick) and model.membrane.v[last_needed + 2] > maps.threshold):
-        tick = stepper.advance(tick, end, end)
-    stepper.settle(tick)
-    return maps.fields()["activation"].values
+    simulation = Simulation(problem)
+    ticks = case.time.most_ticks * first_tick(_BETWEEN_LOOKS, case.time.most_ticks * case.time.step)
+    while simulation.tick < simulation.end and simulation.get("v")[last_needed + 2] <= simulation.crossings.threshold:
+        simulation.advance(ticks * case.time.step)
+    return simulation.maps["activation"]
 
 
 def tune(

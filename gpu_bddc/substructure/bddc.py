@@ -38,9 +38,9 @@ from .matrix import SubdomainMatrix
 from .merging import merge_subdomains
 from .modes import averages_and_modes
 from .primal import Adaptive, Averages, PrimalSpace, default_scaling
+from .reduced_primal import CoarseAdaptive
 from .scaling import Deluxe, Scaling, Stiffness
 from .schur import Condensation
-from .sparing import CoarseAdaptive
 from .subassembled import LocalOperators, SubassembledInverse
 
 _ALWAYS_DIRECT = 800  # coarse unknowns: an inverse this small is applied sooner than a level's calls are made
@@ -132,11 +132,11 @@ class _CoarseBddc(Bddc):
         g, _ = self._reduced_vectors
         self.kernels.gather(b, self._to_interface, g)
         self._subtract_interiors(b, g, add=True)
-        self.interface.start_completing(g)
+        self.interface.start_halo_sum(g)
 
     def finish(self, b: Array, x: Array) -> None:
         g, interface_x = self._reduced_vectors
-        self.interface.finish_completing(g)
+        self.interface.finish_halo_sum(g)
         self.reduced_preconditioner.apply(g, interface_x)
         self.expand(b, interface_x, x)
 
@@ -144,7 +144,7 @@ class _CoarseBddc(Bddc):
 class _InterfaceBddc(LinOp):
     """M^-1."""
 
-    is_replayable = True
+    is_capturable = True
 
     def __init__(self, interface: Space, inverse: SubassembledInverse) -> None:
         super().__init__(interface)
@@ -154,7 +154,7 @@ class _InterfaceBddc(LinOp):
         # x = sum of R_i^T D_i N_i D_i^T R_i b + Phi S_c^-1 Psi^T b, over this rank's subdomains
         self._inverse.apply(b, x)
         # and then over those of the other ranks.
-        self.space.complete(x)
+        self.space.halo_sum(x)
 
 
 @dataclass(frozen=True)
@@ -197,7 +197,7 @@ class _CoarseLevels:
             primal = self.adaptive if coarse.symmetric else Averages()
         ranks = ranks_for(coarse, fine.global_count, must_shrink=_is_hardly_smaller(coarse, fine))
         if 1 < ranks < fine.comm.size and isinstance(primal, CoarseAdaptive):  # on one rank, the end is near
-            primal = replace(primal, threshold=_ON_COARSE_LEVELS.threshold, is_sparing=True)
+            primal = replace(primal, threshold=_ON_COARSE_LEVELS.threshold, is_reduced=True)
         storage = self._storage(coarse, operators)
 
         def solver_for(matrix: SubdomainMatrix) -> CoarseSolver:

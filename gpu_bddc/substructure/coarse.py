@@ -1,4 +1,4 @@
-"""The solvers of a coarse problem take this rank's partial sums, which spares the halo that would complete them."""
+"""The solvers of a coarse problem take this rank's partial sums, which spares a halo sum."""
 
 from typing import Any, Protocol
 

@@ -142,9 +142,9 @@ class _OperatorBuilder:
         coarse_ids = coupling.ids if coupling else distinct(constraints.ids)
         coarse_size = len(coarse_ids)
         self._coarse_index = np.searchsorted(coarse_ids, constraints.ids)
-        self._neumann = BlockBuilder(local.executor, (size, size), local.symmetric, storage, local.share)
-        self._basis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share)
-        self._cobasis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share)
+        self._neumann = BlockBuilder(local.executor, (size, size), local.symmetric, storage, local.share_identical)
+        self._basis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share_identical)
+        self._cobasis = BlockBuilder(local.executor, (size, coarse_size), False, storage, local.share_identical)
 
         # Each S_ci is dense, so a row is as long as its subdomain has constraints.
         rows = constraints.rows

@@ -83,11 +83,11 @@ class _Dual(Reducing):
         self._schur = schur
 
         spread = selection(decomposition.unknown_of_copy, self.space.size)
-        equal_shares = sp.diags_array(1 / decomposition.multiplicity)
+        equal_weights = sp.diags_array(1 / decomposition.multiplicity)
         self._sum = Csr(self.space, sp.csr_array(spread.T))  # R^T
         self._average = Csr(self.space, spread.T @ weights)  # R^T D
         self._spread = sparse_product(self.executor, spread)  # R
-        self._spread_equally = sparse_product(self.executor, spread @ equal_shares)  # R (R^T R)^-1
+        self._spread_equally = sparse_product(self.executor, spread @ equal_weights)  # R (R^T R)^-1
         self._spread_by_weight = sparse_product(self.executor, weights.T @ spread)  # D^T R
 
         copies = schur.space
@@ -98,8 +98,8 @@ class _Dual(Reducing):
         self._work = copies.zeros()
         self._force = copies.zeros()
 
-        self.reduced_matrix = Function(copies, self._jump_under, is_replayable=True)
-        self.reduced_preconditioner = Function(copies, self._dirichlet, is_replayable=True)
+        self.reduced_matrix = Function(copies, self._jump_under, is_capturable=True)
+        self.reduced_preconditioner = Function(copies, self._dirichlet, is_capturable=True)
         self.residual_square = self._interface_residual
 
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:

@@ -60,7 +60,7 @@ class _Packed(NamedTuple):
         return add_keeping_zeros(kept, sp.triu(kept, 1).T) if self.is_half else kept
 
 
-class _Share(NamedTuple):
+class _Contribution(NamedTuple):
     """A rank's part of a matrix."""
 
     blocks: _Packed
@@ -82,19 +82,19 @@ class GatheredSolver:
         groups = _groups(range(comm.size), ranks)
         group = next(group for group in groups if comm.rank in group)
         leaders = comm.subset(tuple(group[0] for group in groups))
-        shares = _gathered_shares(matrix, group)
+        contributions = _gathered_contributions(matrix, group)
 
         self._executor = executor
         to_leader = {group[0]: matrix.space.size}
-        from_members = {rank: len(share.ids) for rank, share in zip(group, shares)}
+        from_members = {rank: len(each.ids) for rank, each in zip(group, contributions)}
         self._inward = Exchange(executor, comm, to_leader, from_members)
         self._outward = Exchange(executor, comm, from_members, to_leader)
 
         self._solver = None
         if leaders is not None:
-            joined = _joined(matrix, leaders, shares)
-            indices = np.searchsorted(joined.space.ids, np.concatenate([share.ids for share in shares]))
-            del shares
+            joined = _joined(matrix, leaders, contributions)
+            indices = np.searchsorted(joined.space.ids, np.concatenate([each.ids for each in contributions]))
+            del contributions
             self._indices = executor.indices(indices)
             self._add_members = sparse_product(executor, selection(indices, joined.space.size).T)
             self._b = joined.space.zeros()
@@ -118,28 +118,28 @@ class GatheredSolver:
         self._executor.copy(self._outward.received, x)
 
 
-def _gathered_shares(matrix: SubdomainMatrix, group: range) -> list[_Share]:
+def _gathered_contributions(matrix: SubdomainMatrix, group: range) -> list[_Contribution]:
     """The group's on its leader, and none elsewhere."""
     comm = matrix.space.comm
     traces = np.zeros(len(matrix.unknown_of_row), bool) if matrix.traces is None else matrix.traces
     blocks = _Packed.of(matrix.blocks, matrix.symmetric)
-    share = _Share(blocks, matrix.unknown_of_row, traces, matrix.space.ids, matrix.labels, matrix.nullspace)
+    own = _Contribution(blocks, matrix.unknown_of_row, traces, matrix.space.ids, matrix.labels, matrix.nullspace)
     if comm.rank == group[0]:
-        return [share, *map(comm.receive, group[1:])]
-    comm.send(share, group[0])
+        return [own, *map(comm.receive, group[1:])]
+    comm.send(own, group[0])
     return []
 
 
-def _joined(matrix: SubdomainMatrix, leaders: Communicator, shares: list[_Share]) -> SubdomainMatrix:
+def _joined(matrix: SubdomainMatrix, leaders: Communicator, contributions: list[_Contribution]) -> SubdomainMatrix:
     joined = SubdomainMatrix(
         matrix.executor,
         leaders,
-        sp.csr_array(sp.block_diag([share.blocks.unpacked() for share in shares])),
-        ids=np.concatenate([share.ids[share.unknown_of_row] for share in shares]),
-        labels=np.concatenate([share.labels[share.unknown_of_row] for share in shares]),
-        nullspace=np.hstack([share.nullspace[:, share.unknown_of_row] for share in shares]),
+        sp.csr_array(sp.block_diag([each.blocks.unpacked() for each in contributions])),
+        ids=np.concatenate([each.ids[each.unknown_of_row] for each in contributions]),
+        labels=np.concatenate([each.labels[each.unknown_of_row] for each in contributions]),
+        nullspace=np.hstack([each.nullspace[:, each.unknown_of_row] for each in contributions]),
         symmetric=matrix.symmetric,
     )
-    joined.traces = np.concatenate([share.traces for share in shares])
+    joined.traces = np.concatenate([each.traces for each in contributions])
     joined.typical_diagonal = matrix.typical_diagonal
     return joined

@@ -35,11 +35,11 @@ class NeumannBlocks:
 class LocalSolver(ABC):
     dense: bool
 
-    def __init__(self, decomposition: Decomposition, share: bool) -> None:
+    def __init__(self, decomposition: Decomposition, share_identical: bool) -> None:
         self.decomposition = decomposition
         self.executor = decomposition.executor
         self.symmetric = decomposition.matrix.symmetric
-        self.share = share
+        self.share_identical = share_identical
         self._blocks = decomposition.blocks
 
     def interior_inverse(self, storage: Any) -> Product:
@@ -56,7 +56,7 @@ class LocalSolver(ABC):
             size,
             symmetric=self.symmetric,
             dense=self.dense,
-            share=self.share,
+            share_identical=self.share_identical,
             storage=storage,
         )
 
@@ -103,7 +103,7 @@ class DenseLocalSolver(LocalSolver):
 
     def explicit_correction(self, coupled: Groups, index_of_row: np.ndarray, size: int) -> Product:
         """A_GI A_II^-1 A_IG as dense blocks on the `coupled` rows, for vectors of `size`. index_of_row: (rows,)."""
-        builder = BlockBuilder(self.executor, (size, size), self.symmetric, share=self.share)
+        builder = BlockBuilder(self.executor, (size, size), self.symmetric, share_identical=self.share_identical)
         sizes = np.where(coupled.sizes > 0, coupled.sizes + self.decomposition.interior.sizes, 0)
         for chunk in chunks(self.executor, sizes):
             indices = coupled.padded(chunk, index_of_row)
@@ -233,10 +233,10 @@ class SparseLocalSolver(LocalSolver):
         return self.executor.array(block[None])
 
 
-def choose_local_solver(decomposition: Decomposition, kind: str | Factory, share: bool) -> LocalSolver:
+def choose_local_solver(decomposition: Decomposition, kind: str | Factory, share_identical: bool) -> LocalSolver:
     """`dense`, `sparse`, or `auto`: dense unless a subdomain is too large for it. A factory is `auto`. Collective."""
     sizes = decomposition.interior.sizes + decomposition.boundary.sizes
     largest = decomposition.comm.max(int(sizes.max(initial=0)))
     solvers: dict[str, type[LocalSolver]] = {"dense": DenseLocalSolver, "sparse": SparseLocalSolver}
     solvers["auto"] = solvers["dense" if largest <= DENSE_LIMIT else "sparse"]
-    return solvers[kind if isinstance(kind, str) else "auto"](decomposition, share)
+    return solvers[kind if isinstance(kind, str) else "auto"](decomposition, share_identical)

@@ -45,7 +45,7 @@ class SubdomainMatrix(LinOp):
     parts: Parts | None = None
     traces: np.ndarray | None = None  # (rows,) of a coarse matrix: those that only a weak coupling brings
 
-    is_replayable = True
+    is_capturable = True
 
     def __init__(
         self,
@@ -161,7 +161,7 @@ def solver_as_product(factory: Factory, matrix: SubdomainMatrix) -> Product:
     kernels = matrix.kernels
 
     def product(x: Array, y: Array, alpha: float, add: bool) -> None:
-        solver.apply_in_replay(x, solution)
+        solver.apply_in_capture(x, solution)
         kernels.axpby(alpha, solution, float(add), y)
 
     return product

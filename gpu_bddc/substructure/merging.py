@@ -13,7 +13,7 @@ from .matrix import SubdomainMatrix
 FEWEST_MERGED = 4  # subdomains into one, on average, so that every level shrinks
 _MERGED_UNKNOWNS = 220  # the aim for a subdomain of the next level, with shared unknowns counted in parts
 _BOND = 48  # over sharers^2 is an unknown's weight for METIS, in integers: a face ties far more than a vertex
-_COMMON_LABEL_SHARE = 0.05  # of the unknowns: a field has more, and one cell among many has less
+_COMMON_LABEL_FRACTION = 0.05  # of the unknowns: a field has more, and one cell among many has less
 _COUNTED_LABELS = 100  # the commonest of any group of ranks; the others have under 1% of its unknowns each
 
 
@@ -63,5 +63,5 @@ def _pooled_labels(matrix: SubdomainMatrix) -> np.ndarray:
 
     space = matrix.space
     census = space.comm.combine(commonest(Counter(matrix.labels[space.owned].tolist())), commonest)
-    common = [label for label, count in census.items() if count >= _COMMON_LABEL_SHARE * space.global_size]
+    common = [label for label, count in census.items() if count >= _COMMON_LABEL_FRACTION * space.global_size]
     return np.where(np.isin(matrix.labels, common), matrix.labels, -1)

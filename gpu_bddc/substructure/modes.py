@@ -43,8 +43,8 @@ class _Search:
         assert decomposition.coupling is not None
 
         unknown_of_copy = decomposition.unknown_of_copy
-        shares = decomposition.interface.reduce(decomposition.coupling.diagonal()) / decomposition.multiplicity
-        self._root_of_mass = np.sqrt(shares[unknown_of_copy])
+        per_copy = decomposition.interface.reduce(decomposition.coupling.diagonal()) / decomposition.multiplicity
+        self._root_of_mass = np.sqrt(per_copy[unknown_of_copy])
 
         is_free = decomposition.multiplicity == 1
         is_free[taken] = False

@@ -12,7 +12,7 @@ from .decomposition import Decomposition
 from .local import LocalSolver
 
 REGULARISATION = 1e-10
-"""The share of its diagonal that is added to a Schur complement where a floating subdomain makes it singular."""
+"""The fraction of its diagonal that is added to a Schur complement where a floating subdomain makes it singular."""
 
 _NEGLIGIBLE_WEIGHT = 0.3  # of the mean diagonal: low enough to leave the copies of a ragged interface their say
 
@@ -74,7 +74,7 @@ def deluxe_blocks(local: LocalSolver, blocks: ClassBlocks) -> tuple[np.ndarray, 
 def _normalised(decomposition: Decomposition, values: np.ndarray) -> sp.csr_array:
     """Diagonal weights in proportion to the values (copies,); equal ones where those are all zero."""
     totals = decomposition.sum_copies(values)
-    equal_shares = 1 / decomposition.multiplicity[decomposition.unknown_of_copy]
+    equal_weights = 1 / decomposition.multiplicity[decomposition.unknown_of_copy]
     weights = selection(np.arange(len(values)), len(values))  # unlike SciPy's diagonal, it stores its zeros
-    weights.data = np.divide(values, totals, out=equal_shares, where=totals != 0)
+    weights.data = np.divide(values, totals, out=equal_weights, where=totals != 0)
     return weights

@@ -47,7 +47,7 @@ class SchurComplement(LinOp):
     `explicit` the form that moves fewer bytes is taken: the first for solids, the second for sheets.
     """
 
-    is_replayable = True
+    is_capturable = True
 
     def __init__(
         self,
@@ -146,9 +146,9 @@ class Condensation(Reducing):
         from_interiors = reduced_x  # borrowed until the guess goes in
         self._subtract_interiors(b, from_interiors, add=False)
 
-        self.interface.start_completing(from_interiors)
+        self.interface.start_halo_sum(from_interiors)
         self.kernels.gather(b, self._to_interface, reduced_b)
-        self.interface.finish_completing(from_interiors)
+        self.interface.finish_halo_sum(from_interiors)
         self.kernels.axpby(1.0, from_interiors, 1.0, reduced_b)
 
         if x is not None:

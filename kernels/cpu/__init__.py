@@ -13,7 +13,7 @@ from .. import caching
 from ..host import HostKernels
 from ..krylov import ALPHA, BETA, MOVES
 from ..layout import Array, Product
-from . import blocks, crossings, elements, events, inverse, packing, sparse, vectors
+from . import blocks, crossings, elements, inverse, packing, sparse, vectors
 from .program import CompiledProgram, CompiledTileProgram
 from .threads import Team
 from .tiles import TileKernels
@@ -63,13 +63,10 @@ class Kernels(HostKernels):
         out[0] = max(self._run(vectors.max_distance, len(x), 2 * x.nbytes, x, y))
 
     def track_crossings(
-        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
+        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
         scalars = map(float, (time, step, level, recovery, reach, still))
-        self._run(crossings.track_crossings, len(v), maps.nbytes, v, *scalars, maps)
-
-    def note_events(self, v: Array, time: float, step: float, level: float, recovery: float, rows: Array) -> None:
-        self._run(events.note_events, len(v), rows.nbytes, v, *map(float, (time, step, level, recovery)), rows)
+        self._run(crossings.track_crossings, len(v), rows.nbytes, v, *scalars, rows)
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return sparse.SlicedMatrix(self._team, matrix)

@@ -1,12 +1,20 @@
-"""Activation and repolarisation times. gpu_bddc.linalg.backend says what `track_crossings` does."""
+"""The detector of crossings. gpu_bddc.linalg.crossings defines its rows and its rules."""
 
 import numpy as np
 
-from ..layout import Array
+from ..layout import BEFORE, CALM_RATE, COUNT, DOWN, IN_A_BEAT, PEAK, RECOVERING, REST, TIMES, UP, Array
 from .threads import inlined, kernel
 
-_BEFORE, _REST, _PEAK, _UP, _DOWN, _CALM_RATE = range(6)
 _SITES_AT_ONCE = 64  # few enough that most such pieces hold no part of a front
+
+
+@inlined
+def _list(site: int, signed_time: float, rows: Array) -> None:
+    if len(rows) > COUNT:
+        row = TIMES + int(rows[COUNT, site])
+        if row < len(rows):
+            rows[row, site] = signed_time
+        rows[COUNT, site] += 1
 
 
 @inlined
@@ -21,43 +29,54 @@ def track_sites(
     reach: float,
     still: float,
     swings: Array,
-    maps: Array,
+    rows: Array,
 ) -> None:
     start = np.int64(first)
     now = v[start : start + count]
-    before = maps[_BEFORE, start : start + count]
-    rest = maps[_REST, start : start + count]
-    peak = maps[_PEAK, start : start + count]
-    calm_rate = maps[_CALM_RATE, start : start + count]
+    before = rows[BEFORE, start : start + count]
+    rest = rows[REST, start : start + count]
+    peak = rows[PEAK, start : start + count]
+    calm_rate = rows[CALM_RATE, start : start + count]
 
     for i in range(count):
         rate = abs(now[i] - before[i]) * (1 / step)
         swing = swings[i]
         overlap = min(calm_rate[i], rate + swing) - max(-calm_rate[i], rate - swing)
         furthest = reach if rate + swing <= calm_rate[i] else reach * (overlap / (2 * swing))
-        rest[i] += min(max(before[i] - rest[i], -furthest), furthest) if furthest > 0 else 0.0
-        calm_rate[i] = max(rate, still) if rate <= calm_rate[i] else calm_rate[i]
+        followed = rest[i] + (min(max(before[i] - rest[i], -furthest), furthest) if furthest > 0 else 0.0)
+        is_recovering = calm_rate[i] == RECOVERING
+        rest[i] = min(rest[i], now[i]) if is_recovering else followed
+        is_calm = (rate <= calm_rate[i]) & (not is_recovering) | (rate <= still) & (now[i] < level) & is_recovering
+        calm_rate[i] = max(rate, still) if is_calm else calm_rate[i]
 
     # This loop is free of branches, and finds the few pieces in which something crosses.
     crossings = 0
     for i in range(count):
         peak[i] = now[i] if now[i] > peak[i] else peak[i]
-        recovered = peak[i] - recovery * (peak[i] - rest[i])
+        low = peak[i] - recovery * (peak[i] - rest[i]) if recovery else level
         rises = (before[i] < level) & (level <= now[i])
-        falls = (before[i] > recovered) & (recovered >= now[i])
+        falls = (before[i] >= low) & (low > now[i])
         crossings += rises | falls
 
-    if crossings:
-        time_up = maps[_UP, start : start + count]
-        time_down = maps[_DOWN, start : start + count]
-        for i in range(count):
-            if before[i] < level <= now[i] and np.isnan(time_up[i]):
-                time_up[i] = time + step * (level - before[i]) / (now[i] - before[i])
-                calm_rate[i] = -1.0
+    for i in range(count if crossings else 0):
+        site = start + i
+        if before[i] < level <= now[i]:
+            when = time + step * (level - before[i]) / (now[i] - before[i])
+            _list(site, when, rows)
+            if np.isnan(rows[UP, site]):
+                rows[UP, site] = when
+            if calm_rate[i] != IN_A_BEAT:
                 peak[i] = now[i]
-            recovered = peak[i] - recovery * (peak[i] - rest[i])
-            if before[i] > recovered >= now[i] and not np.isnan(time_up[i]) and np.isnan(time_down[i]):
-                time_down[i] = time + step * (recovered - before[i]) / (now[i] - before[i])
+            calm_rate[i] = IN_A_BEAT
+
+        low = peak[i] - recovery * (peak[i] - rest[i]) if recovery else level
+        if before[i] >= low > now[i] and (calm_rate[i] == IN_A_BEAT or not recovery):
+            when = time + step * (low - before[i]) / (now[i] - before[i])
+            _list(site, -when, rows)
+            if np.isnan(rows[DOWN, site]) and not np.isnan(rows[UP, site]):
+                rows[DOWN, site] = when
+            rest[i] = now[i]
+            calm_rate[i] = RECOVERING
 
     for i in range(count):
         before[i] = now[i]
@@ -74,9 +93,9 @@ def track_crossings(
     recovery: float,
     reach: float,
     still: float,
-    maps: Array,
+    rows: Array,
 ) -> None:
     no_swings = np.zeros(_SITES_AT_ONCE)
     for first in range(begin, end, _SITES_AT_ONCE):
         count = min(_SITES_AT_ONCE, end - first)
-        track_sites(first, count, v, time, step, level, recovery, reach, still, no_swings, maps)
+        track_sites(first, count, v, time, step, level, recovery, reach, still, no_swings, rows)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import AREA, BASE, INFLOW, SLOPE, TILE, Array
+from ..layout import AREA, BASE, DIFFUSION_RATE, SLOPE, TILE, Array
 from .simd import fma, gather, gather_pairs, load, splat, store, times
 from .threads import inlined, kernel
 
@@ -60,11 +60,11 @@ def _with_mass(
     for lane in range(np.uint64(TILE)):
         slot = first + lane
         pairs[lane, 0] = staged[lane] = _area(slots, slot, ahead, square) - origin
-        pairs[lane, 1] = staged[np.uint64(TILE) + lane] = charge[slot] + ahead * slots[INFLOW, slot]
+        pairs[lane, 1] = staged[np.uint64(TILE) + lane] = charge[slot] + ahead * slots[DIFFUSION_RATE, slot]
     for place in range(len(columns)):
         other = np.uint32(columns[place])
         pairs[TILE + place, 0] = _area(slots, other, ahead, square) - origin
-        pairs[TILE + place, 1] = charge[other] + ahead * slots[INFLOW, other]
+        pairs[TILE + place, 1] = charge[other] + ahead * slots[DIFFUSION_RATE, other]
 
     of_areas = of_charges = splat(np.float32(0))
     own_area, own_charge = load(staged, 0), load(staged, TILE)
@@ -80,7 +80,7 @@ def _with_mass(
 def _of_integrals(
     matrix: Any, tile: int, slots: Array, charge: Array, ahead: float, square: float, staged: Array, pairs: Array
 ) -> Any:
-    """A (area + ahead base + square slope) + (M - I) (charge + ahead inflow).
+    """A (area + ahead base + square slope) + (M - I) (charge + ahead diffusion rate).
 
     Only differences count, and from the first slot's value they keep their digits in float32.
     """
@@ -129,7 +129,7 @@ def multiply_integrals(
 
 
 @inlined
-def _lead(step: float, horizon: float) -> float:
+def _theta_dt(step: float, horizon: float) -> float:
     return step - step * step / (2 * horizon)
 
 
@@ -158,28 +158,28 @@ def multiply_direction(
         for place in range(len(columns)):
             staged[TILE + place] = direction[np.uint32(columns[place])]
 
-        lead = splat(np.float32(_lead(steps[tile] * tick, horizons[tile])))
+        theta_dt = splat(np.float32(_theta_dt(steps[tile] * tick, horizons[tile])))
         total = splat(np.float32(0))
         if len(matrix.mass):
             for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
-                entries = fma(lead, load(matrix.stiffness, position), load(matrix.mass, position))
+                entries = fma(theta_dt, load(matrix.stiffness, position), load(matrix.mass, position))
                 total = fma(entries, _difference(staged, own, matrix, position), total)
         else:
             for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
                 total = fma(load(matrix.stiffness, position), _difference(staged, own, matrix, position), total)
-            total = times(total, lead)
+            total = times(total, theta_dt)
         _store_product(total, -1.0, staged, tile, product)
 
 
 @inlined
-def _move(table: Any, tile: int, lead: float, gain: float, momentum: float, bound: float) -> bool:
+def _move(table: Any, tile: int, theta_dt: float, gain: float, momentum: float, bound: float) -> bool:
     """Adds the next direction to the change, and says whether some residual is beyond the bound."""
     first = np.uint64(TILE * tile)
     matters = False
     for lane in range(np.uint64(TILE)):
         slot = first + lane
         residual = table.residual[slot]
-        scaled = np.float32(gain) * residual / (np.float32(1) + np.float32(lead) * table.stiff[slot])
+        scaled = np.float32(gain) * residual / (np.float32(1) + np.float32(theta_dt) * table.stiff[slot])
         direction = scaled + np.float32(momentum) * table.direction[slot]
         table.direction[slot] = direction
         table.change[slot] += direction
@@ -223,15 +223,15 @@ def relax_first(
                 table.product[slot] -= of_value * source[0, slot] + of_rate * source[1, slot]
         for lane in range(np.uint64(TILE)):
             slot = first + lane
-            own = owed[slot] - charge[slot] - slots[INFLOW, slot] * (age + horizon)
+            own = owed[slot] - charge[slot] - slots[DIFFUSION_RATE, slot] * (age + horizon)
             table.residual[slot] = table.product[slot] + own * per_horizon
             table.product[slot] = 0.0
             table.change[slot] = 0
 
-        lead = _lead(step, horizon)
-        gain = 2 / (1 + least_mass / (1 + lead * table.stiffest[tile]))
+        theta_dt = _theta_dt(step, horizon)
+        gain = 2 / (1 + least_mass / (1 + theta_dt * table.stiffest[tile]))
         table.gains[0, tile] = gain
-        matters = _move(table, tile, lead, gain, 0.0, negligible / step)
+        matters = _move(table, tile, theta_dt, gain, 0.0, negligible / step)
         table.wanted[tile] = (matters or due[tile] > few_sweeps) and due[tile] > 1
 
 
@@ -263,13 +263,13 @@ def relax_again(
 
         # Chebyshev's recurrence for a spectrum within centre +- radius
         step = steps[tile] * tick
-        lead = _lead(step, horizons[tile])
-        low = least_mass / (1 + lead * table.stiffest[tile])
+        theta_dt = _theta_dt(step, horizons[tile])
+        low = least_mass / (1 + theta_dt * table.stiffest[tile])
         centre = (1 + low) / 2
         radius = (1 - low) / 2
         loss = radius * radius * table.gains[(sweep - 1) % 2, tile] / (2 if sweep == 1 else 4)
         gain = 1 / (centre - loss)
         table.gains[sweep % 2, tile] = gain
 
-        matters = _move(table, tile, lead, gain, loss * gain, negligible / step)
+        matters = _move(table, tile, theta_dt, gain, loss * gain, negligible / step)
         table.wanted[tile] += (matters or due[tile] > few_sweeps) and due[tile] > sweep + 1

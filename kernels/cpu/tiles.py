@@ -4,22 +4,34 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import AREA, BASE, INFLOW, OLD_SLOPE, SLOPE, STATE_URGENCY, STEP, SUBSTEP, TILE, TIME_LEFT, Array, V
+from ..layout import (
+    AREA,
+    BASE,
+    DIFFUSION_RATE,
+    OLD_SLOPE,
+    SLOPE,
+    STATE_INDICATOR,
+    STEP,
+    SUBSTEP,
+    TILE,
+    TIME_LEFT,
+    Array,
+    V,
+)
 from . import sweeps
 from .crossings import track_sites
-from .events import note_events_of_tiles
-from .threads import Team, kernel
+from .threads import Team, inlined, kernel
 
 _BYTES_PER_TILE = 100 * TILE  # of the vectors that a kernel moves
 
 
 @kernel
 def _plan(begin: int, end: int, due: Array, clocks: Any, table: Any, bound: float, tick: int, most: int) -> None:
-    """`bound` is the largest urgency that allows a step of one tick."""
+    """`bound` is the largest error indicator that allows a step of one tick."""
     for tile in range(begin, end):
         limit = clocks.limit[tile]
-        urgency = clocks.urgency[tile] + clocks.alarm[tile]
-        while limit > 1 and urgency * limit * limit > bound:
+        indicator = clocks.indicator[tile] + clocks.neighbour_indicator[tile]
+        while limit > 1 and indicator * limit * limit > bound:
             limit /= 2
         clocks.limit[tile] = limit
 
@@ -41,6 +53,15 @@ def _plan(begin: int, end: int, due: Array, clocks: Any, table: Any, bound: floa
         clocks.horizon[tile] = table.horizons[level, tile]
 
 
+@inlined
+def _end_of_step(first: int, slots: Array, age: float, swings: Array) -> None:
+    """v, and how far dv/dt has swung about its mean, for the tile that begins at this slot."""
+    for lane in range(np.uint64(TILE)):
+        slot = first + lane
+        slots[V, slot] = slots[BASE, slot] + slots[SLOPE, slot] * age
+        swings[lane] = abs(slots[SLOPE, slot] - slots[OLD_SLOPE, slot]) / 2
+
+
 @kernel
 def _begin(
     begin: int,
@@ -55,7 +76,7 @@ def _begin(
     recovery: float,
     reach: float,
     still: float,
-    maps: Array,
+    rows: Array,
 ) -> None:
     swings = np.empty(TILE)
     for tile in range(begin, end):
@@ -64,24 +85,47 @@ def _begin(
         step = clocks.step[tile] * tick
         state_step = clocks.state_step[tile] * tick
         first = np.uint64(TILE * tile)
+        _end_of_step(first, slots, age, swings)
         for lane in range(np.uint64(TILE)):
             slot = first + lane
-            slots[V, slot] = slots[BASE, slot] + slots[SLOPE, slot] * age
-            swings[lane] = abs(slots[SLOPE, slot] - slots[OLD_SLOPE, slot]) / 2
             slots[OLD_SLOPE, slot] = slots[SLOPE, slot]
-        for lane in range(np.uint64(TILE)):
-            slot = first + lane
             slots[STEP, slot] = step
             slots[TIME_LEFT, slot] = state_step
             slots[SUBSTEP, slot] = state_step
-            slots[STATE_URGENCY, slot] = 0.0
+            slots[STATE_INDICATOR, slot] = 0.0
 
         elapsed = clocks.elapsed[tile] * tick
         if elapsed > 0:
             start = time - elapsed
-            track_sites(first, TILE, slots[V], start, elapsed, level, recovery, reach * elapsed, still, swings, maps)
+            track_sites(first, TILE, slots[V], start, elapsed, level, recovery, reach * elapsed, still, swings, rows)
         for lane in range(np.uint64(TILE)):
             slots[V, first + lane] += slots[SLOPE, first + lane] * ((step - state_step) / 2)
+
+
+@kernel
+def _track(
+    begin: int,
+    end: int,
+    due: Array,
+    slots: Array,
+    clocks: Any,
+    tick: float,
+    time: float,
+    age: float,
+    level: float,
+    recovery: float,
+    reach: float,
+    still: float,
+    rows: Array,
+) -> None:
+    swings = np.empty(TILE)
+    for tile in range(begin, end):
+        elapsed = clocks.elapsed[tile] * tick
+        if due[tile] and elapsed > 0:
+            first = np.uint64(TILE * tile)
+            _end_of_step(first, slots, age, swings)
+            start = time - elapsed
+            track_sites(first, TILE, slots[V], start, elapsed, level, recovery, reach * elapsed, still, swings, rows)
 
 
 @kernel
@@ -108,17 +152,17 @@ def _finish(
             change = np.float64(table.change[slot])
             slope = slots[SLOPE, slot] + change
             slots[SLOPE, slot] = slope
-            slots[INFLOW, slot] += change
+            slots[DIFFUSION_RATE, slot] += change
             slots[BASE, slot] -= change * age
             slots[AREA, slot] += change * (age * age / 2)
             charge[slot] -= change * age
             table.direction[slot] = 0
 
             bend = abs(slope - slots[OLD_SLOPE, slot]) * per_state_step
-            urgency = bend + slope * slope * (1 / voltage_scale) + slots[STATE_URGENCY, slot]
-            largest = max(largest, urgency)
-            total += urgency
-        clocks.urgency[tile] = largest if np.isfinite(total) else total
+            indicator = bend + slope * slope * (1 / voltage_scale) + slots[STATE_INDICATOR, slot]
+            largest = max(largest, indicator)
+            total += indicator
+        clocks.indicator[tile] = largest if np.isfinite(total) else total
         if not np.isfinite(total):
             clocks.failed[tile] = min(clocks.failed[tile], clocks.begun[tile])
         clocks.limit[tile] = min(2 * clocks.limit[tile], longest)
@@ -127,7 +171,7 @@ def _finish(
 @kernel
 def _rebase(begin: int, end: int, slots: Array, product: Array, charge: Array, owed: Array, age: float) -> None:
     for slot in range(np.uint64(begin), np.uint64(end)):
-        owed[slot] += product[slot] - charge[slot] - slots[INFLOW, slot] * age
+        owed[slot] += product[slot] - charge[slot] - slots[DIFFUSION_RATE, slot] * age
         product[slot] = 0.0
         charge[slot] = 0.0
         slots[AREA, slot] = 0.0
@@ -160,16 +204,18 @@ class TileKernels:
         _plan(0, self._count, tiles.due, tiles.clocks, tiles.sweeps, self._bound, tick, most)
 
     def begin(
-        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, maps: Array
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
         tiles = self._tiles
         scalars = map(float, (tiles.tick, time, age, level, recovery, reach, still))
-        self._on_due(_begin, _BYTES_PER_TILE, tiles.slots, tiles.clocks, *scalars, maps)
+        self._on_due(_begin, _BYTES_PER_TILE, tiles.slots, tiles.clocks, *scalars, rows)
 
-    def note_events(self, time: float, age: float, level: float, recovery: float, rows: Array) -> None:
+    def track(
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
+    ) -> None:
         tiles = self._tiles
-        scalars = map(float, (tiles.tick, time, age, level, recovery))
-        self._on_due(note_events_of_tiles, _BYTES_PER_TILE, tiles.slots, tiles.clocks, *scalars, rows)
+        scalars = map(float, (tiles.tick, time, age, level, recovery, reach, still))
+        self._on_due(_track, _BYTES_PER_TILE, tiles.slots, tiles.clocks, *scalars, rows)
 
     def multiply(self, sweep: int, age: float) -> None:
         tiles = self._tiles

@@ -1,7 +1,7 @@
 """CUDA kernels, launched through CuPy. All work is ordered by its current stream."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import cupy
@@ -12,11 +12,11 @@ from ..layout import TILE, Array, Product
 from . import dense
 from .blocks import LONGEST_PANEL, THREADS_PER_BUNDLE, BlockProduct
 from .capture import aside
+from .graph_cache import HAS_GRAPHS, GraphCache
 from .identity import unique_name
 from .launch import THREADS, Kernel, scalar, sources
 from .program import write_source
 from .reductions import Reductions
-from .replays import HAS_GRAPHS, Replays
 from .sparse import SparseProduct
 from .tiles import TileKernels
 from .transfers import Mirror, Relay, to_device
@@ -77,8 +77,8 @@ class Kernels:
     def relay(self, sent: Array, received: Array, for_messages: bool) -> Relay:
         return Relay(sent, received, is_staged=not (for_messages and self._gpu_aware))
 
-    def replays(self) -> Replays:
-        return Replays(self._set_scalars)
+    def graph_cache(self) -> GraphCache:
+        return GraphCache(self._set_scalars)
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
         self._vectors["axpby"](len(y), len(y), scalar(alpha), x, scalar(beta), y)
@@ -109,18 +109,10 @@ class Kernels:
         self._cg_update(len(r), len(r), state, z, w, p, s, x, r)
 
     def track_crossings(
-        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, maps: Array
+        self, v: Array, time: float, step: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
         scalars = map(float, (time, step, level, recovery, reach, still))
-        self._track_crossings(len(v), len(v), v, *scalars, maps)
-
-    def note_events(self, v: Array, time: float, step: float, level: float, recovery: float, rows: Array) -> None:
-        scalars = map(float, (time, step, level, recovery))
-        self._note_events.on_threads(len(v), len(v), v, *scalars, rows)
-
-    @cached_property
-    def _note_events(self) -> Kernel:
-        return self._kernel("events", "note_events")
+        self._track_crossings(len(v), len(v), v, *scalars, rows, len(rows))
 
     def sparse_product(self, matrix: sp.csr_array) -> Product:
         return SparseProduct(self._kernel("sparse", "sparse_product"), matrix)

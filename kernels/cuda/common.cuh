@@ -13,4 +13,4 @@ struct Scalar {
 
 // As in gpu_bddc.linalg.tiles.
 constexpr int TILE = 16;
-enum SlotRow { V, STEP, TIME_LEFT, SUBSTEP, STATE_URGENCY, INFLOW, SLOPE, BASE, AREA, OLD_SLOPE };
+enum SlotRow { V, STEP, TIME_LEFT, SUBSTEP, STATE_INDICATOR, DIFFUSION_RATE, SLOPE, BASE, AREA, OLD_SLOPE };

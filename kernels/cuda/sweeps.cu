@@ -14,13 +14,13 @@ struct TileMatrix {
     }
 };
 
-// A (area + ahead base + square slope) + (M - I) (charge + ahead inflow)
+// A (area + ahead base + square slope) + (M - I) (charge + ahead diffusion rate)
 __device__ inline double of_integrals(const TileMatrix& matrix, index_t slot, const double* __restrict__ slots,
                                       index_t stride, const double* __restrict__ charge, double ahead, double square) {
     const auto area_of = [&](index_t i) {
         return slots[AREA * stride + i] + ahead * slots[BASE * stride + i] + square * slots[SLOPE * stride + i];
     };
-    const auto charge_of = [&](index_t i) { return charge[i] + ahead * slots[INFLOW * stride + i]; };
+    const auto charge_of = [&](index_t i) { return charge[i] + ahead * slots[DIFFUSION_RATE * stride + i]; };
     const index_t tile = slot / TILE;
     const double own_area = area_of(slot), own_charge = matrix.mass ? charge_of(slot) : 0;
 
@@ -33,7 +33,7 @@ __device__ inline double of_integrals(const TileMatrix& matrix, index_t slot, co
     return sum;
 }
 
-__device__ inline double lead_of(double step, double horizon) { return step - step * step / (2 * horizon); }
+__device__ inline double theta_dt_of(double step, double horizon) { return step - step * step / (2 * horizon); }
 
 extern "C" __global__ void balance(index_t n, TileMatrix matrix, const double* slots, index_t stride,
                                    const double* charge, double age, double* product) {
@@ -57,11 +57,11 @@ extern "C" __global__ void multiply_direction(index_t n, const int* due, const d
                                               const float* __restrict__ directions, double* product) {
     const index_t slot = entry(), tile = slot / TILE;
     if (slot >= n || !due[tile] || wanted[tile] < sweep) return;
-    const float lead = lead_of(steps[tile] * tick_length, horizons[tile]), own = directions[slot];
+    const float theta_dt = theta_dt_of(steps[tile] * tick_length, horizons[tile]), own = directions[slot];
 
     float sum = 0;
     for (index_t at = matrix.entry_starts[tile] + slot % TILE; at < matrix.entry_starts[tile + 1]; at += TILE) {
-        const float weight = lead * matrix.stiffness[at] + (matrix.mass ? matrix.mass[at] : 0.0f);
+        const float weight = theta_dt * matrix.stiffness[at] + (matrix.mass ? matrix.mass[at] : 0.0f);
         sum += weight * (directions[matrix.column(tile, at)] - own);
     }
     product[slot] = -sum;
@@ -70,7 +70,7 @@ extern "C" __global__ void multiply_direction(index_t n, const int* due, const d
 extern "C" __global__ void relax(index_t n, const int* due, const double* steps, const double* horizons,
                                  double tick_length, const float* stiff, const double* stiffest, int* wanted,
                                  double* gains, double* product, float* residuals, float* directions, float* changes,
-                                 double least_mass, double negligible, index_t few_sweeps, const double* inflow,
+                                 double least_mass, double negligible, index_t few_sweeps, const double* diffusion_rate,
                                  const double* charge, const double* owed, const double* source, index_t sweep,
                                  Scalar age, Scalar source_age, Scalar source_span) {
     const index_t slot = entry(), tile = slot / TILE, tiles = n / TILE;
@@ -79,13 +79,13 @@ extern "C" __global__ void relax(index_t n, const int* due, const double* steps,
         directions[slot] = 0;
         return;
     }
-    const double step = steps[tile] * tick_length, horizon = horizons[tile], lead = lead_of(step, horizon);
+    const double step = steps[tile] * tick_length, horizon = horizons[tile], theta_dt = theta_dt_of(step, horizon);
 
     double residual = product[slot];
     if (sweep) {
         residual += residuals[slot] - directions[slot];
     } else {
-        double own = owed[slot] - charge[slot] - inflow[slot] * (age + horizon);
+        double own = owed[slot] - charge[slot] - diffusion_rate[slot] * (age + horizon);
         if (source) {
             const double followed = fmin(source_age + step, double(source_span)), rate = source[n + slot];
             own -= (source[slot] + rate * followed) * (source_age + horizon) - rate * followed * followed / 2;
@@ -94,11 +94,11 @@ extern "C" __global__ void relax(index_t n, const int* due, const double* steps,
     }
 
     // Chebyshev's recurrence for a spectrum within centre +- radius
-    const double low = least_mass / (1 + lead * stiffest[tile]);
+    const double low = least_mass / (1 + theta_dt * stiffest[tile]);
     const double centre = (1 + low) / 2, radius = (1 - low) / 2;
     const double loss = sweep ? radius * radius * gains[(sweep - 1) % 2 * tiles + tile] / (sweep == 1 ? 2 : 4) : 0;
     const double gain = gains[sweep % 2 * tiles + tile] = 1 / (centre - loss);
-    const float direction = gain * (residual / (1 + lead * stiff[slot]) + loss * directions[slot]);
+    const float direction = gain * (residual / (1 + theta_dt * stiff[slot]) + loss * directions[slot]);
 
     directions[slot] = direction;
     changes[slot] = sweep ? changes[slot] + direction : direction;

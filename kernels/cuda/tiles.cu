@@ -2,47 +2,64 @@
 // and those that are not due return at once, so the host never has to know which they are.
 
 constexpr int THREADS = 256;  // in a block, as in launch.py
-enum MapRow { BEFORE, REST, PEAK, UP, DOWN, CALM_RATE };
 
-// `maps` points to this site's entry in the first of its rows of length n. A time is NaN until it has come.
+// The detector of gpu_bddc.linalg.crossings. `rows` points to this site's entry in the first of `height` rows of n.
+enum DetectorRow { BEFORE, REST, PEAK, UP, DOWN, CALM_RATE, COUNT, TIMES };
+constexpr double IN_A_BEAT = -1;
+
+__device__ inline void list(index_t n, double signed_time, double* rows, index_t height) {
+    if (height <= COUNT) return;
+    const index_t row = TIMES + (index_t)rows[COUNT * n];
+    if (row < height) rows[row * n] = signed_time;
+    rows[COUNT * n] += 1;
+}
+
 __device__ inline void track(index_t n, double now, double time, double step, double level, double recovery,
-                             double reach, double still, double swing, double* maps) {
-    const double before = maps[BEFORE * n];
+                             double reach, double still, double swing, double* rows, index_t height) {
+    const double recovering = __longlong_as_double(0x7ff0000000000000ULL);  // infinity
+    const double before = rows[BEFORE * n], rate = fabs(now - before) * (1 / step);
+    double rest = rows[REST * n], calm_rate = rows[CALM_RATE * n], peak = fmax(rows[PEAK * n], now);
 
-    double rest = maps[REST * n];
-    const double rate = fabs(now - before) * (1 / step), calm_rate = maps[CALM_RATE * n];
     const double overlap = fmin(calm_rate, rate + swing) - fmax(-calm_rate, rate - swing);
     const bool is_all_calm = rate + swing <= calm_rate;
-    if (is_all_calm || overlap > 0) {
+    if (calm_rate == recovering) {
+        rows[REST * n] = rest = fmin(rest, now);
+    } else if (is_all_calm || overlap > 0) {
         const double furthest = is_all_calm ? reach : reach * (overlap / (2 * swing));
-        maps[REST * n] = rest += fmin(fmax(before - rest, -furthest), furthest);
+        rows[REST * n] = rest += fmin(fmax(before - rest, -furthest), furthest);
     }
-    if (rate <= calm_rate) maps[CALM_RATE * n] = fmax(rate, still);
+    if (calm_rate == recovering ? rate <= still && now < level : rate <= calm_rate)
+        rows[CALM_RATE * n] = calm_rate = fmax(rate, still);
 
-    double peak = fmax(maps[PEAK * n], now);
-    double up = maps[UP * n];
-    if (up != up && before < level && now >= level) {
-        maps[UP * n] = up = time + step * (level - before) / (now - before);
-        maps[CALM_RATE * n] = -1;
-        peak = now;
+    if (before < level && now >= level) {
+        const double when = time + step * (level - before) / (now - before);
+        list(n, when, rows, height);
+        if (rows[UP * n] != rows[UP * n]) rows[UP * n] = when;
+        if (calm_rate != IN_A_BEAT) peak = now;
+        rows[CALM_RATE * n] = calm_rate = IN_A_BEAT;
     }
 
-    const double low = peak - recovery * (peak - rest);
-    if (up == up && before > low && now <= low && maps[DOWN * n] != maps[DOWN * n])
-        maps[DOWN * n] = time + step * (low - before) / (now - before);
-    maps[BEFORE * n] = now;
-    maps[PEAK * n] = peak;
+    const double low = recovery ? peak - recovery * (peak - rest) : level;
+    if (before >= low && now < low && (calm_rate == IN_A_BEAT || !recovery)) {
+        const double when = time + step * (low - before) / (now - before);
+        list(n, -when, rows, height);
+        if (rows[DOWN * n] != rows[DOWN * n] && rows[UP * n] == rows[UP * n]) rows[DOWN * n] = when;
+        rows[REST * n] = now;
+        rows[CALM_RATE * n] = recovering;
+    }
+    rows[BEFORE * n] = now;
+    rows[PEAK * n] = peak;
 }
 
 extern "C" __global__ void track_crossings(index_t n, const double* v, double time, double step, double level,
-                                           double recovery, double reach, double still, double* maps) {
+                                           double recovery, double reach, double still, double* rows, index_t height) {
     const index_t i = entry();
-    if (i < n) track(n, v[i], time, step, level, recovery, reach, still, 0, maps + i);
+    if (i < n) track(n, v[i], time, step, level, recovery, reach, still, 0, rows + i, height);
 }
 
 // One thread for each tile.
 extern "C" __global__ void plan(index_t tiles, int* due, double* limits, double* begun, double* steps, double* elapsed,
-                                double* state_steps, double* horizons, const double* urgency, const double* alarm,
+                                double* state_steps, double* horizons, const double* indicator, const double* neighbour_indicator,
                                 double* count, const int* sweep_counts, const double* sweep_horizons, double bound,
                                 Scalar now, double most) {
     const index_t tile = entry();
@@ -50,7 +67,7 @@ extern "C" __global__ void plan(index_t tiles, int* due, double* limits, double*
     const double tick = now;
 
     double limit = limits[tile];
-    while (limit > 1 && (urgency[tile] + alarm[tile]) * limit * limit > bound) limit /= 2;
+    while (limit > 1 && (indicator[tile] + neighbour_indicator[tile]) * limit * limit > bound) limit /= 2;
     limits[tile] = limit;
 
     const double since = tick - begun[tile];
@@ -74,7 +91,8 @@ extern "C" __global__ void plan(index_t tiles, int* due, double* limits, double*
 // From here on, one thread for each of the n slots.
 extern "C" __global__ void begin(index_t n, const int* due, double* slots, index_t stride, const double* steps,
                                  const double* state_steps, const double* elapsed, double tick_length, Scalar now,
-                                 Scalar age, double level, double recovery, double reach, double still, double* maps) {
+                                 Scalar age, double level, double recovery, double reach, double still, double* rows,
+                                 index_t height) {
     const index_t slot = entry(), tile = slot / TILE;
     if (slot >= n || !due[tile]) return;
     slots += slot;
@@ -83,17 +101,29 @@ extern "C" __global__ void begin(index_t n, const int* due, double* slots, index
     slots[V * stride] = v + slope * ((step - state_step) / 2);
     slots[STEP * stride] = step;
     slots[TIME_LEFT * stride] = slots[SUBSTEP * stride] = state_step;
-    slots[STATE_URGENCY * stride] = 0;
+    slots[STATE_INDICATOR * stride] = 0;
     const double swing = fabs(slope - slots[OLD_SLOPE * stride]) / 2;
     slots[OLD_SLOPE * stride] = slope;
 
     const double time = now, since = elapsed[tile] * tick_length;
-    if (since > 0) track(n, v, time - since, since, level, recovery, reach * since, still, swing, maps + slot);
+    if (since > 0) track(n, v, time - since, since, level, recovery, reach * since, still, swing, rows + slot, height);
+}
+
+extern "C" __global__ void track_tiles(index_t n, const int* due, const double* slots, index_t stride,
+                                       const double* elapsed, double tick_length, Scalar now, Scalar age, double level,
+                                       double recovery, double reach, double still, double* rows, index_t height) {
+    const index_t slot = entry(), tile = slot / TILE;
+    if (slot >= n || !due[tile]) return;
+    slots += slot;
+    const double slope = slots[SLOPE * stride], v = slots[BASE * stride] + slope * age;
+    const double swing = fabs(slope - slots[OLD_SLOPE * stride]) / 2;
+    const double time = now, since = elapsed[tile] * tick_length;
+    if (since > 0) track(n, v, time - since, since, level, recovery, reach * since, still, swing, rows + slot, height);
 }
 
 extern "C" __global__ void finish(index_t n, const int* due, double* slots, index_t stride, const float* changes,
                                   float* directions, double* charge, double* limits, const double* begun,
-                                  const double* state_steps, double* urgency, double* failed, double tick_length,
+                                  const double* state_steps, double* indicator, double* failed, double tick_length,
                                   double voltage_scale, double longest, Scalar now) {
     __shared__ double of_slots[THREADS];
     const index_t slot = entry(), tile = slot / TILE;
@@ -102,14 +132,14 @@ extern "C" __global__ void finish(index_t n, const int* due, double* slots, inde
         slots += slot;
         const double age = now, change = changes[slot];
         const double slope = slots[SLOPE * stride] += change;
-        slots[INFLOW * stride] += change;
+        slots[DIFFUSION_RATE * stride] += change;
         slots[BASE * stride] -= change * age;
         slots[AREA * stride] += change * (age * age / 2);
         charge[slot] -= change * age;
         directions[slot] = 0;
 
         const double bend = fabs(slope - slots[OLD_SLOPE * stride]) / (state_steps[tile] * tick_length);
-        of_slots[threadIdx.x] = bend + slope * slope / voltage_scale + slots[STATE_URGENCY * stride];
+        of_slots[threadIdx.x] = bend + slope * slope / voltage_scale + slots[STATE_INDICATOR * stride];
     }
     __syncthreads();
     if (!is_due || slot % TILE) return;
@@ -119,7 +149,7 @@ extern "C" __global__ void finish(index_t n, const int* due, double* slots, inde
         const double own = of_slots[threadIdx.x + lane];
         if (own > largest || own != own) largest = own;
     }
-    urgency[tile] = largest;
+    indicator[tile] = largest;
     if (largest - largest != 0) failed[tile] = fmin(failed[tile], begun[tile]);
     limits[tile] = fmin(2 * limits[tile], longest);
 }
@@ -129,7 +159,7 @@ extern "C" __global__ void rebase(index_t n, double* slots, index_t stride, doub
     const index_t slot = entry();
     if (slot >= n) return;
     slots += slot;
-    owed[slot] += product[slot] - charge[slot] - slots[INFLOW * stride] * age;
+    owed[slot] += product[slot] - charge[slot] - slots[DIFFUSION_RATE * stride] * age;
     product[slot] = charge[slot] = slots[AREA * stride] = 0;
     slots[BASE * stride] += slots[SLOPE * stride] * age;
 }

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import INFLOW, TILE, Array
+from ..layout import DIFFUSION_RATE, TILE, Array
 from .launch import Kernel, scalar
 
 
@@ -16,7 +16,7 @@ class TileKernels:
         self._tiles = tiles
         self._count = len(tiles.due)
         self._rows = tiles.slots, tiles.slots.shape[1]
-        self._inflow = tiles.slots[INFLOW]
+        self._diffusion_rate = tiles.slots[DIFFUSION_RATE]
         self._source = tiles.source if tiles.source.size else None
         self._steps = tiles.due, tiles.clocks.step, tiles.clocks.horizon, float(tiles.tick)
 
@@ -36,17 +36,19 @@ class TileKernels:
         self._kernel("tiles", "plan").on_threads(self._count, self._count, *arrays, bound, scalar(tick), float(most))
 
     def begin(
-        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, maps: Array
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
         tiles = self._tiles
         arrays = tiles.due, *self._rows, tiles.clocks.step, tiles.clocks.state_step, tiles.clocks.elapsed
         scalars = float(tiles.tick), scalar(time), scalar(age), *map(float, (level, recovery, reach, still))
-        self._on_slots("tiles", "begin", *arrays, *scalars, maps)
+        self._on_slots("tiles", "begin", *arrays, *scalars, rows, len(rows))
 
-    def note_events(self, time: float, age: float, level: float, recovery: float, rows: Array) -> None:
+    def track(
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
+    ) -> None:
         tiles = self._tiles
-        scalars = float(tiles.tick), scalar(time), scalar(age), float(level), float(recovery)
-        self._on_slots("events", "note_events_of_tiles", tiles.due, *self._rows, tiles.clocks.elapsed, *scalars, rows)
+        scalars = float(tiles.tick), scalar(time), scalar(age), *map(float, (level, recovery, reach, still))
+        self._on_slots("tiles", "track_tiles", tiles.due, *self._rows, tiles.clocks.elapsed, *scalars, rows, len(rows))
 
     def multiply(self, sweep: int, age: float) -> None:
         sweeps = self._tiles.sweeps
@@ -63,7 +65,7 @@ class TileKernels:
         of_tiles = sweeps.stiffest, sweeps.wanted, sweeps.gains
         vectors = sweeps.product, sweeps.residual, sweeps.direction, sweeps.change
         limits = float(tiles.least_mass), float(tiles.negligible), tiles.few_sweeps
-        integrals = self._inflow, tiles.charge, tiles.owed, self._source
+        integrals = self._diffusion_rate, tiles.charge, tiles.owed, self._source
         times = map(scalar, (age, source_age, source_span))
         arguments = *self._steps, sweeps.stiff, *of_tiles, *vectors, *limits, *integrals, sweep, *times
         self._on_slots("sweeps", "relax", *arguments)
@@ -72,7 +74,7 @@ class TileKernels:
         tiles = self._tiles
         clocks = tiles.clocks
         vectors = tiles.due, *self._rows, tiles.sweeps.change, tiles.sweeps.direction, tiles.charge
-        of_tiles = clocks.limit, clocks.begun, clocks.state_step, clocks.urgency, clocks.failed
+        of_tiles = clocks.limit, clocks.begun, clocks.state_step, clocks.indicator, clocks.failed
         longest = 2 ** (len(tiles.sweeps.counts) - 1)
         scalars = map(float, (tiles.tick, tiles.voltage_scale, longest))
         self._on_slots("tiles", "finish", *vectors, *of_tiles, *scalars, scalar(age))

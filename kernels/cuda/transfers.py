@@ -17,7 +17,7 @@ _MOST_STAGED_BYTES = 1 << 20  # a larger copy takes longer than a wait for the d
 def to_device(array: np.ndarray) -> Array:
     """`cupy.array` need not wait, but pins a buffer for each power of two in size, which its pool keeps for good."""
     if current.capture:
-        raise RuntimeError("a replay would upload whatever CuPy's staging buffer holds by then")
+        raise RuntimeError("a captured graph would upload whatever CuPy's staging buffer holds by then")
     array = np.asarray(array, order="C")
     if array.nbytes <= _MOST_STAGED_BYTES:
         return cupy.array(array)

@@ -11,7 +11,7 @@ from ..batched import invert_blocks
 from ..host import HostKernels
 from ..krylov import ALPHA, BETA, MOVES
 from ..layout import TILE, Array, Product
-from . import blocks, crossings, events, program
+from . import blocks, crossings, program
 from .tiles import TileKernels
 
 
@@ -22,7 +22,6 @@ class Kernels(HostKernels):
     pack_blocks = staticmethod(blocks.pack)
     interleave = staticmethod(blocks.interleave)
     track_crossings = staticmethod(crossings.track_crossings)
-    note_events = staticmethod(events.note_events)
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
         y[:] = alpha * x + beta * y if beta else alpha * x

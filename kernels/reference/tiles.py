@@ -5,9 +5,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..layout import AREA, BASE, INFLOW, OLD_SLOPE, SLOPE, STATE_URGENCY, STEP, SUBSTEP, TILE, TIME_LEFT, Array, V
+from ..layout import (
+    AREA,
+    BASE,
+    DIFFUSION_RATE,
+    OLD_SLOPE,
+    SLOPE,
+    STATE_INDICATOR,
+    STEP,
+    SUBSTEP,
+    TILE,
+    TIME_LEFT,
+    Array,
+    V,
+)
 from .crossings import track_crossings
-from .events import note_events
 
 
 class TileKernels:
@@ -21,8 +33,8 @@ class TileKernels:
         tiles = self._tiles
         clocks = tiles.clocks
         limit = clocks.limit
-        urgency = clocks.urgency + clocks.alarm
-        while (too_long := (limit > 1) & (urgency * (limit * tiles.tick) ** 2 > 2 * tiles.accuracy)).any():
+        indicator = clocks.indicator + clocks.neighbour_indicator
+        while (too_long := (limit > 1) & (indicator * (limit * tiles.tick) ** 2 > 2 * tiles.accuracy)).any():
             limit[too_long] /= 2
 
         due = (limit <= most) | (tick >= clocks.begun + clocks.step) | (most == 0)
@@ -55,41 +67,36 @@ class TileKernels:
 
     def _charge(self, age: float) -> Array:
         """Q."""
-        return self._tiles.charge + self._rows[INFLOW] * age
+        return self._tiles.charge + self._rows[DIFFUSION_RATE] * age
 
     def begin(
-        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, maps: Array
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
         clocks = self._tiles.clocks
-        rows = self._rows
+        slots = self._rows
+        due = self._due_slots()
+        self.track(time, age, level, recovery, reach, still, rows)
+        slots[STEP, due] = self._in_ms(clocks.step)[due]
+        slots[TIME_LEFT, due] = slots[SUBSTEP, due] = self._in_ms(clocks.state_step)[due]
+        slots[V, due] = (self._v(age) + slots[SLOPE] * (slots[STEP] - slots[SUBSTEP]) / 2)[due]
+        slots[STATE_INDICATOR, due] = 0
+        slots[OLD_SLOPE, due] = slots[SLOPE, due]
+
+    def track(
+        self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
+    ) -> None:
         due = self._due_slots()
         v = self._v(age)
-        rows[STEP, due] = self._in_ms(clocks.step)[due]
-        rows[TIME_LEFT, due] = rows[SUBSTEP, due] = self._in_ms(clocks.state_step)[due]
-        rows[V, due] = (v + rows[SLOPE] * (rows[STEP] - rows[SUBSTEP]) / 2)[due]
-        rows[STATE_URGENCY, due] = 0
-        swing = np.abs(rows[SLOPE] - rows[OLD_SLOPE]) / 2
-        rows[OLD_SLOPE, due] = rows[SLOPE, due]
-
-        for step, alike in self._last_steps():
-            their_maps = maps[:, alike]
-            track_crossings(v[alike], time - step, step, level, recovery, reach * step, still, their_maps, swing[alike])
-            maps[:, alike] = their_maps
-
-    def _last_steps(self) -> list[tuple[float, Array]]:
-        """Their lengths, each with the due slots (slots,) that took it."""
-        due = self._due_slots()
+        swing = np.abs(self._rows[SLOPE] - self._rows[OLD_SLOPE]) / 2
         elapsed = self._in_ms(self._tiles.clocks.elapsed)
-        return [(step, due & (elapsed == step)) for step in np.unique(elapsed[due & (elapsed > 0)])]
-
-    def note_events(self, time: float, age: float, level: float, recovery: float, rows: Array) -> None:
-        for step, alike in self._last_steps():
+        for step in np.unique(elapsed[due & (elapsed > 0)]):
+            alike = due & (elapsed == step)
             their_rows = rows[:, alike]
-            note_events(self._v(age)[alike], time - step, step, level, recovery, their_rows)
+            track_crossings(v[alike], time - step, step, level, recovery, reach * step, still, their_rows, swing[alike])
             rows[:, alike] = their_rows
 
     def _sweeping(self, sweep: int) -> tuple[Array, Array, Array, Array]:
-        """The numbers (n,) of the slots that take part, and their h, p and lead."""
+        """The numbers (n,) of the slots that take part, and their h, p and theta_dt."""
         tiles = self._tiles
         slots = np.flatnonzero(np.repeat((tiles.due > 0) & (tiles.sweeps.wanted >= sweep), TILE))
         h = tiles.clocks.step[slots // TILE] * tiles.tick
@@ -100,25 +107,29 @@ class TileKernels:
         sweeps = self._tiles.sweeps
         if sweep == 0:
             sweeps.wanted[self._tiles.due > 0] = 0
-        slots, h, p, lead = self._sweeping(sweep)
+        slots, h, p, theta_dt = self._sweeping(sweep)
         stiffness, mass = self._stiffness[slots], self._mass[slots]
         if sweep:
-            sweeps.product[slots] = -lead * (stiffness @ sweeps.direction) - mass @ sweeps.direction
+            sweeps.product[slots] = -theta_dt * (stiffness @ sweeps.direction) - mass @ sweeps.direction
             return
 
-        # W + (p - h) v at the step's end is W + p v + p lead slope at its start.
-        of_area = stiffness @ self._area(age) / p + stiffness @ self._v(age) + lead * (stiffness @ self._rows[SLOPE])
-        sweeps.product[slots] = -of_area - mass @ self._charge(age) / p - mass @ self._rows[INFLOW]
+        # W + (p - h) v at the step's end is W + p v + p theta_dt slope at its start.
+        of_area = (
+            stiffness @ self._area(age) / p + stiffness @ self._v(age) + theta_dt * (stiffness @ self._rows[SLOPE])
+        )
+        sweeps.product[slots] = -of_area - mass @ self._charge(age) / p - mass @ self._rows[DIFFUSION_RATE]
 
     def relax(self, sweep: int, age: float, source_age: float, source_span: float) -> None:
         tiles = self._tiles
         sweeps = tiles.sweeps
-        slots, h, p, lead = self._sweeping(sweep)
+        slots, h, p, theta_dt = self._sweeping(sweep)
         tile = slots // TILE
         if sweep:
             residual = sweeps.residual[slots] + sweeps.product[slots] - sweeps.direction[slots]
         else:
-            residual = sweeps.product[slots] + (tiles.owed - self._charge(age))[slots] / p - self._rows[INFLOW, slots]
+            residual = (
+                sweeps.product[slots] + (tiles.owed - self._charge(age))[slots] / p - self._rows[DIFFUSION_RATE, slots]
+            )
             sweeps.change[slots] = 0
         if not sweep and tiles.source.size:
             value, rate = tiles.source[:, slots]
@@ -126,12 +137,12 @@ class TileKernels:
             residual -= ((value + rate * followed) * (source_age + p) - rate * followed**2 / 2) / p
 
         # Chebyshev's recurrence for a spectrum within centre +- radius
-        low = tiles.least_mass / (1 + lead * sweeps.stiffest[tile])
+        low = tiles.least_mass / (1 + theta_dt * sweeps.stiffest[tile])
         centre = (1 + low) / 2
         radius = (1 - low) / 2
         loss = radius**2 * sweeps.gains[(sweep - 1) % 2, tile] * (0, 1 / 2, 1 / 4)[min(sweep, 2)]
         gain = sweeps.gains[sweep % 2, tile] = 1 / (centre - loss)
-        direction = gain * (residual / (1 + lead * sweeps.stiff[slots]) + loss * sweeps.direction[slots])
+        direction = gain * (residual / (1 + theta_dt * sweeps.stiff[slots]) + loss * sweeps.direction[slots])
 
         sweeps.direction[:] = 0
         sweeps.direction[slots] = direction
@@ -147,18 +158,18 @@ class TileKernels:
         rows = self._rows
         due = self._due_slots()
         change = np.where(due, tiles.sweeps.change.astype(float), 0)
-        rows[[SLOPE, INFLOW]] += change
+        rows[[SLOPE, DIFFUSION_RATE]] += change
         rows[BASE] -= change * age
         rows[AREA] += change * age**2 / 2
         tiles.charge[:] -= change * age
         tiles.sweeps.direction[:] = 0
 
         stepped = tiles.due > 0
-        slope, old_slope, of_states = rows[[SLOPE, OLD_SLOPE, STATE_URGENCY]][:, due]
+        slope, old_slope, of_states = rows[[SLOPE, OLD_SLOPE, STATE_INDICATOR]][:, due]
         bend = np.abs(slope - old_slope) / self._in_ms(clocks.state_step)[due]
-        clocks.urgency[stepped] = (bend + slope**2 / tiles.voltage_scale + of_states).reshape(-1, TILE).max(axis=1)
+        clocks.indicator[stepped] = (bend + slope**2 / tiles.voltage_scale + of_states).reshape(-1, TILE).max(axis=1)
 
-        has_failed = stepped & ~np.isfinite(clocks.urgency)
+        has_failed = stepped & ~np.isfinite(clocks.indicator)
         clocks.failed[has_failed] = np.minimum(clocks.failed, clocks.begun)[has_failed]
         longest = 2 ** (len(tiles.sweeps.counts) - 1)
         clocks.limit[stepped] = np.minimum(2 * clocks.limit[stepped], longest)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError, NumericalError
-from gpu_bddc.study.stimuli import Stimuli
+from gpu_bddc.simulation.stimuli import Stimuli
 from tests.helpers import SHARED, assert_expected, cable, needs_shared, orders, problem_of, tissue
 from tests.ionic.test_cell_models import written
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from gpu_bddc.fem.assembly import Assembler
+from gpu_bddc.fem.discretisation import DISCRETISATIONS
 from gpu_bddc.fem.rule_based_fibres import add_ventricular_fibres
 from gpu_bddc.mesh.grids import ellipsoid, slab
 from gpu_bddc.mesh.mesh import Block
@@ -29,12 +30,15 @@ def test_elements_integrate_linear_fields_exactly_in_any_orientation(executor, k
         measure * slope @ tensor @ slope
     )
     for mass in ("consistent", "lumped", "blended"):
-        assert assembler.mass(lambda _: 2.0, mass).sum() == pytest.approx(2 * measure)
+        assert DISCRETISATIONS[mass].mass(assembler, lambda _: 2.0).sum() == pytest.approx(2 * measure)
 
 
 def test_the_mass_matrices_of_a_line(cpu):
     assembler = Assembler(cpu, 12 * CUBE.points[:2], [Block("line", np.array([[0, 1]]))])
-    rows = [assembler.mass(lambda _: 1.0, kind).toarray()[0] for kind in ("consistent", "blended", "lumped")]
+    rows = [
+        DISCRETISATIONS[kind].mass(assembler, lambda _: 1.0).toarray()[0]
+        for kind in ("consistent", "blended", "lumped")
+    ]
     np.testing.assert_allclose(rows, [[4, 2], [5, 1], [6, 0]])
 
 

@@ -129,7 +129,7 @@ def ohara_rudy():
 @needs_shared
 def test_ohara_rudy_does_not_spill(ohara_rudy):
     cell = Population(ReferenceExecutor(), ohara_rudy, 1, tasks=("explicit", "jacobian"))
-    reports = load_kernels("cuda.nvrtc").compile_programs("sm_80", cell.programs | {"tiles": cell.tile_program()})
+    reports = load_kernels("cuda.nvrtc").compile_programs("sm_80", cell.programs | {"tiles": cell.code.tile_program()})
     assert [spilled for *_, spilled in reports] == [0, 0, 0]
 
 
@@ -137,7 +137,7 @@ def test_ohara_rudy_does_not_spill(ohara_rudy):
 def test_ohara_rudy_keeps_its_answer_in_another_order(ohara_rudy, cpu):
     """Within the tables and beyond them, where the terms of v are computed again and again."""
     cells = Population(ReferenceExecutor(), ohara_rudy, TILE)
-    program = cells.tile_program()
+    program = cells.code.tile_program()
     found = []
     for executor in (CudaExecutor(), cpu):
         run = executor.kernels.compile_tile_program(program)

@@ -12,9 +12,9 @@ from gpu_bddc.cli import doctor
 from gpu_bddc.cli.self_test import SMALL_CASES
 from gpu_bddc.linalg import CudaExecutor
 from gpu_bddc.linalg.comm import SERIAL
+from gpu_bddc.simulation.simulation import Simulation
 from gpu_bddc.study import single_solve
-from gpu_bddc.study.signals import Signals
-from gpu_bddc.study.simulation import Simulation
+from gpu_bddc.study.run_folder import RunFolder
 from gpu_bddc.substructure import SubdomainMatrix, coarse
 from tests.helpers import HARNESS, ROOT, launch, problem_of, simulated_only, tissue
 
@@ -39,10 +39,11 @@ def stepped(tables, folder, **keys):
     from simulated_gpu import driver, streams
 
     problem = problem_of(tables, "cuda", output_every=0, **keys)
-    simulation = Simulation(problem, folder, False)
+    simulation = Simulation(problem)
+    RunFolder(simulation, folder)
     streams.counts.clear()
     driver.downloads.clear()
-    simulation.run(Signals())
+    simulation.advance()
     return streams.counts.copy(), problem.model.solvers.log.solves
 
 
@@ -58,17 +59,17 @@ def test_bidomains_multirate_waits_only_where_it_solves(tmp_path, monkeypatch):
 
     from bidomain.multirate.tiled_tissue import TiledTissue
 
-    advance, stretches = TiledTissue.advance, []
+    advance, macro_steps = TiledTissue.advance, []
 
-    def counted_advance(self, stretch, *arguments):
+    def counted_advance(self, macro_step, *arguments):
         before = streams.counts["waits"]
-        advance(self, stretch, *arguments)
+        advance(self, macro_step, *arguments)
         if not self._executor.kernels.on_host:  # as the set-up's trials are
-            stretches.append((stretch.end - stretch.first, streams.counts["waits"] - before))
+            macro_steps.append((macro_step.end - macro_step.first, streams.counts["waits"] - before))
 
     monkeypatch.setattr(TiledTissue, "advance", counted_advance)
     counts, solves = stepped(tissue(end=3), tmp_path, time_scheme="multirate", time_step=0.01, solver_subdomains=[3, 2])
-    ticks, waits = np.sum(stretches, axis=0)
+    ticks, waits = np.sum(macro_steps, axis=0)
     assert ticks == 300 > 3 * solves and waits == 0
     assert counts["waits"] <= 3 * solves
 

@@ -54,7 +54,7 @@ def test_dot_gives_a_known_answer(executor):
 )
 def test_block_products_equal_dense_products(executor, sizes, symmetric, dtype):
     random, dense = np.random.default_rng(sizes), np.zeros((160, 160))
-    builder = BlockBuilder(executor, dense.shape, symmetric, dtype, share=True)
+    builder = BlockBuilder(executor, dense.shape, symmetric, dtype, share_identical=True)
     for size in sizes:
         block = random.normal(size=(size, size))
         block = block @ block.T if symmetric else block
@@ -92,7 +92,7 @@ def test_bundles_waste_little_on_many_small_blocks_and_on_one_large(count, rows,
 
 
 def test_identical_blocks_are_stored_once(cpu):
-    builder = BlockBuilder(cpu, (3200, 3200), True, share=True)
+    builder = BlockBuilder(cpu, (3200, 3200), True, share_identical=True)
     blocks = np.eye(10) + np.tile([1.0, 2.0], 160)[:, None, None]
     builder.add(blocks, *[np.arange(3200).reshape(320, 10)] * 2)
     assert len(set(builder.batch().starts)) == 2
@@ -105,17 +105,21 @@ def test_identical_blocks_are_stored_once(cpu):
 )
 def test_one_huge_scaled_entry_does_not_make_different_blocks_share(executor, dtype, corner):
     blocks = np.array([sp.block_diag([corner, [[2, k], [k, 2 + k]]]).toarray() for k in (0.25, 0.5, 0.25)])
-    builder, places, y = BlockBuilder(executor, (12, 12), True, dtype, share=True), np.arange(12), executor.zeros(12)
+    builder, places, y = (
+        BlockBuilder(executor, (12, 12), True, dtype, share_identical=True),
+        np.arange(12),
+        executor.zeros(12),
+    )
     builder.add(executor.array(blocks), *[places.reshape(3, 4)] * 2)
     x = (places % 4 > 1).astype(float)
     builder.build()(executor.array(x), y, 1.0, False)
     np.testing.assert_allclose(executor.to_host(y), sp.block_diag(blocks) @ x, atol=1e-3)
 
 
-@given(rows=st.integers(1, 100), share=st.floats(0, 1))
-def test_sparse_products_equal_scipy(executor, rows, share):
+@given(rows=st.integers(1, 100), density=st.floats(0, 1))
+def test_sparse_products_equal_scipy(executor, rows, density):
     values, draws = np.random.default_rng(rows).random((2, rows, 40))
-    matrix, y = sp.csr_array(values * (draws < share)), executor.zeros(rows)
+    matrix, y = sp.csr_array(values * (draws < density)), executor.zeros(rows)
     executor.kernels.sparse_product(matrix)(executor.array(np.arange(40)), y, 1.0, False)
     assert executor.to_host(y) == pytest.approx(matrix @ np.arange(40))
 

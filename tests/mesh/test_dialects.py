@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError
+from gpu_bddc.domain.node_sets import _surface_nodes
 from gpu_bddc.linalg.comm import SERIAL
 from gpu_bddc.mesh.formats import describe, read_mesh
 from gpu_bddc.mesh.prepare import conducting_part
 from gpu_bddc.mesh.tags import tagged
-from gpu_bddc.physics.node_sets import _surface_nodes
 from tests.helpers import SHARED, needs_shared
 from tests.mesh import samples
 from tests.mesh.samples import POINTS, TAGS, TETRA, rows

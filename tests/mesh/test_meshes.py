@@ -4,6 +4,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpu_bddc.domain.generated_meshes import round_boxes
 from gpu_bddc.linalg.graphs import partition_graph
 from gpu_bddc.mesh.bisection import bisect, ranks_of
 from gpu_bddc.mesh.facets import outer_triangles
@@ -11,7 +12,6 @@ from gpu_bddc.mesh.grids import ellipsoid, slab
 from gpu_bddc.mesh.metric import voxel_edges
 from gpu_bddc.mesh.partition import inherited_subdomains, metis_subdomains
 from gpu_bddc.mesh.refine import refine
-from gpu_bddc.physics.generated_meshes import round_boxes
 
 SIZES = st.lists(st.integers(1, 5), min_size=1, max_size=3)
 

@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from bench.virtual import on_ranks
 from gpu_bddc import InputError
+from gpu_bddc.domain.mesh_files import Cutting, file_domain
 from gpu_bddc.linalg import CpuExecutor
 from gpu_bddc.mesh.formats import read_mesh
 from gpu_bddc.mesh.grids import slab
 from gpu_bddc.mesh.tags import FURTHER_TAGS
-from gpu_bddc.physics.mesh_files import Cutting, file_domain
 from tests.helpers import FACTS, SHARED, SHEET, TRIANGLES, case, isotropic, needs_shared, on_file
 from tests.mesh import samples
 from tests.mesh.samples import POINTS, TETRA, rows
@@ -22,7 +22,7 @@ RANKS = st.sampled_from([2, 3, 5, 13])
 
 
 def contents(path, ranks):
-    """All that the ranks' shares hold, end to end; or the message that every rank gets."""
+    """All that the ranks' slices hold, end to end; or the message that every rank gets."""
 
     def work(comm):
         try:
@@ -30,14 +30,14 @@ def contents(path, ranks):
         except InputError as error:
             return str(error)
 
-    shares = on_ranks(ranks, work)
-    if isinstance(shares[0], str):
-        (message,) = set(shares)
+    mesh_slices = on_ranks(ranks, work)
+    if isinstance(mesh_slices[0], str):
+        (message,) = set(mesh_slices)
         return message
     arrays = []
-    for share in shares:
-        arrays.append({"points": share.points, **share.point_data})
-        for number, block in enumerate(share.blocks):
+    for mesh_slice in mesh_slices:
+        arrays.append({"points": mesh_slice.points, **mesh_slice.point_data})
+        for number, block in enumerate(mesh_slice.blocks):
             arrays[-1] |= {(number, block.kind, key): x for key, x in {"nodes": block.nodes, **block.data}.items()}
     return {key: np.concatenate([of_rank[key] for of_rank in arrays]) for key in arrays[0]}
 
@@ -117,7 +117,7 @@ def whole(parts):
             found[blocks[0].kind, key] = np.concatenate([block.data[key] for block in blocks])[order]
     for key in parts[0].node_sets:
         found[key] = np.unique(np.concatenate([part.node_sets[key] for part in parts]))
-    return found | {"twins": np.concatenate([part.twins for part in parts])}
+    return found | {"merged_nodes": np.concatenate([part.merged_nodes for part in parts])}
 
 
 def assert_same_mesh(study, ranks):
@@ -153,7 +153,7 @@ def test_seams_repeats_lines_and_vertex_files_come_out_as_on_one_rank(ranks, tmp
     tables["stimulus"] = [{"vertices": str(tmp_path / "s.vtx"), "current": 1, "duration": 1}]
 
     found = assert_same_mesh(case(tables, mesh_merge_nodes=True, mesh_refine=1), ranks)
-    assert found["twins"].tolist() == [[117 + 13 * row, 12 + 13 * row] for row in range(9)]
+    assert found["merged_nodes"].tolist() == [[117 + 13 * row, 12 + 13 * row] for row in range(9)]
     assert (len(found["triangle"]), len(found["line"])) == (8 * len(TRIANGLES), 2)
     assert np.sum(found["triangle", FURTHER_TAGS][:, 0] != found["triangle", "tag"]) == 4 * 5
     assert found[tmp_path / "s.vtx"][:3].tolist() == [12, 25, 131]

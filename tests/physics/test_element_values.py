@@ -3,8 +3,8 @@ import pytest
 
 from gpu_bddc import InputError
 from gpu_bddc.case.selections import NodeSelection
+from gpu_bddc.domain.selection import select_sites
 from gpu_bddc.mesh.grids import slab
-from gpu_bddc.physics.selection import select_sites
 from tests.helpers import SHEET, TRIANGLES, on_file, problem_of, tissue
 
 LEFT = SHEET.points[TRIANGLES].mean(axis=1)[:, 0] < 0.06

@@ -103,11 +103,12 @@ def test_a_different_mesh_or_model_is_refused_and_nothing_is_lost(tmp_path, keys
 
 def test_a_later_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
-        later.setattr("gpu_bddc.results.shared_file.FORMAT", 2)
-        later.setattr("gpu_bddc.results.storage.FORMAT", 2)
+        later.setattr("gpu_bddc.results.shared_file.FORMAT", 3)
+        later.setattr("gpu_bddc.results.reader.check_format", lambda *_: None)
+        later.setattr("gpu_bddc.study.checkpoint.CHECKPOINT_FORMAT", 3)
         go(tissue(), tmp_path, time_end=0.5)
     for use in (lambda: go(tissue(), tmp_path), lambda: load_results(tmp_path)):
-        with pytest.raises(InputError, match="format 2"):
+        with pytest.raises(InputError, match="format 3"):
             use()
 
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bench import karolina
-from bench.scaling import busiest, shares_of
+from bench.scaling import busiest, case_of
 from bench.virtual import on_ranks
 from gpu_bddc import InputError, run, solve
 from gpu_bddc.mesh.grids import slab
@@ -86,7 +86,7 @@ def test_a_ventricle_with_rule_based_fibres_resumes_on_other_ranks_but_not_refin
 
 
 def test_the_model_of_karolina_is_perfect_without_latencies_and_charges_them_otherwise():
-    counts = busiest(shares_of("bidomain", 2), 2)
+    counts = busiest(case_of("bidomain", 2), 2)
     points = [counts | {"ranks": ranks} for ranks in (8, 64, 512)]
     free = karolina.Hardware(8, 1, 1e9, np.inf, call=0, exchange=0, message=0, hop=0, gathered_size=1)
     streaming = counts["iterations"] * counts["iteration"]["streamed"] / 1e9

@@ -102,7 +102,7 @@ def test_a_blow_up_on_one_rank_ends_all_with_one_message(tmp_path):
 
 def test_an_unforeseen_error_on_one_rank_ends_all(tmp_path):
     (tmp_path / "case.toml").write_text(toml(tissue()))
-    code = "from gpu_bddc import cli, linalg\nfrom gpu_bddc.study import maps\n"
-    code += "if linalg.world().rank: del maps.Maps.track\ncli.main()"
+    code = "from gpu_bddc import cli, linalg\nfrom gpu_bddc.simulation import recorder\n"
+    code += "if linalg.world().rank: del recorder.Recorder.record\ncli.main()"
     done = launch(sys.executable, "-c", code, "run", "case.toml", ranks=2, cwd=tmp_path, timeout=100)
     assert done.returncode not in (0, 124, 137) and "AttributeError" in done.stderr

@@ -111,8 +111,8 @@ def _selection(settings: Settings, index: int) -> Table:
 
 def _corners_of_old_box(settings: Settings, table: str) -> tuple[list[float], list[float]]:
     sizes = [settings.number(f"{table}.{axis}d") for axis in "xyz"]
-    share_before = 0.5 if settings.is_on(f"{table}.ctr_def") else 0.0
-    first = [settings.number(f"{table}.{axis}0") - share_before * size for axis, size in zip("xyz", sizes)]
+    fraction_before = 0.5 if settings.is_on(f"{table}.ctr_def") else 0.0
+    first = [settings.number(f"{table}.{axis}0") - fraction_before * size for axis, size in zip("xyz", sizes)]
     return first, [start + size for start, size in zip(first, sizes)]
 
 

@@ -10,7 +10,7 @@ from ...text import sibling
 from ..mesh import Mesh
 from ..tags import FURTHER_TAGS
 from . import abaqus, carp, gmsh, library, tetgen, vtk, vtk_xml, xdmf
-from .shares import checked, dealt, naming_damage
+from .mesh_slices import checked, dealt, naming_damage
 
 _READERS = {
     **dict.fromkeys((".node", ".ele"), tetgen.read),
@@ -19,7 +19,7 @@ _READERS = {
     ".msh": gmsh.read,
     ".inp": abaqus.read,
 }
-_READERS_OF_SHARES = {
+_READERS_OF_SLICES = {
     **dict.fromkeys((".pts", ".elem", ".lon", ".bpts", ".belem", ".blon"), carp.read),
     **dict.fromkeys((".xdmf", ".xmf"), xdmf.read),
     **dict.fromkeys((".h5", ".hdf5"), xdmf.read_hdf5),
@@ -27,13 +27,13 @@ _READERS_OF_SHARES = {
 
 
 def read_mesh(path: str | Path, comm: Communicator = SERIAL) -> Mesh:
-    """This rank's share, as shares.py describes it. Collective."""
+    """This rank's slice, as mesh_slices.py describes it. Collective."""
     with comm.together():
         path = _found(Path(path))
     suffix = path.suffix.lower()
-    if suffix in _READERS_OF_SHARES:
+    if suffix in _READERS_OF_SLICES:
         with naming_damage(path):
-            return _READERS_OF_SHARES[suffix](path, comm)
+            return _READERS_OF_SLICES[suffix](path, comm)
 
     with comm.together(), naming_damage(path):
         whole = checked(_READERS.get(suffix, library.read)(path), path, SERIAL) if comm.is_root else None

@@ -1,4 +1,4 @@
-"""openCARP's meshes, as text and in binary, and its vertex lists. Each rank reads its own share."""
+"""openCARP's meshes, as text and in binary, and its vertex lists. Each rank reads its own slice."""
 
 from collections.abc import Hashable
 from pathlib import Path
@@ -15,8 +15,8 @@ from ..mesh import Block, Mesh
 from ..orientation import untwisted
 from ..shapes import SHAPES
 from .chaste_binary import binary_header, binary_rows
+from .mesh_slices import checked, same_blocks
 from .records import read_records
-from .shares import checked, same_blocks
 from .tables import Rows
 
 _KINDS = {
@@ -83,14 +83,14 @@ def _fibre_table(path: Path, comm: Communicator) -> np.ndarray:
 
 
 def read_numbers(path: Path, what: str, count: int, comm: Communicator = SERIAL) -> np.ndarray:
-    """This rank's share of a list of "nodes" or "elements", of which the mesh has `count`."""
+    """This rank's slice of a list of "nodes" or "elements", of which the mesh has `count`."""
     rows, body = _listed(path, what, comm)
     with comm.together():
         return _present(rows.integers(body, range(1, 2))[:, 0], path, what, count)
 
 
 def read_vertex_values(path: Path, count: int, comm: Communicator = SERIAL) -> tuple[np.ndarray, np.ndarray]:
-    """This rank's share (n,) of the nodes, and of the values that follow them."""
+    """This rank's slice (n,) of the nodes, and of the values that follow them."""
     rows, body = _listed(path, "nodes", comm)
     with comm.together():
         nodes, values = rows.numbers(body, range(2, 3)).T

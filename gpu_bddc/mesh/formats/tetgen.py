@@ -13,7 +13,7 @@ from ..mesh import Block, Mesh
 from ..orientation import untwisted
 from .carp import attach_fibre_file
 from .chaste_binary import binary_header, binary_rows
-from .shares import checked
+from .mesh_slices import checked
 from .tables import Rows
 
 log = logging.getLogger("gpu_bddc")

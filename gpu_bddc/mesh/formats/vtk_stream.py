@@ -63,7 +63,7 @@ class Stream:
         return values.reshape(count, width) if width != 1 else values.reshape(count)
 
     def colours(self, count: int, width: int) -> np.ndarray:
-        """Bytes, which a text file has as shares of 255."""
+        """Bytes, which a text file has as fractions of 255."""
         values = self.values(count, "unsigned_char", width)
         return values if self._is_binary else np.rint(255 * values)
 

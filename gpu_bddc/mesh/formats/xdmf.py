@@ -1,4 +1,4 @@
-"""XDMF as DOLFIN, DOLFINx and meshio write it, and DOLFIN's bare HDF5 files. Each rank reads its own share."""
+"""XDMF as DOLFIN, DOLFINx and meshio write it, and DOLFIN's bare HDF5 files. Each rank reads its own slice."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -19,8 +19,8 @@ from ...linalg.slices import Slices
 from ...memory import require_memory
 from ...text import read_text, sibling, without_xml_declaration
 from ..mesh import Block, Mesh, names_of_rows
+from .mesh_slices import checked, naming_damage, same_blocks
 from .records import read_records
-from .shares import checked, naming_damage, same_blocks
 
 Table: TypeAlias = h5py.Dataset | np.ndarray
 

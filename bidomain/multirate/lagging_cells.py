@@ -1,0 +1,51 @@
+"""The states of tiles at a tick. They stand at the middle of their tile's step, which may be before or after it."""
+
+import numpy as np
+
+from gpu_bddc.ionic.cell_reader import CellReader, Chosen
+from gpu_bddc.ionic.membrane import Membrane
+from gpu_bddc.ionic.population import Population
+from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE
+
+from .tiled_tissue import TiledTissue
+
+
+class LaggingCellReader(CellReader):
+    """It moves its copies to the tick with the tiles' own kernel. The tiles keep their steps."""
+
+    def __init__(self, membrane: Membrane, sites: np.ndarray, tiled: TiledTissue) -> None:
+        super().__init__(membrane, sites)
+        self._tiled = tiled
+        self._slot_of_site = self._executor.indices(tiled.tiling.slot_of_site)
+
+    def _copied(self, chosen: Chosen, time: float) -> Population:
+        cells = super()._copied(chosen, time)
+        if not self._tiled.is_running:
+            return cells
+
+        xp = self._executor.xp
+        v, slope, lag = self._tiled.lines_and_lags(self._slot_of_site.take(chosen.sites), time)
+        slots = self._executor.zeros(len(SLOT_ROWS), cells.size)
+        rows = dict(zip(SLOT_ROWS, slots))
+        rows["time left"][:] = rows["substep"][:] = xp.abs(lag)
+        rows["v"][:] = v - slope * lag / 2
+        rows["base"][:] = rows["v"] + slope * xp.abs(lag) / 2
+        rows["slope"][:] = slope
+
+        # Gates are unstable backwards in time. So y(t - h) = 2 y(t) - y(t + h), which errs by h^2 y''.
+        before = cells.states.copy()
+        cells.tile_kernel(self._tiled.cells.control)(time, 0.0, slots, xp.ones(cells.size // TILE, np.int32), 0)
+        cells.states[:] = xp.where(lag < 0, 2 * before - cells.states, cells.states)
+        cells["v"][:] = v
+        return cells
+
+    def take_back_states(self, time: float) -> None:
+        """In the run itself, those that stand after this time. The reader must have all sites."""
+        for chosen in self._chosen:
+            *_, lag = self._tiled.lines_and_lags(self._slot_of_site.take(chosen.sites), time)
+            population = self._membrane.populations[chosen.number]
+            for name, states in zip(population.model.states, self._copied(chosen, time).states):
+                values = self._membrane.space.zeros()
+                kept = population[name].take(chosen.cells)
+                self._executor.kernels.scatter(self._executor.xp.where(lag < 0, states, kept), chosen.sites, values)
+                self._membrane.write_to(chosen.number, name, values)

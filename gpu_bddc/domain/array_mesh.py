@@ -1,0 +1,140 @@
+"""A mesh from the caller's own arrays, which then takes the same way as one from a file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pydantic import ValidationError
+
+from ..case.schema import Case, MeshTable
+from ..errors import InputError, one_line
+from ..linalg.comm import SERIAL
+from ..mesh import mesh as meshes
+from ..mesh.formats.mesh_slices import checked
+from ..mesh.formats.xdmf import TOPOLOGIES
+from ..mesh.shapes import SHAPES, linear_kind
+
+_KEYS_OF_A_SOURCE = ("shape", "file", "size", "elements", "cells", "cell_size", "tag_array", "surface_array")
+
+
+class Mesh:
+    """It copies its arrays. Under MPI every rank makes one, and the first rank's counts.
+
+    points   (nodes, 1 to 3)
+    cells    {kind: (elements, nodes of one)}, with meshio's names, VTK's order, and nodes that count from 0
+    unit     of the points, such as "mm", "um" or "0.5 mm"
+    tags     (elements,) whole numbers
+    fibres   (3,) for all, (elements, 3) or (nodes, 3); the same for `sheets`
+
+    Elements count through the kinds in turn. The last three may also be {kind: array}, like `cells`.
+    """
+
+    def __init__(
+        self,
+        points: Any,
+        cells: Mapping[str, Any],
+        unit: str | float,
+        tags: Any = None,
+        fibres: Any = None,
+        sheets: Any = None,
+    ) -> None:
+        self.points = _numbers(points, "points").astype(float)
+        if self.points.ndim == 1:
+            self.points = self.points[:, None]
+        if self.points.ndim != 2 or not 1 <= self.points.shape[1] <= 3:
+            raise InputError(f"the mesh's points need the shape (nodes, 1 to 3), and have {self.points.shape}")
+        if not isinstance(cells, Mapping):
+            raise InputError('the mesh\'s cells must be a dict, such as {"tetra": array}')
+        self.cells = {kind: _connectivity(kind, nodes) for kind, nodes in cells.items()}
+        self.unit = _in_cm(unit)
+
+        self._of_elements: dict[str, np.ndarray] = {}
+        self._of_nodes: dict[str, np.ndarray] = {}
+        if tags is not None:
+            self._of_elements["tag"] = self._tags(tags)
+        for role, given in (("fibre", fibres), ("sheet", sheets)):
+            if given is not None:
+                self._add_directions(role, given)
+        if sheets is not None and fibres is None:
+            raise InputError("the mesh has sheets but no fibres")
+        self._whole()  # refuses nodes that do not exist
+
+    @property
+    def _element_count(self) -> int:
+        return sum(map(len, self.cells.values()))
+
+    def _in_turn(self, given: Any, what: str) -> np.ndarray:
+        if not isinstance(given, Mapping):
+            return _numbers(given, what)
+        parts = {kind: _numbers(values, what) for kind, values in given.items()}
+        wanted = {kind: (len(nodes),) for kind, nodes in self.cells.items()}
+        if {kind: part.shape[:1] for kind, part in parts.items()} != wanted or len(
+            {each.shape[1:] for each in parts.values()}
+        ) > 1:
+            raise InputError(f"the mesh's {what} need a like row for each element of each kind in its cells")
+        return np.concatenate([parts[kind] for kind in self.cells])
+
+    def _tags(self, given: Any) -> np.ndarray:
+        tags = self._in_turn(given, "tags")
+        if tags.shape not in ((self._element_count,), (self._element_count, 1)):
+            raise InputError(f"the mesh has {self._element_count} elements, but its tags have the shape {tags.shape}")
+        if not _are_whole(tags):
+            raise InputError("the mesh's tags must be whole numbers, below 2^31 in size")
+        return tags.astype(np.int32).ravel()
+
+    def _add_directions(self, role: str, given: Any) -> None:
+        """As many rows as both elements and nodes count as the elements'."""
+        vectors = self._in_turn(given, f"{role}s").astype(float)
+        if vectors.ndim == 1 and len(vectors) in (2, 3):
+            vectors = np.broadcast_to(vectors, (self._element_count, len(vectors)))
+        if vectors.shape[1:] not in ((2,), (3,)) or len(vectors) not in (self._element_count, len(self.points)):
+            counts = f"{self._element_count} elements or {len(self.points)} nodes"
+            raise InputError(f"the mesh's {role}s need one vector, or one for each of {counts}, not {vectors.shape}")
+        arrays = self._of_elements if len(vectors) == self._element_count else self._of_nodes
+        arrays[role] = vectors
+
+    def _whole(self) -> meshes.Mesh:
+        """A new one each time, since the set-up changes it."""
+        blocks = [meshes.Block(kind, nodes.copy()) for kind, nodes in self.cells.items()]
+        whole = meshes.Mesh(self.points.copy(), blocks, point_data=dict(self._of_nodes))
+        for name, values in self._of_elements.items():
+            whole.set_column(name, values.copy())
+        return checked(whole, "the mesh", SERIAL)
+
+    def put_into(self, case: Case) -> Case:
+        """In place of the case's own. Its other keys of `mesh`, such as `refine`, hold for this one."""
+        keys = case.mesh.model_dump(exclude=set(_KEYS_OF_A_SOURCE)) | {"unit": self.unit}
+        return case.model_copy(update={"mesh": MeshTable.model_validate(keys).with_reader(self._whole)})
+
+
+def _numbers(given: Any, what: str) -> np.ndarray:
+    try:
+        values = np.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"the mesh's {what} are no array: {one_line(error)}") from None
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"the mesh's {what} must be real numbers, not {given!r:.60}")
+    return values
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool((np.abs(values.astype(float)) < 2**31).all() and not (values % 1).any())
+
+
+def _connectivity(kind: str, given: Any) -> np.ndarray:
+    if kind not in TOPOLOGIES and not (isinstance(kind, str) and linear_kind(kind)):
+        raise InputError(f"the mesh's cells have the unknown kind {kind!r}; the kinds are {', '.join(SHAPES)}")
+    nodes = _numbers(given, f"{kind} cells")
+    size = TOPOLOGIES[kind].nodes if kind in TOPOLOGIES else int(kind.removeprefix(str(linear_kind(kind))))
+    if nodes.ndim != 2 or nodes.shape[1] != size or not _are_whole(nodes):
+        raise InputError(
+            f"the mesh's {kind} cells need whole numbers in the shape (elements, {size}), not {nodes.shape}"
+        )
+    return nodes.astype(np.int64)
+
+
+def _in_cm(unit: str | float) -> float | None:
+    try:
+        return MeshTable.model_validate({"unit": unit or ""}).unit
+    except ValidationError:
+        raise InputError(f"the mesh's unit must be a length, such as 'mm' or '0.5 um', not {unit!r:.60}") from None

@@ -1,0 +1,190 @@
+"""The Domain of a mesh from a file or from arrays. Each rank reads, refines and cuts a part. All is collective."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import prod
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..case.schema import Case, MeshTable
+from ..errors import InputError
+from ..fem.rule_based_fibres import add_ventricular_fibres
+from ..linalg import Communicator, Executor
+from ..linalg.slices import Slices, among
+from ..memory import require_memory
+from ..mesh.formats import carp, read_mesh
+from ..mesh.formats.mesh_slices import dealt
+from ..mesh.mesh import Mesh
+from ..mesh.partition import box_subdomains, deal_out, inherited_subdomains, metis_subdomains
+from ..mesh.prepare import conducting_part, find_directions
+from ..mesh.refine import refine
+from ..mesh.seams import NONE_MERGED, count_coincident, merge_coincident
+from ..mesh.spreading import PLACE, count_used_nodes, spread
+from ..mesh.tags import tagged
+from .domain import Domain, NodeSets
+from .element_values import attach_factors, keep_numbers_if_listed, retag, with_only_tags
+from .generated_meshes import require_room
+from .node_sets import find_node_sets, refined_node_sets
+
+log = logging.getLogger("gpu_bddc")
+
+_BYTES_PER_ELEMENT = 450  # while a mesh file is refined and partitioned
+_FEWEST_TO_SPREAD = 200  # elements for each rank. With fewer, their children are spread again, for balance.
+_RULE_BASED_ANGLES = (60, -60)  # of the fibres at the endocardium and the epicardium
+
+
+@dataclass(frozen=True)
+class Cutting:
+    """What a model wants of its subdomains."""
+
+    parts: np.ndarray  # (groups,): how many, unless the case says
+    groups: np.ndarray | None = None  # (elements,): none joins two. With None, all are in group 0.
+    sigma: np.ndarray | None = None  # (3,): they are round in its metric
+
+
+def file_domain(
+    case: Case,
+    executor: Executor,
+    comm: Communicator,
+    bytes_per_node: Callable[[int], float],
+    cutting_for: Callable[[Mesh], Cutting],
+    patch_nodes: float | None = None,
+) -> Domain:
+    """`bytes_per_node` takes the dimension, and `cutting_for` this rank's part of the mesh."""
+    mesh, node_sets, merged_nodes = _read(case, comm)
+    levels, node_sets, prolongations = _refinements(case, mesh, node_sets, comm)
+    mesh = levels[-1]
+    nodes = count_used_nodes(mesh, comm)
+    require_room(executor, comm, nodes, comm.sum(mesh.element_count), bytes_per_node(mesh.dimension))
+
+    fibres = case.fibres
+    if fibres.endo and fibres.epi and fibres.base:
+        surfaces = [np.concatenate([node_sets[tag] for tag in tags]) for tags in (fibres.endo, fibres.epi, fibres.base)]
+        _add_rule_based_fibres(case, executor, mesh, surfaces, comm)
+
+    mesh.set_column("subdomain", _partition(case, comm, levels, cutting_for(mesh)))
+    del levels
+    mesh = deal_out(mesh, comm, patch_nodes)
+    mesh.prolongations = lambda: prolongations
+    return Domain(comm, mesh, node_sets, merged_nodes)
+
+
+def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
+    """Some of what conducts, of the node sets, and of the merged nodes."""
+    table = case.mesh
+    fibres = case.fibres
+    mesh_slice = _slice_of_source(table, comm)
+    mesh_slice.points *= table.unit
+    if fibres.file:
+        carp.attach_fibre_file(mesh_slice, fibres.file, comm)
+    else:
+        find_directions(mesh_slice, "fibre", fibres.array, comm)
+        find_directions(mesh_slice, "sheet", fibres.sheet_array, comm)
+    nodes = Slices(comm, comm.sum(len(mesh_slice.points)))
+    node_sets = find_node_sets(case, mesh_slice, nodes.size, comm)
+
+    merged_nodes = NONE_MERGED
+    if table.merge_nodes:
+        new_node = merge_coincident(mesh_slice, comm)
+        node_sets = {key: nodes.take(new_node, numbers) for key, numbers in node_sets.items()}
+        merged_nodes = np.column_stack([nodes.numbers, new_node])[new_node != nodes.numbers]
+        log.info("%d nodes are merged with others", comm.sum(len(merged_nodes)))
+
+    mesh = conducting_part(
+        mesh_slice, table.tag_array, str(table.file or "the mesh"), table.thickness is not None, comm
+    )
+    listed_elements = comm.sum(mesh_slice.element_count)
+    retag(table, mesh, listed_elements, comm)
+    attach_factors(case, mesh, mesh.column("number"), listed_elements, comm)
+    keep_numbers_if_listed(case, mesh, listed_elements)
+    mesh = with_only_tags(table, mesh, comm)
+    if count := count_coincident(mesh, comm):
+        log.warning("%d nodes lie on others, and no current passes between them; mesh.merge_nodes joins them", count)
+    if fibres.direction:
+        mesh.set_fibre(fibres.direction)
+    if fibres.angles and not fibres.endo:
+        log.warning("fibres.angles is not used: with a mesh file it needs fibres.endo, epi and base")
+    return mesh, node_sets, merged_nodes
+
+
+def _slice_of_source(table: MeshTable, comm: Communicator) -> Mesh:
+    if table.reader:
+        return dealt(table.reader() if comm.is_root else None, comm)
+    if table.file is None:
+        raise InputError("the case has no mesh: give mesh.shape or mesh.file, or in Python the argument `mesh`")
+    return read_mesh(table.file, comm)
+
+
+def _refinements(
+    case: Case, mesh: Mesh, node_sets: NodeSets, comm: Communicator
+) -> tuple[list[Mesh], NodeSets, list[sp.csr_array]]:
+    """The levels that descend from a part that is compact in space; the last one's node sets; and the prolongations."""
+    elements = comm.sum(mesh.element_count) * 2 ** (mesh.dimension * case.mesh.refine)
+    with comm.together():
+        needed = elements * _BYTES_PER_ELEMENT * comm.node_size / comm.size
+        require_memory(needed, f"cutting a mesh of {elements:.3g} elements", "lower mesh.refine", comm.node_size)
+
+    wanted = case.solver.subdomains
+    pieces = min(wanted, elements) if isinstance(wanted, int) else comm.size  # so that a rank has whole subdomains
+    levels = [spread(mesh, pieces, comm)]
+    prolongations: list[sp.csr_array] = []
+    for _ in range(case.mesh.refine):
+        coarse = levels[-1]
+        fine, interpolation = refine(coarse, comm)
+        node_sets = refined_node_sets(node_sets, coarse, fine, interpolation, comm)
+        if case.solver.blocks == "schwarz":
+            prolongations.insert(0, _on_root(interpolation, fine.ids, coarse.ids, comm))
+        is_uneven = comm.size > 1 and comm.sum(coarse.element_count) < _FEWEST_TO_SPREAD * comm.size
+        levels = [spread(fine, pieces, comm)] if is_uneven else [*levels, fine]
+
+    for block in levels[-1].blocks:
+        block.data.pop(PLACE, None)
+    return levels, node_sets, prolongations
+
+
+def _on_root(part: sp.csr_array, rows: np.ndarray, columns: np.ndarray, comm: Communicator) -> sp.csr_array:
+    """The whole matrix, from each rank's rows, with their numbers and those of its columns. Elsewhere it is empty."""
+    width = comm.max(int(columns.max(initial=-1))) + 1
+    parts = comm.gather((rows, sp.csr_array((part.data, columns[part.indices], part.indptr), (len(rows), width))))
+    if not parts:
+        return sp.csr_array((0, width))
+    _, firsts = np.unique(np.concatenate([numbers for numbers, _ in parts]), return_index=True)
+    return sp.vstack([matrix for _, matrix in parts], "csr")[firsts]
+
+
+def _add_rule_based_fibres(
+    case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray], comm: Communicator
+) -> None:
+    """From the nodes of the endocardium, the epicardium and the base. A bath gets no fibres and no depth."""
+    in_wall = ~tagged(mesh, case.tissue.bath_tags)
+    wall = mesh.part(in_wall)
+    endo, epi, base = (among(comm, wall.ids, nodes) for nodes in surfaces)
+    add_ventricular_fibres(executor, wall, endo, epi, base, case.fibres.angles or _RULE_BASED_ANGLES, comm)
+
+    for name, in_bath in (("fibre", 0.0), ("sheet", 0.0), ("depth", np.nan)):
+        of_wall = wall.column(name)
+        values = np.full((len(in_wall), *of_wall.shape[1:]), in_bath)
+        values[in_wall] = of_wall
+        mesh.set_column(name, values)
+
+
+def _partition(case: Case, comm: Communicator, levels: list[Mesh], cutting: Cutting) -> np.ndarray:
+    """The subdomain of each element of the last level."""
+    mesh = levels[-1]
+    group = np.zeros(mesh.element_count, np.int64) if cutting.groups is None else cutting.groups
+    wanted = case.solver.subdomains
+    if isinstance(wanted, list):
+        group_and_box = group * prod(wanted) + box_subdomains(mesh, wanted, comm)
+        return metis_subdomains(mesh, group_and_box, lambda *_: 1, comm=comm)
+
+    # Each cell is whole, and group 0, the space around them, is cut into as many parts.
+    if wanted == "cells" and (cells := comm.max(int(group.max(initial=0)))):
+        return metis_subdomains(mesh, group, lambda number, _: 1 if number else cells, comm=comm)
+
+    if isinstance(wanted, int):
+        total = comm.sum(len(group))
+        return metis_subdomains(mesh, group, lambda _, elements: round(wanted * elements / total), cutting.sigma, comm)
+    parts = np.rint(cutting.parts * max(1, comm.size / cutting.parts.sum())).astype(int)
+    return inherited_subdomains(levels, group, parts, cutting.sigma, comm)

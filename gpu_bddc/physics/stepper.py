@@ -1,0 +1,127 @@
+"""What a simulation needs of a time scheme: a stepper, which moves its model from one tick to a later one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..ionic.cell_reader import CellReader
+from ..linalg.backend import Array
+from ..linalg.crossings import Detector
+from .model import Model
+
+
+class Forcing(NamedTuple):
+    """What the sources do to the model, from a tick on. All but `changed_sites` is the same on all ranks."""
+
+    next_change: float  # a tick
+    is_on: bool
+    is_extracellular: bool  # whether any source that is on acts outside the cells
+    has_new_extracellular: bool = False
+    changed_sites: np.ndarray | None = None  # (n,), where the membrane's stimulus is new; None if no source has changed
+
+    def joined(self, other: "Forcing") -> "Forcing":
+        changed = [each.changed_sites for each in (self, other) if each.changed_sites is not None]
+        return Forcing(
+            min(self.next_change, other.next_change),
+            self.is_on or other.is_on,
+            self.is_extracellular or other.is_extracellular,
+            self.has_new_extracellular or other.has_new_extracellular,
+            np.concatenate(changed) if changed else None,
+        )
+
+
+class ProbeSampler(NamedTuple):
+    """What a stepper knows of the probes at the ticks within a macro step."""
+
+    near_fields: sp.csr_array  # (probes, sites): this rank's weights, such that u_e - weights . v is smooth in time
+    sampler: Callable[[np.ndarray], Callable[[float, Array], None]]  # from sites (n,) to sample(time, v)
+
+
+class Stepper(ABC):
+    """Each call of `advance` takes a *macro step*, after which the model's v and u_e are those of `tick`.
+
+    The cells' states and the detectors' rows may lag until `synchronise`. A checkpoint keeps `steps`, `cell_steps` and
+    `allowed`, the most ticks in the next step. All methods are collective.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.tick_length = model.case.time.step
+        self.tick = 0
+
+    @property
+    def time(self) -> float:
+        return self.tick * self.tick_length
+
+    def begin(
+        self, tick: int, detectors: list[Detector], steps: int = 0, cell_steps: float = 0.0, allowed: int = 1
+    ) -> None:
+        """From the model as it is, with these counts. The stepper keeps the detectors up to date from now on."""
+        self.tick = tick
+        self.steps = steps
+        self.allowed = allowed
+        self._cell_steps = cell_steps
+        self._detectors = detectors
+
+    @property
+    def cell_steps(self) -> float:
+        """That the mean site has taken."""
+        return self._cell_steps
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """As `Solvers.describe`."""
+
+    @abstractmethod
+    def advance(self, event: int, until: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+        """To the tick `event` at most. No site's step may pass the tick `until`.
+
+        It calls `between` with each tick before the last at which the traces need a row.
+        """
+
+    @abstractmethod
+    def restore(self, potentials: np.ndarray) -> None:
+        """Go on from these `potentials` of the model, after its membrane has been written to."""
+
+    @abstractmethod
+    def synchronise(self) -> None:
+        """Make the states and the detectors' rows those of this tick. The next steps may then be short."""
+
+    @abstractmethod
+    def collect_crossings(self) -> None:
+        """Put what has been found so far into the detectors' rows, whose lists the caller then empties."""
+
+    def all_steps_have_ended(self) -> bool:
+        return True
+
+    def rows_of_maps(self) -> Array:
+        """The first detector's, up to this tick. Like a `cell_reader`, it changes nothing in the run."""
+        return self._detectors[0].rows
+
+    def cell_reader(self, sites: np.ndarray) -> CellReader:
+        return CellReader(self.model.membrane, sites)
+
+    def probe_sampler(self, nodes: list[int | None]) -> ProbeSampler | None:
+        """`nodes` are the probes' indices in the model's `outside`, on their owners. None if it knows nothing."""
+        return None
+
+    def fault(self) -> tuple[int, str] | None:
+        """After a failure: the tick at which a cell first blew up, and which it was."""
+        fault = self.model.membrane.fault()
+        return (self.tick, fault) if fault else None
+
+    def savings(self, ticks: int) -> dict[str, Any]:
+        """For the summary of a run of so many ticks."""
+        return {}
+
+
+def skipped_work(stepper: Stepper, ticks: int) -> dict[str, Any]:
+    """The `savings` of `multirate`: fractions of the work of a step at every tick. Monodomain has no solves."""
+    model = stepper.model
+    skipped = {"cell_steps": 1 - stepper.cell_steps / ticks}
+    if model.ue is not None:
+        skipped["main_solves"] = max(1 - model.solvers.log.solves / ticks, 0.0)
+    return {"skipped": skipped, "accuracy_mV": model.membrane.accuracy}

@@ -1,0 +1,203 @@
+"""Traces at probes and electrodes. They collect in the executor's memory, and reach the root in batches."""
+
+import numpy as np
+
+from ..domain.sites import Nearest
+from ..linalg import Executor
+from ..linalg.backend import Array
+from ..physics.model import Model
+from ..physics.state import Variable
+from ..physics.stepper import Stepper
+from .between import SharpParts, fill_between
+from .traces import InMemory, Running, Table, Traces
+
+_BATCH = 512  # steps: one wait for the device and one reduction in so many cost nothing
+
+
+def locate_probes(model: Model) -> dict[str, Nearest]:
+    """Each probe's site on the model's `outside`. Refuses one that misses the mesh. Collective."""
+    found = {}
+    for name, point in model.case.output.probes.items():
+        found[name] = model.outside.nearest(point)
+        model.domain.require_near(point, found[name].distance, f"the probe {name!r}")
+    return found
+
+
+class _Samples:
+    """The entries of one vector at those of some probes that this rank owns, which fill these `columns`."""
+
+    def __init__(self, executor: Executor, vector: Array, probes: list[Nearest], first_column: int, rows: int) -> None:
+        self.vector = vector
+        self.columns = [first_column + number for number, probe in enumerate(probes) if probe.index is not None]
+        self.indices = executor.indices([probe.index for probe in probes if probe.index is not None])
+        self.batch = executor.zeros(rows, len(self.columns))
+
+
+class _CellSamples:
+    """Variables of the cells at those of the probes that this rank owns, which fill these `columns`."""
+
+    def __init__(
+        self, stepper: Stepper, variables: list[Variable], probes: list[Nearest], first_column: int, rows: int
+    ) -> None:
+        owned = {number: probe.index for number, probe in enumerate(probes) if probe.index is not None}
+        self._variables = variables
+        self._reader = stepper.cell_reader(np.array(list(owned.values()), np.int64))
+        self.columns = [first_column + k * len(probes) + number for k in range(len(variables)) for number in owned]
+        self.batch = stepper.model.executor.zeros(rows, len(self.columns))
+
+    def record(self, time: float, row: int) -> None:
+        self.batch[row] = self._reader.read([each.of_cells for each in self._variables], time).ravel()
+
+
+class Recorder:
+    """It takes a row at each tick that the stepper names, with the `saved` variables of the cells. Collective.
+
+    What a probe cannot measure is NaN. The root's `traces` get the rows.
+    """
+
+    def __init__(self, stepper: Stepper, saved: dict[str, Variable]) -> None:
+        model = stepper.model
+        self._stepper = stepper
+        self._model = model
+        self._executor = model.executor
+        self._comm = model.comm
+        self._capacity = _BATCH + model.case.time.most_ticks  # a batch ends with a whole row
+
+        output = model.case.output
+        of_cells = {name: each for name, each in saved.items() if not each.potential}
+        has_ui = "ui" in (output.fields or ())
+        self.traces = Traces(output, stepper.tick_length, list(of_cells), has_ui)
+        self._set_up_probes(list(of_cells.values()))
+
+        electrodes = output.electrodes_of_steps
+        self._electrodes = model.executor.zeros(self._capacity, len(electrodes))
+        self._lead_field = model.lead_field(list(electrodes.values())) if electrodes else None
+        self._lead_weights = model.executor.array(self._lead_field.weights) if self._lead_field else None
+
+    def _set_up_probes(self, of_cells: list[Variable]) -> None:
+        model = self._model
+        nodes = list(locate_probes(model).values())
+        sites = [model.sites.nearest(point) for point in model.case.output.probes.values()]
+        count = len(sites)
+        self._sites = sites
+        self._in_bath = np.array([site.distance > node.distance for site, node in zip(sites, nodes)], bool)
+        lacks_ue = np.full(count, model.ue is None)
+        self._unmeasured = 2 + np.flatnonzero(np.concatenate([lacks_ue, np.tile(self._in_bath, 1 + len(of_cells))]))
+
+        of_ue = _Samples(self._executor, model.ue, nodes, 2, self._capacity)
+        of_v = _Samples(self._executor, model.membrane.v, sites, 2 + count, self._capacity)
+        self._samples = [each for each in (of_ue, of_v) if each.vector is not None and each.columns]
+        self._of_cells = None
+        if of_cells and count:
+            self._of_cells = _CellSamples(self._stepper, of_cells, sites, 2 + 2 * count, self._capacity)
+
+        self._sharp = None
+        with model.watch("solver set-up"):
+            if count and (sampler := self._stepper.probe_sampler([node.index for node in nodes])):
+                self._sharp = SharpParts(self._executor, sampler, sites, self._capacity)
+
+    def begin(self) -> None:
+        """With no rows but that of this tick."""
+        self.traces.sink = InMemory()
+        self.resume(Running())
+        self.record()
+
+    def resume(self, running: Running) -> None:
+        """After the row of this tick."""
+        self.traces.running = running
+        self._pending: list[tuple[float, int]] = []
+        self._between: list[int] = []  # which of the pending rows are not whole
+        self._last_sharp = np.zeros((1, self.traces.width))
+        self._iterations = self._model.solvers.log.iterations
+
+    def record_between(self, tick: int) -> None:
+        """A row that `fill_between` will make. It is this rank's alone."""
+        self._between.append(len(self._pending))
+        self._append(tick, 0, reads_cells=self._of_cells is not None and bool(self._sharp) and self.traces.keeps(tick))
+
+    def _append(self, tick: int, iterations: int, reads_cells: bool) -> None:
+        time = tick * self._stepper.tick_length
+        if self._sharp is not None:
+            self._sharp.record(time, len(self._pending))
+        if self._of_cells is not None and reads_cells:
+            self._of_cells.record(time, len(self._pending))
+        self._pending.append((time, iterations))
+
+    def record(self) -> None:
+        """A whole row, from the model's vectors."""
+        kernels = self._executor.kernels
+        row = len(self._pending)
+        for samples in self._samples:
+            kernels.gather(samples.vector, samples.indices, samples.batch[row])
+        if lead_field := self._lead_field:
+            kernels.dots(self._lead_weights, lead_field.source, lead_field.space.counted, self._electrodes[row])
+            if lead_field.offset is not None:
+                kernels.axpby(1.0, lead_field.offset, 1.0, self._electrodes[row])
+
+        iterations = self._model.solvers.log.iterations
+        self._append(self._stepper.tick, iterations - self._iterations, reads_cells=True)
+        self._iterations = iterations
+        if len(self._pending) >= _BATCH:
+            self.flush()
+
+    def flush(self) -> None:
+        """Rows after the last whole one, which only a failure leaves, are dropped."""
+        while self._between[-1:] == [len(self._pending) - 1]:
+            self._between.pop()
+            self._pending.pop()
+        count = len(self._pending)
+        if not count:
+            return
+
+        rows = np.zeros((count, self.traces.width))
+        for samples in filter(None, [*self._samples, self._of_cells]):
+            rows[:, samples.columns] = self._executor.to_host(samples.batch[:count])
+        if electrodes := self._electrodes.shape[1]:
+            rows[:, -electrodes:] = self._executor.to_host(self._electrodes[:count])
+        rows = self._comm.sum_array(rows) + 0.0  # -0 becomes 0
+        rows[:, self._unmeasured] = np.nan
+        rows[:, :2] = self._pending
+        sharp = self._sharp_parts(rows)
+
+        between = self._between
+        self._pending = []
+        self._between = []
+        with self._comm.together():
+            if self._comm.is_root:
+                self.traces.add(self._filled(rows, sharp, between) if between else rows)
+                self._last_sharp = sharp[-1:]
+
+    def _sharp_parts(self, rows: np.ndarray) -> np.ndarray:
+        """Where v is known at every tick, the cells' variables are known in full."""
+        sharp = np.zeros_like(rows)
+        if self._sharp is not None:
+            of_potentials = self._comm.sum_array(self._executor.to_host(self._sharp.batch[: len(rows)]))
+            first_of_cells = 2 + of_potentials.shape[1]
+            sharp[:, 2:first_of_cells] = of_potentials
+            of_cells = slice(first_of_cells, self.traces.width - self._electrodes.shape[1])
+            sharp[:, of_cells] = rows[:, of_cells]
+        return sharp
+
+    def _filled(self, rows: np.ndarray, sharp: np.ndarray, between: list[int]) -> np.ndarray:
+        """The last row of the batch before comes first, for the lines that start there."""
+        before = np.reshape(self.traces.running.last_row, (-1, self.traces.width))
+        rows = np.vstack([before, rows])
+        sharp = np.vstack([self._last_sharp[: len(before)], sharp])
+        is_whole = np.ones(len(rows), bool)
+        is_whole[len(before) :][between] = False
+        fill_between(rows[:, 0], rows[:, 2:], sharp[:, 2:], is_whole)
+        return rows[len(before) :]
+
+    def table(self, name: str) -> Table:
+        """All its rows so far, on every rank."""
+        self.flush()
+        with self._comm.together():
+            table = self.traces.sink.read(name) if self._comm.is_root else None
+        return self._comm.broadcast(table)
+
+    def probe_figures(self, activation: np.ndarray) -> dict[str, dict[str, float | None]]:
+        """On the root, with the probes' times from these (sites,)."""
+        self.flush()
+        own = [0.0 if site.index is None else activation[site.index] for site in self._sites]
+        of_probes = np.where(self._in_bath, np.nan, self._comm.sum_array(np.array(own)))
+        return self.traces.probe_figures(of_probes) if self._comm.is_root else {}

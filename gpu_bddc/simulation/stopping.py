@@ -1,0 +1,21 @@
+"""The case's `stop`: a run ends early once no pulse is to come, and nothing has crossed a level for some time."""
+
+from ..case.schema import Case
+from .crossings import BEATS, Crossings
+
+
+class StopWhenQuiet:
+    def __init__(self, case: Case, crossings: Crossings) -> None:
+        stop = case.stop
+        assert stop is not None
+        self._crossings = crossings
+        self._step = case.time.step
+        self._quiet_for = stop.quiet_for
+        self._watched = BEATS if stop.crossing is None else str(list(case.output.crossings).index(stop.crossing))
+        last_pulse = max((stimulus.last_start(case.time.end) for stimulus in case.stimulus), default=0.0)
+        self._not_before = last_pulse if stop.not_before is None else stop.not_before
+
+    def holds(self, time: float, first_tick: int) -> bool:
+        """For a run that began at that tick, and whose crossings have just been collected. Collective."""
+        since = max(self._crossings.latest(self._watched), self._not_before, first_tick * self._step)
+        return time - since >= self._quiet_for

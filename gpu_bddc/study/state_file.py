@@ -1,0 +1,91 @@
+"""The state of a model in an HDF5 file, which is a saved state by itself, and the core of a checkpoint.
+
+Its arrays are in the order of the mesh's nodes, so any ranks and any executor can read it. It names what it holds: a
+site takes its cell from the file if that had the same states, whatever its parameters were. All is collective.
+"""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ..linalg.crossings import CALM_RATE, REST
+from ..physics.model import Model
+from ..results.shared_file import SharedFile, read_arranged, shared_file
+from ..simulation.simulation import Simulation
+
+
+@contextmanager
+def state_file(path: Path, simulation: Simulation, **attributes: Any) -> Iterator[SharedFile]:
+    """Of a simulation that is synchronised. The caller may add to it."""
+    model = simulation.model
+    kinds = _kinds_of_cell(model)
+    attributes |= {"time": simulation.time, "model": model.case.model, "cells": json.dumps(kinds)}
+    with shared_file(model.comm, path, attributes, sealed=True) as file:
+        file.put("case", np.frombuffer(model.case.model_dump_json().encode(), np.uint8))
+        space, potentials = model.potentials()
+        file.arrange("potentials", space.global_size, space.positions, potentials)
+        write_on_sites(file, model, "points", model.surface.points)
+        write_on_sites(file, model, "rests", simulation.crossings.rows()[[REST, CALM_RATE]].T)
+        for number, kind in enumerate(kinds):
+            for row in range(1 + len(kind)):
+                write_on_sites(file, model, f"cells/{number}/{row}", _of_kind(model, kind, row))
+        yield file
+
+
+def write_on_sites(file: SharedFile, model: Model, name: str, values: np.ndarray) -> None:
+    """(sites, ...)."""
+    file.arrange(name, model.surface.size, model.surface.numbers, values)
+
+
+def read_on_sites(dataset: h5py.Dataset, model: Model) -> np.ndarray:
+    return read_arranged(model.comm, dataset, model.surface.numbers)
+
+
+def _kinds_of_cell(model: Model) -> list[list[str]]:
+    """The names of the states, for each model. Its variants are one kind."""
+    kinds = dict.fromkeys(tuple(population.model.states) for population in model.membrane.populations)
+    return [list(kind) for kind in kinds]
+
+
+def _of_kind(model: Model, kind: list[str], row: int) -> np.ndarray:
+    """(sites,): v for row 0, and then the states. NaN where the cell is of another kind."""
+    membrane = model.membrane
+    to_host = model.executor.to_host
+    values = np.full(membrane.space.size, np.nan)
+    for population, sites in zip(membrane.populations, membrane.sites):
+        if population.model.states == kind:
+            values[sites] = to_host(population[kind[row - 1]]) if row else to_host(membrane.v)[sites]
+    return values
+
+
+def load_cells(file: h5py.File, model: Model) -> np.ndarray:
+    """Into the membrane. Gives the sites (sites,) that the file had a cell for."""
+    membrane = model.membrane
+    kinds = json.loads(file.attrs["cells"])
+    v = model.executor.to_host(membrane.v).copy()
+    is_taken = np.zeros(len(v), bool)
+    for population, sites in zip(membrane.populations, membrane.sites):
+        if population.model.states not in kinds:
+            continue
+        rows = file[f"cells/{kinds.index(population.model.states)}"]
+        stored_v = read_on_sites(rows["0"], model)[sites]
+        is_stored = np.isfinite(stored_v)
+        is_taken[sites] = is_stored
+        v[sites[is_stored]] = stored_v[is_stored]
+        for row, name in enumerate(population.model.states, start=1):
+            own = model.executor.to_host(population[name])
+            population.restart({name: np.where(is_stored, read_on_sites(rows[str(row)], model)[sites], own)})
+    membrane.v[:] = model.executor.array(v)
+    return is_taken
+
+
+def load_potentials(file: h5py.File, model: Model) -> np.ndarray | None:
+    """For `Stepper.restore`. None if they are of another space."""
+    space, _ = model.potentials()
+    stored = file["potentials"]
+    return read_arranged(model.comm, stored, space.positions) if len(stored) == space.global_size else None
