@@ -88,9 +88,69 @@ class SubdomainMatrix(LinOp):
         symmetric: bool = True,
         comm: Communicator = SERIAL,
     ) -> "SubdomainMatrix":
-        """From this rank's SciPy matrices and their local-to-global maps.
+        """The matrix A = sum of R_i^T A_i R_i, from this rank's subdomain matrices A_i and their maps. Collective.
 
-        `labels` (n,) and `nullspace` (k, n) are indexed by the global numbers.
+        Parameters
+        ----------
+        executor : Executor
+            Holds the vectors, and runs the kernels.
+        matrices : sequence of SciPy sparse matrices, each (n_i, n_i)
+            The Neumann matrices A_i, each assembled from the elements of one subdomain alone. They may be singular,
+            and a rank may have none. Leave out the unknowns that have a Dirichlet condition.
+        maps : sequence of integer arrays, each (n_i,)
+            Row j of A_i belongs to the global unknown maps[i][j]. The numbers lie in range(n), and may have gaps.
+        labels : integer array (n,), optional
+            The field of each global unknown, such as its component of a displacement. It is the same on all ranks.
+            A primal average is taken over unknowns of one label, so each field gets its own on an edge or a face.
+            By default all unknowns have one label, which suits a scalar PDE. A system needs labels: without them one
+            average mixes its fields and leaves the subdomains' problems singular, so that CG stalls or fails.
+        nullspace : array (k, n), or (n,) for one vector, optional
+            Its rows are a basis of the null space of the assembled matrix A, not of the A_i. They are indexed by the
+            global numbers, are the same on all ranks, and must be independent but need not be orthogonal. Give the
+            constant for a pure Neumann problem, and the 3 (2D) or 6 (3D) rigid-body modes for a free elastic body.
+            Give nothing for a clamped body, although most of its subdomains float: the primal constraints hold those.
+            A solver removes the part of b that lies in this space, and finds x up to a vector of it. If a null vector
+            is missing, the coarse problem is singular, and CG stalls or fails. If a row is not a null vector of A, as
+            with the near null space that AMG takes, the answer is wrong, and there may be no error.
+        symmetric : bool
+            Whether all the A_i are symmetric. If not, solve with `Gmres`.
+        comm : Communicator
+            The ranks that hold the subdomains: `world()` under MPI. By default this process has them all.
+
+        Returns
+        -------
+        SubdomainMatrix
+            A rank's vectors hold the unknowns of its own subdomains, in the ascending order of `space.ids`.
+
+        Raises
+        ------
+        InputError
+            If the matrices and the maps differ in number or in size, or a map names an unknown twice.
+
+        Notes
+        -----
+        The primal constraints must remove each subdomain's own null space, and must leave no hinge between subdomains.
+        The engine sees to that where the null space is a constant for each label. It does not check rotations, so
+        for elasticity, with a label for each component, choose as follows:
+
+        - `Averages("vef")`, the default, works on boxes with at least two along every axis, and has worked on METIS's
+          partitions of squares and cubes. `"ve"` does too in 3D, with more iterations, but not in 2D. `"v"` fails.
+        - A single row of subdomains, as in a beam, or a single layer, as in a plate, needs `Adaptive()`. There the
+          averages all lie on one line or in one plane, and the subdomains can turn about them.
+        - A free body needs at least two subdomains, on every level but the coarsest, so leave `levels` at its default.
+          A lone subdomain is held at one unknown of each label and can still rotate: the answer may then be wrong,
+          even without an error.
+
+        Examples
+        --------
+        A chain of five unknowns in two subdomains, with free ends. examples/elasticity.py has labels too.
+
+        >>> from gpu_bddc.linalg import CpuExecutor
+        >>> local = sp.csr_array([[1, -1, 0], [-1, 2, -1], [0, -1, 1]])
+        >>> maps = [np.array([0, 1, 2]), np.array([2, 3, 4])]
+        >>> matrix = SubdomainMatrix.from_subdomains(CpuExecutor(), [local, local], maps, nullspace=np.ones(5))
+        >>> matrix.diagonal()
+        array([1., 2., 2., 2., 1.])
         """
         with comm.together():
             if len(matrices) != len(maps):

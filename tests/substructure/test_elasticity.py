@@ -1,0 +1,116 @@
+"""The engine on linear elasticity, whose null space has rotations besides a constant for each label."""
+
+import sys
+from functools import reduce
+from itertools import combinations
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import spsolve
+
+from gpu_bddc.linalg import Cg, ConvergenceLogger, stop
+from gpu_bddc.substructure import Adaptive, Averages, Bddc, FetiDp, SubdomainMatrix
+from tests.helpers import ROOT, launch
+
+LAMBDA = 1.5  # with mu = 1, Poisson's ratio is 0.3
+
+
+def box_matrix(cells):
+    """Of multilinear elements of size 1, with `cells` along each axis. Unknowns go by component, and then by node."""
+
+    def along(count, derive_row, derive_column):
+        difference = sp.eye_array(count, count + 1, k=1) - sp.eye_array(count, count + 1)
+        left, right = (difference if derive else abs(difference) / 2 for derive in (derive_row, derive_column))
+        midpoint_rule = left.T @ right
+        return midpoint_rule if derive_row or derive_column else midpoint_rule + difference.T @ difference / 12
+
+    def gradients(a, b):
+        return reduce(sp.kron, [along(count, axis == a, axis == b) for axis, count in enumerate(cells)])
+
+    axes = range(len(cells))
+    laplacian = sum(gradients(a, a) for a in axes)
+    blocks = [[LAMBDA * gradients(a, b) + gradients(b, a) + (a == b) * laplacian for b in axes] for a in axes]
+    return sp.block_array(blocks, format="csr")
+
+
+def rigid_modes(points):
+    """(modes, unknowns), from the nodes' coordinates (dimension, nodes)."""
+    axes = np.eye(len(points))
+    translations = [np.repeat(axis, points.shape[1]) for axis in axes]
+    pairs = combinations(range(len(points)), 2)
+    return np.array(translations + [np.kron(axes[b], points[a]) - np.kron(axes[a], points[b]) for a, b in pairs])
+
+
+def error_and_iterations(executor, boxes, clamped, method=Bddc, cells=3, **options):
+    """Under a random load, against a direct solve of the body in one piece. The clamp is at x = 0."""
+    dimension = len(boxes)
+    shape = [count * cells + 1 for count in boxes]
+    points = np.indices(shape).reshape(dimension, -1)
+    grid = np.arange(points.size).reshape(dimension, *shape)
+    is_free = np.tile(points[0] > 0, dimension) | (not clamped)
+    modes = rigid_modes(points)
+
+    local = box_matrix([cells] * dimension)
+    maps = [grid[:, *(slice(k * cells, (k + 1) * cells + 1) for k in box)].ravel() for box in np.ndindex(boxes)]
+    matrix = SubdomainMatrix.from_subdomains(
+        executor,
+        [local[is_free[ids]][:, is_free[ids]] for ids in maps],
+        [ids[is_free[ids]] for ids in maps],
+        labels=np.repeat(np.arange(dimension), points.shape[1]),
+        nullspace=None if clamped else modes,
+    )
+    criteria = [stop.RelativeResidual(1e-10), stop.Iterations(100)]
+    solver = Cg.factory(executor, preconditioner=method.factory(executor, **options), criteria=criteria).generate(
+        matrix
+    )
+    solver.add_logger(log := ConvergenceLogger())
+    load = np.random.default_rng(0).normal(size=is_free.sum())
+    x = matrix.space.zeros()
+    solver.apply(executor.array(load), x)
+    found = executor.to_host(x)
+
+    whole = box_matrix([count * cells for count in boxes])[is_free][:, is_free]
+    if clamped:
+        exact = spsolve(whole, load)
+    else:
+        # Multipliers take up the load's net force and moment, and keep the answer orthogonal to the modes.
+        bordered = sp.block_array([[whole, sp.csr_array(modes.T)], [sp.csr_array(modes), None]], format="csc")
+        exact = spsolve(bordered, np.r_[load, np.zeros(len(modes))])[: len(load)]
+        found = found - modes.T @ np.linalg.lstsq(modes.T, found, rcond=None)[0]
+    return np.abs(found - exact).max() / np.abs(exact).max(), log.last.iterations
+
+
+free_and_clamped = pytest.mark.parametrize("clamped", [False, True], ids=["free", "clamped"])
+
+
+@free_and_clamped
+@pytest.mark.parametrize("method", [Bddc, FetiDp])
+@pytest.mark.parametrize(
+    ("boxes", "kinds", "most"), [((4, 3), "vef", 18), ((3, 2, 2), "vef", 20), ((3, 2, 2), "ve", 32)]
+)
+def test_averages_of_each_component_give_the_direct_solution(cpu, boxes, kinds, most, method, clamped):
+    error, iterations = error_and_iterations(cpu, boxes, clamped, method, primal=Averages(kinds))
+    assert error < 1e-7 and iterations <= most
+
+
+@free_and_clamped
+@pytest.mark.parametrize("boxes", [(4, 1), (4, 1, 1), (3, 3, 1)])
+def test_adaptive_constraints_hold_beams_and_plates(cpu, boxes, clamped):
+    error, iterations = error_and_iterations(cpu, boxes, clamped, primal=Adaptive())
+    assert error < 1e-7 and iterations <= 14
+
+
+@free_and_clamped
+def test_rigid_modes_reach_a_third_level(cpu, clamped):
+    error, iterations = error_and_iterations(cpu, (12, 12), clamped, levels=3)
+    assert error < 1e-7 and iterations <= 18
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_the_elasticity_example(ranks):
+    done = launch(sys.executable, ROOT / "examples/elasticity.py", ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    iterations, *_, error = done.stdout.split()
+    assert int(iterations) <= 16 and float(error) < 1e-9
