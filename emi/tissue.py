@@ -109,9 +109,10 @@ class CellTissue:
         means = np.where(counts > 0, totals / counts.clip(min=1), totals.sum() / counts.sum())
         means[EXTRACELLULAR] = 0
 
-        potentials = means[layout.label_of_unknown]
-        potentials[layout.index_of(space.ids)] = v
-        return potentials
+        # A rank may hold a site's unknown as a trace across a junction, without holding the site.
+        excess = np.zeros(layout.space.size)
+        excess[layout.index_of(space.ids[space.owned])] = v[space.owned] - means[cell_of_site]
+        return means[layout.label_of_unknown] + layout.space.reduce(excess)
 
     def potentials(self) -> tuple[Space, np.ndarray]:
         return self.layout.space, self.interface.expanded()

@@ -26,11 +26,7 @@ def pyvista_grid(results: "Results", frame: int | None, field: str) -> Any:
     cells = np.concatenate([np.insert(nodes, 0, nodes.shape[1], axis=1).ravel() for nodes in elements.values()])
     types = np.repeat([_VTK_TYPES[kind] for kind in elements], [len(nodes) for nodes in elements.values()])
 
-    # A node of no element has no coordinates, and NaN would spoil the bounds.
-    points = results.points(field)
-    points[np.isnan(points[:, 0])] = points[cells[1]]
-
-    grid = _library("pyvista").UnstructuredGrid(cells, types.astype(np.uint8), points)
+    grid = _library("pyvista").UnstructuredGrid(cells, types.astype(np.uint8), results.points(field))
     grid.cell_data["tag"] = np.concatenate(list(results.tags(field).values()))
     if results.grid_of(field) == results.grid_of("v"):
         grid.point_data.update(results.maps)

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from gpu_bddc import InputError, run
+from gpu_bddc import InputError, load_case, run
+from tests.compatibility.test_stored_files import FORMAT_1
 from tests.helpers import case, cells, tissue
 
 PERIOD = 20
@@ -101,3 +102,19 @@ def test_overwriting_removes_the_files_that_the_earlier_case_named(tmp_path):
     assert all((tmp_path / name).exists() for name in ("vm.igb", "ue.igb", "up.dat", "beats.xdmf"))
     results = run(case(tissue()), tmp_path, executor="cpu", overwrite=True)
     assert not [*tmp_path.glob("*.igb"), *tmp_path.glob("*.dat"), *results.beats, *results.crossings]
+
+
+@pytest.mark.parametrize("scheme", ["split", "multirate"])
+def test_maps_beats_and_a_run_from_a_saved_state_measure_from_the_same_rest(simulate, scheme):
+    """The state is saved within the second beat, and the third begins before the tissue is back at rest."""
+    tables = load_case(FORMAT_1 / "paced.toml", {"time.scheme": scheme}).model_dump()
+    whole = simulate(tables)
+    branch = simulate(tables, start={"state": str(whole.folder / "state-60.h5")}, output_states=[])
+    assert np.array_equal(whole.beats[0]["apd"], whole.maps["apd"])
+    np.testing.assert_allclose(branch.maps["apd"], whole.beats[2]["apd"], atol=0.01)
+
+    time, v = whole.probes["time_ms"], whole.probes["far.v_mV"]
+    rest, peak = v[(time > 80) & (time < 110)].min(), v[time > 100].max()
+    falling = time > time[time > 100][v[time > 100].argmax()]
+    expected = np.interp(0.9 * (peak - rest) - peak, -v[falling], time[falling])
+    assert branch.maps["repolarisation"][25] == pytest.approx(expected, abs=0.02)

@@ -33,13 +33,13 @@ def test_so_does_a_pulse_on_a_cell_of_emi_and_on_a_single_cell(simulate, cpu):
 
 
 @given(starts=st.lists(st.floats(0, 5), min_size=1, max_size=3), duration=st.floats(1e-3, 1), gap=st.floats(0, 1))
-def test_each_tick_has_the_share_that_the_pulses_cover(starts, duration, gap):
+def test_each_tick_has_the_fraction_that_the_pulses_cover(starts, duration, gap):
     stimulus = Stimulus(current=1, start=starts, duration=duration, count=3, period=duration + gap)
     on = np.add.outer(starts, (duration + gap) * np.arange(3)).reshape(-1, 1)
     ticks = np.arange(200)
     overlaps = np.minimum(on + duration, 0.1 * ticks + 0.1) - np.maximum(on, 0.1 * ticks)
-    shares = Train(stimulus, TimeTable(step=0.1, end=20)).share(ticks)
-    np.testing.assert_allclose(shares, overlaps.clip(min=0).sum(axis=0) / 0.1, atol=1e-5)
+    fractions = Train(stimulus, TimeTable(step=0.1, end=20)).fraction(ticks)
+    np.testing.assert_allclose(fractions, overlaps.clip(min=0).sum(axis=0) / 0.1, atol=1e-5)
 
 
 def test_extracellular_pulses_must_balance_within_each_step():
