@@ -113,11 +113,11 @@ class Reference:
         )
 
 
-def try_step(cells: Population, states: States, step: float) -> str | None:
-    """What is wrong with the step for the cells' own task, if anything."""
+def try_step(cells: Population, states: States, step: float, reference: Callable[[], Reference]) -> str | None:
+    """What is wrong with the step for the cells' own task, if anything. A short step needs no `reference`."""
     if step < 2 * _FINEST_STEP:
         return None
-    findings = [trial(PlainSteps(cells, states, step)) for trial in Reference(cells, states, step).beat_trials]
+    findings = [trial(PlainSteps(cells, states, step)) for trial in reference().beat_trials]
     return next((f"{each.clause}: shorten time.step" for each in findings if each.error > TOLERATED), None)
 
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -91,12 +91,12 @@ def try_cells(
     sample = Sample(cells, values, millivolt(cells, states, table.step))
     name = cells.model.name
     if table.scheme != "multirate":
-        if complaint := try_step(cells, states, table.step):
+        fine_steps = cache(partial(Reference, cells, states, table.step))
+        if complaint := try_step(cells, states, table.step, fine_steps):
             log.warning("%s", complaint)
         if table.is_nonlinear and table.step >= SHORTEST_TRIED_STEP:
             on_host = of_the_run.sample(cells.executor, cells.size, values)
-            reference = Reference(cells, states, table.step)
-            if complaint := try_implicit_front(on_host, values, table.step, reference, sample.millivolt):
+            if complaint := try_implicit_front(on_host, values, table.step, fine_steps(), sample.millivolt):
                 log.warning("%s", complaint)
         if table.longer_steps and cells.changes_with_time(table.step, table.end):
             log.warning("%s depends on time, and a longer step may miss a change: turn time.adaptive off", name)

@@ -11,8 +11,8 @@ from ..linalg.crossings import (
     BEFORE,
     CALM_RATE,
     COUNT,
-    IN_A_BEAT,
     MOST_LISTED,
+    PEAK,
     RECOVERING,
     REST,
     STILL,
@@ -27,6 +27,8 @@ from .clock import first_tick
 log = logging.getLogger("gpu_bddc")
 
 BEATS = "beats"
+CARRIED_OVER = [REST, CALM_RATE, PEAK]
+"""The rows that say where in its beat a site is, which a run from a saved state needs for its first APD."""
 
 _THRESHOLD_ABOVE_REST = 50  # mV: about half way up an upstroke
 _COLLECTING = 5.0  # ms apart. A beat crosses a level twice in that time at most, and the kernels have room for four.
@@ -102,18 +104,15 @@ class Crossings:
         self.threshold = model.membrane.rest + _THRESHOLD_ABOVE_REST if chosen is None else chosen
         self._interval = max(1, first_tick(_COLLECTING, case.time.step) // case.time.most_ticks) * case.time.most_ticks
 
-    def begin(self, rests: np.ndarray | None) -> None:
-        """From the model's v. A saved state has its `rests` (sites, 2), which are NaN for cells that start afresh."""
+    def begin(self, phases: np.ndarray | None) -> None:
+        """From the model's v. A saved state has `phases` (sites, CARRIED_OVER), with NaN for what it does not know."""
         model = self._model
         output = model.case.output
         v = model.executor.to_host(model.membrane.v)
         lists_beats = output.beats or bool(model.case.stop and model.case.stop.crossing is None)
         rows = rows_at_start(v, self.threshold, lists_beats)
-        if rests is not None:
-            rows[[REST, CALM_RATE]] = np.where(np.isnan(rests.T), rows[[REST, CALM_RATE]], rests.T)
-            has_begun_before = rows[CALM_RATE] == IN_A_BEAT  # such a beat is not this run's
-            rows[REST, has_begun_before] = v[has_begun_before]
-            rows[CALM_RATE, has_begun_before] = RECOVERING
+        if phases is not None:
+            rows[CARRIED_OVER] = np.where(np.isnan(phases.T), rows[CARRIED_OVER], phases.T)
 
         self.detectors = [Detector(self.threshold, output.repolarisation, model.executor.array(rows))]
         self.histories = {BEATS: _new_history(self.detectors[0], None)} if lists_beats else {}

@@ -35,7 +35,7 @@ class Start(Protocol):
     tick: int
 
     def load_cells(self) -> np.ndarray:
-        """Into the model's membrane. Gives the `rests` for `Crossings.begin`."""
+        """Into the model's membrane. Gives the `phases` for `Crossings.begin`."""
 
     def potentials(self) -> np.ndarray: ...
 
@@ -63,7 +63,7 @@ class Simulation:
         # What can refuse the case comes before the scheme's costly set-up.
         variables = Variables(model)
         saved = variables.saved
-        rests = start.load_cells() if start else None
+        phases = start.load_cells() if start else None
         self.sources: list[Source] = [Stimuli(model)]
         self.crossings = Crossings(model)
         self.stepper = problem.set_up_stepper()
@@ -76,14 +76,14 @@ class Simulation:
         self._order = NodeOrder(model)
         self._stop = StopWhenQuiet(self.case, self.crossings) if self.case.stop else None
         self._first_potentials = model.potentials()[1].copy()
-        self._begin(rests, start.potentials() if start else None)
+        self._begin(phases, start.potentials() if start else None)
 
-    def _begin(self, rests: np.ndarray | None, potentials: np.ndarray | None) -> None:
+    def _begin(self, phases: np.ndarray | None, potentials: np.ndarray | None) -> None:
         self.first_tick = self._start.tick if self._start else 0
         self.end = first_tick(self.case.time.end, self.case.time.step)
         self._failure: str | None = None
         self.model.solvers.restart_counts()
-        self.crossings.begin(rests)
+        self.crossings.begin(phases)
         self.go_on(self.first_tick, potentials)
         if self.has_time:
             self.recorder.begin()
@@ -206,8 +206,8 @@ class Simulation:
     def reset(self) -> None:
         """Back to the start, with the case's own parameters, and with no maps or traces. The set-up is kept."""
         self.model.membrane.reset()
-        rests = self._start.load_cells() if self._start else None
-        self._begin(rests, self._start.potentials() if self._start else self._first_potentials)
+        phases = self._start.load_cells() if self._start else None
+        self._begin(phases, self._start.potentials() if self._start else self._first_potentials)
 
     def _require_sound(self) -> None:
         if self._failure:

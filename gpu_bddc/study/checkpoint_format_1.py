@@ -25,7 +25,7 @@ def detector_rows(file: h5py.File, model: Model) -> np.ndarray:
     if len(rows) == CALM_RATE:
         rows = np.vstack([rows, np.where(np.isnan(rows[UP]), STILL, IN_A_BEAT)])
 
-    is_past_a_beat = (rows[CALM_RATE] == IN_A_BEAT) & (np.isnan(rows[UP]) | np.isfinite(rows[DOWN]))
+    is_past_a_beat = (rows[CALM_RATE] == IN_A_BEAT) & np.isfinite(rows[DOWN])
     rows[REST, is_past_a_beat] = rows[BEFORE, is_past_a_beat]
     rows[CALM_RATE, is_past_a_beat] = RECOVERING
     if "events/beats" in file:

@@ -13,9 +13,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from ..linalg.crossings import CALM_RATE, REST
 from ..physics.model import Model
 from ..results.shared_file import SharedFile, read_arranged, shared_file
+from ..simulation.crossings import CARRIED_OVER
 from ..simulation.simulation import Simulation
 
 
@@ -30,7 +30,9 @@ def state_file(path: Path, simulation: Simulation, **attributes: Any) -> Iterato
         space, potentials = model.potentials()
         file.arrange("potentials", space.global_size, space.positions, potentials)
         write_on_sites(file, model, "points", model.surface.points)
-        write_on_sites(file, model, "rests", simulation.crossings.rows()[[REST, CALM_RATE]].T)
+        phases = simulation.crossings.rows()[CARRIED_OVER]
+        write_on_sites(file, model, "rests", phases[:2].T)
+        write_on_sites(file, model, "peaks", phases[2])
         for number, kind in enumerate(kinds):
             for row in range(1 + len(kind)):
                 write_on_sites(file, model, f"cells/{number}/{row}", _of_kind(model, kind, row))
@@ -82,6 +84,13 @@ def load_cells(file: h5py.File, model: Model) -> np.ndarray:
             population.restart({name: np.where(is_stored, read_on_sites(rows[str(row)], model)[sites], own)})
     membrane.v[:] = model.executor.array(v)
     return is_taken
+
+
+def load_phases(file: h5py.File, model: Model) -> np.ndarray:
+    """For `Crossings.begin`. Earlier files have no peaks."""
+    rests = read_on_sites(file["rests"], model)
+    peaks = read_on_sites(file["peaks"], model) if "peaks" in file else np.full(len(rests), np.nan)
+    return np.column_stack([rests, peaks])
 
 
 def load_potentials(file: h5py.File, model: Model) -> np.ndarray | None:

@@ -16,7 +16,7 @@ from ..results.storage import CHECKPOINT_FORMAT, check_format, is_sealed
 from ..simulation.clock import first_tick
 from ..simulation.parts import Observer
 from ..simulation.simulation import Simulation
-from .state_file import load_cells, load_potentials, read_on_sites, state_file
+from .state_file import load_cells, load_phases, load_potentials, read_on_sites, state_file
 
 log = logging.getLogger("gpu_bddc")
 
@@ -99,14 +99,14 @@ class StartingState:
         membrane = model.membrane
         with self._opened() as file:
             is_taken = load_cells(file, model)
-            rests = np.where(is_taken[:, None], read_on_sites(file["rests"], model), np.nan)
+            phases = np.where(is_taken[:, None], load_phases(file, model), np.nan)
 
         left = model.comm.sum(int((~is_taken & membrane.space.owned).sum()))
         if left == membrane.space.global_size:
             raise InputError(f"{self._path} has the states of other cell models than this case's, at every point")
         if left:
             log.warning("%d points have another cell model than in the state, and start from its initial values", left)
-        return rests
+        return phases
 
     def potentials(self) -> np.ndarray:
         """If other elements conduct now, u_e starts from 0."""

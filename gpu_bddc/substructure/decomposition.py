@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
@@ -16,6 +17,7 @@ from ..linalg.indexing import (
     number_rows,
     renumber,
     scramble,
+    selection,
     sum_by_index,
 )
 from .matrix import SubdomainMatrix
@@ -92,7 +94,17 @@ class Decomposition:
         lone_unknowns = unknown_of_row[lone_rows]
         one_of_each = first_of_each(self.subdomain[lone_rows], self.matrix.labels[lone_unknowns])
         on_interface[lone_unknowns[one_of_each]] = True
-        return on_interface
+
+        # If it has more null vectors than labels, as an elastic body has, it keeps unknowns that hold them all.
+        self._pinned = np.zeros(space.size, bool)
+        membership = selection(self.subdomain[lone_rows], self.count)
+        null_vectors = (membership.T @ np.abs(self.matrix.nullspace[:, lone_unknowns].T) > 0).sum(axis=1)
+        labels = np.bincount(self.subdomain[lone_rows[one_of_each]], minlength=self.count)
+        for subdomain in np.flatnonzero(null_vectors > labels):
+            unknowns = lone_unknowns[self.subdomain[lone_rows] == subdomain]
+            _, pivots = scipy.linalg.qr(self.matrix.nullspace[:, unknowns], mode="r", pivoting=True)
+            self._pinned[unknowns[pivots[: null_vectors[subdomain]]]] = True
+        return on_interface | self._pinned
 
     def _number_interface(self, on_interface: np.ndarray) -> np.ndarray:
         """The unknowns of the marked rows (rows,), in the order in which the subdomains meet them, for the cache."""
@@ -162,7 +174,7 @@ class Decomposition:
 
     def _find_classes(self, labels: np.ndarray) -> Classes:
         size = self.interface.size
-        is_corner = self.matrix.corners[self.interface_indices]
+        is_corner = (self.matrix.corners | self._pinned)[self.interface_indices]
 
         # Unknowns are alike if they have the same subdomains and label. A corner is like no other.
         corner_numbers = np.where(is_corner, np.arange(size), -1)

@@ -1,5 +1,6 @@
 """The engine's only input: a matrix that is kept as the sum of its subdomains' matrices."""
 
+import logging
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,6 +15,10 @@ from ..linalg.executor import Executor
 from ..linalg.indexing import renumber, selection, sum_by_index
 from ..linalg.linop import Csr, Factory, LinOp
 from ..linalg.space import Space
+
+log = logging.getLogger("gpu_bddc")
+
+_NULL = 1e-6  # above the round-off of a matrix that was assembled in float32
 
 
 class Parts(NamedTuple):
@@ -111,7 +116,7 @@ class SubdomainMatrix(LinOp):
             Give nothing for a clamped body, although most of its subdomains float: the primal constraints hold those.
             A solver removes the part of b that lies in this space, and finds x up to a vector of it. If a null vector
             is missing, the coarse problem is singular, and CG stalls or fails. If a row is not a null vector of A, as
-            with the near null space that AMG takes, the answer is wrong, and there may be no error.
+            with the near null space that AMG takes, the answer is wrong, and there is a warning.
         symmetric : bool
             Whether all the A_i are symmetric. If not, solve with `Gmres`.
         comm : Communicator
@@ -137,9 +142,6 @@ class SubdomainMatrix(LinOp):
           partitions of squares and cubes. `"ve"` does too in 3D, with more iterations, but not in 2D. `"v"` fails.
         - A single row of subdomains, as in a beam, or a single layer, as in a plate, needs `Adaptive()`. There the
           averages all lie on one line or in one plane, and the subdomains can turn about them.
-        - A free body needs at least two subdomains, on every level but the coarsest, so leave `levels` at its default.
-          A lone subdomain is held at one unknown of each label and can still rotate: the answer may then be wrong,
-          even without an error.
 
         Examples
         --------
@@ -164,7 +166,21 @@ class SubdomainMatrix(LinOp):
         ids = np.concatenate([np.zeros(0, np.int64), *maps]).astype(np.int64)
         labels = None if labels is None else np.asarray(labels)[ids]
         nullspace = None if nullspace is None else np.atleast_2d(np.asarray(nullspace, float))[:, ids]
-        return cls(executor, comm, blocks, ids, labels, nullspace, symmetric=symmetric)
+        result = cls(executor, comm, blocks, ids, labels, nullspace, symmetric=symmetric)
+        result._warn_of_false_null_vectors()
+        return result
+
+    def _warn_of_false_null_vectors(self) -> None:
+        """A z must vanish beside |A| |z|, the sum of its terms' sizes."""
+        for number, z in enumerate(self.nullspace):
+            on_rows = z[self.unknown_of_row]
+            products = self.blocks @ on_rows, abs(self.blocks) @ np.abs(on_rows)
+            sums = (self.space.reduce(sum_by_index(self.unknown_of_row, each, self.space.size)) for each in products)
+            image, terms = (self.space.comm.max(np.abs(each).max(initial=0)) for each in sums)
+            if image > _NULL * terms:
+                log.warning(
+                    "row %d of `nullspace` is no null vector of the matrix, so the solutions will be wrong", number
+                )
 
     def apply(self, b: Array, x: Array) -> None:
         self._operator.apply(b, x)

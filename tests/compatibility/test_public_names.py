@@ -17,11 +17,15 @@ RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
 
 def documented_names():
-    """`module:name` for every name in the two tables of docs/python.md."""
+    """`module:name` for every name in the tables of docs/python.md."""
     names = []
     for first, second in re.findall(r"(?m)^\| (`.+?) \| (.+) \|$", (ROOT / "docs/python.md").read_text()):
         if first.startswith("`gpu_bddc."):
             names += [f"{first.strip('`')}:{name}" for name in re.findall(r"`(\w+)`", second)]
+        elif first.startswith("`simulation."):
+            names += [f"gpu_bddc:Simulation.{name}" for name in re.findall(r"`simulation\.(\w+)", first)]
+        elif first.startswith("`results."):
+            names += [f"{Results.__module__}:Results.{name}" for name in re.findall(r"`results\.(\w+)", first)]
         else:
             names += [f"gpu_bddc:{name}" for name in re.findall(r"`(\w+)", first)]
     return names
@@ -29,16 +33,14 @@ def documented_names():
 
 def test_every_name_in_the_manual_imports():
     names = documented_names()
-    assert len(names) >= 31
+    assert len(names) >= 60
     for name in [*names, "gpu_bddc:Case"]:
         assert resolve_name(name) is not None
 
 
-def test_results_have_what_the_manual_lists():
-    row = re.search(r"(?m)^\| `load_results.*? \| (.+) \|$", (ROOT / "docs/python.md").read_text())[1]
-    attributes = re.findall(r"`(\w+)", row)
-    assert len(attributes) >= 10
-    assert [name for name in attributes if not hasattr(Results, name)] == []
+def test_results_keep_what_was_released():
+    names = "summary case probes ecg iterations maps beats maps_after crossings times field points triangles"
+    assert [name for name in names.split() if not hasattr(Results, name)] == []
 
 
 @pytest.mark.parametrize("name", RELEASED["calls"])

@@ -112,6 +112,11 @@ def test_a_step_that_is_too_long_for_the_cell_model_gets_a_warning(keys, warns, 
     assert ("shorten time.step" in caplog.text) == ("a single luo-rudy-1991 cell" in caplog.text) == warns
 
 
+def test_newtons_usual_step_suits_a_single_cell(caplog):
+    check(case(cable("luo-rudy-1991"), time_step=0.02, model="bidomain", time_scheme="newton"))
+    assert "a single luo-rudy-1991 cell" not in caplog.text
+
+
 def test_the_step_is_tried_with_each_regions_parameters(caplog):
     check(
         cable("mitchell-schaeffer")

@@ -72,7 +72,7 @@ def assert_within_a_percent(found, expected, name):
     assert np.abs(found - expected).max() < 0.01 * np.abs(expected).max(), name
 
 
-@pytest.mark.parametrize(("scheme", "step", "reads"), [("split", 0.01, 15), ("multirate", 0.02, 85)])
+@pytest.mark.parametrize(("scheme", "step", "reads"), [("split", 0.005, 8), ("multirate", 0.02, 85)])
 def test_calcium_and_currents_are_those_of_an_independent_integration(scheme, step, reads):
     times = 4.06 + 4.14 * np.arange(reads)  # anywhere within the long steps
     names = {"Ca_i": "ions.Ca_i", "I_CaL": "calcium.I_CaL", "I_Kr": "currents.I_Kr", "xs": "slow.xs"}

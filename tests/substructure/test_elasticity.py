@@ -107,6 +107,21 @@ def test_rigid_modes_reach_a_third_level(cpu, clamped):
     assert error < 1e-7 and iterations <= 18
 
 
+@pytest.mark.parametrize(("boxes", "cells", "levels"), [((1, 1), 8, None), ((1, 1, 1), 2, None), ((12, 2), 4, 3)])
+def test_a_free_body_in_one_subdomain_cannot_turn(cpu, boxes, cells, levels):
+    """In the last case it is the second level that has only one."""
+    error, _ = error_and_iterations(cpu, boxes, False, cells=cells, levels=levels)
+    assert error < 1e-7
+
+
+@pytest.mark.parametrize("clamped", [False, True])
+def test_rigid_modes_of_a_clamped_body_get_a_warning(cpu, caplog, clamped):
+    points = np.indices((4, 4)).reshape(2, -1)
+    ids = np.flatnonzero(np.tile(points[0] > 0, 2) | (not clamped))
+    SubdomainMatrix.from_subdomains(cpu, [box_matrix([3, 3])[ids][:, ids]], [ids], nullspace=rigid_modes(points))
+    assert ("no null vector" in caplog.text) == clamped
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_the_elasticity_example(ranks):
