@@ -15,7 +15,7 @@ from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr, sparse_product
 from gpu_bddc.physics.scheme import PerStep
 from gpu_bddc.physics.step_sizes import StepSizes
-from gpu_bddc.physics.stepper import Forcing, skipped_work
+from gpu_bddc.physics.stepper import Forcing, Limits, skipped_work
 from gpu_bddc.physics.whole_steps import WholeSteps
 from gpu_bddc.substructure import SubdomainMatrix
 
@@ -151,9 +151,9 @@ class Multirate(WholeSteps):
         sizes = StepSizes(tissue, longer_steps, membrane.accuracy * membrane.millivolt)
         super().__init__(tissue, _ControlledImex(tissue), sizes)
 
-    def advance(self, event: int, until: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+    def advance(self, limits: Limits, forcing: Forcing, between: Callable[[int], None]) -> None:
         first = self.tick
-        super().advance(event, until, forcing, between)
+        super().advance(limits, forcing, between)
         for passed in range(first + 1, self.tick):
             between(passed)
 

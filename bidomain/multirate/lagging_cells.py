@@ -33,9 +33,11 @@ class LaggingCellReader(CellReader):
         rows["slope"][:] = slope
 
         # Gates are unstable backwards in time. So y(t - h) = 2 y(t) - y(t + h), which errs by h^2 y''.
-        before = cells.states.copy()
+        is_ahead = lag < 0
+        twice_before = 2 * cells.states
         cells.tile_kernel(self._tiled.cells.control)(time, 0.0, slots, xp.ones(cells.size // TILE, np.int32), 0)
-        cells.states[:] = xp.where(lag < 0, 2 * before - cells.states, cells.states)
+        for states, twice in zip(cells.states, twice_before):
+            xp.copyto(states, twice - states, where=is_ahead)
         cells["v"][:] = v
         return cells
 

@@ -223,19 +223,20 @@ class TiledTissue:
     def wake_all(self) -> None:
         self._to_wake = self._executor.indices(np.arange(self.tiling.tiles.size))
 
-    def advance(self, macro_step: MacroStep, between: Callable[[int], None]) -> None:
-        """The source is that of the macro step's first tick. Ends with the membrane's v up to date."""
-        for tick in range(macro_step.first, macro_step.end):
+    def advance(self, macro_step: MacroStep, ticks: range, between: Callable[[int], None]) -> None:
+        """Over these of its ticks. The source is that of its first. Ends with the membrane's v up to date."""
+        for tick in ticks:
             if tick > macro_step.first:
                 between(tick)
             if tick >= self._idle_until or self._to_wake is not None:
                 self._step_due_tiles(tick, macro_step)
             self._was_stimulated = macro_step.stimulated
-        self._kernels.sample(self._slot_of_site, self._age(macro_step.end), self._membrane.v)
+        self._kernels.sample(self._slot_of_site, self._age(ticks.stop), self._membrane.v)
 
-        # owed -= the integral of the source over the macro step
+    def deliver_source(self, macro_step: MacroStep) -> None:
+        """At its end: owed -= the integral of the source over it."""
         span = (macro_step.end - macro_step.first) * self._tick_length
-        for row, weight in zip(self.tiles.source, (span, span**2 / 2)) if self.tiles.source.size else ():
+        for row, weight in zip(self.tiles.source, (span, span**2 / 2)):
             self._executor.kernels.axpby(-weight, row, 1.0, self.tiles.owed)
 
     def _age(self, tick: int) -> float:

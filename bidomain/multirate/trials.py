@@ -49,7 +49,7 @@ class _Cables:
                 self._amplitude = amplitude
                 self._membrane.write("stimulus", amplitude * self._is_stimulated)
                 self._tiled.wake(np.flatnonzero(self._is_stimulated))
-            self._tiled.advance(MacroStep(begin, end, np.inf, stimulated=False), lambda tick: None)
+            self._tiled.advance(MacroStep(begin, end, np.inf, stimulated=False), range(begin, end), lambda tick: None)
         return self._membrane.v[self._shown]
 
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from gpu_bddc.errors import NumericalError
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import round_up_divide
-from gpu_bddc.physics.stepper import Forcing, ProbeSampler, Stepper, skipped_work
+from gpu_bddc.physics.stepper import Forcing, Limits, ProbeSampler, Stepper, skipped_work
 
 from ..demands import Demands
 from ..elliptic import Elliptic
@@ -39,6 +39,7 @@ class MultirateMonodomain(Stepper):
         super().__init__(tissue)
         self._tissue = tissue
         self._longest = tissue.case.time.most_ticks
+        self._open: MacroStep | None = None
         has_source = stiffness is not None
         stiffness = tissue.stiffness("monodomain") if stiffness is None else stiffness
         self._tiled = TiledTissue(tissue.membrane, tissue.mass, stiffness, tissue.case.time, tissue.watch, has_source)
@@ -56,12 +57,25 @@ class MultirateMonodomain(Stepper):
     def begin(self, *arguments: Any, **counts: Any) -> None:
         super().begin(*arguments, **counts)
         self._tiled.is_running = False
+        self._open = None
 
     @property
     def cell_steps(self) -> float:
         return self._cell_steps + (self._tiled.mean_steps() if self._tiled.is_running else 0.0)
 
-    def advance(self, event: int, until: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+    def advance(self, limits: Limits, forcing: Forcing, between: Callable[[int], None]) -> None:
+        """A pause leaves the steps and the solves as they are, so that short calls give what a long one gives."""
+        macro_step = self._open = self._open or self._next_macro_step(limits, forcing)
+        first, last = self.tick, min(macro_step.end, limits.pause)
+        self._tiled.advance(macro_step, range(first, last), between)
+        if last == macro_step.end:
+            self._end(macro_step)
+        if last in limits or last // _TICKS_BETWEEN_CHECKS > first // _TICKS_BETWEEN_CHECKS:
+            self._require_finite()
+        self.steps += last - first
+        self.tick = last
+
+    def _next_macro_step(self, limits: Limits, forcing: Forcing) -> MacroStep:
         tick = self.tick
         was_running = self._tiled.is_running
         if not was_running:
@@ -69,15 +83,18 @@ class MultirateMonodomain(Stepper):
         if forcing.changed_sites is not None:
             self._notice(forcing.changed_sites, was_running and forcing.has_new_extracellular)
 
-        # The first macro step is one tick, since the probes' sharp parts are not known at its start.
+        # The first is one tick, since the probes' sharp parts are not known at its start.
         all_steps_end = (tick // self._longest + 1) * self._longest
-        room = int(min(event, all_steps_end, forcing.next_change)) - tick if was_running else 1
-        end = tick + self._choose(room, forcing)
-        self._take(MacroStep(tick, end, until, forcing.is_on), between)
-        if end == event or end // _TICKS_BETWEEN_CHECKS > tick // _TICKS_BETWEEN_CHECKS:
-            self._require_finite()
-        self.steps += end - tick
-        self.tick = end
+        room = int(min(limits.event, all_steps_end, forcing.next_change)) - tick if was_running else 1
+        return MacroStep(tick, tick + self._choose(room, forcing), limits.until, forcing.is_on)
+
+    @property
+    def is_paused(self) -> bool:
+        return self._open is not None
+
+    def end_macro_step(self) -> None:
+        assert self._open is not None
+        self._end(self._open._replace(end=self.tick))
 
     def _start(self) -> None:
         self._tiled.start(self.tick, self._detectors)
@@ -92,8 +109,8 @@ class MultirateMonodomain(Stepper):
             return room
         return _even_part(room, sqrt(8 * case.time.accuracy / _SHARPEST_LEAD) / case.time.step)
 
-    def _take(self, macro_step: MacroStep, between: Callable[[int], None]) -> None:
-        self._tiled.advance(macro_step, between)
+    def _end(self, macro_step: MacroStep) -> None:
+        self._open = None
 
     def _require_finite(self) -> None:
         if not isfinite(self._tissue.sites.space.norm(self._tissue.membrane.v)):
@@ -167,8 +184,9 @@ class MultirateBidomain(MultirateMonodomain):
     def _choose(self, room: int, forcing: Forcing) -> int:
         return 1 if forcing.is_extracellular else _even_part(room, self._correction.allowed)
 
-    def _take(self, macro_step: MacroStep, between: Callable[[int], None]) -> None:
-        super()._take(macro_step, between)
+    def _end(self, macro_step: MacroStep) -> None:
+        super()._end(macro_step)
+        self._tiled.deliver_source(macro_step)
         self._correction.update(macro_step.end)
 
     def probe_sampler(self, nodes: list[int | None]) -> ProbeSampler:

@@ -33,6 +33,14 @@ class Forcing(NamedTuple):
         )
 
 
+class Limits(NamedTuple):
+    """Three ticks that a stepper must not pass, or infinity."""
+
+    pause: int  # where the caller wants v. A macro step may stay open there.
+    event: float  # where a macro step must end
+    until: float  # where the step of every site must end
+
+
 class ProbeSampler(NamedTuple):
     """What a stepper knows of the probes at the ticks within a macro step."""
 
@@ -76,11 +84,17 @@ class Stepper(ABC):
         """As `Solvers.describe`."""
 
     @abstractmethod
-    def advance(self, event: int, until: float, forcing: Forcing, between: Callable[[int], None]) -> None:
-        """To the tick `event` at most. No site's step may pass the tick `until`.
+    def advance(self, limits: Limits, forcing: Forcing, between: Callable[[int], None]) -> None:
+        """Take a macro step, or go on with the open one. `between` gets each tick within it that needs a row."""
 
-        It calls `between` with each tick before the last at which the traces need a row.
-        """
+    @property
+    def is_paused(self) -> bool:
+        """Whether a macro step is open. v is that of `tick` all the same, but u_e is not."""
+        return False
+
+    def end_macro_step(self) -> None:
+        """The open one, at this tick."""
+        raise NotImplementedError
 
     @abstractmethod
     def restore(self, potentials: np.ndarray) -> None:

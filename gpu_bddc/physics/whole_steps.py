@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg.krylov import KrylovSolver
 from .model import Model
 from .step_sizes import StepSizes
-from .stepper import Forcing, Stepper
+from .stepper import Forcing, Limits, Stepper
 
 
 class Scheme(Protocol):
@@ -36,9 +36,9 @@ class WholeSteps(Stepper):
     def describe(self) -> dict[str, Any]:
         return self.model.solvers.describe(self.scheme.solver)
 
-    def advance(self, event: int, until: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+    def advance(self, limits: Limits, forcing: Forcing, between: Callable[[int], None]) -> None:
         model = self.model
-        room = 1 if forcing.is_on else min(event, forcing.next_change) - self.tick
+        room = 1 if forcing.is_on else min(*limits, forcing.next_change) - self.tick
         ticks = self._sizes.choose(min(room, self.allowed))
         step = ticks * self.tick_length
         self.scheme.advance(self.time, step)

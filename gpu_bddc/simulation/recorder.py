@@ -141,11 +141,11 @@ class Recorder:
             self.flush()
 
     def flush(self) -> None:
-        """Rows after the last whole one, which only a failure leaves, are dropped."""
-        while self._between[-1:] == [len(self._pending) - 1]:
-            self._between.pop()
-            self._pending.pop()
+        """Up to the last whole row."""
         count = len(self._pending)
+        between = list(self._between)
+        while between[-1:] == [count - 1]:
+            count = between.pop()
         if not count:
             return
 
@@ -156,16 +156,21 @@ class Recorder:
             rows[:, -electrodes:] = self._executor.to_host(self._electrodes[:count])
         rows = self._comm.sum_array(rows) + 0.0  # -0 becomes 0
         rows[:, self._unmeasured] = np.nan
-        rows[:, :2] = self._pending
+        rows[:, :2] = self._pending[:count]
         sharp = self._sharp_parts(rows)
 
-        between = self._between
-        self._pending = []
-        self._between = []
+        self._keep_rows_from(count)
         with self._comm.together():
             if self._comm.is_root:
                 self.traces.add(self._filled(rows, sharp, between) if between else rows)
                 self._last_sharp = sharp[-1:]
+
+    def _keep_rows_from(self, first: int) -> None:
+        """Those of an open macro step."""
+        self._pending = self._pending[first:]
+        self._between = list(range(len(self._pending)))
+        for samples in filter(None, [self._sharp, self._of_cells]) if self._pending else ():
+            samples.batch[: len(self._pending)] = samples.batch[first : first + len(self._pending)].copy()
 
     def _sharp_parts(self, rows: np.ndarray) -> np.ndarray:
         """Where v is known at every tick, the cells' variables are known in full."""

@@ -14,7 +14,7 @@ from ..linalg.backend import Array
 from ..physics.model import Field
 from ..physics.scheme import Problem
 from ..physics.state import State, Variables
-from ..physics.stepper import Forcing
+from ..physics.stepper import Forcing, Limits
 from .clock import first_tick
 from .crossings import Crossings
 from .failures import explained
@@ -88,7 +88,7 @@ class Simulation:
         if self.has_time:
             self.recorder.begin()
         else:
-            self.stepper.advance(1, 1, self._forcing(), lambda tick: None)
+            self.stepper.advance(Limits(1, 1, 1), self._forcing(), lambda tick: None)
 
     def go_on(self, tick: int, potentials: np.ndarray | None, **counts: Any) -> None:
         """From this tick, with the membrane and the crossings as they are. `counts` are those of `Stepper.begin`."""
@@ -125,7 +125,7 @@ class Simulation:
             raise InputError("model 'laplace' has no time to advance: it is solved already")
         target = self.end if duration is None else self._target(duration)
         for source in self.sources:
-            source.prepare(target)
+            source.prepare(target + self.case.time.most_ticks)  # where an open macro step may end
 
         self._failure = "was interrupted within a step"
         try:
@@ -163,7 +163,7 @@ class Simulation:
         dues = [each.next_due(tick) for each in self.observers]
         last = self.end if tick < self.end else inf
         until = min([last, *(due for each, due in zip(self.observers, dues) if each.synchronises)])
-        self._step(int(min(target, until, *dues)), until)
+        self._step(Limits(target, min([until, *dues]), until))
 
         tick = self.tick
         if self.crossings.are_due(tick) and (tick == until or self.stepper.all_steps_have_ended()):
@@ -179,18 +179,25 @@ class Simulation:
     def _forcing(self) -> Forcing:
         return reduce(Forcing.joined, [source.apply(self.tick) for source in self.sources])
 
-    def _step(self, event: int, until: float) -> None:
+    def _step(self, limits: Limits) -> None:
         model = self.model
         try:
             with model.watch("right-hand sides"):  # and whatever else the scheme does not name
                 forcing = self._forcing()
                 self.crossings.notice(forcing)
-                self.stepper.advance(event, until, forcing, self.recorder.record_between)
+                self.stepper.advance(limits, forcing, self.recorder.record_between)
         except NumericalError as error:
             failed, cause = self.stepper.fault() or (self.tick, None)
             stimulated = any(source.was_on(failed) for source in self.sources)
             raise explained(error, model, cause, failed * self.case.time.step, stimulated) from error
-        with model.watch("probes and maps"):
+        if not self.stepper.is_paused:
+            with model.watch("probes and maps"):
+                self.recorder.record()
+
+    def _end_macro_step(self) -> None:
+        """For whoever needs u_e or the traces up to this tick."""
+        if self.stepper.is_paused and not self._failure:
+            self.stepper.end_macro_step()
             self.recorder.record()
 
     def collect_crossings(self) -> None:
@@ -200,6 +207,7 @@ class Simulation:
 
     def synchronise(self) -> None:
         """Make the cells' states and the crossings those of this tick."""
+        self._end_macro_step()
         self.stepper.synchronise()
         self.collect_crossings()
 
@@ -232,7 +240,7 @@ class Simulation:
         return self._order.points(self.state.variables.grid_of(name))
 
     def get(self, name: str) -> np.ndarray:
-        """A new array (nodes,), whole on every rank, with NaN where there is no such variable. It changes nothing."""
+        """A new array (nodes,), whole on every rank, with NaN where there is no such variable."""
         return self._order.whole(self._read(name))
 
     def set(self, name: str, values: Any) -> None:
@@ -257,11 +265,13 @@ class Simulation:
         self._write(name, own)
 
     def _read(self, name: str) -> Field:
-        self.state.variables.find(name)
+        if self.state.variables.find(name).potential in ("ue", "ui"):
+            self._end_macro_step()
         return self.state.read([name])[name]
 
     def _write(self, name: str, values: Array) -> None:
         self._require_sound()
+        self._end_macro_step()
         self.state.write(name, values)
 
     @property
@@ -275,9 +285,11 @@ class Simulation:
     @property
     def probes(self) -> Table:
         """The columns of probes.csv so far."""
+        self._end_macro_step()
         return self.recorder.table("probes")
 
     @property
     def ecg(self) -> Table:
         """The columns of ecg.csv so far."""
+        self._end_macro_step()
         return self.recorder.table("ecg")

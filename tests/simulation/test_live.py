@@ -30,10 +30,9 @@ def live(study, **options):
 
 @each_scheme
 def test_pieces_with_reads_between_them_give_the_run_and_so_does_a_reset(model, scheme, simulate):
-    whole = simulate(strip(model, scheme).model_dump())
-    tolerance = 0.02 if scheme == "multirate" and model != "monodomain" else 1e-4
+    whole = simulate(strip(model, scheme, output_every=6).model_dump())
     with live(strip(model, scheme)) as simulation:
-        for _ in range(2):
+        for tolerance in (1e-7, 0.02 if scheme == "multirate" else 1e-4):  # a solver keeps its guesses
             for _ in range(20):
                 simulation.advance(0.3)
                 assert np.isfinite(simulation.get("w")).all() and simulation.maps
@@ -79,6 +78,28 @@ def test_a_gpus_graphs_follow_a_change_of_parameters(model, scheme):
             simulation.advance(0.25)
             found.append([simulation.get("v"), simulation.get("w"), simulation.maps["activation"]])
     np.testing.assert_allclose(*found, atol=0.05 if scheme == "multirate" else 1e-5)
+
+
+def test_u_e_and_the_traces_are_up_to_date_within_a_macro_step(tmp_path):
+    """The plain scheme's u_e at the same v is the truth."""
+    study = strip("bidomain", "multirate", output_fields=["v", "w"], time_accuracy=0.1)
+    with (
+        live(study, out=tmp_path) as simulation,
+        live(strip("bidomain", "split", time_step=1e-5, stimulus=[])) as plain,
+    ):
+        paused = 0
+        for number in range(38):
+            simulation.advance(0.15)
+            if number % 3 == 0:
+                paused += simulation.stepper.is_paused
+                plain.set("v", simulation.get("v"))
+                plain.advance(1e-5)
+                np.testing.assert_allclose(simulation.get("ue"), plain.get("ue"), atol=0.1)
+        assert paused > 3 and simulation.probes["time_ms"][-1] == pytest.approx(5.7)
+    with live(study) as unbroken:
+        unbroken.advance(5.7)
+        for name, trace in load_results(tmp_path).probes.items():
+            np.testing.assert_allclose(trace, unbroken.probes[name], atol=0.01 * np.ptp(trace), err_msg=name)
 
 
 def test_the_maps_are_up_to_date_within_a_long_step():
