@@ -1,4 +1,4 @@
-"""Each hot kernel's share of the read bandwidth of one core, and the bytes that an iteration moves."""
+"""Each hot kernel's fraction of the read bandwidth of one core, and the bytes that an iteration moves."""
 
 import time
 from collections.abc import Callable

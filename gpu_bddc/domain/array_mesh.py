@@ -63,19 +63,24 @@ class Mesh:
     def _element_count(self) -> int:
         return sum(map(len, self.cells.values()))
 
-    def _in_turn(self, given: Any, what: str) -> np.ndarray:
+    def _in_turn(self, given: Any, what: str, dimensions: int) -> np.ndarray:
+        """A row for each element or node. A row has so many `dimensions`, and a single one stands for all elements."""
+
+        def rows(values: Any, count: int) -> np.ndarray:
+            values = _numbers(values, what)
+            return np.broadcast_to(values, (count, *values.shape)) if values.ndim == dimensions else values
+
         if not isinstance(given, Mapping):
-            return _numbers(given, what)
-        parts = {kind: _numbers(values, what) for kind, values in given.items()}
-        wanted = {kind: (len(nodes),) for kind, nodes in self.cells.items()}
-        if {kind: part.shape[:1] for kind, part in parts.items()} != wanted or len(
-            {each.shape[1:] for each in parts.values()}
-        ) > 1:
-            raise InputError(f"the mesh's {what} need a like row for each element of each kind in its cells")
-        return np.concatenate([parts[kind] for kind in self.cells])
+            return rows(given, self._element_count)
+        parts = [rows(given[kind], len(nodes)) for kind, nodes in self.cells.items() if kind in given]
+        counts = [len(nodes) for nodes in self.cells.values()]
+        fit = [part.shape for part in parts] == [(count, *parts[0].shape[1:]) for count in counts if parts]
+        if given.keys() != self.cells.keys() or not fit:
+            raise InputError(f"the mesh's {what} need an entry for each kind in its cells, with {counts} like rows")
+        return np.concatenate(parts)
 
     def _tags(self, given: Any) -> np.ndarray:
-        tags = self._in_turn(given, "tags")
+        tags = self._in_turn(given, "tags", 0)
         if tags.shape not in ((self._element_count,), (self._element_count, 1)):
             raise InputError(f"the mesh has {self._element_count} elements, but its tags have the shape {tags.shape}")
         if not _are_whole(tags):
@@ -84,9 +89,7 @@ class Mesh:
 
     def _add_directions(self, role: str, given: Any) -> None:
         """As many rows as both elements and nodes count as the elements'."""
-        vectors = self._in_turn(given, f"{role}s").astype(float)
-        if vectors.ndim == 1 and len(vectors) in (2, 3):
-            vectors = np.broadcast_to(vectors, (self._element_count, len(vectors)))
+        vectors = self._in_turn(given, f"{role}s", 1).astype(float)
         if vectors.shape[1:] not in ((2,), (3,)) or len(vectors) not in (self._element_count, len(self.points)):
             counts = f"{self._element_count} elements or {len(self.points)} nodes"
             raise InputError(f"the mesh's {role}s need one vector, or one for each of {counts}, not {vectors.shape}")
@@ -103,6 +106,8 @@ class Mesh:
 
     def put_into(self, case: Case) -> Case:
         """In place of the case's own. Its other keys of `mesh`, such as `refine`, hold for this one."""
+        if case.mesh.file is None and case.mesh.unit not in (None, self.unit):
+            raise InputError(f"the case's mesh.unit is {case.mesh.unit:g} cm, but that of the mesh is {self.unit:g} cm")
         keys = case.mesh.model_dump(exclude=set(_KEYS_OF_A_SOURCE)) | {"unit": self.unit}
         return case.model_copy(update={"mesh": MeshTable.model_validate(keys).with_reader(self._whole)})
 

@@ -55,6 +55,10 @@ class Membrane:
         self.populations[number].free(parameter, values[self.sites[number]])
         self._forget_graphs()
 
+    @property
+    def changed_parameters(self) -> list[str]:
+        return sorted({name for population in self.populations for name in population.changed})
+
     def rearrange(self, sites: Sequence[np.ndarray]) -> None:
         """Put the cells of each population in the order of its new sites, which may repeat."""
         cell_of_site = np.zeros(self.space.size, np.int64)

@@ -70,7 +70,7 @@ class Relay(Protocol):
 
 class GraphCache(Protocol):
     def __call__(self, key: Hashable, work: Callable[..., None], *scalars: float) -> None:
-        """work(*scalars), which a GPU replays as graphs without calling it.
+        """work(*scalars), which a GPU captures as graphs, and then launches without calling it.
 
         For one key it must always call the same kernels on the same arrays. It may use mirrors, relays, `aside` and
         other such work, but may neither wait nor upload, nor allocate after its first time. It may hand its scalars to

@@ -124,8 +124,9 @@ class Simulation:
         if not self.has_time:
             raise InputError("model 'laplace' has no time to advance: it is solved already")
         target = self.end if duration is None else self._target(duration)
+        horizon = target if target <= self.end else target + self.case.time.most_ticks  # of an open macro step
         for source in self.sources:
-            source.prepare(target + self.case.time.most_ticks)  # where an open macro step may end
+            source.prepare(horizon)
 
         self._failure = "was interrupted within a step"
         try:
@@ -261,7 +262,7 @@ class Simulation:
     def set_local(self, name: str, values: Any) -> None:
         """As `set`, from a value for each of this rank's nodes, on its device or on the host."""
         with self.model.comm.together():
-            own = as_values(self.model.executor.xp, values, len(self.model.surface.numbers), name, "this rank's nodes")
+            own = as_values(self.model.executor.xp, values, len(self.model.surface.numbers), name, "nodes of this rank")
         self._write(name, own)
 
     def _read(self, name: str) -> Field:
@@ -285,11 +286,13 @@ class Simulation:
     @property
     def probes(self) -> Table:
         """The columns of probes.csv so far."""
-        self._end_macro_step()
-        return self.recorder.table("probes")
+        return self._traces("probes")
 
     @property
     def ecg(self) -> Table:
         """The columns of ecg.csv so far."""
+        return self._traces("ecg")
+
+    def _traces(self, name: str) -> Table:
         self._end_macro_step()
-        return self.recorder.table("ecg")
+        return self.recorder.table(name) if self.has_time else {}

@@ -72,7 +72,7 @@ def save_checkpoint(folder: Path, simulation: Simulation, frames: int, frame_per
     with state_file(path, simulation, format=CHECKPOINT_FORMAT, **attributes) as file:
         traces = {"marks": marks, "running": asdict(simulation.recorder.traces.running)}
         file.put("extent of traces", np.frombuffer(json.dumps(traces).encode(), np.uint8))
-        for name in sorted({name for population in model.membrane.populations for name in population.changed}):
+        for name in model.membrane.changed_parameters:
             write_on_sites(
                 file, model, f"parameters/{name}", simulation.state.read([name])[name].on_host(model.executor)
             )

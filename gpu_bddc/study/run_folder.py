@@ -1,5 +1,7 @@
 """The observers that write a simulation into its folder: frames, traces, saved states and checkpoints."""
 
+import os
+import weakref
 from contextlib import suppress
 from pathlib import Path
 
@@ -70,7 +72,7 @@ class RunFolder(Observer):
     synchronises = True
 
     def __init__(self, simulation: Simulation, folder: Path, resumes: bool = False) -> None:
-        self.folder = folder
+        self.folder = folder = folder.absolute()  # the caller may change its working directory
         self._simulation = simulation
         self._model = simulation.model
         case = simulation.case
@@ -112,9 +114,21 @@ class RunFolder(Observer):
         self._writer = ResultWriter(self.folder, self._model, grids, kept_frames)
         with self._model.comm.together():
             if self._model.comm.is_root:
+                self._mesh_file = os.open(self.folder / "mesh.h5", os.O_RDONLY)  # so that its inode is not used again
+                weakref.finalize(self, os.close, self._mesh_file)
                 self._traces = TraceFiles(self.folder, marks)
                 self._simulation.recorder.traces.sink = self._traces
         return _FrameWriter(self._simulation, self._writer, self._frames)
+
+    def _is_ours(self) -> bool:
+        """On the root. Any later run replaces the mesh."""
+        path = self.folder / "mesh.h5"
+        return path.exists() and os.path.samestat(os.fstat(self._mesh_file), path.stat())
+
+    def require_ours(self) -> None:
+        with self._model.comm.together():
+            if self._model.comm.is_root and not self._is_ours():
+                raise InputError(f"{self.folder} has been removed, or another run has taken it over")
 
     def next_due(self, tick: int) -> float:
         return self._checkpoints.after(tick)
@@ -143,11 +157,12 @@ class RunFolder(Observer):
     def abandon(self) -> None:
         """After an error, which other ranks may not know of."""
         with suppress(InputError):
-            if self._model.comm.is_root:
+            if self._model.comm.is_root and self._is_ours():
                 self._writer.write_index()
 
     def finish(self, setup_seconds: float, stepping_seconds: float) -> None:
         simulation = self._simulation
+        self.require_ours()
         if simulation.has_time:
             self._save_maps()
         self._writer.finish(summary_of(simulation, setup_seconds, stepping_seconds))

@@ -87,6 +87,8 @@ class Simulation(in_memory.Simulation):
     def _require_open(self) -> None:
         if self._is_closed:
             raise InputError("this simulation is closed, and can only be read")
+        if self.output:
+            self.output.require_ours()
 
     def _require_sound(self) -> None:
         self._require_open()
@@ -96,15 +98,23 @@ class Simulation(in_memory.Simulation):
         """Finish the folder, if there is one. The variables and the maps can still be read."""
         if self._failure:
             self._abandon()
-        if not self._is_closed and self.output:
-            with one_blas_thread():
-                self.output.finish(self._setup_seconds, self._stepping_seconds)
-        self._is_closed = True
+        try:
+            if self.output:
+                with one_blas_thread():
+                    self.output.finish(self._setup_seconds, self._stepping_seconds)
+        finally:
+            self._let_go()
 
     def _abandon(self) -> None:
-        if not self._is_closed and self.output:
+        if self.output:
             self.output.abandon()
+        self._let_go()
+
+    def _let_go(self) -> None:
+        """The observers refer back to it, which would keep its memory until Python next collects cycles."""
         self._is_closed = True
+        self.output = None
+        self.observers.clear()
 
     def __enter__(self) -> Self:
         return self

@@ -45,6 +45,8 @@ class StateWriter(Observer):
                 with self._simulation.model.watch("output"), state_file(self._folder / name, self._simulation):
                     pass
                 log.info("saved the state at %g ms as %s", self._simulation.time, self._folder / name)
+                if changed := self._simulation.model.membrane.changed_parameters:
+                    log.warning("%s keeps no parameters, so a run from it needs %s set again", name, ", ".join(changed))
 
     def warn_of_missed(self, last: int) -> None:
         if missed := [name for name, due in self._ticks.items() if due > last or 0 < due <= self._first]:

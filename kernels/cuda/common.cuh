@@ -4,7 +4,7 @@ typedef long long index_t;
 
 __device__ inline index_t entry() { return blockIdx.x * (index_t)blockDim.x + threadIdx.x; }
 
-// A number that changes between the replays of a graph lies on the device. Any other comes with the launch.
+// A number that changes between the launches of a graph lies on the device. Any other comes with the launch.
 struct Scalar {
     const double* address;
     double value;

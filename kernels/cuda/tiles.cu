@@ -59,9 +59,9 @@ extern "C" __global__ void track_crossings(index_t n, const double* v, double ti
 
 // One thread for each tile.
 extern "C" __global__ void plan(index_t tiles, int* due, double* limits, double* begun, double* steps, double* elapsed,
-                                double* state_steps, double* horizons, const double* indicator, const double* neighbour_indicator,
-                                double* count, const int* sweep_counts, const double* sweep_horizons, double bound,
-                                Scalar now, double most) {
+                                double* state_steps, double* horizons, const double* indicator,
+                                const double* neighbour_indicator, double* count, const int* sweep_counts,
+                                const double* sweep_horizons, double bound, Scalar now, double most) {
     const index_t tile = entry();
     if (tile >= tiles) return;
     const double tick = now;

@@ -74,6 +74,11 @@ def test_bad_arrays_are_refused_at_once(changes, words):
         Mesh(**{"points": SHEET.points, "cells": {"triangle": TRIANGLES}, "unit": "cm"} | changes)
 
 
+def test_a_second_unit_is_refused():
+    with pytest.raises(InputError, match="mesh.unit is 0.0001 cm"):
+        check(without_mesh(mesh={"unit": "um"}), mesh=Mesh(SHEET.points, {"triangle": TRIANGLES}, "cm"))
+
+
 def test_a_case_needs_a_mesh_from_somewhere():
     with pytest.raises(InputError, match="has no mesh"):
         check(without_mesh())

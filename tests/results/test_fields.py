@@ -56,7 +56,7 @@ def mixed(tmp_path):
         "wedge": [[1, 2, 9, 5, 6, 10]],
         "line": [[8, 11], [11, 12]],
     }
-    mesh = Mesh(points, elements, "0.01 cm", tags=[1, 2, 3, 4, 4], fibres=[1, 0, 0])
+    mesh = Mesh(points, elements, "0.01 cm", tags=dict(zip(elements, range(1, 5))), fibres=[1, 0, 0])
     tables = tissue(model="monodomain") | {"mesh": {"cross_section": 1e-4}, "fibres": {}, "output": {"every": 1}}
     return run(tables, tmp_path / "mixed", mesh=mesh, executor="cpu"), elements
 

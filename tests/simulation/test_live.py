@@ -186,10 +186,30 @@ def test_a_checkpoint_keeps_the_parameters_that_were_set(scheme, tmp_path):
             resumed.reset()
 
 
+def test_the_folder_stays_the_one_that_was_named_and_is_left_to_a_later_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first = live(tissue(), out="shared")
+    monkeypatch.chdir(tmp_path / "shared/frames")
+    first.advance(1)
+    with live(tissue(), out=tmp_path / "shared", overwrite=True) as second:
+        second.advance(0.5)
+        for use in (lambda: first.advance(1), first.reset, first.close):
+            with pytest.raises(InputError, match="taken it over"):
+                use()
+    assert len(load_results(tmp_path / "shared").probes["time_ms"]) == 11
+
+
+def test_a_saved_state_says_that_it_lacks_the_parameters_that_were_set(tmp_path, caplog):
+    with live(case(tissue(), output_states=[0.1]), out=tmp_path) as simulation:
+        simulation.set("g", 1)
+        simulation.advance(0.1)
+    assert "needs cell.g set again" in caplog.text
+
+
 def test_a_laplace_case_is_solved_at_once():
     ends = [plane(0) | {"voltage": 0}, plane(0.12) | {"voltage": 12}]
     with live({"model": "laplace", "mesh": tissue()["mesh"], "stimulus": ends}) as simulation:
-        assert simulation.names == ["ue"]
+        assert simulation.names == ["ue"] and simulation.maps == simulation.probes == simulation.ecg == {}
         for _ in range(2):
             np.testing.assert_allclose(simulation.get("ue"), 100 * simulation.points[:, 0], atol=1e-6)
             simulation.reset()
