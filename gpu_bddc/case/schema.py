@@ -99,6 +99,7 @@ class MeshTable(Table):
     lost_junctions: Fraction = 0.0
     seed: Seed = 0
     extracellular_tags: Tags = [0]
+    checksum: str | None = None  # of a mesh in memory, by which case.json knows it again
     _reader: Callable[[], Mesh] | None = PrivateAttr(None)
 
     @model_validator(mode="after")

@@ -1,5 +1,6 @@
 """A mesh from the caller's own arrays, which then takes the same way as one from a file."""
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ from pydantic import ValidationError
 
 from ..case.schema import Case, MeshTable
 from ..errors import InputError, one_line
-from ..linalg.comm import SERIAL
+from ..linalg.comm import SERIAL, Communicator
 from ..mesh import mesh as meshes
 from ..mesh.formats.mesh_slices import checked
 from ..mesh.formats.xdmf import TOPOLOGIES
@@ -18,7 +19,7 @@ _KEYS_OF_A_SOURCE = ("shape", "file", "size", "elements", "cells", "cell_size", 
 
 
 class Mesh:
-    """It copies its arrays. Under MPI every rank makes one, and the first rank's counts.
+    """It copies its arrays. Under MPI the first rank's counts, and the others need none.
 
     points   (nodes, 1 to 3)
     cells    {kind: (elements, nodes of one)}, with meshio's names, VTK's order, and nodes that count from 0
@@ -104,12 +105,27 @@ class Mesh:
             whole.set_column(name, values.copy())
         return checked(whole, "the mesh", SERIAL)
 
-    def put_into(self, case: Case) -> Case:
-        """In place of the case's own. Its other keys of `mesh`, such as `refine`, hold for this one."""
-        if case.mesh.file is None and case.mesh.unit not in (None, self.unit):
-            raise InputError(f"the case's mesh.unit is {case.mesh.unit:g} cm, but that of the mesh is {self.unit:g} cm")
-        keys = case.mesh.model_dump(exclude=set(_KEYS_OF_A_SOURCE)) | {"unit": self.unit}
-        return case.model_copy(update={"mesh": MeshTable.model_validate(keys).with_reader(self._whole)})
+    def _checksum(self) -> str:
+        arrays = {"points": self.points, **self.cells, **self._of_elements, **self._of_nodes}
+        digest = hashlib.sha256(repr({name: each.shape for name, each in arrays.items()}).encode())
+        for each in arrays.values():
+            digest.update(np.ascontiguousarray(each).data.cast("B") if each.size else b"")
+        return digest.hexdigest()
+
+
+def with_mesh(case: Case, mesh: Mesh | None, comm: Communicator) -> Case:
+    """The root's `mesh` in place of the case's own, whose other keys hold for it, such as `refine`. Collective."""
+    keys = comm.broadcast({"unit": mesh.unit, "checksum": mesh._checksum()} if mesh and comm.is_root else None)
+    if keys is None:
+        if comm.any(mesh is not None):
+            raise InputError("it is the first rank's `mesh` that counts, and that rank has none")
+        return case
+
+    table = case.mesh
+    if not (table.file or table.checksum) and table.unit not in (None, keys["unit"]):
+        raise InputError(f"the case's mesh.unit is {table.unit:g} cm, but that of the mesh is {keys['unit']:g} cm")
+    table = MeshTable.model_validate(table.model_dump(exclude=set(_KEYS_OF_A_SOURCE)) | keys)
+    return case.model_copy(update={"mesh": table.with_reader(mesh._whole) if mesh else table})
 
 
 def _numbers(given: Any, what: str) -> np.ndarray:

@@ -110,8 +110,8 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
 
 
 def _slice_of_source(table: MeshTable, comm: Communicator) -> Mesh:
-    if table.reader:
-        return dealt(table.reader() if comm.is_root else None, comm)
+    if table.checksum and comm.broadcast(table.reader is not None):
+        return dealt(table.reader() if table.reader and comm.is_root else None, comm)
     if table.file is None:
         raise InputError("the case has no mesh: give mesh.shape or mesh.file, or in Python the argument `mesh`")
     return read_mesh(table.file, comm)

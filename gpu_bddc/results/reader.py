@@ -3,6 +3,7 @@
 import json
 import logging
 from functools import cached_property
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,10 @@ from .storage import check_format
 from .topology import blocks_of
 
 log = logging.getLogger("gpu_bddc")
+
+
+class _NoSuchFrame(InputError, IndexError):
+    """Callers have caught this as an IndexError."""
 
 
 class Results:
@@ -141,10 +146,12 @@ class Results:
 
     def _chosen_frame(self, frame: int | None, time: float | None) -> int | None:
         """A front would be smeared between two frames, so the nearest stands for a time."""
+        if not isinstance(frame, Integral | None) or not isinstance(time, Real | None) or None not in (frame, time):
+            raise InputError("give either one frame by its number, or one `time=` in ms")
+        if frame is not None and not -len(self._frames) <= frame < len(self._frames):
+            raise _NoSuchFrame(f"there is no frame {frame}: there are {len(self._frames)}, which count from 0")
         if time is None:
             return frame
-        if frame is not None:
-            raise InputError("give a frame or a time, not both")
         times = self.times
         step = self.case["time"]["step"]
         if not (len(times) and times[0] - step <= time <= times[-1] + step):
@@ -173,6 +180,8 @@ class Results:
         return {block.kind: block.data["tag"] for block in self._blocks(field)}
 
     def _blocks(self, field: str) -> list[Block]:
+        if field not in ("v", "ue", "ui", *self.fields):
+            raise InputError(f"the results have no field {field!r}; they have {self.fields}")
         name = self.grid_of(field)
         with self._open("mesh.h5") as mesh:
             kind, topology, tags = mesh.attrs[name], mesh[name]["topology"][()], mesh[name]["tag"][()]

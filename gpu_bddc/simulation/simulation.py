@@ -80,7 +80,7 @@ class Simulation:
 
     def _begin(self, phases: np.ndarray | None, potentials: np.ndarray | None) -> None:
         self.first_tick = self._start.tick if self._start else 0
-        self.end = first_tick(self.case.time.end, self.case.time.step)
+        self._lift_stop(self.first_tick)
         self._failure: str | None = None
         self.model.solvers.restart_counts()
         self.crossings.begin(phases)
@@ -89,6 +89,11 @@ class Simulation:
             self.recorder.begin()
         else:
             self.stepper.advance(Limits(1, 1, 1), self._forcing(), lambda tick: None)
+
+    def _lift_stop(self, tick: int) -> None:
+        """The quiet that `stop` waits for counts from this tick."""
+        self.end = first_tick(self.case.time.end, self.case.time.step)
+        self._last_change = tick
 
     def go_on(self, tick: int, potentials: np.ndarray | None, **counts: Any) -> None:
         """From this tick, with the membrane and the crossings as they are. `counts` are those of `Stepper.begin`."""
@@ -147,6 +152,7 @@ class Simulation:
         wanted = float(duration) + (wanted if its_tick == self.tick else self.time)
         target = max(first_tick(wanted, step), self.tick)
         self._wanted = wanted, target
+        self._lift_stop(self._last_change)
         if self.tick <= self.end < target:
             self._warn_of_a_late_clock(wanted)
         return target
@@ -169,7 +175,7 @@ class Simulation:
         tick = self.tick
         if self.crossings.are_due(tick) and (tick == until or self.stepper.all_steps_have_ended()):
             self.collect_crossings()
-            if may_stop and self._stop and tick < self.end and self._stop.holds(self.time, self.first_tick):
+            if may_stop and self._stop and tick < self.end and self._stop.holds(self.time, self._quiet_from):
                 log.info("the tissue is quiet, so the run ends at %g ms", self.time)
                 self.end = tick
         if tick in (until, self.end):
@@ -200,6 +206,10 @@ class Simulation:
         if self.stepper.is_paused and not self._failure:
             self.stepper.end_macro_step()
             self.recorder.record()
+
+    @property
+    def _quiet_from(self) -> int:
+        return max(self.first_tick, self._last_change)
 
     def collect_crossings(self) -> None:
         with self.model.watch("probes and maps"):
@@ -235,6 +245,13 @@ class Simulation:
         points = self._order.points(self.model.surface.name)
         points.flags.writeable = False
         return points
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """The mesh's node at each of the `points`, for a selection. In tissue that is its own place."""
+        surface = self.model.surface
+        nodes = self._order.whole(surface.field(self.model.sites.nodes.astype(float)))
+        return np.where(np.isnan(nodes), np.arange(surface.size), nodes).astype(np.int64)
 
     def points_of(self, name: str) -> np.ndarray:
         """The same for any variable. Only EMI's `ue` and `ui` have other points."""
@@ -274,6 +291,7 @@ class Simulation:
         self._require_sound()
         self._end_macro_step()
         self.state.write(name, values)
+        self._lift_stop(self.tick)
 
     @property
     def maps(self) -> dict[str, np.ndarray]:

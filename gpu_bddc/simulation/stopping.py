@@ -16,6 +16,6 @@ class StopWhenQuiet:
         self._not_before = last_pulse if stop.not_before is None else stop.not_before
 
     def holds(self, time: float, first_tick: int) -> bool:
-        """For a run that began at that tick, and whose crossings have just been collected. Collective."""
+        """For a run that began or was changed at that tick, with its crossings just collected. Collective."""
         since = max(self._crossings.latest(self._watched), self._not_before, first_tick * self._step)
         return time - since >= self._quiet_for

@@ -164,10 +164,11 @@ class RunFolder(Observer):
         simulation = self._simulation
         self.require_ours()
         if simulation.has_time:
-            self._save_maps()
+            self.save_maps()
         self._writer.finish(summary_of(simulation, setup_seconds, stepping_seconds))
 
-    def _save_maps(self) -> None:
+    def save_maps(self) -> None:
+        """With the beats, the crossings and the last checkpoint."""
         simulation = self._simulation
         crossings = simulation.crossings
         maps = simulation.map_maker

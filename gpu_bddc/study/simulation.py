@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -120,8 +121,16 @@ class Simulation(in_memory.Simulation):
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
-        """After an exception, which may be this rank's alone, the folder stays as that of a run that was stopped."""
-        self.close() if error is None else self._abandon()
+        """After an exception there is no summary. Nor are there maps on several ranks, of which some may not know."""
+        if error is None:
+            self.close()
+            return
+        is_sound = self.has_time and not self._failure
+        if self.output and is_sound and self.model.comm.size == 1:
+            with suppress(InputError), one_blas_thread():
+                self.output.require_ours()
+                self.output.save_maps()
+        self._abandon()
 
 
 def _is_to_be_resumed(folder: Path, case: Case, resume: bool, overwrite: bool, comm: Communicator) -> bool:

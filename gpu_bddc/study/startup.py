@@ -13,7 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..case.schema import Case
 from ..case.toml_file import load_case
-from ..domain.array_mesh import Mesh
+from ..domain.array_mesh import Mesh, with_mesh
 from ..domain.device_memory import REMEDY, Load, peak_load
 from ..errors import InputError
 from ..linalg import Communicator, Executor, world
@@ -29,13 +29,17 @@ CaseLike = Case | str | Path | Mapping[str, Any]
 
 def loaded(case: CaseLike, comm: Communicator, mesh: Mesh | None = None) -> Case:
     """Collective."""
+    if not isinstance(comm, Communicator):
+        raise InputError("`comm` must be a gpu_bddc.linalg.Communicator; Communicator(comm) wraps one of mpi4py's")
     with comm.together():
         if not isinstance(case, Case | str | PathLike | Mapping):
             raise InputError(f"a case is a path, a dict of tables or what load_case gives, not {case!r:.60}")
         if not isinstance(mesh, Mesh | None):
             raise InputError(f"`mesh` must be a gpu_bddc.Mesh, not {mesh!r:.60}")
         case = case if isinstance(case, Case) else load_case(case)
-        return _with_electrodes_of_file(mesh.put_into(case) if mesh else case)
+    case = with_mesh(case, mesh, comm)
+    with comm.together():
+        return _with_electrodes_of_file(case)
 
 
 def _with_electrodes_of_file(case: Case) -> Case:

@@ -79,6 +79,16 @@ def test_a_second_unit_is_refused():
         check(without_mesh(mesh={"unit": "um"}), mesh=Mesh(SHEET.points, {"triangle": TRIANGLES}, "cm"))
 
 
+def test_a_run_without_a_checkpoint_starts_again_only_on_the_same_arrays(tmp_path):
+    def resumed(points):
+        return Simulation(without_mesh(), Mesh(points, {"triangle": TRIANGLES}, "cm"), tmp_path, resume=True)
+
+    resumed(SHEET.points).advance(1)
+    with pytest.raises(InputError, match="a run of another case"):
+        resumed(2 * SHEET.points)
+    assert resumed(SHEET.points).time == 0
+
+
 def test_a_case_needs_a_mesh_from_somewhere():
     with pytest.raises(InputError, match="has no mesh"):
         check(without_mesh())
@@ -118,12 +128,12 @@ def test_a_bad_list_is_refused(selection, words):
 
 
 ON_RANKS = """
-import numpy as np, gpu_bddc
+from gpu_bddc.linalg import world
 from tests.domain.test_arrays import *
 mesh = Mesh(SHEET.points, {"triangle": TRIANGLES}, "cm", tags={"triangle": TAGS}, fibres=SHEET.points + 1)
 stimulus = {"nodes": range(40), "current": 1e5, "duration": 1}
 tables = without_mesh(stimulus=[stimulus], region=[{"elements": range(90, 120), "sigma_i": 0.1}], solver={"rtol": 1e-9})
-run(tables, sys.argv[1], executor="cpu", threads=1, mesh=mesh)
+run(tables, sys.argv[1], executor="cpu", threads=1, mesh=mesh if world().rank != 1 else None)
 """
 
 

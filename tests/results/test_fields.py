@@ -45,6 +45,12 @@ def test_a_field_at_a_time_is_a_frame_and_says_when_it_is_only_the_nearest(simul
         results.field("v", time=3)
 
 
+@pytest.mark.parametrize("choice", [{"frame": 3}, {"frame": 2.0}, {"time": "1 ms"}, {"frame": 1, "time": 1}])
+def test_a_bad_choice_of_frame_is_refused(simulate, choice):
+    with pytest.raises(InputError, match="no frame 3|either one frame"):
+        simulate(tissue((4,))).field("v", **choice)
+
+
 @pytest.fixture
 def mixed(tmp_path):
     """A cube with a pyramid on it, a wedge beside it, a rod, and a node of no element."""

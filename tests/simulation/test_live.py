@@ -206,6 +206,44 @@ def test_a_saved_state_says_that_it_lacks_the_parameters_that_were_set(tmp_path,
     assert "needs cell.g set again" in caplog.text
 
 
+def test_a_set_after_the_quiet_has_ended_the_run_starts_it_again():
+    with live(strip("monodomain", "split", stimulus=[], time_end=100, stop={"quiet_for": 8})) as simulation:
+        simulation.advance()
+        assert 8 <= simulation.time <= 13
+        simulation.set("v", 80 * (simulation.points[:, 0] < 0.055))
+        simulation.advance()
+        assert 8 <= simulation.time - simulation.maps["activation"].max() <= 13
+
+
+def test_an_exception_of_the_user_costs_neither_the_maps_nor_the_checkpoint(tmp_path):
+    with (
+        pytest.raises(InputError, match="no variable"),
+        live(case(tissue(), output_checkpoint_every=9), out=tmp_path) as simulation,
+    ):
+        simulation.advance(1)
+        simulation.get("typo")
+    results = load_results(tmp_path)
+    assert np.isfinite(results.maps["activation"]).any() and not results.summary
+    assert live(tissue(), out=tmp_path, resume=True).time == pytest.approx(1)
+
+
+def test_in_emi_a_selection_takes_the_nodes_of_points():
+    study = strip("emi", "split", stimulus=[])
+    points, nodes = (getattr(live(study), name) for name in ("points", "nodes"))
+    chosen = points[:, 0] < 0.004
+    found = []
+    for selection in ({"nodes": nodes[chosen]}, {"box": {"min": [0, 0, 0], "max": [0.004, 1, 1]}}):
+        simulation = live(strip("emi", "split", stimulus=[selection | {"current": 400, "duration": 1}]))
+        simulation.advance(0.1)
+        found.append(simulation.get("v"))
+    assert np.array_equal(*found)
+
+
+def test_a_communicator_of_another_kind_is_refused():
+    with pytest.raises(InputError, match="wraps one of mpi4py's"):
+        live(tissue(), comm="world")
+
+
 def test_a_laplace_case_is_solved_at_once():
     ends = [plane(0) | {"voltage": 0}, plane(0.12) | {"voltage": 12}]
     with live({"model": "laplace", "mesh": tissue()["mesh"], "stimulus": ends}) as simulation:
