@@ -16,7 +16,6 @@ class LaggingCellReader(CellReader):
     def __init__(self, membrane: Membrane, sites: np.ndarray, tiled: TiledTissue) -> None:
         super().__init__(membrane, sites)
         self._tiled = tiled
-        self._slot_of_site = self._executor.indices(tiled.tiling.slot_of_site)
 
     def _copied(self, chosen: Chosen, time: float) -> Population:
         cells = super()._copied(chosen, time)
@@ -24,7 +23,7 @@ class LaggingCellReader(CellReader):
             return cells
 
         xp = self._executor.xp
-        v, slope, lag = self._tiled.lines_and_lags(self._slot_of_site.take(chosen.sites), time)
+        v, slope, lag = self._tiled.lines_and_lags(chosen.sites, time)
         slots = self._executor.zeros(len(SLOT_ROWS), cells.size)
         rows = dict(zip(SLOT_ROWS, slots))
         rows["time left"][:] = rows["substep"][:] = xp.abs(lag)
@@ -44,7 +43,7 @@ class LaggingCellReader(CellReader):
     def take_back_states(self, time: float) -> None:
         """In the run itself, those that stand after this time. The reader must have all sites."""
         for chosen in self._chosen:
-            *_, lag = self._tiled.lines_and_lags(self._slot_of_site.take(chosen.sites), time)
+            *_, lag = self._tiled.lines_and_lags(chosen.sites, time)
             population = self._membrane.populations[chosen.number]
             for name, states in zip(population.model.states, self._copied(chosen, time).states):
                 values = self._membrane.space.zeros()

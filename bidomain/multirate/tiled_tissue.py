@@ -204,8 +204,9 @@ class TiledTissue:
         """Whether any of this rank's tiles is still in the first half of its step."""
         return bool((self.tiles.clocks.begun + self.tiles.clocks.step / 2 > tick).any())
 
-    def lines_and_lags(self, slots: Array, time: float) -> tuple[Array, Array, Array]:
-        """For these slots (n,): v at this time, its slope, and by how many ms the states lag behind that time."""
+    def lines_and_lags(self, sites: Array, time: float) -> tuple[Array, Array, Array]:
+        """For these sites (n,): v at this time, its slope, and by how many ms the states lag behind that time."""
+        slots = self._slot_of_site.take(sites)
         clocks = self.tiles.clocks
         lag = (round(time / self._tick_length) - clocks.begun - clocks.step / 2) * self._tick_length
         slope = self._rows["slope"].take(slots)
@@ -352,7 +353,6 @@ class TiledTissue:
         """Add the defect's charge to v, since `start` forgets it. It first diffuses alone, which makes it smooth."""
         tiles = self.tiles
         self._rebase(tick)
-        counts = tiles.clocks.count.copy()
         for array in (tiles.slots, tiles.source, tiles.clocks.neighbour_indicator):
             array.fill(0.0)
 
@@ -362,7 +362,6 @@ class TiledTissue:
             tiles.clocks.indicator.fill(0.0)
             self._kernels.plan(tick + number * self.longest, self.longest)
             self._diffuse(self.sweeps[-1], number * step, 0.0, 0.0)
-        tiles.clocks.count[:] = counts
 
         paid = self._membrane.space.zeros()
         self._kernels.sample(self._slot_of_site, _STEPS_TO_PAY_BACK * step, paid)
@@ -380,7 +379,7 @@ class TiledTissue:
         return self._comm.combine(found, lambda *both: min(filter(None, both), default=None))
 
     def mean_steps(self) -> float:
-        """Of the tiles, since `start`."""
+        """Of the tiles, since `start` and before `synchronise`."""
         tiles = self.tiling.tiles
         counts = self._executor.to_host(self.tiles.clocks.count)
         return tiles.comm.sum(float(counts[tiles.owned].sum())) / tiles.global_size

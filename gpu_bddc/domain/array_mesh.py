@@ -8,12 +8,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from ..case.schema import Case, MeshTable
-from ..errors import InputError, one_line
+from ..errors import InputError
 from ..linalg.comm import SERIAL, Communicator
 from ..mesh import mesh as meshes
 from ..mesh.formats.mesh_slices import checked
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.shapes import SHAPES, linear_kind
+from .nodal_values import real_numbers
 
 _KEYS_OF_A_SOURCE = ("shape", "file", "size", "elements", "cells", "cell_size", "tag_array", "surface_array")
 
@@ -129,13 +130,7 @@ def with_mesh(case: Case, mesh: Mesh | None, comm: Communicator) -> Case:
 
 
 def _numbers(given: Any, what: str) -> np.ndarray:
-    try:
-        values = np.asarray(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the mesh's {what} are no array: {one_line(error)}") from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"the mesh's {what} must be real numbers, not {given!r:.60}")
-    return values
+    return real_numbers(given, f"the mesh's {what}")
 
 
 def _are_whole(values: np.ndarray) -> bool:

@@ -2,10 +2,12 @@
 
 from math import isfinite
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, one_line
+from ..linalg.backend import Array
 from ..mesh.formats.tables import Rows
 
 
@@ -28,6 +30,17 @@ def nodal_values(value: float | list[float] | Path, name: str, count: int, of: s
         row = int(np.isfinite(numbers).argmin())
         raise InputError(f"{source} has {numbers[row]} in row {row} (counted from 0), which is not a finite number")
     return numbers
+
+
+def real_numbers(given: Any, what: str, xp: Any = np) -> Array:
+    """What a caller in Python has given, as an array of NumPy or of CuPy."""
+    try:
+        values = xp.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers: {one_line(error)}") from None
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"{what} must be real numbers, not {given!r:.60}")
+    return values
 
 
 def _read_array(path: Path) -> np.ndarray:

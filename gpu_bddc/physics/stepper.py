@@ -49,7 +49,7 @@ class ProbeSampler(NamedTuple):
 
 
 class Stepper(ABC):
-    """Each call of `advance` takes a *macro step*, after which the model's v and u_e are those of `tick`.
+    """Each call of `advance` takes a *macro step*, or pauses in one. At its end, v and u_e are those of `tick`.
 
     The cells' states and the detectors' rows may lag until `synchronise`. A checkpoint keeps `steps`, `cell_steps` and
     `allowed`, the most ticks in the next step. All methods are collective.

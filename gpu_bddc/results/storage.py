@@ -23,19 +23,26 @@ def check_format(version: Any, path: Path, newest: int = FORMAT) -> None:
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}; what was saved before is intact") from error
+
+
+@contextmanager
 def replacing(path: Path, sealed: bool = False) -> Iterator[Path]:
     """The path that is given then replaces `path`. A `sealed` file ends with its SHA-256, and is synced."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        yield partial
-        if sealed:
-            with partial.open("r+b") as file:
-                file.write(_digest(file, partial.stat().st_size))
-                file.flush()
-                os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}; what was saved before is intact") from error
+        with writing(path):
+            yield partial
+            if sealed:
+                with partial.open("r+b") as file:
+                    file.write(_digest(file, partial.stat().st_size))
+                    file.flush()
+                    os.fsync(file.fileno())
+            partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
@@ -48,9 +55,14 @@ def is_sealed(path: Path) -> bool:
 
 def _digest(file: BinaryIO, size: int) -> bytes:
     digest = hashlib.sha256()
-    for start in range(0, size, _BYTES_AT_ONCE):
-        digest.update(file.read(min(_BYTES_AT_ONCE, size - start)))
+    for piece in pieces(file, size):
+        digest.update(piece)
     return digest.digest()
+
+
+def pieces(file: BinaryIO, size: int) -> Iterator[bytes]:
+    """Its next `size` bytes."""
+    return (file.read(min(_BYTES_AT_ONCE, size - start)) for start in range(0, size, _BYTES_AT_ONCE))
 
 
 def write_text(path: Path, text: str) -> None:

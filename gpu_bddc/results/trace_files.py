@@ -8,13 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
 from .csv_files import csv_text, read_csv
 from .folder import TRACES
+from .storage import pieces, writing
 
 log = logging.getLogger("gpu_bddc")
-
-_BYTES_AT_ONCE = 1 << 24
 
 Marks = dict[str, tuple[int, int]]
 """The length and the CRC-32 of each table's file, which is all that a checkpoint keeps of it."""
@@ -43,13 +41,8 @@ class TraceFiles:
         path = self._path(name)
         size, crc = self._marks.get(name, (0, 0))
         data = csv_text(rows, with_names=not size).encode()
-        try:
-            with path.open("ab") as file:
-                file.write(data)
-        except OSError as error:
-            raise InputError(
-                f"cannot write {path}: {error.strerror or error}; what was saved before is intact"
-            ) from error
+        with writing(path), path.open("ab") as file:
+            file.write(data)
         self._marks[name] = size + len(data), zlib.crc32(data, crc)
 
     def read(self, name: str) -> dict[str, np.ndarray]:
@@ -68,8 +61,8 @@ def _begins_with(path: Path, size: int, crc: int) -> bool:
         return False
     found = 0
     with path.open("rb") as file:
-        for start in range(0, size, _BYTES_AT_ONCE):
-            found = zlib.crc32(file.read(min(_BYTES_AT_ONCE, size - start)), found)
+        for piece in pieces(file, size):
+            found = zlib.crc32(piece, found)
     return found == crc
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, one_line
+from ..domain.nodal_values import real_numbers
+from ..errors import InputError
 from ..linalg.backend import Array
 from ..mesh.seams import NONE_MERGED
 from ..physics.model import Field, Model
@@ -46,12 +47,7 @@ class NodeOrder:
 
 def as_values(xp: Any, given: Any, size: int, name: str, of: str) -> Array:
     """(size,) of float64, from one number or from so many. `xp` is NumPy or CuPy."""
-    try:
-        values = xp.asarray(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"the new {name!r} is no array of numbers: {one_line(error)}") from None
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"the new {name!r} must be real numbers, not {given!r:.60}")
+    values = real_numbers(given, f"the new {name!r}", xp)
     if values.shape not in ((), (size,)):
         raise InputError(f"the new {name!r} needs one number, or {size} for the {of}, and has the shape {values.shape}")
     return xp.broadcast_to(values.astype(np.float64), (size,))

@@ -254,7 +254,7 @@ class Simulation:
         return np.where(np.isnan(nodes), np.arange(surface.size), nodes).astype(np.int64)
 
     def points_of(self, name: str) -> np.ndarray:
-        """The same for any variable. Only EMI's `ue` and `ui` have other points."""
+        """The `points` of any variable. Only EMI's `ue` and `ui` have other points."""
         return self._order.points(self.state.variables.grid_of(name))
 
     def get(self, name: str) -> np.ndarray:

@@ -53,9 +53,11 @@ class _FrameWriter(Observer):
             return
         model = self._simulation.model
         nodes = model.comm.sum_array(self._electrodes @ model.outside.nodes).astype(np.int64)
-        frames = range(len(self._writer.times) if model.comm.is_root else 0)
+        readings = []
         with model.comm.together():
-            readings = [load_results(folder).field("ue", frame)[nodes] for frame in frames]
+            if model.comm.is_root:
+                results = load_results(folder)
+                readings = [results.field("ue", frame)[nodes] for frame in range(len(self._writer.times))]
         self._add_to_ecg(self._writer.times, np.array(readings))
 
     def _add_to_ecg(self, times: list[float], readings: np.ndarray) -> None:
