@@ -77,7 +77,10 @@ def set_sections(domain: Domain, table: MeshTable) -> None:
     for dimension, (key, assumption) in keys.items():
         section = getattr(table, key)
         if section is None and dimension in dimensions and len(dimensions) > 1:
-            log.warning("the mesh mixes dimensions, and its %s: set mesh.%s", assumption, key)
+            if table.mixed_width:
+                section = table.mixed_width ** (3 - dimension)
+            else:
+                log.warning("the mesh mixes dimensions, and its %s: set mesh.%s", assumption, key)
         for block in domain.mesh.blocks:
             if section is not None and block.dimension == dimension:
                 block.data["section"] = np.full(len(block), section)
@@ -97,6 +100,16 @@ def mark_tissue(domain: Domain, materials: Materials) -> np.ndarray:
                 log.warning(message, block.kind)
         block.data["tissue"] = ~materials.on(block, "bath") & block.data["fibre"].any(axis=1)
     return mesh.column("tissue")
+
+
+def material_of_sites(case: Case, domain: Domain, sites: Sites, materials: Materials) -> np.ndarray:
+    """(sites,): the latest of those around each, or with `border_cells` that of the highest tag. Collective."""
+    if case.tissue.border_cells == "later":
+        return sites.largest(materials.of_elements)
+    tags = domain.mesh.column("tag")
+    places = np.searchsorted(domain.comm.union(tags), tags)
+    count = len(materials.kinds)
+    return sites.largest(places * count + materials.of_elements) % count
 
 
 def front_width(domain: Domain, materials: Materials, conduction: Conduction) -> float:

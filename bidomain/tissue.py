@@ -1,6 +1,6 @@
 """A piece of tissue, discrete in space: its vectors, the operators that schemes are built from, and its outputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Protocol
 
@@ -19,14 +19,15 @@ from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.grounding import Grounding
-from gpu_bddc.physics.model import Field, LeadField, OutputGrid, Surface
+from gpu_bddc.physics.leads import MOST_STORED, AtNodes, LeadFields, Leads, PointSources
+from gpu_bddc.physics.model import Field, OutputGrid, Surface
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 
 from .conduction import Conduction, Conductivity
 from .demands import Demands
 from .extracellular import Extracellular, HeldVoltages
-from .geometry import front_width, load_domain, mark_tissue, nested_grids, nodes_of, set_sections
+from .geometry import front_width, load_domain, mark_tissue, material_of_sites, nested_grids, nodes_of, set_sections
 from .multirate.trials import multirate_trials
 
 _GRID = "fields"
@@ -38,7 +39,7 @@ class Recovering(Protocol):
 
     def solve(self) -> None: ...
 
-    def lead_weights(self, points: list[list[float]]) -> np.ndarray: ...
+    def lead_weights(self, points: list[list[float]]) -> Iterator[np.ndarray]: ...
 
 
 class Tissue:
@@ -101,7 +102,7 @@ class Tissue:
             self.injection = None if case.model == "monodomain" else self._extracellular
 
         with watch("cell models"):
-            material_of_site = self.sites.largest(materials.of_elements)
+            material_of_site = material_of_sites(case, self.domain, self.sites, materials)
             kinds = materials.kinds
             if case.model == "laplace":  # a bath has sites too, and nothing reads their cells
                 kinds = [kind.model_copy(update={"bath": False}) for kind in kinds]
@@ -204,17 +205,30 @@ class Tissue:
         """u_e follows in the next step."""
         return self.potentials()[1].copy()
 
-    def lead_field(self, points: list[list[float]]) -> LeadField:
-        if self.recovery and self.electrodes_in_mesh:
-            return LeadField(self.sites.space, self.recovery().lead_weights(points), self.membrane.v)
-        if self.electrodes_in_mesh:
-            return LeadField(self.outside.space, self.domain.electrode_weights(self.outside, points), self.ue)
+    def size_of_grid(self, name: str) -> int:
+        return self.domain.node_count
 
-        # phi = -1 / (4 pi sigma) times the integral of grad(1/r) . D_i grad(v); r is kept from vanishing at a node.
+    def source_stiffness(self) -> sp.csr_array:
+        """Times v, it gives the currents that electrodes see."""
+        return self.stiffness("intra" if self.case.output.source == "intracellular" else "monodomain")
+
+    def leads(self, points: list[list[float]]) -> Leads:
         space = self.sites.space
-        intra = self.stiffness("intra")
-        integrals = []
-        for point in points:
-            r = np.linalg.norm(self.sites.points - point, axis=1).clip(min=self.domain.mean_edge / 2)
-            integrals.append(space.reduce(intra @ (1 / r)))
-        return LeadField(space, -np.array(integrals) / (4 * np.pi * self.case.tissue.sigma_bath), self.membrane.v)
+        v = self.membrane.v
+        if self.recovery and self.electrodes_in_mesh:
+            return LeadFields(space, len(points), self.recovery().lead_weights(points), v)
+        if self.electrodes_in_mesh:
+            return AtNodes(self.executor, self.domain.electrode_weights(self.outside, points), self.ue)
+
+        # phi = -1 / (4 pi sigma) times the integral of grad(1/r) . D grad(v); r is kept from vanishing at a node.
+        matrix = self.source_stiffness() / (-4 * np.pi * self.case.tissue.sigma_bath)
+        nearest = self.domain.mean_edge / 2
+        if len(points) > MOST_STORED:
+            return PointSources(space, matrix, v, self.sites.points, np.array(points), nearest)
+        distances = (np.linalg.norm(self.sites.points - point, axis=1).clip(min=nearest) for point in points)
+        return LeadFields(space, len(points), (space.reduce(matrix @ (1 / r)) for r in distances), v)
+
+    def values_of_leads(self, electrodes: int) -> int:
+        if not self.electrodes_in_mesh:
+            return min(electrodes, MOST_STORED) * self.sites.space.global_size
+        return electrodes * (self.sites.space.global_size if self.recovery else 1)

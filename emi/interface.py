@@ -56,7 +56,7 @@ class InterfacePotentials:
         self._zero_mean = Projector(self.space, layout.nullspace[:, self._indices], means)
         self.load = self._no_load() if is_loaded else None
         self.load_number = 0
-        self._readings: list[tuple[np.ndarray, Array]] = []
+        self._readings: list[tuple[sp.csr_array, Array]] = []
 
     def _no_load(self) -> Load:
         return Load(
@@ -84,11 +84,11 @@ class InterfacePotentials:
         for functionals, reading in self._readings:
             executor.copy(executor.array(functionals @ of_load), reading)
 
-    def readings_of_load(self, functionals: np.ndarray) -> Array | None:
+    def readings_of_load(self, functionals: sp.csr_array) -> Array | None:
         """What the load adds, at any time, to functionals (k, unknowns) that `condensed` has made."""
         if self.load is None:
             return None
-        self._readings.append((functionals, self._executor.zeros(len(functionals))))
+        self._readings.append((functionals, self._executor.zeros(functionals.shape[0])))
         return self._readings[-1][1]
 
     def to_rows(self) -> sp.csr_array:

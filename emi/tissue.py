@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.domain.materials import Materials
@@ -12,10 +13,12 @@ from gpu_bddc.domain.sites import Sites
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
+from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
 from gpu_bddc.physics.cells import build_membrane
-from gpu_bddc.physics.model import Field, LeadField, OutputGrid, Surface
+from gpu_bddc.physics.leads import LeadFields, Leads
+from gpu_bddc.physics.model import Field, OutputGrid, Surface
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
@@ -121,15 +124,23 @@ class CellTissue:
         """The jump is in u_i alone."""
         return self.interface.expanded() + self._lifted(self.executor.to_host(v - self.membrane.v))
 
-    def lead_field(self, points: list[list[float]]) -> LeadField:
+    def leads(self, points: list[list[float]]) -> Leads:
         """An electrode reads u_e at the nearest node."""
         layout = self.layout
-        on_nodes = self.domain.electrode_weights(layout.grounding.nodes, points)
-        on_owners = np.array([layout.on_unknowns(row) for row in on_nodes])
-        on_all_ranks = np.array([layout.space.reduce(row) for row in on_owners])
         interface = self.interface
-        offset = interface.readings_of_load(on_owners)
-        return LeadField(interface.space, interface.condensed(on_all_ranks), interface.u, offset)
+        on_nodes = self.domain.electrode_weights(layout.grounding.nodes, points)
+        outside = np.flatnonzero(layout.label_of_unknown == EXTRACELLULAR)
+        on_owners = sp.csr_array(on_nodes @ selection(outside, layout.space.size))
+        on_all_ranks = (layout.space.reduce(on_owners[[number]].toarray()[0]) for number in range(len(points)))
+        weights = (interface.condensed(row[None])[0] for row in on_all_ranks)
+        return LeadFields(interface.space, len(points), weights, interface.u, interface.readings_of_load(on_owners))
+
+    def values_of_leads(self, electrodes: int) -> int:
+        """The interface has most of the unknowns."""
+        return electrodes * self.layout.space.global_size
+
+    def size_of_grid(self, name: str) -> int:
+        return self.layout.space.global_size if name == "volume" else self.surface.size
 
     def grids(self) -> list[OutputGrid]:
         layout = self.layout

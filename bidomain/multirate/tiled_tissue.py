@@ -17,6 +17,7 @@ from gpu_bddc.linalg.indexing import round_up_divide
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.tile_matrix import pack_tiles
 from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
+from gpu_bddc.physics.stepper import Clamp
 from gpu_bddc.physics.stopwatch import Stopwatch
 
 from .sweeps import counts_and_horizons
@@ -86,6 +87,7 @@ class TiledTissue:
         self._origin = 0  # the tick from which the age counts
         self.is_running = False  # from `start` to `synchronise`
         self._to_wake: Array | None = None
+        self._clamp: Clamp | None = None
 
     def _new_tiles(self, mass: sp.csr_array, stiffness: sp.csr_array, table: TimeTable, has_source: bool) -> Tiles:
         membrane = self._membrane
@@ -215,11 +217,33 @@ class TiledTissue:
 
     def wake(self, sites: np.ndarray) -> None:
         """The tiles of these sites (n,) step at the next tick, and all that diffusion reaches from them in it."""
+        self._to_wake = self._tiles_around(np.append(sites, self._clamp.held) if self._clamp else sites)
+
+    def _tiles_around(self, sites: np.ndarray) -> Array:
         is_reached = np.zeros(self.tiling.tiles.size, bool)
         is_reached[self.tiling.slot_of_site[sites] // TILE] = True
         for _ in range(round_up_divide(self.sweeps[0], _SWEEPS_ACROSS_A_TILE)):
             is_reached |= self.tiling.tiles.reduce(self._coupling @ is_reached) > 0
-        self._to_wake = self._executor.indices(np.flatnonzero(is_reached))
+        return self._executor.indices(np.flatnonzero(is_reached))
+
+    def hold(self, clamp: Clamp | None) -> None:
+        """From now on. The tiles around a clamp step at every tick."""
+        if clamp and clamp is not self._clamp:
+            self._clamped_slots = Clamp(self._executor, clamp.v[self.tiling.site_of_slot])
+            self._clamped_tiles = self._tiles_around(clamp.held)
+            self._excess, self._row = self._executor.zeros(2, len(self._clamped_slots.held))
+        self._clamp = clamp
+
+    def _put_back(self, age: float) -> None:
+        """Shift the lines of the clamped slots through their values at this age. W stays as it is."""
+        kernels = self._executor.kernels
+        slots = self._clamped_slots.indices
+        self._kernels.sample(slots, age, self._excess)
+        kernels.axpby(-1.0, self._clamped_slots.values, 1.0, self._excess)
+        for name, factor in (("base", -1.0), ("area", age)):
+            kernels.gather(self._rows[name], slots, self._row)
+            kernels.axpby(factor, self._excess, 1.0, self._row)
+            kernels.scatter(self._row, slots, self._rows[name])
 
     def wake_all(self) -> None:
         self._to_wake = self._executor.indices(np.arange(self.tiling.tiles.size))
@@ -229,8 +253,12 @@ class TiledTissue:
         for tick in ticks:
             if tick > macro_step.first:
                 between(tick)
+            if self._clamp and self._to_wake is None:
+                self._to_wake = self._clamped_tiles
             if tick >= self._idle_until or self._to_wake is not None:
                 self._step_due_tiles(tick, macro_step)
+            if self._clamp:
+                self._put_back(self._age(tick + 1))
             self._was_stimulated = macro_step.stimulated
         self._kernels.sample(self._slot_of_site, self._age(ticks.stop), self._membrane.v)
 
@@ -347,6 +375,8 @@ class TiledTissue:
         for own, of_sites in zip(self._detectors, self._detectors_of_sites):
             self._rows_to_sites(own.rows, of_sites.rows)
         self._pay_back(tick)
+        if self._clamp:
+            self._clamp.apply(self._membrane.v)
         self.is_running = False
 
     def _pay_back(self, tick: int) -> None:

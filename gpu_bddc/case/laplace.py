@@ -11,7 +11,7 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
     "solver": {"rtol": 1e-9},  # there is only one solve
 }
 _STIMULUS = {"kind": "extracellular", "duration": 1.0}
-_KEYS_OF_OUTPUT = {"igb", "igb_names"}
+_KEYS_OF_OUTPUT = {"igb", "igb_names", "igb_files"}
 
 
 def with_laplace_defaults(tables: dict[Any, Any]) -> dict[Any, Any]:
@@ -42,7 +42,7 @@ def refuse_keys_of_time(tables: dict[str, Any]) -> None:
     unused += [f"output.{key}" for key in tables.get("output", {}) if key not in _KEYS_OF_OUTPUT]
     unused += [key for key in ("start", "stop") if key in tables]
     for number, stimulus in enumerate(tables.get("stimulus", [])):
-        timing = [key for key in ("start", "count", "period") if key in stimulus]
+        timing = [key for key in ("start", "count", "period", "shape") if key in stimulus]
         unused += [f"stimulus.{number}.{key}" for key in timing]
         unused += [f"stimulus.{number}.{key}" for key, value in _STIMULUS.items() if stimulus.get(key) != value]
     if unused:

@@ -5,6 +5,7 @@ from ..ionic.single_cell import MOST_STEPS
 STEPS = MOST_STEPS
 FRAMES = 999_999  # their files have six digits
 PULSES = 2_000_000
+STAIRS = 20_000_000  # of one stimulus with a shape, in all its pulses
 SUBDOMAINS = 100_000_000  # enough for ten thousand million unknowns
 NESTING = 32  # of tables and lists; a case needs 5
 

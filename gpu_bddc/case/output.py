@@ -1,12 +1,13 @@
 """The table `output`."""
 
 import re
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .table import File, Point, Table, listed
-from .units import Duration, Time, Voltage
+from .units import LARGEST, Duration, Time, Voltage
 
 _LONGEST_NAME = 200  # bytes; a file system allows 255, and a file that is being written has a longer name
 
@@ -50,6 +51,13 @@ class IgbNames(Table):
     electrodes: FileName | None = None
 
 
+class IgbFile(Table):
+    field: VariableName
+    scale: Annotated[float, Field(gt=-LARGEST, lt=LARGEST)] = 1.0
+    missing: Annotated[float, Field(gt=-LARGEST, lt=LARGEST)] = 0.0
+    vertices: File | None = None
+
+
 class Output(Table):
     every: Time | None = None
     fields: Annotated[list[VariableName], Field(min_length=1), BeforeValidator(listed)] | None = None
@@ -61,10 +69,12 @@ class Output(Table):
     electrodes: dict[str, Point] = {}
     electrode_file: File | None = None
     ecg: Literal["auto", "integral", "lead-fields", "solve"] = "auto"
+    source: Literal["intracellular", "monodomain"] = "intracellular"
     ue: bool = False
     leads: dict[str, tuple[str, Annotated[list[str], Field(min_length=1), BeforeValidator(listed)]]] = {}
     igb: bool = False
     igb_names: IgbNames = IgbNames()
+    igb_files: dict[FileName, IgbFile] = {}
     beats: bool = False
     crossings: dict[str, Crossing] = {}
     states: Annotated[dict[FileName, Time], BeforeValidator(_named_by_time)] = {}
@@ -79,11 +89,18 @@ class Output(Table):
         """Whether a monodomain run gives its frames a u_e."""
         return self.ue or self.ecg == "solve"
 
+    def igb_files_of(self, fields: Iterable[str]) -> dict[str, IgbFile]:
+        """By their names: `igb_files`, and with `igb` one for each of these fields that has none there."""
+        listed = {each.field for each in self.igb_files.values()}
+        stems = {name: dict(self.igb_names).get(name) if name in ("v", "ue", "ui") else name for name in fields}
+        plain = {f"{stem}.igb": IgbFile(field=name) for name, stem in stems.items() if self.igb and name not in listed}
+        return plain | {f"{stem}.igb": each for stem, each in self.igb_files.items()}
+
     @model_validator(mode="after")
     def _leads_join_electrodes(self) -> Self:
         for lead, (plus, minus) in self.leads.items():
             if lead in self.electrodes:
                 raise ValueError(f"{lead!r} names both a lead and an electrode")
-            if unknown := {plus, *minus} - set(self.electrodes):
+            if unknown := {name for name in (plus, *minus) if name not in self.electrodes}:
                 raise ValueError(f"the lead {lead!r} names {min(unknown)!r}, which is no electrode")
         return self

@@ -81,6 +81,7 @@ class MeshTable(Table):
     surface_array: str | None = None
     cross_section: Area | None = None
     thickness: Size | None = None
+    mixed_width: Size | None = None
     merge_nodes: bool = False
     retag: Annotated[list[Retagging], BeforeValidator(listed)] = []
     only_tags: Tags | None = None
@@ -218,6 +219,7 @@ class Tissue(Material):
     sigma_i_factor: Nodal | None = None
     sigma_e_factor: Nodal | None = None
     monodomain_sigma: Literal["harmonic", "intracellular"] = "harmonic"
+    border_cells: Literal["later", "highest-tag"] = "later"
 
 
 class Region(Material, Selection):
@@ -354,8 +356,8 @@ class Case(Table):
             refuse_keys_of_time(self.model_dump(exclude_defaults=True))
         if self.ground and not self.has_extracellular_space:
             raise ValueError("a ground does not go with model 'monodomain', unless output.ue or output.ecg needs u_e")
-        if self.time.is_nonlinear and any(each.voltage is not None for each in self.stimulus):
-            raise ValueError(f"a held voltage does not go with time.scheme {self.time.scheme!r}")
+        if self.time.is_nonlinear and not all(each.is_current for each in self.stimulus):
+            raise ValueError(f"a held voltage or a clamp does not go with time.scheme {self.time.scheme!r}")
         if any(each.vertex_values for each in self.stimulus) and (self.mesh.refine or self.mesh.merge_nodes):
             raise ValueError("`vertex_values` cannot follow mesh.refine or mesh.merge_nodes; a `profile` can")
         if self.output.solves_for_frames and self.output.every == 0:
@@ -375,10 +377,14 @@ class Case(Table):
         if self.output.ecg != "auto":
             tissue_models = ("monodomain", "bidomain") if self.output.ecg == "integral" else ("monodomain",)
             require_model(tissue_models, f"output.ecg {self.output.ecg!r}")
-        if self.mesh.cross_section or self.mesh.thickness:
+        if self.output.source != "intracellular":
+            require_model(("monodomain", "bidomain"), "output.source")
+        if self.mesh.cross_section or self.mesh.thickness or self.mesh.mixed_width:
             require_model(_ON_NODES, "a cross-section or a thickness")
         if self.tissue.sigma_i_factor is not None or self.tissue.sigma_e_factor is not None:
             require_model(_ON_NODES, "a factor on the conductivities")
+        if self.tissue.border_cells != "later":
+            require_model(("monodomain", "bidomain"), "tissue.border_cells")
         if self.tissue.monodomain_sigma != "harmonic":
             require_model(("monodomain",), "tissue.monodomain_sigma")
         if self.time.is_nonlinear:

@@ -6,10 +6,28 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from .selections import NodeSelection
-from .table import Nodal, listed
-from .units import Current, CurrentPerArea, Duration, Potential, Time
+from .table import File, Nodal, Table, listed
+from .units import LARGEST, Current, CurrentPerArea, Duration, Potential, Time
 
-_STRENGTHS = ("current", "membrane_current", "total_current", "voltage")
+_STRENGTHS = ("current", "membrane_current", "total_current", "voltage", "clamp")
+
+Factor = Annotated[float, Field(gt=-LARGEST, lt=LARGEST)]
+
+
+class Shape(Table):
+    """A factor on the strength during each pulse: from three time constants, or through points."""
+
+    rise: Time = 0.0
+    decay: Duration | None = None
+    fall: Time = 0.0
+    points: Annotated[list[tuple[Time, Factor]], Field(min_length=2), BeforeValidator(listed)] | None = None
+    file: File | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if sum(map(bool, (self.rise or self.decay or self.fall, self.points, self.file))) > 1:
+            raise ValueError("give either `points`, or a `file`, or the time constants `rise`, `decay` and `fall`")
+        return self
 
 
 class Stimulus(NodeSelection):
@@ -17,6 +35,8 @@ class Stimulus(NodeSelection):
     membrane_current: CurrentPerArea | None = None
     total_current: Current | None = None
     voltage: Potential | None = None
+    clamp: Potential | None = None
+    shape: Shape | None = None
     profile: Nodal | None = None
     vertex_values: bool = False
     kind: Literal["transmembrane", "extracellular"] = "transmembrane"
@@ -40,11 +60,16 @@ class Stimulus(NodeSelection):
             if self.kind != "extracellular" and "kind" in self.model_fields_set:
                 raise ValueError("a `voltage` holds u_e, and so is extracellular")
             self.kind = "extracellular"
-        if self.membrane_current is not None and self.kind == "extracellular":
-            raise ValueError("a `membrane_current` is not extracellular")
+        for key in ("membrane_current", "clamp"):
+            if getattr(self, key) is not None and self.kind == "extracellular":
+                raise ValueError(f"a `{key}` is not extracellular")
         if self.vertex_values and not self.vertices:
             raise ValueError("`vertex_values` needs `vertices`")
         return self
+
+    @property
+    def is_current(self) -> bool:
+        return self.voltage is None and self.clamp is None
 
     def last_start(self, end: float) -> float:
         """Of the pulses that begin by the end, or 0."""

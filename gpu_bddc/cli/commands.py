@@ -3,6 +3,8 @@
 import json
 import logging
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -40,6 +42,7 @@ class _Source(NamedTuple):
     case: Any
     stem: str
     folder: Path | None  # that it names for its results
+    is_translated: bool = False
 
 
 def _source(context: typer.Context, path: Path, overrides: list[str] | None) -> _Source:
@@ -55,7 +58,7 @@ def _source(context: typer.Context, path: Path, overrides: list[str] | None) -> 
             from ..case.opencarp.translation import translate
 
             translation = translate(arguments, overrides or [])
-            return _Source(translation.case, translation.files[0].stem, translation.folder)
+            return _Source(translation.case, translation.files[0].stem, translation.folder, True)
         if context.args:
             context.fail(f"Got unexpected extra arguments ({' '.join(context.args)}); change a TOML case with --set")
         return _Source(load_case(path, overrides or []), path.stem, None)
@@ -85,11 +88,16 @@ def run(
 ) -> None:
     """Simulate a case. After a .par file, -key value and +F FILE work as in openCARP."""
     source = _source(context, case, overrides)
+    from ..case.opencarp.earlier_runs import as_begun
+    from ..results.folder import checkpoints, saved_case
     from ..results.pictures import picture_of
     from ..study import simulation
 
-    out = out or source.folder or _world().broadcast(_default_folder(source.stem, resume or overwrite))
-    results = simulation.run(source.case, out, resume=resume, overwrite=overwrite, executor=executor, threads=threads)
+    with _folder(out or source.folder, source.stem, resume or overwrite) as out:
+        loaded = source.case
+        if resume and source.is_translated and _world().broadcast(bool(checkpoints(out))):
+            loaded = as_begun(loaded, _world().broadcast(saved_case(out)))
+        results = simulation.run(loaded, out, resume=resume, overwrite=overwrite, executor=executor, threads=threads)
     summary = results.summary
     if not _world().is_root:
         return
@@ -103,12 +111,23 @@ def run(
     log.info("the results are in %s, and the %s map is %s", out, Path(picture.name).stem, out / picture.name)
 
 
-def _default_folder(stem: str, latest: bool) -> Path:
-    """The first of STEM.out, STEM-2.out, ... that is free, or with `latest` the last that is not."""
-    folders = [Path(f"{stem}.out")]
-    while folders[-1].exists():
-        folders.append(Path(f"{stem}-{len(folders) + 1}.out"))
-    return folders[-2] if latest and len(folders) > 1 else folders[-1]
+@contextmanager
+def _folder(named: Path | None, stem: str, latest: bool) -> Iterator[Path]:
+    """One that is made here is removed again if the run leaves it empty."""
+    from ..results.claim import default_folder
+
+    if named:
+        yield named
+        return
+    comm = _world()
+    with comm.together():
+        folder = default_folder(stem, latest) if comm.is_root else None
+    try:
+        yield comm.broadcast(folder)
+    finally:
+        with suppress(OSError):
+            if folder:
+                folder.rmdir()
 
 
 @app.command(context_settings=_WITH_OPENCARPS_ARGUMENTS)
@@ -139,7 +158,7 @@ def check(
     executor: ExecutorName = "auto",
     threads: Threads = None,
 ) -> None:
-    """Validate a case, and show its sizes, resolution and memory."""
+    """Validate a case, and show its sizes, resolution, memory and disk."""
     from ..study import preflight
 
     loaded = _source(context, case, overrides).case

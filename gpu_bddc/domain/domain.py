@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..errors import InputError
 from ..linalg import Communicator
@@ -78,12 +79,13 @@ class Domain:
         if beyond_box > self.mean_edge or distance > reach:
             raise InputError(f"{what} at {point} misses the mesh by {distance:.3g} cm; {self.bounds}")
 
-    def electrode_weights(self, sites: Sites, points: list[list[float]]) -> np.ndarray:
+    def electrode_weights(self, sites: Sites, points: list[list[float]]) -> sp.csr_array:
         """(points, sites): 1 at each point's nearest site, on the rank that owns it. Collective."""
-        weights = np.zeros((len(points), sites.space.size))
-        for row, point in zip(weights, points):
+        owned = {}
+        for number, point in enumerate(points):
             nearest = sites.nearest(point)
             self.require_near(point, nearest.distance, "an electrode")
             if nearest.index is not None:
-                row[nearest.index] = 1
-        return weights
+                owned[number] = nearest.index
+        places = np.array([list(owned), list(owned.values())], np.int32)
+        return sp.csr_array((np.ones(len(owned)), places), (len(points), sites.space.size))

@@ -23,8 +23,15 @@ MODELS = {
 }
 _FLAGS = {"EPI": f"{_TEN_TUSSCHER}-epi", "ENDO": f"{_TEN_TUSSCHER}-endo", "MCELL": f"{_TEN_TUSSCHER}-mid"}
 
-# With these, 100 beats of ten Tusscher end in a state that openCARP has written. Without, the sodium is 9% higher.
-_AS_IN_OPENCARP = {"unpaced": 1.0, "stimulus_is_potassium": 0.0}
+_MITCHELL_SCHAEFFER = MODELS["MitchellSchaeffer"]
+
+_AS_IN_OPENCARP = {
+    # With these, 100 beats end in a state that openCARP has written. Without, the sodium is 9% higher.
+    _FLAGS["EPI"]: {"unpaced": 1.0, "stimulus_is_potassium": 0.0},
+    MODELS["Courtemanche"]: {"sodium_is_held": 1.0, "Na_start": 11.2},
+    MODELS["mMS"]: {"V_min": 0.0, "V_max": 1.0},
+    _MITCHELL_SCHAEFFER: {"v_rest": 0.0, "amplitude": 1.0},
+}
 
 # Those that differ from ours by more than capitals and underscores
 _OTHER_NAMES = {
@@ -41,7 +48,10 @@ _OTHER_NAMES = {
     "maxI_pCa": "pumps.I_pCa_max",
     "maxINaK": "pumps.I_NaK_max",
     "maxIup": "store.I_up_max",
+    "Nai": "ions.Na_start",
     "V_gate": "cell.s_gate",
+    "V_min": "cell.v_rest",
+    "V_max": "cell.amplitude",  # until `read_changes` takes V_min off
 }
 _CHANGE = re.compile(r"([A-Za-z_][\w.]*)\s*([=*/+-])\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(%?)")
 
@@ -75,7 +85,8 @@ class Changes:
 def read_changes(model: str, text: str, voltage: str | None = None, stimulus: str | None = None) -> Changes:
     """From a list such as `GNa*0.38,Gto=0.08,GKr-70%,flags=ENDO`, for a model by openCARP's name or ours, or a file."""
     ours = built_in_for(model)
-    defaults = dict(_AS_IN_OPENCARP) if ours == _FLAGS["EPI"] else {}
+    has_our_range = re.search(r"(?i)\b(v_?rest|amplitude)\b", text)
+    defaults = _AS_IN_OPENCARP.get(ours, {}) if ours and not has_our_range else {}
     model = ours or model
     entries = [entry.strip() for entry in text.split(",") if entry.strip()]
     flags = [entry for entry in entries if re.match(r"flags\s*=", entry)]
@@ -85,12 +96,24 @@ def read_changes(model: str, text: str, voltage: str | None = None, stimulus: st
             raise InputError(f"{entry!r} is unknown; ten Tusscher alone has flags, which are {', '.join(_FLAGS)}")
         model = _FLAGS[flag]
 
-    changes = Changes(model, defaults)
+    changes = Changes(model, dict(defaults))
     if others := [entry for entry in entries if entry not in flags]:
         cell_model = CellModel(model, voltage, stimulus)
         for entry in others:
             _apply(entry, cell_model, changes)
+    if model == _MITCHELL_SCHAEFFER and (defaults or "V_max" in text):
+        least = changes.parameters.get("v_rest", CellModel(model).constant("cell.v_rest"))
+        changes.parameters |= {"v_start": least, "amplitude": changes.parameters.get("amplitude", 1.0) - least}
     return changes
+
+
+def range_of(model: str, parameters: dict[str, float]) -> tuple[float, float] | None:
+    """The least and the most v, for the models that take them from the `parameters`."""
+    if model == _MITCHELL_SCHAEFFER and {"v_rest", "amplitude"} <= parameters.keys():
+        return parameters["v_rest"], parameters["v_rest"] + parameters["amplitude"]
+    if model == MODELS["mMS"] and {"V_min", "V_max"} <= parameters.keys():
+        return parameters["V_min"], parameters["V_max"]
+    return None
 
 
 def _apply(entry: str, model: CellModel, changes: Changes) -> None:

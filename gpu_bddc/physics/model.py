@@ -15,6 +15,7 @@ from ..linalg.backend import Array
 from ..linalg.space import Space
 from ..mesh.mesh import Block
 from .grounding import Grounding
+from .leads import Leads
 from .solvers import Solvers
 from .stopwatch import Stopwatch
 
@@ -52,16 +53,6 @@ class Surface(OutputGrid):
 
     def field(self, values: Array) -> Field:
         return Field(self.name, self.numbers, values, self.owned)
-
-
-@dataclass(frozen=True)
-class LeadField:
-    """At any time, the electrodes' potentials are the products of the `weights` (electrodes, size) with `source`."""
-
-    space: Space
-    weights: np.ndarray
-    source: Array
-    offset: Array | None = None  # (electrodes,): this rank's part of what is added to them
 
 
 class Injection(Protocol):
@@ -118,7 +109,12 @@ class Model(Protocol):
     def fields(self, names: Sequence[str]) -> dict[str, Field]:
         """These potentials, in the executor's memory. They may be the model's own vectors."""
 
-    def lead_field(self, points: list[list[float]]) -> LeadField: ...
+    def size_of_grid(self, name: str) -> int: ...
+
+    def leads(self, points: list[list[float]]) -> Leads: ...
+
+    def values_of_leads(self, electrodes: int) -> int:
+        """The numbers that the `leads` of so many points hold, on all ranks together."""
 
     def potentials(self) -> tuple[Space, np.ndarray]:
         """What a checkpoint needs beside the membrane, on a space whose ids do not depend on the partition."""

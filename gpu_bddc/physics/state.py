@@ -52,14 +52,15 @@ class Variables:
     def saved(self) -> list[str]:
         """Those of the frames. Refuses an `output.fields` that names anything unknown."""
         output = self._model.case.output
-        if output.fields is None:
-            return list(self._model.grid_of_field)
-        for name in output.fields:
+        chosen = list(self._model.grid_of_field) if output.fields is None else output.fields
+        for_igb = [each.field for each in output.igb_files.values()]
+        for key, names in (("fields", chosen), ("igb_files", for_igb)):
             try:
-                self.find(name)
+                for name in names:
+                    self.find(name)
             except InputError as error:
-                raise InputError(f"output.fields: {error}") from None
-        return list(dict.fromkeys([*output.fields, *["ue"] * output.solves_for_frames]))
+                raise InputError(f"output.{key}: {error}") from None
+        return list(dict.fromkeys([*chosen, *for_igb, *["ue"] * (output.solves_for_frames and bool(output.fields))]))
 
     def grid_of(self, name: str) -> str:
         return self._model.grid_of_field[self.find(name).potential or "v"]

@@ -8,19 +8,35 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..ionic.cell_reader import CellReader
+from ..linalg import Executor
 from ..linalg.backend import Array
 from ..linalg.crossings import Detector
 from .model import Model
 
 
+class Clamp:
+    """After each tick, v is put back to these values (entries,), except where they are NaN."""
+
+    def __init__(self, executor: Executor, v: np.ndarray) -> None:
+        self.v = v
+        self.held = np.flatnonzero(~np.isnan(v))
+        self.indices = executor.indices(self.held)
+        self.values = executor.array(v[self.held])
+        self._kernels = executor.kernels
+
+    def apply(self, v: Array) -> None:
+        self._kernels.scatter(self.values, self.indices, v)
+
+
 class Forcing(NamedTuple):
-    """What the sources do to the model, from a tick on. All but `changed_sites` is the same on all ranks."""
+    """What the sources do to the model, from a tick on. All but the sites is the same on all ranks."""
 
     next_change: float  # a tick
     is_on: bool
     is_extracellular: bool  # whether any source that is on acts outside the cells
     has_new_extracellular: bool = False
     changed_sites: np.ndarray | None = None  # (n,), where the membrane's stimulus is new; None if no source has changed
+    clamp: Clamp | None = None  # of the sites
 
     def joined(self, other: "Forcing") -> "Forcing":
         changed = [each.changed_sites for each in (self, other) if each.changed_sites is not None]
@@ -30,6 +46,7 @@ class Forcing(NamedTuple):
             self.is_extracellular or other.is_extracellular,
             self.has_new_extracellular or other.has_new_extracellular,
             np.concatenate(changed) if changed else None,
+            other.clamp or self.clamp,
         )
 
 

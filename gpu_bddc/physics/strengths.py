@@ -37,6 +37,8 @@ def strength_of(model: Model, number: int) -> Strength:
 
     if stimulus.voltage is not None:
         return Strength(indices, stimulus.voltage * profile)
+    if stimulus.clamp is not None:
+        return Strength(indices, stimulus.clamp * profile)
     if stimulus.membrane_current is not None:
         return Strength(indices, stimulus.membrane_current * model.surface_to_volume[indices] * profile)
     if stimulus.total_current is None:
@@ -54,7 +56,7 @@ def steady_currents(model: Model) -> list[Pulse]:
     found = set()
     for number, stimulus in enumerate(model.case.stimulus):
         duration = min(stimulus.duration, model.case.time.end)
-        if stimulus.kind == "transmembrane" and duration > _STEADY:
+        if stimulus.kind == "transmembrane" and stimulus.is_current and duration > _STEADY:
             indices, values = strength_of(model, number)
             currents = values / model.capacitance[indices]
             up, down = model.comm.max_array(np.array([currents.max(initial=0), -currents.min(initial=0)]))

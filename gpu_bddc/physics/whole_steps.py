@@ -42,6 +42,8 @@ class WholeSteps(Stepper):
         ticks = self._sizes.choose(min(room, self.allowed))
         step = ticks * self.tick_length
         self.scheme.advance(self.time, step)
+        if forcing.clamp:
+            forcing.clamp.apply(model.membrane.v)
 
         with model.watch("probes and maps"):
             self.allowed = self._sizes.observe(ticks, self.allowed)

@@ -1,6 +1,7 @@
 """Which files of a folder belong to a run, and when they may go."""
 
 import json
+from collections import Counter
 from pathlib import Path
 
 import h5py
@@ -39,8 +40,6 @@ def checkpoints(folder: Path) -> list[Path]:
 
 
 def check_folder(folder: Path, case: Case, resume: bool, overwrite: bool) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a folder for results")
     saved = _saved_files(folder)
     holds_a_run = saved_case(folder) is not None or checkpoints(folder)
     foreign = [path for path in saved if not holds_a_run or _is_foreign(path)]
@@ -57,8 +56,8 @@ def _in_the_way(folder: Path, case: Case, saved: list[Path]) -> list[Path]:
     """Files that have a name which the case has chosen, and are not ours."""
     chosen = [*_chosen_names(case), *case.output.states]
     fixed = {name for name in _FIXED_NAMES if not name.endswith(".igb")}
-    for name in chosen:
-        if chosen.count(name) > 1 or name in {*fixed, "frames", "beats"} or name.startswith("checkpoint-"):
+    for name, count in Counter(chosen).items():
+        if count > 1 or name in {*fixed, "frames", "beats"} or name.startswith("checkpoint-"):
             raise InputError(f"output: two of the run's files would have the name {name!r}")
     paths = (folder / name for name in chosen)
     return [path for path in paths if path.exists() and path not in saved and not is_state(path)]
@@ -68,7 +67,9 @@ def _chosen_names(case: Case) -> list[str]:
     output = case.output
     stems = dict(output.igb_names)
     stems |= {name: name for name in output.fields or () if name not in stems}
-    igb = [f"{stem}.igb" for stem in stems.values() if stem and output.igb]
+    listed = {each.field for each in output.igb_files.values()}
+    igb = [f"{stem}.igb" for name, stem in stems.items() if stem and output.igb and name not in listed]
+    igb += [f"{stem}.igb" for stem in output.igb_files]
     return igb + [crossing.file for crossing in output.crossings.values() if crossing.file]
 
 

@@ -7,6 +7,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from ..case.output import Output
+from ..mesh.formats.carp import read_numbers
+from .csv_files import rows_at
 from .folder import frame_name
 from .reader import Results
 from .storage import replacing
@@ -19,27 +22,36 @@ _EVEN_GAP = 0.999  # of a gap between frames; a shorter one is not round-off
 _ROUND_OFF = 1e-6  # of a step
 
 
-def write_igb(results: Results) -> None:
-    frames = _evenly_spaced_frames(results)
-    if not len(frames):
-        return
-    stems = results.case["output"]["igb_names"]
-    with h5py.File(results.folder / frame_name(0), locking=False) as first:
-        sizes = {name: len(values) for name, values in first.items()}
-    for name, points in sizes.items():
-        _write(
-            results.folder / f"{stems.get(name, name)}.igb",
-            points,
-            results.times[frames],
-            _parts(results, name, frames),
-        )
+class IgbWriter:
+    """The files of a case's `output`, from its frames at the end of a run. `sizes` has each field's. For the root."""
 
-    if stems["electrodes"] and (electrodes := results.case["output"]["electrodes"]):
-        time, *traces = list(results.ecg.values())[: 1 + len(electrodes)]
-        if results.case["output"]["traces_every"] and not np.isin(results.times[frames].round(6), time.round(6)).all():
-            log.warning("the electrodes' IGB file is interpolated, since output.traces_every skips some frames' times")
-        at_frames = np.transpose([np.interp(results.times[frames], time, trace) for trace in traces])
-        _write(results.folder / f"{stems['electrodes']}.igb", len(electrodes), results.times[frames], at_frames)
+    def __init__(self, output: Output, sizes: dict[str, int]) -> None:
+        self._output = output
+        self._sizes = sizes
+        self._files = output.igb_files_of(sizes)
+        self._nodes = {
+            name: np.unique(read_numbers(file.vertices, "nodes", sizes[file.field]))
+            for name, file in self._files.items()
+            if file.vertices
+        }
+
+    def write(self, results: Results) -> None:
+        if not (self._files and len(frames := _evenly_spaced_frames(results))):
+            return
+        times = results.times[frames]
+        for name, file in self._files.items():
+            nodes = self._nodes.get(name)
+            parts = _parts(results, file.field, frames, nodes)
+            values = (np.nan_to_num(file.scale * part, nan=file.missing) for part in parts)
+            _write(results.folder / name, self._sizes[file.field] if nodes is None else len(nodes), times, values)
+
+        output = self._output
+        if output.igb and output.igb_names.electrodes and (count := len(output.electrodes)):
+            rows = (row[:count] for row in rows_at(results.folder / "ecg.csv", times))
+            _write(results.folder / f"{output.igb_names.electrodes}.igb", count, times, rows)
+            period = output.traces_every
+            if period and ((times + _ROUND_OFF * period) % period >= results.case["time"]["step"]).any():
+                log.warning("the electrodes' IGB file is interpolated, since output.traces_every skips some frames")
 
 
 def _evenly_spaced_frames(results: Results) -> np.ndarray:
@@ -69,15 +81,20 @@ def _regular_frames(results: Results) -> np.ndarray:
         return frames[:-1] if ends_early else frames
 
     step = results.case["time"]["step"]
-    starts_between = every and len(gaps) and (results.times[0] + _ROUND_OFF * step) % every >= step
-    return frames[1:] if starts_between else frames
+    if not (every and len(gaps)):
+        return frames
+    starts_between, ends_between = (results.times[[0, -1]] + _ROUND_OFF * step) % every >= step
+    return frames[int(starts_between) : len(frames) - int(ends_between)]
 
 
-def _parts(results: Results, name: str, frames: np.ndarray) -> Iterator[np.ndarray]:
+def _parts(results: Results, name: str, frames: np.ndarray, nodes: np.ndarray | None) -> Iterator[np.ndarray]:
     for frame in frames:
         with h5py.File(results.folder / frame_name(frame), locking=False) as file:
             for start in range(0, len(file[name]), _VALUES_AT_ONCE):
-                yield file[name][start : start + _VALUES_AT_ONCE]
+                part = file[name][start : start + _VALUES_AT_ONCE]
+                if nodes is not None:
+                    part = part[nodes[slice(*np.searchsorted(nodes, [start, start + len(part)]))] - start]
+                yield part
 
 
 def _write(path: Path, points: int, times: np.ndarray, parts: Iterable[np.ndarray]) -> None:

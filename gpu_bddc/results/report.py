@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from .csv_files import read_csv
 from .pictures import Painter, trace_figure
 from .reader import Results, load_results
 from .storage import write_text
 
 _MOST_FRAMES = 40  # of the animation, whose pictures are all in the page
+_MOST_TRACES = 30  # in one figure
 _VELOCITY_PERCENTILE = 90  # at which its colours end, since it is unbounded at a stimulus
 _MAPS = {
     "activation": "activation time (ms)",
@@ -104,12 +106,20 @@ def _traces(results: Results) -> Iterator[str]:
         (results.probes, ".v_mV", "v (mV)"),
         (results.probes, ".ue_mV", "u_e (mV)"),
         *((results.probes, f".{name}", name) for name in results.case.get("output", {}).get("fields") or ()),
-        (results.ecg, "_mV", "ECG (mV)"),
+        (_some_of_the_ecg(results), "_mV", "ECG (mV)"),
     ):
         measured = [name for name in table if name.endswith(ending) and np.isfinite(table[name]).any()]
         if measured:
-            traces = {name.removesuffix(ending): table[name] for name in measured}
+            traces = {name.removesuffix(ending): table[name] for name in measured[:_MOST_TRACES]}
             yield _image(trace_figure(table["time_ms"], traces, label), label)
+        if len(measured) > _MOST_TRACES:
+            yield f"<p>These are the first {_MOST_TRACES} traces. The CSV file has all.</p>"
+
+
+def _some_of_the_ecg(results: Results) -> dict[str, np.ndarray]:
+    """That of a grid of electrodes may not fit into memory."""
+    path = results.folder / "ecg.csv"
+    return read_csv(path, _MOST_TRACES + 2) if path.exists() else {}
 
 
 def _convergence(results: Results) -> Iterator[str]:

@@ -15,7 +15,7 @@ from ..mesh.orientation import right_side_out
 from ..physics.model import Field, Model, OutputGrid
 from .activation_files import write_activation_files
 from .folder import beat_name, clear_folder, frame_name
-from .igb import write_igb
+from .igb import IgbWriter
 from .pictures import picture_of, save_picture
 from .reader import load_results
 from .shared_file import SharedFile, shared_file
@@ -23,7 +23,12 @@ from .storage import FORMAT, write_text
 from .topology import heading
 from .xdmf import write_xdmf
 
-_ALWAYS_INDEXED = 50  # frames. The index grows with them, so after these it is rewritten only at powers of two.
+_ALWAYS_INDEXED = 50  # frames. The index grows with them, so after these it is rewritten only now and then:
+_GROWTH_OF_THE_INDEX = 1.25  # when they have grown by this factor
+
+
+def igb_writer(model: Model, grid_of_field: dict[str, str]) -> IgbWriter:
+    return IgbWriter(model.case.output, {name: model.size_of_grid(grid) for name, grid in grid_of_field.items()})
 
 
 class ResultWriter:
@@ -37,6 +42,7 @@ class ResultWriter:
         kept_times = None
         with self._comm.together():
             if self._comm.is_root:
+                self._igb = igb_writer(model, grid_of_field)
                 kept_times = clear_folder(folder, kept_frames)
                 write_text(folder / "case.json", model.case.model_dump_json(indent=1))
         self.times: list[float] = self._comm.broadcast(kept_times)
@@ -49,15 +55,16 @@ class ResultWriter:
         self._fields_on_grid: dict[str, list[str]] = {}
         for name, grid_name in grid_of_field.items():
             self._fields_on_grid.setdefault(grid_name, []).append(name)
+        self._save_index()
 
     def save_frame(self, time: float, fields: dict[str, Field]) -> None:
         self._save_fields(frame_name(len(self.times)), time, fields)
         self.times.append(time)
-        count = len(self.times)
-        if count < _ALWAYS_INDEXED or count.bit_count() == 1:
-            self.save_index()
+        if not _ALWAYS_INDEXED <= len(self.times) < _GROWTH_OF_THE_INDEX * self._indexed:
+            self._save_index()
 
-    def save_index(self) -> None:
+    def _save_index(self) -> None:
+        self._indexed = len(self.times)
         with self._comm.together():
             if self._comm.is_root:
                 self.write_index()
@@ -87,13 +94,12 @@ class ResultWriter:
 
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
-        self.save_index()
+        self._save_index()
         save_picture(self._folder, picture_of(self._model.case.model), self._comm)
         with self._comm.together():
             if self._comm.is_root:
                 results = load_results(self._folder)
-                if self._model.case.output.igb:
-                    write_igb(results)
+                self._igb.write(results)
                 write_activation_files(results)
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))
 

@@ -12,6 +12,11 @@ from .between import SharpParts, fill_between
 from .traces import InMemory, Running, Table, Traces
 
 _BATCH = 512  # steps: one wait for the device and one reduction in so many cost nothing
+_NUMBERS_IN_A_BATCH = 1 << 20  # nor do they in fewer steps, if those have this many numbers
+
+
+def rows_in_a_batch(width: int) -> int:
+    return min(_BATCH, 1 + _NUMBERS_IN_A_BATCH // width)
 
 
 def locate_probes(model: Model) -> dict[str, Nearest]:
@@ -61,18 +66,18 @@ class Recorder:
         self._model = model
         self._executor = model.executor
         self._comm = model.comm
-        self._capacity = _BATCH + model.case.time.most_ticks  # a batch ends with a whole row
 
         output = model.case.output
         of_cells = {name: each for name, each in saved.items() if not each.potential}
         has_ui = "ui" in (output.fields or ())
         self.traces = Traces(output, stepper.tick_length, list(of_cells), has_ui)
+        self._batch_rows = rows_in_a_batch(self.traces.width)
+        self._capacity = self._batch_rows + model.case.time.most_ticks  # a batch ends with a whole row
         self._set_up_probes(list(of_cells.values()))
 
         electrodes = output.electrodes_of_steps
         self._electrodes = model.executor.zeros(self._capacity, len(electrodes))
-        self._lead_field = model.lead_field(list(electrodes.values())) if electrodes else None
-        self._lead_weights = model.executor.array(self._lead_field.weights) if self._lead_field else None
+        self._leads = model.leads(list(electrodes.values())) if electrodes else None
 
     def _set_up_probes(self, of_cells: list[Variable]) -> None:
         model = self._model
@@ -104,6 +109,8 @@ class Recorder:
 
     def resume(self, running: Running) -> None:
         """After the row of this tick."""
+        if self._leads:
+            self._leads.complete(self._electrodes)  # rows from before a reset would otherwise come in later
         self.traces.running = running
         self._pending: list[tuple[float, int]] = []
         self._between: list[int] = []  # which of the pending rows are not whole
@@ -129,15 +136,13 @@ class Recorder:
         row = len(self._pending)
         for samples in self._samples:
             kernels.gather(samples.vector, samples.indices, samples.batch[row])
-        if lead_field := self._lead_field:
-            kernels.dots(self._lead_weights, lead_field.source, lead_field.space.counted, self._electrodes[row])
-            if lead_field.offset is not None:
-                kernels.axpby(1.0, lead_field.offset, 1.0, self._electrodes[row])
+        if self._leads:
+            self._leads.record(self._electrodes, row)
 
         iterations = self._model.solvers.log.iterations
         self._append(self._stepper.tick, iterations - self._iterations, reads_cells=True)
         self._iterations = iterations
-        if len(self._pending) >= _BATCH:
+        if len(self._pending) >= self._batch_rows:
             self.flush()
 
     def flush(self) -> None:
@@ -152,8 +157,9 @@ class Recorder:
         rows = np.zeros((count, self.traces.width))
         for samples in filter(None, [*self._samples, self._of_cells]):
             rows[:, samples.columns] = self._executor.to_host(samples.batch[:count])
-        if electrodes := self._electrodes.shape[1]:
-            rows[:, -electrodes:] = self._executor.to_host(self._electrodes[:count])
+        if self._leads:
+            self._leads.complete(self._electrodes)
+            rows[:, -self._electrodes.shape[1] :] = self._executor.to_host(self._electrodes[:count])
         rows = self._comm.sum_array(rows) + 0.0  # -0 becomes 0
         rows[:, self._unmeasured] = np.nan
         rows[:, :2] = self._pending[:count]

@@ -118,6 +118,11 @@ class Simulation:
         """In ms."""
         return self.stepper.time if self.has_time else 0.0
 
+    @property
+    def has_stopped(self) -> bool:
+        """Whether the case's `stop` has ended it before `time.end`."""
+        return self.end < first_tick(self.case.time.end, self.case.time.step)
+
     # The time loop
 
     def advance(self, duration: float | None = None) -> None:

@@ -1,72 +1,44 @@
-"""Stimuli on the clock's ticks. A tick that a pulse covers in part gets that fraction of its current."""
-
-from itertools import compress
-from math import inf
+"""The case's stimuli, as currents, voltages and clamps on a model."""
 
 import numpy as np
 
-from ..case.schema import TimeTable
-from ..case.stimulus import Stimulus
-from ..ionic.single_cell import edges_in_steps
 from ..physics.model import Injection, Model
-from ..physics.stepper import Forcing
+from ..physics.stepper import Clamp, Forcing
 from ..physics.strengths import strength_of
+from .trains import Level, Timetable, Train
 
-_TICKS_AT_ONCE = 1 << 14  # of a long train, so that its table stays small
-_DECIMALS_OF_A_RATIO = 10  # between fractions; finer than any imbalance that is refused
+_MOST_SUSPECTS = 16  # ticks at which the extracellular currents are added up node by node, in the set-up
+_ROUND_OFF = 1e-10  # of the gross current; less than any imbalance that is refused
 
-Fractions = tuple[float, ...]
-"""For each stimulus, the mean number of its pulses that are on during a tick."""
-
-
-class Train:
-    """One stimulus's pulses. From each of the `ticks` (changes,) to the next, it has the same fraction."""
-
-    def __init__(self, stimulus: Stimulus, time: TimeTable) -> None:
-        repeats = [np.arange(count) * (stimulus.period or 0) for count in stimulus.pulses_until(time.end)]
-        starts = np.concatenate([first + later for first, later in zip(stimulus.start, repeats)])
-        on, off = edges_in_steps(starts, stimulus.duration, time.step)
-        edges = np.concatenate([on, off])
-        signs = np.repeat([1.0, -1.0], len(starts))
-        self.ticks = np.unique(np.concatenate([[0], np.floor(edges), np.ceil(edges)]))
-
-        # An edge counts from the tick in which it falls, less the part of that tick which lies before it.
-        change = np.searchsorted(self.ticks, np.floor(edges))
-        whole = np.bincount(change, signs, len(self.ticks)).cumsum()
-        self._fractions = whole - np.bincount(change, signs * (edges % 1), len(self.ticks))
-
-    def fraction(self, ticks: np.ndarray | int) -> np.ndarray:
-        return self._fractions[np.searchsorted(self.ticks, ticks, side="right") - 1]
-
-    def next_change(self, tick: int) -> float:
-        later = self.ticks[np.searchsorted(self.ticks, tick, side="right") :]
-        return later[0] if len(later) else inf
+Levels = dict[int, Level]
+"""Of the stimuli that are on, by their numbers in ascending order."""
 
 
 class Stimuli:
-    """The case's stimuli, as a Source."""
+    """A Source."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._stimuli = model.case.stimulus
         self._strengths = [strength_of(model, number) for number in range(len(self._stimuli))]
-        self._is_extracellular = [stimulus.kind == "extracellular" for stimulus in self._stimuli]
-        self._injection = model.injection if any(self._is_extracellular) else None
+        is_extracellular = any(stimulus.kind == "extracellular" for stimulus in self._stimuli)
+        self._injection = model.injection if is_extracellular else None
         self._plan(model.case.time.end)
 
-        self._off: Fractions = (0.0,) * len(self._stimuli)
-        self._fractions = self._off
+        self._levels: Levels = {}
         self._current = np.zeros(model.sites.space.size)
+        self._clamp: Clamp | None = None
         self._forcing: Forcing | None = None
 
     def _plan(self, end: float) -> None:
         """The pulses that begin by this time."""
         table = self._model.case.time.model_copy(update={"end": end})
         self._planned_until = end
-        self._trains = [Train(stimulus, table) for stimulus in self._stimuli]
+        with self._model.comm.together():
+            self._timetable = Timetable([Train(stimulus, table) for stimulus in self._stimuli])
         if self._injection is not None:
-            for fractions, tick in self._extracellular_patterns().items():
-                self._extracellular_load(self._injection, fractions, tick)  # refuses now what could not flow later
+            for tick in self._ticks_out_of_balance(self._injection):  # refuses now what could not flow later
+                self._extracellular_load(self._injection, self._timetable.levels_at(tick), tick)
 
     def prepare(self, tick: int) -> None:
         last_start = (tick - 1) * self._model.case.time.step
@@ -79,77 +51,95 @@ class Stimuli:
         """The first frame after a saved state depends on the step that has led to it."""
         self._forcing = None
         self.prepare(tick)
-        fractions = self._fractions_at(tick - 1) if tick else self._off
-        if fractions != self._off or self._fractions != self._off:
-            self._switch_to(fractions, tick)
+        levels = self._timetable.levels_at(tick - 1)
+        if levels or self._levels:
+            self._switch_to(levels, tick)
 
     def apply(self, tick: int) -> Forcing:
         """Ticks come in ascending order."""
         if self._forcing and tick < self._forcing.next_change:
             return self._forcing
 
-        fractions = self._fractions_at(tick)
-        next_change = min((train.next_change(tick) for train in self._trains), default=inf)
-        outside, outside_before = (
-            list(compress(each, self._is_extracellular)) for each in (fractions, self._fractions)
-        )
-        is_new = self._forcing is None or fractions != self._fractions
-        self._forcing = Forcing(next_change, any(fractions), any(outside))
-        if not is_new:
-            return self._forcing
-        changed_sites = self._switch_to(fractions, tick)
-        return self._forcing._replace(has_new_extracellular=outside != outside_before, changed_sites=changed_sites)
+        levels = self._timetable.levels_at(tick)
+        outside = self._of_kind(levels, "extracellular")
+        has_new_outside = outside != self._of_kind(self._levels, "extracellular")
+        is_new = self._forcing is None or levels != self._levels
+        changed_sites = self._switch_to(levels, tick) if is_new else None
+        self._forcing = Forcing(self._timetable.next_change(tick), bool(levels), bool(outside), clamp=self._clamp)
+        return self._forcing._replace(has_new_extracellular=has_new_outside, changed_sites=changed_sites)
 
-    def _fractions_at(self, tick: int) -> Fractions:
-        return tuple(float(train.fraction(tick)) for train in self._trains)
+    def was_on(self, tick: int) -> bool:
+        return bool(self._timetable.levels_at(tick))
 
-    def _switch_to(self, fractions: Fractions, tick: int) -> np.ndarray:
+    def _of_kind(self, levels: Levels, kind: str) -> Levels:
+        return {number: level for number, level in levels.items() if self._stimuli[number].kind == kind}
+
+    def _switch_to(self, levels: Levels, tick: int) -> np.ndarray:
         """Gives the sites (n,) whose current has changed."""
         model = self._model
-        self._fractions = fractions
-        current = self._density(fractions, "transmembrane", model.sites.space.size)
+        self._levels = levels
+        current = self._density(self._of_kind(levels, "transmembrane"), model.sites.space.size)
         changed_sites = np.flatnonzero(current != self._current)
         self._current = current
         model.membrane.write("stimulus", model.executor.array(current / model.capacitance))
+        self._clamp = self._clamp_of(levels)
         if self._injection is not None:
-            load = self._extracellular_load(self._injection, fractions, tick)
-            self._injection.inject(load, self._voltages(len(load)))
+            load = self._extracellular_load(self._injection, levels, tick)
+            self._injection.inject(load, self._voltages(levels, len(load)))
         return changed_sites
 
-    def was_on(self, tick: int) -> bool:
-        return any(train.fraction(tick) for train in self._trains)
-
-    def _density(self, fractions: Fractions, kind: str, size: int) -> np.ndarray:
+    def _density(self, levels: Levels, size: int) -> np.ndarray:
         density = np.zeros(size)
-        for stimulus, strength, fraction in zip(self._stimuli, self._strengths, fractions):
-            if stimulus.kind == kind and stimulus.voltage is None:
-                density[strength.indices] += fraction * strength.values
+        for number, level in levels.items():
+            if self._stimuli[number].is_current:
+                indices, values = self._strengths[number]
+                density[indices] += level.factor * values
         return density
 
-    def _voltages(self, size: int) -> np.ndarray:
+    def _voltages(self, levels: Levels, size: int) -> np.ndarray:
         """Where electrodes overlap, the later one has its way while it is on."""
         voltages = np.zeros(size)
-        for stimulus, strength, fraction in zip(self._stimuli, self._strengths, self._fractions):
-            if stimulus.voltage is not None:
-                voltages[strength.indices] += min(fraction, 1) * (strength.values - voltages[strength.indices])
+        for number, level in levels.items():
+            if self._stimuli[number].voltage is not None:
+                indices, values = self._strengths[number]
+                voltages[indices] += min(level.pulses, 1) * (level.factor / level.pulses * values - voltages[indices])
         return voltages
 
-    def _extracellular_load(self, injection: Injection, fractions: Fractions, tick: float) -> np.ndarray:
-        density = self._density(fractions, "extracellular", injection.grounding.nodes.space.size)
-        balance = any(stimulus.balance and fraction for stimulus, fraction in zip(self._stimuli, fractions))
+    def _clamp_of(self, levels: Levels) -> Clamp | None:
+        """Likewise. A clamp holds for all of each tick that it touches."""
+        clamps = {number: level for number, level in levels.items() if self._stimuli[number].clamp is not None}
+        if not clamps:
+            return None
+        v = np.full(self._model.sites.space.size, np.nan)
+        for number, level in clamps.items():
+            indices, values = self._strengths[number]
+            v[indices] = level.factor / level.pulses * values
+        return Clamp(self._model.executor, v)
+
+    def _extracellular_load(self, injection: Injection, levels: Levels, tick: float) -> np.ndarray:
+        density = self._density(self._of_kind(levels, "extracellular"), injection.grounding.nodes.space.size)
+        balance = any(self._stimuli[number].balance for number in levels)
         return injection.grounding.load_vector(density, balance, f"at {tick * self._model.case.time.step:g} ms")
 
-    def _extracellular_patterns(self) -> dict[Fractions, float]:
-        """The ratios in which extracellular stimuli occur, each with its first tick."""
-        matters = np.array([stimulus.kind == "extracellular" or stimulus.balance for stimulus in self._stimuli])
-        changes = np.unique(np.concatenate([train.ticks for train, counts in zip(self._trains, matters) if counts]))
-        patterns: dict[Fractions, float] = {}
-        for start in range(0, len(changes), _TICKS_AT_ONCE):
-            ticks = changes[start : start + _TICKS_AT_ONCE]
-            fractions = np.transpose([train.fraction(ticks) for train in self._trains]) * matters
-            largest = fractions.max(axis=1, keepdims=True)
-            ratios = (fractions / np.where(largest > 0, largest, 1)).round(_DECIMALS_OF_A_RATIO)
-            _, firsts = np.unique(ratios, axis=0, return_index=True)
-            for first in np.sort(firsts):
-                patterns.setdefault(tuple(ratios[first]), ticks[first])
-        return patterns
+    def _ticks_out_of_balance(self, injection: Injection) -> list[float]:
+        """The first at which some piece of the mesh without a ground seems to get a net current. Collective."""
+        grounding = injection.grounding
+        table = self._timetable
+        volume = grounding.volume * grounding.nodes.space.owned
+        is_flowing = np.array([each.kind == "extracellular" and each.is_current for each in self._stimuli])
+
+        def any_on(chosen: np.ndarray) -> np.ndarray:
+            return table.sums(chosen, lambda train: (train.pulses != 0).astype(int)) > 0
+
+        is_last_of_tick = np.diff(table.ticks, append=np.inf) > 0
+        matters = is_last_of_tick & any_on(is_flowing) & ~any_on(np.array([each.balance for each in self._stimuli]))
+        is_suspect = np.zeros(len(table.ticks), bool)
+        for piece in grounding.floating:
+            loads = [
+                (piece[indices] * volume[indices] * values if flows else np.zeros(0))
+                for (indices, values), flows in zip(self._strengths, is_flowing)
+            ]
+            nets, grosses = self._model.comm.sum_array(np.array([(x.sum(), np.abs(x).sum()) for x in loads])).T
+            net = table.sums(nets, lambda train: train.factors)
+            is_suspect |= np.abs(net) > _ROUND_OFF * table.sums(grosses, lambda train: np.abs(train.factors))
+        return self._model.comm.broadcast(table.ticks[matters & is_suspect][:_MOST_SUSPECTS].tolist())

@@ -18,8 +18,8 @@ from ..text import read_bytes
 _PHYSICS = {"model", "tissue", "region", "junction", "ground", "fibres"}
 _STUDY = _PHYSICS | {"mesh", "stimulus", "start"}
 _KEYS_THAT_STAY = (
-    *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "ue", "fields")),
-    *(f"mesh.{key}" for key in ("extracellular_tags", "cross_section", "thickness")),
+    *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "source", "ue", "fields")),
+    *(f"mesh.{key}" for key in ("extracellular_tags", "cross_section", "thickness", "mixed_width")),
 )
 _KEYS_FOR_PART = (
     *(("mesh size", f"mesh.{key}") for key in ("unit", "size", "cell_size", "inner", "outer")),
@@ -58,7 +58,11 @@ def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], 
             return part
 
     keys = [*_KEYS_THAT_STAY, *(key for part, key in _KEYS_FOR_PART if part in found and part not in stored)]
-    return next((key for key in keys if attrgetter(key)(case) != attrgetter(key)(stored_case)), None)
+    ours, theirs = (
+        {file.field for file in each.output.igb_files.values()} - {"v", "ue"} for each in (case, stored_case)
+    )
+    changed = (key for key in keys if attrgetter(key)(case) != attrgetter(key)(stored_case))
+    return next(changed, None if ours == theirs else "set of fields in output.igb_files")
 
 
 def _same(stored: Any, value: Any) -> bool:

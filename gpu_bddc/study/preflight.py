@@ -1,14 +1,17 @@
 """Everything that can be checked before a run, without setting up its solver."""
 
+from pathlib import Path
 from typing import Any
 
 from ..domain.array_mesh import Mesh
 from ..linalg import Communicator, Executor
-from ..memory import memory_limit, memory_of_run
+from ..memory import memory_limit
 from ..physics.state import Variables
+from ..results.writer import igb_writer
 from ..simulation.clock import first_tick
 from ..simulation.recorder import locate_probes
 from ..simulation.stimuli import Stimuli
+from .footprint import Footprint, free_disk
 from .startup import CaseLike, device_load, opened
 from .states import StartingState
 
@@ -21,7 +24,7 @@ def check(
     comm: Communicator | None = None,
     mesh: Mesh | None = None,
 ) -> dict[str, Any]:
-    """Raises InputError for a bad case; else gives its sizes, resolution and memory. Every rank calls this."""
+    """Raises InputError for a bad case; else gives its sizes, resolution, memory and disk. Every rank calls this."""
     with opened(case, executor, threads, comm, mesh) as problem:
         model = problem.model
         case = model.case
@@ -31,12 +34,16 @@ def check(
         if start:
             start.load_cells()
         Stimuli(model)
-        fields = Variables(model).saved
+        variables = Variables(model)
         locate_probes(model)
         if model.electrodes_in_mesh:
             for name, point in case.output.electrodes.items():
                 domain.require_near(point, 0.0, f"the electrode {name!r}")
-        memory = memory_of_run(domain.node_count, domain.element_count, model.bytes_per_node, model.comm.size)
+        with model.comm.together():
+            igb_writer(model, {name: variables.grid_of(name) for name in variables.saved})
+        footprint = Footprint(model, start.tick if start else 0)
+        footprint.require_memory()
+        footprint.warn_of_disk(Path())
         load = device_load(model)
         return {
             "model": case.model,
@@ -44,12 +51,15 @@ def check(
             "nodes": domain.node_count,
             "elements": domain.element_count,
             "membrane_points": model.sites.space.global_size,
-            "fields": fields,
+            "fields": variables.saved,
             "steps": first_tick(case.time.end, case.time.step) - (start.tick if start else 0),
+            "frames": footprint.frames,
             "bounding_box_cm": [domain.low.tolist(), domain.high.tolist()],
             "mean_edge_cm": domain.mean_edge,
             "front_width_cm": model.front_width,
-            "memory_estimate_bytes": int(memory),
+            "memory_estimate_bytes": int(footprint.memory),
             "memory_limit_bytes": memory_limit(model.comm.node_size),
+            "disk_estimate_bytes": int(footprint.disk),
+            "disk_free_bytes": free_disk(Path()),
             **({"gpu_estimate_bytes": int(load.needed), "gpu_free_bytes": load.free} if load else {}),
         }

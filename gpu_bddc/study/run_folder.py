@@ -1,14 +1,13 @@
 """The observers that write a simulation into its folder: frames, traces, saved states and checkpoints."""
 
-import os
-import weakref
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
-from ..results.reader import load_results
+from ..results.claim import Claim
+from ..results.reader import Results, load_results
 from ..results.trace_files import Marks, TraceFiles
 from ..results.writer import ResultWriter
 from ..simulation.clock import Schedule
@@ -69,11 +68,15 @@ class _FrameWriter(Observer):
 
 
 class RunFolder(Observer):
-    """It starts the folder afresh, or `resumes` from its newest checkpoint. All but `abandon` is collective."""
+    """It starts the folder afresh, or `resumes` from its newest checkpoint. All but `abandon` is collective.
+
+    The root has the `claim` on the folder.
+    """
 
     synchronises = True
 
-    def __init__(self, simulation: Simulation, folder: Path, resumes: bool = False) -> None:
+    def __init__(self, simulation: Simulation, folder: Path, claim: Claim | None, resumes: bool = False) -> None:
+        self._claim = claim
         self.folder = folder = folder.absolute()  # the caller may change its working directory
         self._simulation = simulation
         self._model = simulation.model
@@ -82,11 +85,11 @@ class RunFolder(Observer):
         self._last_checkpoint: tuple[tuple[int, int], Path] | None = None
 
         with self._model.watch("output"):
-            frame_writer = self._resume() if resumes else self._start()
+            self._frame_writer = self._resume() if resumes else self._start()
             self._states = StateWriter(folder, simulation)
             if not resumes:
                 self._states.observe(simulation.tick, is_due=simulation.tick == 0)
-        simulation.observers += [frame_writer, self._states, self]
+        simulation.observers += [self._frame_writer, self._states, self]
 
     def _start(self) -> _FrameWriter:
         self._frames = Frames(self._simulation.case, self._simulation.first_tick)
@@ -116,20 +119,13 @@ class RunFolder(Observer):
         self._writer = ResultWriter(self.folder, self._model, grids, kept_frames)
         with self._model.comm.together():
             if self._model.comm.is_root:
-                self._mesh_file = os.open(self.folder / "mesh.h5", os.O_RDONLY)  # so that its inode is not used again
-                weakref.finalize(self, os.close, self._mesh_file)
                 self._traces = TraceFiles(self.folder, marks)
                 self._simulation.recorder.traces.sink = self._traces
         return _FrameWriter(self._simulation, self._writer, self._frames)
 
-    def _is_ours(self) -> bool:
-        """On the root. Any later run replaces the mesh."""
-        path = self.folder / "mesh.h5"
-        return path.exists() and os.path.samestat(os.fstat(self._mesh_file), path.stat())
-
     def require_ours(self) -> None:
         with self._model.comm.together():
-            if self._model.comm.is_root and not self._is_ours():
+            if self._claim and not self._claim.is_held():
                 raise InputError(f"{self.folder} has been removed, or another run has taken it over")
 
     def next_due(self, tick: int) -> float:
@@ -152,22 +148,28 @@ class RunFolder(Observer):
             with comm.together():
                 marks = self._traces.synced_marks() if comm.is_root else {}
             path = save_checkpoint(self.folder, simulation, len(self._writer.times), self._frames.period, marks)
-            self._writer.save_index()
         self._last_checkpoint = version, path
         return path
 
     def abandon(self) -> None:
         """After an error, which other ranks may not know of."""
         with suppress(InputError):
-            if self._model.comm.is_root and self._is_ours():
+            if self._claim and self._claim.is_held():
                 self._writer.write_index()
 
-    def finish(self, setup_seconds: float, stepping_seconds: float) -> None:
+    def finish(self, setup_seconds: float, stepping_seconds: float) -> Results:
         simulation = self._simulation
         self.require_ours()
         if simulation.has_time:
             self.save_maps()
         self._writer.finish(summary_of(simulation, setup_seconds, stepping_seconds))
+
+        # The next run may clear the folder as soon as this one lets go.
+        with self._model.comm.together():
+            results = load_results(self.folder)
+            if not results.summary:
+                raise InputError(f"{self.folder} has lost its summary.json")
+        return results
 
     def save_maps(self) -> None:
         """With the beats, the crossings and the last checkpoint."""
@@ -177,6 +179,9 @@ class RunFolder(Observer):
         simulation.synchronise()
         if simulation.case.output.checkpoint_every:
             self.save_checkpoint()
+        if simulation.has_stopped:  # after the checkpoint, so that a resumed run drops this frame
+            is_missing = bool(self._frames.period) and self._writer.times[-1:] != [simulation.time]
+            self._frame_writer.observe(simulation.tick, is_due=is_missing)
         simulation.recorder.flush()
 
         maps.warn_of_missed_threshold(crossings.rows(), crossings.lowest_at_start)

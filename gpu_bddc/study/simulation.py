@@ -11,9 +11,12 @@ from ..case.schema import Case
 from ..domain.array_mesh import Mesh
 from ..errors import InputError
 from ..linalg import Communicator, Executor, world
+from ..physics.scheme import Problem
+from ..results.claim import Claim
 from ..results.folder import check_folder, checkpoints, saved_case
-from ..results.reader import Results, load_results
+from ..results.reader import Results
 from ..simulation import simulation as in_memory
+from .footprint import Footprint
 from .identity import same_study
 from .progress import progress_display
 from .run_folder import RunFolder
@@ -48,23 +51,41 @@ class Simulation(in_memory.Simulation):
         case = loaded(case, comm, mesh)
         if resume and out is None:
             raise InputError("resume needs the folder `out`")
-        self._has_resumed = out is not None and _is_to_be_resumed(Path(out), case, resume, overwrite, comm)
         self._is_closed = False
-
-        with one_blas_thread():
-            problem = problem_of(case, executor, threads, comm)
-            start = None if self._has_resumed else case.start
-            super().__init__(problem, StartingState(start.state, problem.model) if start else None)
-            log.info("%(dofs)d unknowns, %(subdomains)d subdomains, %(solver)s", self.description)
-            if self.has_time and case.time.scheme != "multirate":
-                log.info(
-                    "time.scheme = 'multirate' skips the work that buys no accuracy, and would likely finish sooner"
-                )
-            if resume and not self._has_resumed and self.has_time:
-                log.info("%s has no checkpoint yet, so the run starts at %g ms", out, self.time)
-            self.output = None if out is None else RunFolder(self, Path(out), self._has_resumed)
+        self._claim: Claim | None = None
+        self._results: Results | None = None
+        try:
+            with comm.together():
+                if out is not None and comm.is_root:
+                    self._claim = Claim(Path(out))
+            self._has_resumed = out is not None and _is_to_be_resumed(Path(out), case, resume, overwrite, comm)
+            with one_blas_thread():
+                self._set_up(problem_of(case, executor, threads, comm), None if out is None else Path(out), resume)
+        except BaseException:
+            self._release()
+            raise
         self._setup_seconds = time.perf_counter() - began
         self._stepping_seconds = 0.0
+
+    def _set_up(self, problem: Problem, folder: Path | None, resume: bool) -> None:
+        case = problem.model.case
+        start = StartingState(case.start.state, problem.model) if case.start and not self._has_resumed else None
+        footprint = Footprint(problem.model, start.tick if start else 0)
+        footprint.require_memory()
+        if folder and not self._has_resumed:
+            footprint.warn_of_disk(folder)
+
+        super().__init__(problem, start)
+        log.info("%(dofs)d unknowns, %(subdomains)d subdomains, %(solver)s", self.description)
+        if self.has_time and case.time.scheme != "multirate":
+            log.info("time.scheme = 'multirate' skips the work that buys no accuracy, and would likely finish sooner")
+        if resume and not self._has_resumed and self.has_time:
+            log.info("%s has no checkpoint yet, so the run starts at %g ms", folder, self.time)
+        self.output = None if folder is None else RunFolder(self, folder, self._claim, self._has_resumed)
+
+    def _release(self) -> None:
+        if self._claim:
+            self._claim.release()
 
     def advance(self, duration: float | None = None) -> None:
         began = time.perf_counter()
@@ -83,7 +104,7 @@ class Simulation(in_memory.Simulation):
         self._stepping_seconds = 0.0
         if self.output:
             self.observers.clear()
-            self.output = RunFolder(self, self.output.folder)
+            self.output = RunFolder(self, self.output.folder, self._claim)
 
     def _require_open(self) -> None:
         if self._is_closed:
@@ -102,7 +123,7 @@ class Simulation(in_memory.Simulation):
         try:
             if self.output:
                 with one_blas_thread():
-                    self.output.finish(self._setup_seconds, self._stepping_seconds)
+                    self._results = self.output.finish(self._setup_seconds, self._stepping_seconds)
         finally:
             self._let_go()
 
@@ -116,6 +137,7 @@ class Simulation(in_memory.Simulation):
         self._is_closed = True
         self.output = None
         self.observers.clear()
+        self._release()
 
     def __enter__(self) -> Self:
         return self
@@ -169,4 +191,6 @@ def run(
             with progress_display(simulation.end, simulation.case.time.step, simulation.model.comm) as progress:
                 simulation.observers += [CheckpointOnSignals(signals, simulation, simulation.output), progress]
                 simulation.advance()
-    return load_results(out)
+    assert simulation._results is not None
+    simulation._results.folder = Path(out)  # as it was named
+    return simulation._results

@@ -4,7 +4,6 @@ from typing import Any
 
 from ..linalg.crossings import UP
 from ..memory import peak_memory
-from ..simulation.clock import first_tick
 from ..simulation.simulation import Simulation
 
 
@@ -41,6 +40,5 @@ def _of_time(simulation: Simulation, stepping_seconds: float) -> dict[str, Any]:
         "probes": simulation.recorder.probe_figures(rows[UP]),
     }
     if case.stop:
-        ended_early = simulation.end < first_tick(case.time.end, case.time.step)
-        figures["quiet_at_ms"] = simulation.end * case.time.step if ended_early else None
+        figures["quiet_at_ms"] = simulation.end * case.time.step if simulation.has_stopped else None
     return figures

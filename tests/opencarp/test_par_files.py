@@ -73,7 +73,7 @@ def test_the_printed_case_is_the_one_that_runs(translated):
 
 def test_the_last_word_wins_across_files_and_the_command_line(translated):
     Path("b.par").write_text("tend = 7\ndt = 10\nstim[0].elec.p0 = 1 2 3")
-    arguments = "-tend", 5, "+F", "b.par", "-dt=50", "-stim[0].elec.p0", -10, "-2e1", 0, "-stimulus[0].strength", -1
+    arguments = "-tend", 5, "+F", "b.par", "-dt=50", "-stim[0].elec.p0", -10, "-2e1", 0, "-stim[0].pulse.strength", -1
     case = translated("tend = 1\nstim[0].elec.p0[0] = 50\nstim[0].pulse.strength = 3", *arguments).case
     assert (case.time.end, case.time.step, case.stimulus[0].membrane_current) == pytest.approx((7, 0.05, -1))
     assert case.stimulus[0].box.min == pytest.approx([-0.001, -0.002, 0])
@@ -81,10 +81,10 @@ def test_the_last_word_wins_across_files_and_the_command_line(translated):
 
 def test_every_key_that_is_not_used_is_listed_once(translated, caplog):
     caplog.set_level(logging.INFO, "gpu_bddc")
-    text = "timedt = 1\ntimedt = 2\ncg_tol_parab = 1e-6\nstimulus[2].strength = 5\nstim[0].crct.type = 3\n"
+    text = "timedt = 1\ntimedt = 2\ncg_tol_parab = 1e-6\nstim[2].pulse.strength = 5\nstim[0].crct.type = 3\n"
     assert not translated(text + "stim[0].elec.radius = 4\nmeshname = m").case.stimulus
     assert [record.getMessage().partition(": ")[2] for record in caplog.records] == [
-        "timedt, cg_tol_parab, stimulus[2].strength, stim[0].elec.radius"
+        "timedt, cg_tol_parab, stim[2].pulse.strength, stim[0].elec.radius"
     ]
 
 
@@ -96,11 +96,15 @@ def test_every_key_that_is_not_used_is_listed_once(translated, caplog):
         "imp_region[0].im = Nygren",
         "imp_region[0].im_param = GFoo*2",
         "imp_region[0].volFrac = 0.8",
-        "stimulus[0].stimtype = 9",
+        "stimulus[0].stimtype = 8",
         "stimulus[0].stimtype = 1",
-        "stimulus[0].tau_plateau = 3",
+        "stimulus[0].d1 = 0.5",
+        "dataout_i = 1",
+        "dataout_i = 3",
+        "gvec[0].ID = Foo",
+        "gregion[0].ID = 1:0:9",
         "stimulus[0].npls = 3",
-        "stim[0].elec.p0 = 1 2 3 4",
+        "stimulus[0].x0 = 1 2",
         "tagreg[0].type = 1",
         "experiment = 3",
         "tennd = 5",
@@ -143,7 +147,44 @@ def test_the_manuals_table_is_the_codes_and_has_only_keys_that_are_read(translat
     asked = set()
     text = Settings.text
     monkeypatch.setattr(Settings, "text", lambda self, key: asked.add(key.lower()) or text(self, key))
-    translated(EVERYTHING + "prepacing_stimdur = 2\nprepacing_stimstr = 30")
+    translated(EVERYTHING + "prepacing_stimdur = 2\ndataout_i = 3\ndataout_i_vtx = a")
+    translated("stimulus[0].strength = 1\nstimulus[0].ctr_def = 1")
     assert {"".join(c for c in key if not c.isdigit()) for key in asked} == {
         "".join(c for c in key.lower() if not c.isdigit()) for key in SUPPORTED
     }
+
+
+def test_the_old_box_may_be_centred(translated):
+    keys = "strength = 60", "x0 = 1000", "xd = 400", "ctr_def = 1"
+    (stimulus,) = translated("".join(f"stimulus[0].{key}\n" for key in keys)).case.stimulus
+    assert [*stimulus.box.min, *stimulus.box.max] == pytest.approx([0.08, -0.005, -0.005, 0.12, 0.005, 0.005])
+
+
+def test_the_old_stimuli_are_dropped_beside_the_new(translated, caplog):
+    (stimulus,) = translated("stimulus[0].strength = 5\nstim[1].pulse.strength = 7").case.stimulus
+    assert stimulus.membrane_current == 7 and "stimulus[] are dropped" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "tags"), [("1:2:9", [1, 3, 5, 7, 9]), ("2:3:9,1", [2, 5, 8, 1]), ("5:-2:1", [5, 3, 1])]
+)
+def test_ranges_of_tags_have_a_stride(translated, text, tags):
+    assert translated(f"gregion[1].ID = {text}").case.region[0].tags == tags
+
+
+def test_defaults_that_users_have_seen_in_opencarp(translated):
+    case = translated("num_tsav = 1\nprepacing_beats = 1\nprepacing_bcl = 500\nbidomain = 2\nbidm_eqv_mono = 0").case
+    assert case.output.states == {"state.99.995": 99.995}
+    assert (case.tissue.prepace.amplitude, case.tissue.monodomain_sigma) == (60, "harmonic")
+
+
+@pytest.mark.parametrize(
+    ("line", "quiet"),
+    [("gridout_i = 2", "0"), ("compute_APD = 1", "0"), ("num_trace = 2", "0"), ("imp_region[0].im_sv_dumps = m", '""')],
+)
+def test_a_key_that_would_give_the_user_a_file_is_warned_of(translated, caplog, line, quiet):
+    key = line.split()[0]
+    translated(f"meshname = m\n{key} = {quiet}")
+    assert not caplog.records
+    translated(f"meshname = m\n{line}")
+    assert [(record.levelname, key in record.getMessage()) for record in caplog.records] == [("WARNING", True)]

@@ -1,6 +1,7 @@
 """Advancing a simulation in pieces, changing it, and starting it again."""
 
 import json
+import shutil
 import sys
 
 import numpy as np
@@ -191,12 +192,17 @@ def test_the_folder_stays_the_one_that_was_named_and_is_left_to_a_later_run(tmp_
     first = live(tissue(), out="shared")
     monkeypatch.chdir(tmp_path / "shared/frames")
     first.advance(1)
-    with live(tissue(), out=tmp_path / "shared", overwrite=True) as second:
+    with pytest.raises(InputError, match="another run is writing"):
+        live(tissue(), out=tmp_path / "shared", overwrite=True)
+
+    monkeypatch.chdir(tmp_path)
+    shutil.rmtree("shared")
+    with live(tissue(), out="shared") as second:
         second.advance(0.5)
         for use in (lambda: first.advance(1), first.reset, first.close):
             with pytest.raises(InputError, match="taken it over"):
                 use()
-    assert len(load_results(tmp_path / "shared").probes["time_ms"]) == 11
+    assert len(load_results("shared").probes["time_ms"]) == 11
 
 
 def test_a_saved_state_says_that_it_lacks_the_parameters_that_were_set(tmp_path, caplog):

@@ -8,7 +8,7 @@ from gpu_bddc.case.schema import TimeTable
 from gpu_bddc.case.stimulus import Stimulus
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.single_cell import trace
-from gpu_bddc.simulation.stimuli import Train
+from gpu_bddc.simulation.trains import Train
 from tests.helpers import cable, cells, tissue
 from tests.ionic.test_cell_models import written
 

@@ -1,33 +1,47 @@
 """The tables `output`, `start` and `stop`."""
 
 import re
+from math import inf
 from os.path import isfile
 
+from ...ionic.opencarp_names import range_of
 from ..output import plain_file_name
+from .regions import variable_of
 from .settings import Settings, Table, with_suffix, with_unit
 
 _BY_THRESHOLD = 1
 _OF_V = 0
+_NO_NODES, _ALL_NODES, _LISTED_NODES = 0, 2, 3
+_USUAL_THRESHOLD = 50  # mV above rest, which a smaller action potential would not reach
 
 
 def output_of_laplace(settings: Settings) -> Table:
-    return {"output": {"igb": True, "igb_names": {"ue": _igb_name(settings, "phiefile")}}}
+    names = {"ue": _igb_name(settings, "phiefile")}
+    output = {"igb": True, "igb_names": names, "igb_files": _files_of_some_nodes(settings, names)}
+    return {"output": {key: value for key, value in output.items() if value}}
 
 
-def output_start_and_stop(settings: Settings, bidomain: int) -> Table:
+def output_start_and_stop(settings: Settings, bidomain: int, tissue: Table) -> Table:
     names = {"v": _igb_name(settings, "vofile")}
     if bidomain:
         names["ue"] = _igb_name(settings, "phiefile")
     output: Table = {"every": with_unit(settings.number("spacedt", above=0), "ms"), "igb": True, "igb_names": names}
+    output["igb_files"] = _files_of_some_nodes(settings, names) | _files_of_variables(settings)
     if bidomain == 2:
-        output["ue"] = True
+        output |= {"ue": True, "source": "monodomain"}
+    if (interval := settings.number("chkpt_intv", least=0)) > 0:
+        output["checkpoint_every"] = with_unit(interval, "ms")
+        settings.notes.append("of the checkpoints of chkpt_intv, the last two are kept; tsav keeps any other state")
     if points := settings.text("phie_rec_ptf"):
         names["electrodes"] = _igb_name(settings, "phie_recovery_file")
-        output |= {"electrode_file": with_suffix(points, ".pts"), "ecg": "integral"}
+        output |= {"electrode_file": with_suffix(points, ".pts"), "ecg": "integral", "source": "monodomain"}
 
     detectors = _detectors(settings)
+    least, most = range_of(tissue["ionic_model"], tissue.get("parameters", {})) or (-inf, inf)
     if upward := [crossing for _, crossing in detectors.values() if crossing["direction"] == "up"]:
         output["activation_threshold"] = upward[0]["threshold"]
+    elif most - least < _USUAL_THRESHOLD:
+        output["activation_threshold"] = with_unit((least + most) / 2, "mV")
     output |= {"states": _states(settings), "crossings": dict(detectors.values())}
     return {
         "start": _start(settings),
@@ -47,11 +61,39 @@ def _igb_name(settings: Settings, key: str) -> str:
     return _file_name(settings, key, settings.text(key).removesuffix(".igb"))
 
 
+def _files_of_some_nodes(settings: Settings, names: dict[str, str]) -> Table:
+    files = {}
+    for field, name in names.items():
+        key = "dataout_i" if field == "v" else "dataout_e"
+        if settings.choice(key, (_NO_NODES, _ALL_NODES, _LISTED_NODES)) == _LISTED_NODES:
+            if not (vertices := settings.text(f"{key}_vtx")):
+                raise settings.error(key, f"this needs {key}_vtx")
+            files[name] = {"field": field, "vertices": with_suffix(vertices, ".vtx")}
+    return files
+
+
+def _files_of_variables(settings: Settings) -> Table:
+    files = {}
+    for index in settings.indices("gvec"):
+        table = f"gvec[{index}]"
+        key = f"{table}.ID"
+        named = {region: word for region, word in settings.words(key).items() if word}
+        variables = {variable_of(settings, region, key, word) for region, word in named.items()}
+        if len(variables) != 1:
+            raise settings.error(key, "expected one variable, which is the same for all regions that have one")
+        ((field, scale),) = variables
+        name = _igb_name(settings, f"{table}.name")
+        if name in files:
+            raise settings.error(f"{table}.name", "an earlier gvec has this name")
+        files[name] = {"field": field, "scale": scale, "missing": settings.number(f"{table}.bogus")}
+    return files
+
+
 def _detectors(settings: Settings) -> dict[int, tuple[str, Table]]:
     """By index: a name, and an entry of `output.crossings`."""
     count = settings.count("num_LATs")
     given = settings.indices("lats")
-    with_defaults_alone = [index for index in range(len(given) + 1) if index < count < float("inf")]
+    with_defaults_alone = [index for index in range(len(given) + 1) if index < count < inf]
     detectors: dict[int, tuple[str, Table]] = {}
     for index in sorted({*given, *with_defaults_alone}):
         table = f"lats[{index}]"
@@ -98,8 +140,10 @@ def _states(settings: Settings) -> dict[str, str]:
     count = settings.count("num_tsav")
     endings = settings.words("tsav_ext")
     states = {}
-    for index, word in settings.words("tsav").items():
-        time = settings.parsed("tsav", word)
+    times = {index: settings.parsed("tsav", word) for index, word in settings.words("tsav").items()}
+    if (missing := next(index for index in range(len(times) + 1) if index not in times)) < count < inf:
+        times[missing] = round(max(settings.number("tend") - settings.number("dt") / 1000, 0.0), 9)
+    for index, time in times.items():
         if time < 0:
             raise settings.error("tsav", "a time is negative")
         if index >= count:

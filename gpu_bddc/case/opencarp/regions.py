@@ -3,7 +3,7 @@
 from ...errors import InputError
 from ...ionic.files import BUILT_IN
 from ...ionic.model import CellModel
-from ...ionic.opencarp_names import MODELS, Changes, built_in_for, read_changes
+from ...ionic.opencarp_names import MODELS, Changes, built_in_for, find_name, range_of, read_changes
 from .settings import Settings, Table, with_suffix, with_unit
 
 _INTRACELLULAR = 0
@@ -13,15 +13,14 @@ _WITH_PUBLISHED_CONSTANTS = ("ten-tusscher", "courtemanche", "luo-rudy")
 
 
 def mesh_and_tissue(settings: Settings, has_cells: bool, has_extracellular_space: bool) -> Table:
-    """Cells come after conductivities, so that a node between regions takes the later cell."""
-    mesh: Table = {"file": settings.text("meshname"), "unit": "um"}
+    mesh: Table = {"file": settings.text("meshname"), "unit": "um", "mixed_width": "1 um"}
     if retag := [_retagging(settings, f"tagreg[{index}]") for index in settings.indices("tagreg")]:
         mesh["retag"] = retag
     fibres = {"without_sheets": "second"}
     if name := settings.text("orthoname"):
         fibres["file"] = with_suffix(name, ".lon")
 
-    tissue = _cells(settings, "imp_region[0]") if has_cells else {}
+    tissue = _cells(settings, "imp_region[0]") | {"border_cells": "highest-tag"} if has_cells else {}
     tissue |= _conductivities(settings, "gregion[0]", has_extracellular_space)
     for key, theirs in (("sigma_i_factor", "gi_scale_vec"), ("sigma_e_factor", "ge_scale_vec")):
         if name := settings.text(theirs):
@@ -115,6 +114,19 @@ def _cells(settings: Settings, table: str) -> Table:
     return {key: value for key, value in keys.items() if value}
 
 
+def variable_of(settings: Settings, region: int, key: str, name: str) -> tuple[str, float]:
+    """Our name for a variable of that region's cells, and the factor that gives it openCARP's unit."""
+    model = _model(settings, f"imp_region[{region}].im")
+    model = built_in_for(model) or model
+    if name in ("V", "Vm"):
+        return "v", 1.0
+    if model not in BUILT_IN:
+        return name, 1.0
+    if not (found := find_name(name, CellModel(model).variables)):
+        raise settings.error(key, f"{model} has no variable {name!r}")
+    return found, 1000.0 if found.endswith(".Ca_i") else 1.0
+
+
 def _model(settings: Settings, key: str) -> str:
     name = settings.text(key)
     if name.lower() in BUILT_IN:
@@ -132,6 +144,8 @@ def _note_own_constants(settings: Settings, changes: Changes) -> None:
     unset = [name for name in model.parameters if model.short_name(name) not in changes.parameters]
     values = ", ".join(f"{model.short_name(name)} = {model.constant(name):g}" for name in unset)
     note = f"{changes.model} has these defaults here, and openCARP's may differ: {values}"
+    if range_of(changes.model, changes.parameters) == (0, 1):
+        note += ". Its v runs from 0 to 1, unless im_param gives V_min and V_max"
     if unset and note not in settings.notes:
         settings.notes.append(note)
 
@@ -142,8 +156,7 @@ def _prepacing(settings: Settings) -> Table:
     table = {"beats": beats, "period": with_unit(settings.number("prepacing_bcl", above=0), "ms")}
     if "prepacing_stimdur" in settings:
         table["duration"] = with_unit(settings.number("prepacing_stimdur", above=0), "ms")
-    if "prepacing_stimstr" in settings:
-        table["amplitude"] = settings.number("prepacing_stimstr")
+    table["amplitude"] = settings.number("prepacing_stimstr")
     if name := settings.text("prepacing_lats"):
         table["activation"] = name
     return table

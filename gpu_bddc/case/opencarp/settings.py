@@ -8,12 +8,13 @@ from os.path import isfile
 from typing import Any
 
 from ...errors import InputError
-from .keys import COUNTS, HARMLESS_AT, SUPPORTED, Key, changes_no_physics
+from .keys import COUNTS, HARMLESS_AT, SUPPORTED, WARNED_OF, WITHOUT_EFFECT, Key, matching
 from .syntax import Assignment
 
 Table = dict[str, Any]  # of a case, as a TOML file would give it
 
 _INDEX = re.compile(r"\[0*(\d{1,9})\]")
+_ENTRY = re.compile(r"(.*)\[(\d{1,9})\]")
 _MOST_IN_A_RANGE = 100_000
 _MOST_NAMED = 8  # of the keys that are refused
 
@@ -39,24 +40,34 @@ class Settings:
     """The last assignment to a key wins. `notes` has what the user should know of the translation."""
 
     def __init__(self, assignments: Iterable[Assignment]) -> None:
+        self.notes: list[str] = []
         self._given: dict[str, Assignment] = {}
-        for assignment in assignments:
+        self._entries_of: dict[str, dict[int, str]] = {}
+        for assignment in self._of_one_family(list(assignments)):
             key = _standard(assignment.key)
             if _pattern(key) in _KEYS:  # a whole list replaces its entries
-                for entry in self._entries(key).values():
+                for entry in self._entries_of.pop(key, {}).values():
                     del self._given[entry]
+            if match := _ENTRY.fullmatch(key):
+                self._entries_of.setdefault(match[1], {})[int(match[2])] = key
             self._given[key] = assignment
         self._read: set[str] = set()
         self._unused_tables: set[str] = set()
-        self.notes: list[str] = []
+
+    def _of_one_family(self, assignments: list[Assignment]) -> list[Assignment]:
+        """Any key of `stim[]` makes openCARP drop all of the older `stimulus[]`."""
+        old = [each for each in assignments if each.key.lower().startswith("stimulus[")]
+        if not (old and any(each.key.lower().startswith("stim[") for each in assignments)):
+            return assignments
+        self.notes.append(f"beside stim[], all keys of stimulus[] are dropped, as in openCARP; the first is {old[0]}")
+        return [each for each in assignments if not each.key.lower().startswith("stimulus[")]
 
     def __contains__(self, key: str) -> bool:
         return key.lower() in self._given
 
     def _entries(self, key: str) -> dict[int, str]:
         """The keys of a list's single entries, by index."""
-        found = (_INDEX.fullmatch(other, len(key)) for other in self._given if other.startswith(f"{key}["))
-        return {int(match[1]): match.string for match in found if match}
+        return self._entries_of.get(key, {})
 
     def error(self, key: str, cause: str) -> InputError:
         key = key.lower()
@@ -119,15 +130,16 @@ class Settings:
         return [self.parsed(key, word) for word in words.values()]
 
     def tags(self, table: str) -> list[int]:
-        """All of its `ID`, whatever its `num_IDs` says, since that is often wrong. `3:5` is a range."""
+        """All of its `ID`, whatever its `num_IDs` says, since that is often wrong. `3:5` and `1:2:9` are ranges."""
         key = f"{table}.ID"
         tags: list[int] = []
         for word in (word for entry in self.words(key).values() for word in _split(entry)):
-            first, *last = (self.parsed(key, part) for part in word.split(":", 1))
-            end = last[0] if last else first
-            if first % 1 or end % 1 or not 0 <= end - first < _MOST_IN_A_RANGE or max(abs(first), abs(end)) >= 2**31:
+            first, *rest = (self.parsed(key, part) for part in word.split(":", 2))
+            stride, last = [1, *(rest or [first])][-2:]
+            are_whole = all(number % 1 == 0 and abs(number) < 2**31 for number in (first, stride, last))
+            if not (are_whole and stride and 0 <= (last - first) / stride < _MOST_IN_A_RANGE):
                 raise self.error(key, f"{word!r:.40} is no tag")
-            tags += range(int(first), int(end) + 1)
+            tags += (int(first + number * stride) for number in range(int((last - first) // stride) + 1))
 
         count = self._given.get(f"{table}.num_ids")
         if count and count.value == str(len(tags)):
@@ -149,11 +161,19 @@ class Settings:
         self._unused_tables.update(tables)
 
     def ignored(self) -> list[str]:
-        """The keys that were not read. Refuses them if any might change the physics."""
+        """The keys that were not read and change nothing. Any other is noted or refused."""
         unread = {key: given for key, given in self._given.items() if key not in self._read}
-        refused = [given for key, given in unread.items() if not self._has_no_effect(key, given.value)]
+        open_ones = {key: given for key, given in unread.items() if not self._has_no_effect(key, given.value)}
+        warned: dict[str, list[str]] = {}
+        refused = []
+        for key, given in open_ones.items():
+            if wildcard := matching(_pattern(key), WARNED_OF):
+                warned.setdefault(WARNED_OF[wildcard][1], []).append(given.key)
+            else:
+                refused.append(given)
         if not refused:
-            return [given.key for given in unread.values()]
+            self.notes += [f"ignored: {', '.join(keys)}; {instead}" for instead, keys in warned.items()]
+            return [given.key for key, given in unread.items() if key not in open_ones]
 
         listing = "; ".join(map(str, refused[:_MOST_NAMED]))
         more = f"; and {len(refused) - _MOST_NAMED} more" if len(refused) > _MOST_NAMED else ""
@@ -164,7 +184,9 @@ class Settings:
 
     def _has_no_effect(self, key: str, value: str) -> bool:
         pattern = _pattern(key)
-        if pattern.removesuffix("[]") in _KEYS or changes_no_physics(pattern):
+        if pattern.removesuffix("[]") in _KEYS or matching(pattern, WITHOUT_EFFECT):
+            return True
+        if (wildcard := matching(pattern, WARNED_OF)) and (not value or _is_same(value, WARNED_OF[wildcard][0])):
             return True
         if pattern in _HARMLESS and _is_same(value, _HARMLESS[pattern]):
             return True

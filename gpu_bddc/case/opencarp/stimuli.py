@@ -5,6 +5,10 @@ from itertools import product
 from .settings import Settings, Table, with_suffix, with_unit
 
 _TRANSMEMBRANE, _EXTRACELLULAR, _VOLTAGE, _GROUND = range(4)
+_CLAMP = 9
+_SQUARE, _TRUNCATED_EXPONENTIAL = range(2)
+_USUAL_EDGE = 0.01  # ms
+_NO_DECAY = 1e5  # ms
 _SPHERE, _BOX, _CYLINDER = range(1, 4)
 _KEYS_OF_OLD_BOX = ["ctr_def", *(axis + end for axis, end in product("xyz", "0d"))]
 
@@ -12,7 +16,7 @@ _KEYS_OF_OLD_BOX = ["ctr_def", *(axis + end for axis, end in product("xyz", "0d"
 def stimuli_and_grounds(settings: Settings, model: str, has_extracellular_space: bool) -> Table:
     tables: dict[str, list[Table]] = {"stimulus": [], "ground": []}
     for index in settings.indices("stim", "stimulus"):
-        kind = settings.choice(f"stim[{index}].crct.type", range(4))
+        kind = settings.choice(f"stim[{index}].crct.type", [*range(4), _CLAMP])
         if kind == _GROUND and has_extracellular_space:
             tables["ground"].append(_selection(settings, index))
         elif kind != _GROUND and (stimulus := _stimulus(settings, index, kind, model)):
@@ -25,12 +29,13 @@ def stimuli_and_grounds(settings: Settings, model: str, has_extracellular_space:
 def _stimulus(settings: Settings, index: int, kind: int, model: str) -> Table | None:
     """None if it has no effect."""
     table = f"stim[{index}]"
-    if (kind, model) == (_TRANSMEMBRANE, "laplace"):
+    is_outside = kind in (_EXTRACELLULAR, _VOLTAGE)
+    if model == "laplace" and not is_outside:
         return None
     strength = settings.number(f"{table}.pulse.strength")
-    if not strength and kind != _VOLTAGE:
+    if not strength and kind not in (_VOLTAGE, _CLAMP):
         return None
-    if kind != _TRANSMEMBRANE and model == "monodomain":
+    if is_outside and model == "monodomain":
         raise settings.error(f"{table}.crct.type", "an extracellular stimulus needs bidomain = 1")
 
     timing = {} if model == "laplace" else _timing(settings, f"{table}.ptcl")
@@ -39,6 +44,8 @@ def _stimulus(settings: Settings, index: int, kind: int, model: str) -> Table | 
     if timing is None:
         timing = {"duration": "1 ms"}
         strength = 0.0
+    if model != "laplace" and strength and (shape := _shape(settings, f"{table}.pulse", kind)):
+        timing["shape"] = shape
 
     selection = _selection(settings, index)
     if "vertices" in selection and settings.is_on(f"{table}.elec.vtx_fcn"):
@@ -46,9 +53,26 @@ def _stimulus(settings: Settings, index: int, kind: int, model: str) -> Table | 
     return selection | _strength(settings, table, kind, strength) | timing
 
 
+def _shape(settings: Settings, table: str, kind: int) -> Table:
+    if name := settings.text(f"{table}.file"):
+        settings.text(f"{table}.shape")  # which the file replaces
+        settings.notes.append(f"the values in {name} are taken as factors on the strength, and are not normalised")
+        return {"file": with_suffix(name, ".trc")}
+
+    # Edges would take a clamp through 0 mV, which fires the cells.
+    is_asked_for = any(f"{table}.{key}" in settings for key in ("shape", "tau_edge", "tau_plateau"))
+    shape = settings.choice(f"{table}.shape", (_SQUARE, _TRUNCATED_EXPONENTIAL))
+    if shape == _SQUARE or (kind == _CLAMP and not is_asked_for):
+        return {}
+    edge = settings.number(f"{table}.tau_edge", least=0)
+    plateau = settings.number(f"{table}.tau_plateau", above=0)
+    times = {"rise": edge, "decay": plateau * (plateau <= _NO_DECAY), "fall": edge * (edge > _USUAL_EDGE)}
+    return {key: with_unit(time, "ms") for key, time in times.items() if time}
+
+
 def _strength(settings: Settings, table: str, kind: int, strength: float) -> Table:
-    if kind == _VOLTAGE:
-        return {"voltage": with_unit(strength, "mV")}
+    if kind in (_VOLTAGE, _CLAMP):
+        return {"voltage" if kind == _VOLTAGE else "clamp": with_unit(strength, "mV")}
     keys = {"kind": "extracellular"} if kind == _EXTRACELLULAR else {}
     if settings.is_on(f"{table}.crct.total_current"):
         return keys | {"total_current": with_unit(strength, "uA")}
@@ -62,8 +86,12 @@ def _timing(settings: Settings, table: str) -> Table | None:
     listed = _listed_starts(settings, f"{table}.stimlist")
     starts = listed or [settings.number(f"{table}.start", least=0)]
     count = 1 if listed else settings.whole(f"{table}.npls", least=0)
+    if not count:
+        settings.notes.append(f"{table.partition('.')[0]} has npls = 0, and so gives no pulse")
     if f"{table}.duration" in settings:
         duration = settings.number(f"{table}.duration", least=0)
+    elif count > 1 and f"{table}.bcl" in settings and settings.text(table.replace("ptcl", "pulse.file")):
+        duration = settings.number(f"{table}.bcl", above=0)
     elif len(starts) > 1 or count > 1:
         raise settings.error(f"{table}.stimlist" if listed else f"{table}.npls", "several pulses need a duration")
     else:

@@ -53,7 +53,7 @@ def _table(keys: dict[str, Any]) -> Any:
     """Tables within it stand on one line each."""
     table = tomlkit.table()
     for key, value in keys.items():
-        if key == "crossings":
+        if key in ("crossings", "igb_files"):
             table[key] = _table(value)
         else:
             table[key] = _inline(value)
@@ -85,7 +85,7 @@ def translate(arguments: Sequence[str], overrides: Iterable[str] = ()) -> Transl
     if "meshname" not in settings:
         settings.notes.append("no meshname is given: add -meshname NAME")
     if ignored:
-        log.info("ignored, since they change no physics here: %s", ", ".join(ignored))
+        log.info("ignored, since they change no result here: %s", ", ".join(ignored))
     for note in settings.notes:
         log.warning("%s", note)
     return Translation(case, tables, files, Path(folder) if folder else None)
@@ -93,7 +93,7 @@ def translate(arguments: Sequence[str], overrides: Iterable[str] = ()) -> Transl
 
 def _tables(settings: Settings) -> dict[str, Any]:
     if settings.choice("experiment", (0, _LAPLACE)) == _LAPLACE:
-        settings.leave_out("imp_region", "lats")
+        settings.leave_out("imp_region", "lats", "gvec")
         return {
             "model": "laplace",
             **mesh_and_tissue(settings, has_cells=False, has_extracellular_space=True),
@@ -104,7 +104,7 @@ def _tables(settings: Settings) -> dict[str, Any]:
     bidomain = settings.choice("bidomain", (0, 1, 2))
     model = "bidomain" if bidomain == 1 else "monodomain"
     tables = mesh_and_tissue(settings, has_cells=True, has_extracellular_space=bidomain > 0)
-    if model == "monodomain" and not settings.is_on("bidm_eqv_mono"):
+    if bidomain == 0 and not settings.is_on("bidm_eqv_mono"):
         tables["tissue"]["monodomain_sigma"] = "intracellular"
     time = {
         "scheme": "multirate",
@@ -117,5 +117,5 @@ def _tables(settings: Settings) -> dict[str, Any]:
         **tables,
         **stimuli_and_grounds(settings, model, has_extracellular_space=bidomain > 0),
         "time": time,
-        **output_start_and_stop(settings, bidomain),
+        **output_start_and_stop(settings, bidomain, tables["tissue"]),
     }
