@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import tempfile
 import warnings
 from dataclasses import dataclass, field
 from functools import cache
@@ -10,10 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import myokit
-import myokit.formats
 
 from ..errors import InputError, one_line
-from ..text import read_text, without_xml_declaration
+from ..text import read_text
+from .cellml import parse_cellml
+from .cellml_imports import with_imports
+
+GUESSES = "reader_guesses"
+"""In a model's `meta`, a line for each value or factor that Myokit had to make up."""
+
+# Myokit's other warnings are of units that it does not know, which matter only in a conversion.
+_MADE_UP = {
+    "No value set for": "It is taken as 0",
+    "has no initial value": "It starts at 0",
+    "is not connected": "It is taken as 0",
+    "conversion factor": "It is taken as 1",
+}
 
 
 @dataclass(frozen=True)
@@ -49,26 +60,38 @@ def read_model(path: Path) -> Any:
         raise InputError(
             f"the cell model {str(path)!r} is neither a file nor built in; the nearest built-in is {nearest!r}"
         )
-    return _parse(read_text(path), path)
+    return _parse(tuple(_texts(path).items()))
+
+
+def imported_files(path: Path) -> list[Path]:
+    """The other files that a model is read from, in an order that depends only on their contents."""
+    return list(_texts(path))[1:]
+
+
+def _texts(path: Path) -> dict[Path, str]:
+    text = read_text(path)
+    return with_imports(path, text) if _is_xml(text) else {path: text}
+
+
+def _is_xml(text: str) -> bool:
+    return text.lstrip().startswith("<")
 
 
 @cache
-def _parse(text: str, path: Path) -> Any:
+def _parse(texts: tuple[tuple[Path, str], ...]) -> Any:
+    path, text = texts[0]
     try:
-        with warnings.catch_warnings(action="ignore"):
-            model = _parse_cellml(text) if text.lstrip().startswith("<") else _parse_mmt(text)
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            model = parse_cellml(dict(texts)) if _is_xml(text) else _parse_mmt(text)
             model.validate()
-            return model
+    except InputError:
+        raise
     except Exception as error:  # Myokit reports most faults as its own errors, but not all
         raise InputError(f"{path} is not a valid cell model: {one_line(error, 300)}") from error
-
-
-def _parse_cellml(text: str) -> Any:
-    """The importer takes only files."""
-    with tempfile.TemporaryDirectory() as folder:
-        clean = Path(folder) / "model.cellml"
-        clean.write_text(without_xml_declaration(text), "utf-8")
-        return myokit.formats.importer("cellml").model(str(clean))
+    messages = sorted({str(each.message) for each in caught})
+    guesses = [f"{message} {guess}" for message in messages for sign, guess in _MADE_UP.items() if sign in message]
+    model.meta[GUESSES] = "\n".join(guesses)
+    return model
 
 
 def _parse_mmt(text: str) -> Any:

@@ -1,6 +1,7 @@
 """A cell model from a built-in name, a Myokit file or a CellML file, in mV and ms and with its own pacing off."""
 
 import difflib
+import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,13 +13,17 @@ import myokit
 import numpy as np
 
 from ..errors import InputError
+from .cellml import TIME_UNITS
 from .expression import STIMULUS, TIME, ZERO, Expr, V, constant, derivative, substitute, variable, walk
-from .files import BUILT_IN, read_model
+from .files import BUILT_IN, GUESSES, read_model
 from .program import evaluate_on
-from .roles import stimulus_candidates, voltage_candidates
-from .translate import Translator
+from .roles import StimulusSearch, likelier_voltage, voltage_candidates
+from .translate import FILES_STIMULUS, Translator
 
-_FILES_STIMULUS = variable("applied")  # stands for the file's own stimulus current until its unit is known
+log = logging.getLogger("gpu_bddc")
+
+_REST_IN_VOLTS = -0.12, -0.03
+_LARGEST_VOLTAGE = 200  # mV
 
 Values = Mapping[str, float | np.ndarray]
 """By whole name: a number, or one for each cell (cells,)."""
@@ -64,13 +69,50 @@ class CellModel:
 
         self._voltage = self._find_voltage(voltage)
         self.voltage = self._voltage.qname()
-        with self._of_limited_depth():
-            self._stimulus = self._find_stimulus(stimulus)
         self._mv_per_unit = _conversion_factor(self._voltage, myokit.units.mV)
         self._ms_per_unit = _conversion_factor(self._model.time(), myokit.units.ms)
-
         self.states = [state.qname() for state in self._model.states() if state is not self._voltage]
+
+        self._is_guessed = {"voltage": voltage is None, "stimulus": stimulus is None}
+        with self._of_limited_depth():
+            self._stimulus = self._find_stimulus(stimulus)
         self.initial = {name: float(value) for name, value in self.initial_values({}).items()}
+
+    def log_choices(self) -> None:
+        """One line on how a file was understood, and a warning for each guess that is doubtful."""
+        if self.is_built_in:
+            return
+        stimulus = self._stimulus
+        with self._of_limited_depth():
+            search = StimulusSearch(self._voltage, self._probe)
+            timed = ", ".join(each.qname() for each in search.timed(stimulus))
+            doubts = [*self._model.meta[GUESSES].splitlines(), *self._doubts_of_voltage_and_time()]
+            doubts += search.doubts(stimulus) if self._is_guessed["stimulus"] else []
+
+        time_units = self._model.meta.get(TIME_UNITS)
+        choices = [
+            f"the voltage is {self.voltage}, {_in_unit(self._voltage, 'mV')}",
+            f"time is in {time_units}" if time_units else f"time is {_in_unit(self._model.time(), 'ms')}",
+            "it has no stimulus" if stimulus is None else f"its stimulus {stimulus.qname()} is switched off",
+            *[f"the dependence on time of {timed} is kept"] * bool(timed),
+        ]
+        log.info("%s: %s", self.name, "; ".join(choices))
+        for doubt in doubts:
+            log.warning("%s: %s", self.name, doubt)
+
+    def _doubts_of_voltage_and_time(self) -> Iterator[str]:
+        if self._is_guessed["voltage"] and (other := likelier_voltage(self._voltage)) is not None:
+            yield (
+                f"{self.voltage} is taken for the voltage by its name alone, though {other.qname()} drives more of "
+                "the states. Name the right one as `voltage_variable`"
+            )
+        low, high = _REST_IN_VOLTS
+        v = self.initial["v"]
+        if low < v < high or abs(v) > _LARGEST_VOLTAGE:
+            yield f"{self.voltage} starts at {v:g} mV, so check the unit that the file gives it"
+        # A model without any units is dimensionless, and has no time scale to get wrong.
+        if _has_unit(self._voltage) and not _has_unit(self._model.time()):
+            yield "the voltage has a unit but time has none, and is taken to be in ms"
 
     def resolve(self, name: str, names: Sequence[str], what: str, also_valid: Sequence[str] = ()) -> str:
         """The one of `names` that is meant by a whole name or by its last part, in any case."""
@@ -94,12 +136,14 @@ class CellModel:
     def constant(self, name: str, parameters: Mapping[str, float] | None = None) -> float:
         """The value that one of the `parameters` has, when these are given."""
         with self._of_limited_depth():
-            return float(self._translator(parameters or {}).translate(myokit.Name(self._variables[name])).value)
+            return float(
+                self._translator(parameters or {}, self._stimulus).translate(myokit.Name(self._variables[name])).value
+            )
 
     def initial_values(self, parameters: Values) -> dict[str, float | np.ndarray]:
         """Of v and then the states. A file may state them in terms of its constants."""
         with self._of_limited_depth():
-            translate = self._translator(parameters).translate
+            translate = self._translator(parameters, self._stimulus).translate
             expressions = {"v": self._mv_per_unit * translate(self._voltage.initial_value())}
             expressions |= {name: translate(self._variables[name].initial_value()) for name in self.states}
 
@@ -114,7 +158,7 @@ class CellModel:
     def equations(self, parameters: Values) -> Equations:
         """A parameter that is a number is folded in, and an array becomes a variable of its name."""
         with self._of_limited_depth():
-            translate = self._translator(parameters).translate
+            translate = self._translator(parameters, self._stimulus).translate
             v_rate = translate(self._voltage.rhs()) * (self._mv_per_unit / self._ms_per_unit)
             rates = [translate(self._variables[name].rhs()) / self._ms_per_unit for name in self.states]
         for name, rate in zip(["v", *self.states], [v_rate, *rates]):
@@ -122,17 +166,17 @@ class CellModel:
                 raise InputError(f"{self.name}: a constant in the rate of {name} divides by zero, or is not a number")
 
         # States see the stimulus too, where it carries ions.
-        rates = substitute(rates, {_FILES_STIMULUS: _in_files_unit(v_rate)})
-        (v_rate,) = substitute([v_rate], {_FILES_STIMULUS: ZERO})
+        rates = substitute(rates, {FILES_STIMULUS: _in_files_unit(v_rate)})
+        (v_rate,) = substitute([v_rate], {FILES_STIMULUS: ZERO})
         return Equations(v_rate, dict(zip(self.states, rates)))
 
     def expression(self, name: str, parameters: Values) -> Expr:
         """Any of the `variables`, in the file's unit, from v, the states, the stimulus and the time."""
         with self._of_limited_depth():
-            translate = self._translator(parameters).translate
+            translate = self._translator(parameters, self._stimulus).translate
             v_rate = translate(self._voltage.rhs()) * (self._mv_per_unit / self._ms_per_unit)
             value = translate(myokit.Name(self._variables[name]))
-        return substitute([value], {_FILES_STIMULUS: _in_files_unit(v_rate)})[0]
+        return substitute([value], {FILES_STIMULUS: _in_files_unit(v_rate)})[0]
 
     @contextmanager
     def _of_limited_depth(self) -> Iterator[None]:
@@ -141,7 +185,7 @@ class CellModel:
         except RecursionError:
             raise InputError(f"{self.name}: its definitions are nested too deeply") from None
 
-    def _translator(self, parameters: Values) -> Translator:
+    def _translator(self, parameters: Values, stimulus: Any | None) -> Translator:
         given = {
             name: variable(name) if np.ndim(value) else constant(float(value)) for name, value in parameters.items()
         }
@@ -154,8 +198,8 @@ class CellModel:
             known[bound] = TIME / self._ms_per_unit if binding == "time" else ZERO
         known |= {self._variables[name]: variable(name) for name in self.states}
         known[self._voltage] = V / self._mv_per_unit
-        if self._stimulus is not None:
-            known[self._stimulus] = _FILES_STIMULUS
+        if stimulus is not None:
+            known[stimulus] = FILES_STIMULUS
         return Translator(self.name, known, factors)
 
     def _find_voltage(self, name: str | None) -> Any:
@@ -166,9 +210,16 @@ class CellModel:
 
     def _find_stimulus(self, name: str | None) -> Any:
         if name is None:
-            candidates = stimulus_candidates(self._voltage)
+            candidates = StimulusSearch(self._voltage, self._probe).candidates()
             return self._only(candidates, "stimulus") if candidates else None
-        return self._variables[self.resolve(name, list(self._variables), "variable")]
+        if name.lower() == "none" and not matches(name, self.variables):
+            return None
+        return self._variables[self.resolve(name, self.variables, "variable")]
+
+    def _probe(self, term: Any) -> tuple[Expr, Expr]:
+        """Its value, and the slope of dv/dt with respect to it."""
+        v_rate = self._translator({}, term).translate(self._voltage.rhs())
+        return self._translator({}, None).translate(myokit.Name(term)), derivative(v_rate, FILES_STIMULUS.value)
 
     def _only(self, candidates: list[Any], role: str) -> Any:
         if len(candidates) != 1:
@@ -181,7 +232,7 @@ class CellModel:
 
 def _in_files_unit(v_rate: Expr) -> Expr:
     """Our stimulus as the file's own, whose effect on dv/dt gives its unit and sign, whatever the capacitance."""
-    (effect,) = substitute([derivative(v_rate, _FILES_STIMULUS.value)], {_FILES_STIMULUS: ZERO})
+    (effect,) = substitute([derivative(v_rate, FILES_STIMULUS.value)], {FILES_STIMULUS: ZERO})
     return ZERO if effect is ZERO else STIMULUS / effect
 
 
@@ -191,9 +242,17 @@ def _is_never_finite(rate: Expr) -> bool:
     return any(node.operation == "constant" and not math.isfinite(node.value) for node in nodes)
 
 
+def _has_unit(quantity: Any) -> bool:
+    return quantity.unit() not in (None, myokit.units.dimensionless)
+
+
+def _in_unit(quantity: Any, assumed: str) -> str:
+    return f"in {str(quantity.unit()).strip('[]')}" if _has_unit(quantity) else f"without a unit (taken as {assumed})"
+
+
 def _conversion_factor(quantity: Any, unit: Any) -> float:
     """From a Myokit variable's unit to `unit`, which is assumed where the file gives none."""
-    if quantity.unit() is None or quantity.unit() == myokit.units.dimensionless:
+    if not _has_unit(quantity):
         return 1.0
     if not myokit.Unit.can_convert(quantity.unit(), unit):
         raise InputError(f"the cell model's {quantity.qname()} is in {quantity.unit()}, which is not a kind of {unit}")

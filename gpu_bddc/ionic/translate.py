@@ -6,7 +6,9 @@ from functools import partial
 from typing import Any
 
 from ..errors import InputError
-from .expression import ONE, Expr, apply, constant, is_below, power, select
+from .expression import ONE, Expr, apply, constant, is_below, power, select, variable
+
+FILES_STIMULUS = variable("applied")  # stands for the file's own stimulus current until its unit is known
 
 
 class Translator:
@@ -27,10 +29,10 @@ class Translator:
         if kind == "Derivative":
             return self.translate(expression.var().rhs())
         if kind == "Name":
-            variable = expression.var()
-            if variable not in self._known:
-                self._known[variable] = self.translate(variable.rhs())
-            return self._factors.get(variable, ONE) * self._known[variable]
+            named = expression.var()
+            if named not in self._known:
+                self._known[named] = self.translate(named.rhs())
+            return self._factors.get(named, ONE) * self._known[named]
         if kind not in _TRANSLATIONS:
             raise InputError(f"{self._model_name} uses {kind}, which is not supported")
         return _TRANSLATIONS[kind](*map(self.translate, expression))
