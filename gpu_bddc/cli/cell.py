@@ -34,6 +34,7 @@ class Cell:
 def load_cell(name: str, changes_text: str, state: Path | None, voltage: str | None, stimulus: str | None) -> Cell:
     changes = read_changes(name, changes_text, voltage, stimulus)
     model = CellModel(changes.model, voltage, stimulus)
+    model.log_choices()
 
     def whole(short_name: str) -> str:
         return model.resolve(short_name, model.parameters, "parameter")
@@ -55,6 +56,8 @@ def paced(cell: Cell, pacing: Pacing, s2: tuple[float, float, float] | None, out
     """Writes the last beat, or the restitution curve."""
     intervals = None if s2 is None else _intervals(*s2)
     single = PacedCell(CpuExecutor(), cell.model, cell.parameters, cell.initial, pacing)
+    if loss := single.loss_of_capture():
+        log.warning("%s", loss)
     log.info("the APD90 of beat %d is %.1f ms", pacing.beats, single.action_potential().apd)
     if state is not None:
         write_text(state, sv_text(cell.model, single.paced))

@@ -14,6 +14,7 @@ class Membrane:
 
     `v` is the transmembrane potential. It and all other vectors here are (sites,). `rest` is the first model's, in mV.
     An error of `millivolt` in v counts as one of 1 mV. `accuracy`, in mV, is what the cells need of `multirate`.
+    `given` has v and the states that the case's `initial` sets, by whole name, with NaN where it does not.
     """
 
     def __init__(
@@ -30,6 +31,7 @@ class Membrane:
         self.millivolt = millivolt
         self.accuracy = accuracy
         self.points = points
+        self.given: dict[str, np.ndarray] = {}
         self._executor = space.executor
         self.populations = [population for population, _ in populations]
         self.sites = [sites for _, sites in populations]

@@ -1,5 +1,6 @@
 """One cell under a train of pulses: its state at any phase, its action potentials, and S1-S2 restitution."""
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import ceil
@@ -8,6 +9,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..linalg.executor import Executor
+from .capture import missed_beats
 from .model import CellModel
 from .population import Population
 from .single_cell import MOST_STEPS, SAMPLING, Pulse, advance, require_bounded
@@ -18,6 +20,7 @@ _RECOVERY = 0.9
 _LONGEST_BEAT = 2000  # ms
 _UPSTROKE = 10  # ms from a pulse's end, within which v has peaked
 _LATER_SAMPLING = 0.5  # ms, between which a repolarisation is straight
+_WATCHED_BEATS = 6  # the last ones, which show a block of up to 6:5
 _CAPTURED = 0.5  # of the last S1's height: a smaller response is no action potential
 
 
@@ -58,12 +61,31 @@ class PacedCell:
         self._cell = Population(executor, model, 1, parameters, initial)
         self._first_step = 0
         self._before_last = self._states()
+        self._starts: deque[States] = deque(maxlen=_WATCHED_BEATS)
         for beat in range(pacing.beats):
             self._first_step = beat * pacing.steps_of_a_beat
             self._before_last = self._states()
+            self._starts.append(self._before_last)
             self._advance(0, pacing.steps_of_a_beat)
             require_bounded(self._cell, (beat + 1) * pacing.period)
         self.paced = self._states()
+
+    def loss_of_capture(self) -> str | None:
+        """A clause, if some of the last pulses gave no beat. An amplitude of 0 is meant to let the cell rest."""
+        pacing = self._pacing
+        if not (pacing.beats and pacing.amplitude):
+            return None
+        starts = [{name: np.array([value]) for name, value in states.items()} for states in self._starts]
+        pulse = Pulse(0, pacing.duration, pacing.amplitude)
+        missed = missed_beats(self._cell, starts, pulse, pacing.period, pacing.step)
+        if not missed:
+            return None
+        fired = len(starts) - missed
+        return (
+            f"{f'only {fired}' if fired else 'none'} of the last {len(starts)} pulses fired a beat in "
+            f"{self._cell.model.name}: {pacing.amplitude:g} A/F for {pacing.duration:g} ms is too weak, "
+            f"or the period of {pacing.period:g} ms is too short for the cell to recover"
+        )
 
     def _states(self) -> States:
         return {name: float(self._executor.to_host(self._cell[name])[0]) for name in self._cell.model.initial}

@@ -39,6 +39,7 @@ class _Cell:
     parameters: Values
     initial: Values
     phases: Phases | None  # which take the place of some initial values
+    given: list[str]  # those that the case's `initial` sets
 
 
 def build_membrane(
@@ -54,7 +55,7 @@ def build_membrane(
     """
     domain, sites, table = tissue.domain, tissue.sites, tissue.case.time
     executor = sites.space.executor
-    load_model = cache(CellModel)
+    load_model = cache(_load_model)
     alike: dict[tuple[CellModel, frozenset[str]], dict[int, _Cell]] = {}
     cell_with: dict[str, _Cell] = {}  # materials that differ only in their conductivities are paced once
 
@@ -92,7 +93,29 @@ def build_membrane(
         population.ranges = verdict.ranges
     millivolt = min(verdict.millivolt for verdict in verdicts)
     accuracy = min(verdict.accuracy for verdict in verdicts)
-    return Membrane(sites.space, sites.points, populations, float(rest), millivolt, accuracy)
+    membrane = Membrane(sites.space, sites.points, populations, float(rest), millivolt, accuracy)
+    membrane.given = _given(
+        {number: cell for cells in alike.values() for number, cell in cells.items()}, material, sites
+    )
+    return membrane
+
+
+def _load_model(source: str, voltage: str | None, stimulus: str | None) -> CellModel:
+    model = CellModel(source, voltage, stimulus)
+    model.log_choices()
+    return model
+
+
+def _given(cells: dict[int, _Cell], material: np.ndarray, sites: Sites) -> Values:
+    """(sites,) for each state that any material's `initial` sets, with NaN in the others."""
+    names = sorted({name for cell in cells.values() for name in cell.given})
+    tables = {
+        number: {name: cell.initial[name] if name in cell.given else np.nan for name in names}
+        for number, cell in cells.items()
+    }
+    return {
+        name: np.broadcast_to(each, len(material)) for name, each in _on_sites(tables, material, sites.nodes).items()
+    }
 
 
 def _parameters(model: CellModel, kind: Tissue, node_count: int) -> Values:
@@ -125,12 +148,19 @@ def _cell(model: CellModel, kind: Tissue, node_count: int) -> _Cell:
             log.warning("prepace paces one cell, which has the median of %s", " and of ".join(varying))
         states, phases = prepaced(model, _typical(parameters), stored, kind.prepace, node_count)
 
-    for key, value in kind.initial.items():
-        name = model.resolve(key, list(model.initial), "state")
-        states[name] = nodal_values(value, key, node_count)
-        if phases:
+    given = {
+        model.resolve(key, list(model.initial), "state"): nodal_values(value, key, node_count)
+        for key, value in kind.initial.items()
+    }
+    if given and (earlier := " and ".join(key for key in ("cell_state", "prepace") if getattr(kind, key))):
+        if given.keys() >= (states if kind.prepace else stored).keys():
+            log.warning("`initial` overrides every state that %s would give %s", earlier, model.name)
+        else:
+            log.info("`initial` sets %s of %s after %s", ", ".join(given), model.name, earlier)
+    if phases:
+        for name in given:
             phases.samples.pop(name, None)
-    return _Cell(model, parameters, states, phases)
+    return _Cell(model, parameters, states | given, phases, list(given))
 
 
 def _set_phases(initial: Values, cells: dict[int, _Cell], material: np.ndarray, nodes: np.ndarray) -> None:

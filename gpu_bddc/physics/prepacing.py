@@ -1,5 +1,6 @@
 """The states from which a material's cells start: those of one paced cell, at one phase or at each node's own."""
 
+import logging
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from ..errors import InputError
 from ..ionic.model import CellModel
 from ..ionic.pacing import PacedCell, Pacing, States
 from ..linalg import CpuExecutor
+
+log = logging.getLogger("gpu_bddc")
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ def prepaced(
     """One cell is fastest on the CPU."""
     pacing = Pacing(table.beats, table.period, table.duration, table.amplitude, table.step)
     cell = PacedCell(CpuExecutor(), model, parameters, initial, pacing)
+    if loss := cell.loss_of_capture():
+        log.warning("in prepace, %s", loss)
+    if table.activation is not None and not table.beats:
+        log.warning("prepace.activation has no effect, since prepace.beats is 0")
     if table.activation is None or not table.beats:
         return cell.paced, None
 

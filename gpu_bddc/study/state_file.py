@@ -13,6 +13,8 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..domain.nodal_values import nodal_values
+from ..ionic.model import matches
 from ..physics.model import Model
 from ..results.shared_file import SharedFile, read_arranged, shared_file
 from ..simulation.crossings import CARRIED_OVER
@@ -25,6 +27,7 @@ def state_file(path: Path, simulation: Simulation, **attributes: Any) -> Iterato
     model = simulation.model
     kinds = _kinds_of_cell(model)
     attributes |= {"time": simulation.time, "model": model.case.model, "cells": json.dumps(kinds)}
+    attributes["initial"] = json.dumps(list(model.membrane.given))
     with shared_file(model.comm, path, attributes, sealed=True) as file:
         file.put("case", np.frombuffer(model.case.model_dump_json().encode(), np.uint8))
         space, potentials = model.potentials()
@@ -36,6 +39,8 @@ def state_file(path: Path, simulation: Simulation, **attributes: Any) -> Iterato
         for number, kind in enumerate(kinds):
             for row in range(1 + len(kind)):
                 write_on_sites(file, model, f"cells/{number}/{row}", _of_kind(model, kind, row))
+        for number, values in enumerate(model.membrane.given.values()):
+            write_on_sites(file, model, f"initial/{number}", values)
         yield file
 
 
@@ -84,6 +89,36 @@ def load_cells(file: h5py.File, model: Model) -> np.ndarray:
             population.restart({name: np.where(is_stored, read_on_sites(rows[str(row)], model)[sites], own)})
     membrane.v[:] = model.executor.array(v)
     return is_taken
+
+
+def load_v(file: h5py.File, model: Model) -> np.ndarray:
+    """(sites,), whatever their cells were."""
+    return np.fmax.reduce([read_on_sites(rows["0"], model) for rows in file["cells"].values()])
+
+
+def load_tables(file: h5py.File) -> list[dict[str, Any]]:
+    """The `tissue` and the regions of the case that saved it."""
+    case = json.loads(file["case"][()].tobytes())
+    return [case["tissue"], *case["region"]]
+
+
+def had_initial(file: h5py.File, model: Model, name: str) -> np.ndarray:
+    """(sites,): where the case that saved it had the same `initial` value of this state as the model's."""
+    given = model.membrane.given[name]
+    if "initial" in file.attrs:
+        names = json.loads(file.attrs["initial"])
+        return given == (read_on_sites(file[f"initial/{names.index(name)}"], model) if name in names else np.nan)
+
+    # Earlier files have only their case, of which any table counts. Its files are known by name, since studies move.
+    ours = [value for table in (model.case.tissue, *model.case.region) for value in table.initial.values()]
+    files = {value.name: value for value in ours if isinstance(value, Path)}
+    count = model.domain.node_count
+    is_same = np.zeros(len(given), bool)
+    for key, stored in (item for table in load_tables(file) for item in table["initial"].items()):
+        value = files.get(Path(stored).name) if isinstance(stored, str) else stored
+        if value is not None and matches(key, [name]):
+            is_same |= given == np.broadcast_to(nodal_values(value, key, count), count)[model.sites.nodes]
+    return is_same
 
 
 def load_phases(file: h5py.File, model: Model) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from math import inf, isclose
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -16,7 +17,16 @@ from ..results.storage import CHECKPOINT_FORMAT, check_format, is_sealed
 from ..simulation.clock import first_tick
 from ..simulation.parts import Observer
 from ..simulation.simulation import Simulation
-from .state_file import load_cells, load_phases, load_potentials, read_on_sites, state_file
+from .state_file import (
+    had_initial,
+    load_cells,
+    load_phases,
+    load_potentials,
+    load_tables,
+    load_v,
+    read_on_sites,
+    state_file,
+)
 
 log = logging.getLogger("gpu_bddc")
 
@@ -54,11 +64,15 @@ class StateWriter(Observer):
 
 
 class StartingState:
-    """A Start, from a saved state or a checkpoint."""
+    """A Start, from a saved state or a checkpoint.
+
+    The case's `initial` is applied over it, unless the case that saved it had the same: that one only goes on.
+    """
 
     def __init__(self, path: Path, model: Model) -> None:
         self._model = model
         self._path = path
+        self._jump = np.zeros(model.membrane.space.size)  # of v, from the file's
         with model.comm.together():
             if model.comm.is_root:
                 _require_whole_state(path)
@@ -66,6 +80,7 @@ class StartingState:
         with self._opened() as file:
             self._require_same_mesh(file)
             self.tick = self._tick_of(float(file.attrs["time"]))
+            self._warn_of_idle_keys(load_tables(file))
 
     @contextmanager
     def _opened(self) -> Iterator[h5py.File]:
@@ -96,12 +111,26 @@ class StartingState:
         log.info("starting at %g ms from %s", tick * table.step, self._path)
         return tick
 
+    def _warn_of_idle_keys(self, earlier: list[dict[str, Any]]) -> None:
+        """Those that the state's own case had have acted on it."""
+        case = self._model.case
+        for name, table in {
+            "tissue": case.tissue,
+            **{f"region.{k}": each for k, each in enumerate(case.region)},
+        }.items():
+            for key, value in table.model_dump(mode="json", include={"cell_state", "prepace"}).items():
+                if value and all(_without_folders(value) != _without_folders(each.get(key)) for each in earlier):
+                    log.warning("%s.%s sets no state at the points whose cells come from start.state", name, key)
+
     def load_cells(self) -> np.ndarray:
         model = self._model
         membrane = model.membrane
         with self._opened() as file:
             is_taken = load_cells(file, model)
-            phases = np.where(is_taken[:, None], load_phases(file, model), np.nan)
+            is_new = {name: self._apply_initial(file, name, is_taken) for name in membrane.given}
+            goes_on = is_taken & ~is_new.get("v", np.False_)
+            phases = np.where(goes_on[:, None], load_phases(file, model), np.nan)
+            self._jump = np.nan_to_num(model.executor.to_host(membrane.v) - load_v(file, model))
 
         left = model.comm.sum(int((~is_taken & membrane.space.owned).sum()))
         if left == membrane.space.global_size:
@@ -110,11 +139,46 @@ class StartingState:
             log.warning("%d points have another cell model than in the state, and start from its initial values", left)
         return phases
 
+    def _apply_initial(self, file: h5py.File, name: str, is_taken: np.ndarray) -> np.ndarray:
+        """For v or one state. Gives the sites (sites,) at which it replaces the file's value."""
+        model = self._model
+        membrane = model.membrane
+        given = membrane.given[name]
+        is_given = is_taken & np.isfinite(given)
+        is_new = is_given & ~had_initial(file, model, name)
+
+        values = membrane.v if name == "v" else membrane.space.zeros()
+        if name != "v":
+            membrane.read(name, values)
+        values[:] = model.executor.array(np.where(is_new, given, model.executor.to_host(values)))
+        membrane.write(name, values)
+
+        new, old = (model.comm.sum(int((each & membrane.space.owned).sum())) for each in (is_new, is_given & ~is_new))
+        if new:
+            log.info("`initial` sets %s at %d points, over the state", name, new)
+        if old:
+            log.info("`initial` does not set %s again at %d points, as the state's case had that value", name, old)
+        return is_new
+
     def potentials(self) -> np.ndarray:
         """If other elements conduct now, u_e starts from 0."""
+        model = self._model
         with self._opened() as file:
-            stored = load_potentials(file, self._model)
-        return np.zeros(self._model.potentials()[0].size) if stored is None else stored
+            stored = load_potentials(file, model)
+        if stored is None:
+            return np.zeros(model.potentials()[0].size)
+        if not model.comm.any(self._jump.any()):
+            return stored
+        # In EMI, v is a difference of the potentials, which must jump with it.
+        v = model.membrane.v
+        return stored + (model.potentials_with(v + model.executor.array(self._jump)) - model.potentials_with(v))
+
+
+def _without_folders(value: Any) -> Any:
+    """A study may have moved."""
+    if isinstance(value, dict):
+        return {key: _without_folders(item) for key, item in value.items()}
+    return Path(value).name if isinstance(value, str) else value
 
 
 def _require_whole_state(path: Path) -> None:

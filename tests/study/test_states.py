@@ -1,9 +1,14 @@
+import logging
+import shutil
+
+import h5py
 import numpy as np
 import pytest
 
-from gpu_bddc import InputError, check, run
+from gpu_bddc import InputError, Simulation, check, run
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.single_cell import trace
+from gpu_bddc.results.storage import replacing
 from tests.helpers import cable, case, cells, read_igb, tissue
 
 CASES = {
@@ -118,3 +123,54 @@ def test_prepacing_from_a_map_puts_each_node_at_its_own_phase(simulate, cpu):
     start = simulate(cable("mitchell-schaeffer", prepace=prepace), output_every=1).field("v", 0)
     _, v = trace(cpu, CellModel("mitchell-schaeffer"), (0, 1, 30), 500, 0.01)
     np.testing.assert_allclose(start, v[[5000, 4000, 2000, 200, 5000]], atol=1e-9)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_initial_values_act_over_a_state_and_again_after_a_reset(simulate, name):
+    _, start = saved(simulate, CASES[name], 0.5, time_end=0.5)
+    changed = Simulation(case(CASES[name], start=start, tissue_initial={"v": 20, "w": 0.25}), executor="cpu")
+    by_hand = Simulation(case(CASES[name], start=start), executor="cpu")
+    by_hand.set("v", 20)
+    by_hand.set("w", 0.25)
+    by_hand.advance(0.2)
+    for _ in range(2):
+        np.testing.assert_allclose(changed.get("v"), 20)
+        np.testing.assert_allclose(changed.get("w"), 0.25)
+        changed.advance(0.2)
+        np.testing.assert_allclose(changed.get("v"), by_hand.get("v"), atol=0.01)
+        changed.reset()
+
+
+@pytest.mark.parametrize("is_old_file", [False, True])
+def test_only_initial_values_that_the_states_case_lacked_are_applied(simulate, tmp_path, caplog, is_old_file):
+    np.save(tmp_path / "v.npy", np.arange(5.0))
+    tables = cable("passive", sigma_i=0, initial={"v": str(tmp_path / "v.npy")})
+    whole, start = saved(simulate, tables, 0.5, output_every=0.5)
+    if is_old_file:
+        with replacing(whole.folder / "s.h5", sealed=True) as copy:
+            shutil.copy(whole.folder / "s.h5", copy)
+            with h5py.File(copy, "r+") as file:
+                del file["initial"], file.attrs["initial"]
+    with caplog.at_level(logging.INFO):
+        np.testing.assert_allclose(simulate(tables, start=start, output_every=0.5).field("v"), whole.field("v")[1:])
+        branch = simulate(tables, start=start, region={"box": {"min": [0.03], "max": [1]}, "initial": {"v": 20}})
+    assert branch.field("v", 0).tolist() == [*whole.field("v", 1)[:3], 20, 20]
+    assert "sets v at 2 points" in caplog.text and "does not set v again at 3 points" in caplog.text
+
+
+def test_a_resumed_branch_does_not_apply_its_initial_values_again(simulate, tmp_path):
+    _, start = saved(simulate, cable("passive"), 0.2)
+    keys = {"start": start, "tissue_initial": {"v": 20}, "output_checkpoint_every": 0.5}
+    run(case(cable("passive"), time_end=0.5, **keys), tmp_path / "halves", executor="cpu")
+    halves = run(case(cable("passive"), **keys), tmp_path / "halves", executor="cpu", resume=True)
+    np.testing.assert_allclose(halves.probes["p.v_mV"], simulate(cable("passive"), **keys).probes["p.v_mV"])
+
+
+def test_pacing_or_a_cells_state_that_a_start_makes_idle_gets_a_warning(simulate, tmp_path, caplog):
+    (tmp_path / "c.sv").write_text("-70 # Vm\npassive\n")
+    tables = cable("passive", prepace={"beats": 1})
+    _, start = saved(simulate, tables, 0.5)
+    check(case(tables, start=start))
+    assert "sets no state" not in caplog.text
+    check(case(tables, start=start, tissue_prepace={"beats": 2}, tissue_cell_state=str(tmp_path / "c.sv")))
+    assert "tissue.prepace sets no state" in caplog.text and "tissue.cell_state sets no state" in caplog.text
