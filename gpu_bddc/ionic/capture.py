@@ -15,6 +15,7 @@ _REGENERATIVE = 1.5  # times the kick: a passive cell never rises beyond it
 _RESTING = 1000  # ms, in which a cell recovers from its last beat
 _LATENCY = 50  # ms from a pulse's end, within which a cell fires or not
 _SAMPLING = 0.25  # ms
+_FINEST_STEP = 1e-3  # ms, or the resting could take far longer than the pacing
 _RECOVERED = 0.25  # of the height above the rest. A pulse that finds v higher falls into the beat before.
 _EXCITED = 0.4  # of the height
 _LEAST_DURATION = 0.2  # of the time that the rested cell stays excited; a pulse's own charge leaks away sooner
@@ -38,6 +39,7 @@ class Excitation:
 
 def missed_beats(cell: Population, starts: Sequence[States], pulse: Pulse, period: float, step: float) -> int:
     """Of pulses that find one cell in these states. 0 for a cell that cannot fire, or that fires by itself."""
+    step = max(step, _FINEST_STEP)
     resting = PlainSteps(cell, starts[-1], step)
     resting.restart()
     resting.advance(NO_CURRENT, 0, ceil(_RESTING / step))
@@ -55,7 +57,8 @@ def _excitation(cell: Population, rested: States, step: float) -> Excitation | N
     states = {**rested, "v": rested["v"] + _KICKS}
     times, v = _response(PlainSteps(cell.sample(cell.executor, len(_KICKS), {}), states, step), NO_CURRENT, _LATENCY)
     for kick, rise in zip(_KICKS[1:], v.T[1:] - v.T[0]):
-        if (height := float(rise.max())) > _REGENERATIVE * kick:
+        height = float(rise.max())
+        if _REGENERATIVE * kick < height < np.inf:
             return Excitation(float(v[0, 0]), height, np.diff(times)[rise[1:] > _EXCITED * height].sum())
     return None
 

@@ -67,6 +67,8 @@ def flattened(texts: Mapping[Path, str]) -> Element:
     def flat_text(path: Path) -> str:
         """One file at a time, since libcellml loses the connections of a component that is imported twice over."""
         tree = _tree(path, texts[path])
+        if any(children(component, "reaction") for component in children(tree, "component")):  # libcellml skips them
+            raise InputError(f"{path} has reactions, which are not supported")
         _prepare(tree)
         _require_sound_units(tree, path)
         model = parsed(etree.tostring(tree, encoding="unicode"), path)

@@ -186,6 +186,7 @@ def test_an_imported_voltage_keeps_its_annotation(tmp_path):
         ("back.cellml", "cycle: m.cellml imports back.cellml imports m.cellml"),
         ("other.cellml", "component 'p', which .*other.cellml does not have"),
         ("renamed.cellml", "connects c.E and p.E"),
+        ("reacts.cellml", "reactions"),
         ("cut.cellml", "cut.cellml is not a valid"),
         ("no-units.cellml", "no-units.cellml does not define the units 'nowhere'"),
         ("circular-units.cellml", "units in a circle"),
@@ -194,6 +195,7 @@ def test_an_imported_voltage_keeps_its_annotation(tmp_path):
 def test_a_bad_import_is_named(w, href, message):
     w.file("back.cellml", w.imported("m.cellml", "p"))
     w.file("renamed.cellml", w.component("p", "F mV -80"))
+    w.file("reacts.cellml", w.component("p", "E mV -80", extra="<reaction/>"))
     w.file("other.cellml", w.component("q", "E mV -80"))
     w.file("no-units.cellml", w.component("p", "E nowhere -80"))
     w.file(
