@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...text import decode, read_bytes
+from ...text import BYTE_ENCODINGS, decode, read_bytes
 from .tables import numbers_in
 
 _FORMAT = re.compile(rb"(?i)\$MeshFormat\s+(\d(?:\.\d)?)\s+([01])\s+(\d+)[ \t\r]*\n")
@@ -46,7 +46,7 @@ class Sections:
 
     def __iter__(self) -> Iterator[str]:
         while start := _START.search(self._raw, self._position):
-            self._name = start[1].decode()
+            self._name = self._text(start[1])
             end = re.compile(rb"\$(?i:End" + start[1] + rb")").search(self._raw, start.end())
             if end is None:
                 raise InputError(f"{self.path} ends within ${self._name:.30}")
@@ -65,7 +65,11 @@ class Sections:
         if line is None:
             raise self.error("ends early")
         self._position = line.end()
-        return line[1].decode(errors="replace").strip()
+        return self._text(line[1]).strip()
+
+    def _text(self, part: bytes) -> str:
+        """A text file was decoded whole, and is held as UTF-8."""
+        return decode(part, self.path, BYTE_ENCODINGS) if self.is_binary else part.decode()
 
     def scalars(self, kinds: str) -> list[int]:
         """Some integers."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...linalg.indexing import round_up_divide
-from ...text import decode, read_bytes
+from ...text import BYTE_ENCODINGS, decode, read_bytes
 from .vtk_cells import Cells
 
 _TYPES = {
@@ -41,16 +41,13 @@ class Stream:
         line = _LINE.match(self._raw, self._position)
         assert line is not None
         self._position = line.end()
-        return line[1].decode("latin-1").split()
+        # A text file was decoded whole, and is held as UTF-8.
+        return (decode(line[1], self.path, BYTE_ENCODINGS) if self._is_binary else line[1].decode()).split()
 
     def take(self, keyword: str) -> list[str] | None:
-        """The next line, if it begins with this keyword."""
-        before = self._position
-        words = self.words()
-        if words and words[0].upper() == keyword:
-            return words
-        self._position = before
-        return None
+        """The next line, if it begins with this keyword. If not, binary numbers may follow."""
+        start = re.compile(rb"(?i)\s*%s(?!\S)" % keyword.encode())
+        return self.words() if start.match(self._raw, self._position) else None
 
     def values(self, count: int, type_name: str, width: int = 1) -> np.ndarray:
         """(count, width), or (count,) for a width of 1."""
