@@ -198,3 +198,39 @@ def abaqus():
         "*Instance, name=two, part=cube\n0., 0., 0.\n0., 0., 0., 0., 0., 1., 90.\n*End Instance\n"
         '*Elset, elset="the scar", instance=two\nhalf, 12,\n*End Assembly\n'
     )
+
+
+def voxels():
+    """Another box, in each of VTK's structured formats: 4 by 2 by 2 cubes of 0.2, with region 2 beyond x = 0.4."""
+    regions = "1 1 2 2 " * 4
+    axes = [rows([np.arange(count) / 5]).replace("0.0", "0") for count in (5, 3, 3)]
+    points = rows(np.indices((3, 3, 5)).reshape(3, -1).T[:, ::-1] / 5)
+
+    def array(values, more=""):
+        return f'<DataArray type="Float64" format="ascii" {more}>{values}</DataArray>'
+
+    def xml(kind, more="", body=""):
+        data = "<CellData>" + array(regions, 'Name="region"') + "</CellData>"
+        piece = f'<Piece Extent="0 4 0 2 0 2">{body}{data}</Piece>'
+        return f'<VTKFile type="{kind}"><{kind} WholeExtent="0 4 0 2 0 2" {more}>{piece}</{kind}></VTKFile>'
+
+    def legacy(kind, body):
+        data = f"CELL_DATA 16\nSCALARS region float\nLOOKUP_TABLE default\n{regions}\n"
+        return f"# vtk DataFile Version 3.0\nbox\nASCII\nDATASET {kind}\nDIMENSIONS 5 3 3\n{body}{data}"
+
+    listed_axes = "".join(f"{name}_COORDINATES {len(x.split())} float\n{x}" for name, x in zip("XYZ", axes))
+    return {
+        "m.vti": xml("ImageData", 'Origin="0 0 0" Spacing="0.2 0.2 0.2" Direction="1 0 0 0 1 0 0 0 1"'),
+        "m.vtr": xml("RectilinearGrid", body=f"<Coordinates>{''.join(map(array, axes))}</Coordinates>"),
+        "m.vts": xml("StructuredGrid", body="<Points>" + array(points, 'NumberOfComponents="3"') + "</Points>"),
+        "points.vtk": legacy("STRUCTURED_POINTS", "ORIGIN 0 1 1\nSPACING 0.2 0.2 0.2\n"),
+        "axes.vtk": legacy("RECTILINEAR_GRID", listed_axes),
+        "grid.vtk": legacy("STRUCTURED_GRID", f"POINTS 45 double\n{points}"),
+    }
+
+
+def fibre_points(points=POINTS, **arrays):
+    """A legacy VTK file without cells, with these arrays of vectors."""
+    text = f"# vtk DataFile Version 3.0\nfibres\nASCII\nDATASET POLYDATA\nPOINTS {len(points)} double\n{rows(points)}"
+    vectors = "".join(f"VECTORS {name} double\n{rows(values)}" for name, values in arrays.items())
+    return f"{text}POINT_DATA {len(points)}\n{vectors}"

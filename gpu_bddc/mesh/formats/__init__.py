@@ -12,10 +12,14 @@ from ..tags import FURTHER_TAGS
 from . import abaqus, carp, gmsh, library, tetgen, vtk, vtk_xml, xdmf
 from .mesh_slices import checked, dealt, naming_damage
 
+VTK_READERS = {
+    **dict.fromkeys((".vtu", ".vtp", ".vti", ".vtr", ".vts"), vtk_xml.read),
+    **dict.fromkeys((".pvtu", ".pvtp", ".pvti", ".pvtr", ".pvts"), vtk_xml.read),
+    ".vtk": vtk.read,
+}
 _READERS = {
     **dict.fromkeys((".node", ".ele"), tetgen.read),
-    **dict.fromkeys((".vtu", ".vtp", ".pvtu", ".pvtp"), vtk_xml.read),
-    ".vtk": vtk.read,
+    **VTK_READERS,
     ".msh": gmsh.read,
     ".inp": abaqus.read,
 }

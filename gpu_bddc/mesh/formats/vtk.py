@@ -1,5 +1,6 @@
-"""Legacy VTK files: unstructured grids and polygonal data, with their sections in any order."""
+"""Legacy VTK files: grids of any kind and polygonal data, with their sections in any order."""
 
+from math import prod
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -9,14 +10,20 @@ from ...errors import InputError
 from ..mesh import Mesh
 from .vtk_cells import POLYDATA_CODES, Cells, blocks_of, joined, polydata
 from .vtk_stream import Stream
+from .vtk_structured import cell_counts, image_points, rectilinear_points, require_room, structured_mesh
 
 _POLYDATA = dict(zip(("VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS"), POLYDATA_CODES))
+_STRUCTURED = ("STRUCTURED_POINTS", "RECTILINEAR_GRID", "STRUCTURED_GRID")
+_GRID_LINES = ("DIMENSIONS", "EXTENT", "ORIGIN", "SPACING", "ASPECT_RATIO")
+_AXES = ("X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES")
 _WIDTHS = {"VECTORS": 3, "NORMALS": 3, "TENSORS": 9, "TENSORS6": 6, "GLOBAL_IDS": 1, "PEDIGREE_IDS": 1, "EDGE_FLAGS": 1}
 _TEXT_TYPES = ("string", "utf8_string", "variant")
 
 
 def read(path: Path) -> Mesh:
     stream = Stream(path)
+    dataset = ""
+    grid: dict[str, np.ndarray] = {}  # what describes a structured dataset, by its keyword
     points = np.zeros((0, 3))
     cell_lists: list[Cells] = []
     type_codes: list[np.ndarray] = []
@@ -30,8 +37,13 @@ def read(path: Path) -> Mesh:
     while words := stream.words():
         keyword = words[0].upper()
         if keyword == "DATASET":
-            if words[1].upper() not in ("UNSTRUCTURED_GRID", "POLYDATA"):
-                raise InputError(f"{path} holds {words[1]}; save it as an unstructured grid")
+            dataset = words[1].upper()
+            if dataset not in ("UNSTRUCTURED_GRID", "POLYDATA", *_STRUCTURED):
+                raise InputError(f"{path} holds {words[1]:.30}; save it as an unstructured grid")
+        elif keyword in _GRID_LINES:
+            grid[keyword] = np.array(words[1:], np.int64 if keyword in ("DIMENSIONS", "EXTENT") else float)
+        elif keyword in _AXES:
+            grid[keyword] = stream.values(int(words[1]), words[2])
         elif keyword == "POINTS":
             points = stream.values(int(words[1]), words[2], 3)
         elif keyword == "CELLS":
@@ -46,10 +58,34 @@ def read(path: Path) -> Mesh:
         else:
             current_data.update(_attributes(stream, keyword, words, current_count))
 
+    if dataset in _STRUCTURED:
+        extent = _extent(path, grid, cell_data)
+        points = points if dataset == "STRUCTURED_GRID" else _grid_points(path, dataset, extent, grid)
+        return structured_mesh(path, extent, points, point_data, cell_data)
     if cell_lists and not type_codes:
         raise InputError(f"{path} has no CELL_TYPES")
     cells, codes = (joined(cell_lists), np.concatenate(type_codes)) if cell_lists else polydata(polygonal)
     return Mesh(points, blocks_of(path, cells, codes, cell_data), point_data=point_data)
+
+
+def _extent(path: Path, grid: dict[str, np.ndarray], cell_data: dict[str, np.ndarray]) -> np.ndarray:
+    if "EXTENT" in grid:
+        extent = grid["EXTENT"].reshape(3, 2)
+    elif "DIMENSIONS" in grid:
+        extent = np.column_stack([[0, 0, 0], grid["DIMENSIONS"] - 1])
+    else:
+        raise InputError(f"{path} has no DIMENSIONS")
+    if any(len(values) != prod(cell_counts(extent)) for values in cell_data.values()):
+        raise InputError(f"{path} has a grid of {cell_counts(extent)} cells, but another number of values for them")
+    require_room(path, extent)
+    return extent
+
+
+def _grid_points(path: Path, dataset: str, extent: np.ndarray, grid: dict[str, np.ndarray]) -> np.ndarray:
+    if dataset == "RECTILINEAR_GRID":
+        return rectilinear_points(path, extent, [grid.get(axis, np.zeros(0)) for axis in _AXES])
+    spacing = grid.get("SPACING", grid.get("ASPECT_RATIO", np.ones(3)))
+    return image_points(path, extent, grid.get("ORIGIN", np.zeros(3)), spacing, direction=np.eye(3))
 
 
 def _attributes(stream: Stream, keyword: str, words: list[str], count: int) -> dict[str, np.ndarray]:

@@ -18,6 +18,8 @@ from ...memory import require_memory
 from ...text import decode, read_bytes, without_xml_declaration
 from .tables import numbers_in
 
+Arrays = dict[str, np.ndarray]
+
 _APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 _BASE64_RUN = re.compile(rb"[^=]+=*")  # a header and its data may each be encoded, and padded, on their own
 _NUMBER_TYPE = re.compile(r"(u?int(8|16|32|64)|float(32|64))")
@@ -52,7 +54,7 @@ class XmlFile:
         self._ends = sorted({*starts, len(self._appended)})
 
     def _parsed(self) -> Element:
-        """No more than two copies of the file are held at a time."""
+        """Each copy of the file is let go as soon as the next is made."""
         raw = read_bytes(self.path)
         if appended := _APPENDED.search(raw):
             self._appended = raw[appended.end() : max(raw.rfind(b"</AppendedData>"), 0)]
@@ -68,6 +70,19 @@ class XmlFile:
         while parts:
             parser.feed(parts.pop())
         return parser.close()
+
+    def child(self, piece: Element, route: str) -> Element:
+        found = piece.find(route)
+        if found is None:
+            raise InputError(f"{self.path}: a piece has no {route}")
+        return found
+
+    def points(self, piece: Element, count: int) -> np.ndarray:
+        return self.array(self.child(piece, "Points/DataArray"), count).reshape(count, -1)
+
+    def arrays(self, piece: Element, section: str, rows: int) -> Arrays:
+        items = [item for item in piece.findall(f"{section}/DataArray") if item.get("type") != "String"]
+        return {item.get("Name", ""): self.array(item, rows) for item in items}
 
     def array(self, item: Element, rows: int | None = None) -> np.ndarray:
         """(rows, components), or (rows,) if it has only one. Without `rows`, as many as there are. Read each once."""
@@ -123,6 +138,16 @@ class XmlFile:
             blocks.append(_DECOMPRESSORS[self._compressor](stored[start : start + stored_size], size))
             start += stored_size
         return b"".join(blocks)
+
+
+def concatenated(path: Path, pieces: list[tuple[Arrays, int]]) -> Arrays:
+    """From each piece's arrays and its number of rows. Only one without ghosts may lack an array."""
+    whole = {}
+    for name in dict.fromkeys(name for arrays, _ in pieces for name in arrays):
+        if not name.startswith("vtkGhost") and not all(name in arrays for arrays, _ in pieces):
+            raise InputError(f"{path}: only some of its pieces have the array {name!r}")
+        whole[name] = np.concatenate([arrays.get(name, np.zeros(rows, np.uint8)) for arrays, rows in pieces])
+    return whole
 
 
 def _taken_text(item: Element) -> str:

@@ -10,7 +10,7 @@ from ...linalg.indexing import count_within, number_rows, offsets
 from ..mesh import Block
 from ..shapes import SHAPES
 
-_EMPTY = 0
+EMPTY = 0
 _VERTICES = 2
 _POLYLINE = 4
 _STRIP = 6
@@ -71,7 +71,7 @@ def blocks_of(path: Path, cells: Cells, codes: np.ndarray, cell_data: dict[str, 
     if np.any((cells.sizes < 0) | (cells.starts < 0) | (cells.starts > len(cells.nodes) - cells.sizes)):
         raise InputError(f"{path}: the offsets of its cells do not fit their list of nodes")
 
-    is_real = codes != _EMPTY
+    is_real = codes != EMPTY
     for name, bits in _GHOST_BITS.items():
         if name in cell_data:
             is_real &= cell_data.pop(name).ravel().astype(int) & bits == 0

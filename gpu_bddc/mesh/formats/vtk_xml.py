@@ -9,14 +9,13 @@ import numpy as np
 from ...errors import InputError
 from ...linalg.indexing import number_rows, offsets
 from ..mesh import Mesh
-from .vtk_arrays import XmlFile
+from . import vtk_xml_structured
+from .vtk_arrays import Arrays, XmlFile, concatenated
 from .vtk_cells import POLYDATA_CODES, Cells, blocks_of, joined, polydata
 
 _POLYDATA = dict(zip(("Verts", "Lines", "Polys", "Strips"), POLYDATA_CODES))
 _WHOLE = ("UnstructuredGrid", "PolyData")
-_PARALLEL = ("PUnstructuredGrid", "PPolyData")
-
-Arrays = dict[str, np.ndarray]
+_PARALLEL = tuple(f"P{name}" for name in (*_WHOLE, *vtk_xml_structured.TYPES))
 
 
 class _Piece(NamedTuple):
@@ -33,6 +32,8 @@ def read(path: Path) -> Mesh:
         files = [XmlFile(path.parent / piece.attrib["Source"]) for piece in file.root.iter("Piece")]
     else:
         files = [file]
+    if all(each.root.get("type") in vtk_xml_structured.TYPES for each in files):
+        return vtk_xml_structured.read(path, files)
 
     pieces = []
     for each in files:
@@ -49,39 +50,27 @@ def read(path: Path) -> Mesh:
 
 def _piece(file: XmlFile, piece: Element) -> _Piece:
     point_count = int(piece.attrib["NumberOfPoints"])
-    points = file.array(_child(file, piece, "Points/DataArray"), point_count).reshape(point_count, -1)
+    points = file.points(piece, point_count)
 
     if count := int(piece.get("NumberOfCells", 0)):
         cells = _cells(file, piece, "Cells", count)
-        codes = file.array(_child(file, piece, "Cells/DataArray[@Name='types']"), count).astype(int)
+        codes = file.array(file.child(piece, "Cells/DataArray[@Name='types']"), count).astype(int)
     else:
         counts = {name: int(piece.get(f"NumberOf{name}", 0)) for name in _POLYDATA}
         lists = {_POLYDATA[name]: _cells(file, piece, name, count) for name, count in counts.items() if count}
         cells, codes = polydata(lists)
 
-    point_data = _arrays(file, piece, "PointData", point_count)
-    return _Piece(points, cells, codes, point_data, _arrays(file, piece, "CellData", len(codes)))
-
-
-def _child(file: XmlFile, piece: Element, route: str) -> Element:
-    found = piece.find(route)
-    if found is None:
-        raise InputError(f"{file.path}: a piece has no {route}")
-    return found
+    point_data = file.arrays(piece, "PointData", point_count)
+    return _Piece(points, cells, codes, point_data, file.arrays(piece, "CellData", len(codes)))
 
 
 def _cells(file: XmlFile, piece: Element, name: str, count: int) -> Cells:
-    nodes = file.array(_child(file, piece, f"{name}/DataArray[@Name='connectivity']")).ravel()
-    ends = file.array(_child(file, piece, f"{name}/DataArray[@Name='offsets']"), count).astype(np.int64)
+    nodes = file.array(file.child(piece, f"{name}/DataArray[@Name='connectivity']")).ravel()
+    ends = file.array(file.child(piece, f"{name}/DataArray[@Name='offsets']"), count).astype(np.int64)
     starts = np.concatenate([[0], ends[:-1]])
     if ends[-1] != len(nodes):
         raise InputError(f"{file.path}: its {name} have {len(nodes)} nodes, and their offsets end at {ends[-1]}")
     return Cells(nodes.astype(np.int64, copy=False), starts, ends - starts)
-
-
-def _arrays(file: XmlFile, piece: Element, section: str, rows: int) -> Arrays:
-    items = [item for item in piece.findall(f"{section}/DataArray") if item.get("type") != "String"]
-    return {item.get("Name", ""): file.array(item, rows) for item in items}
 
 
 def _joined(path: Path, pieces: list[_Piece]) -> _Piece:
@@ -100,18 +89,8 @@ def _joined(path: Path, pieces: list[_Piece]) -> _Piece:
             raise InputError(f"{path}: a cell names a point that its piece does not have")
         lists.append(piece.cells._replace(nodes=new_number[start + piece.cells.nodes]))
 
-    point_data = _concatenated(path, [(piece.point_data, len(piece.points)) for piece in pieces])
-    cell_data = _concatenated(path, [(piece.cell_data, len(piece.codes)) for piece in pieces if len(piece.codes)])
+    point_data = concatenated(path, [(piece.point_data, len(piece.points)) for piece in pieces])
+    cell_data = concatenated(path, [(piece.cell_data, len(piece.codes)) for piece in pieces if len(piece.codes)])
     codes = np.concatenate([piece.codes for piece in pieces])
     of_kept_points = {name: values[kept] for name, values in point_data.items()}
     return _Piece(points[kept], joined(lists), codes, of_kept_points, cell_data)
-
-
-def _concatenated(path: Path, pieces: list[tuple[Arrays, int]]) -> Arrays:
-    """From each piece's arrays and its number of rows. Only one without ghosts may lack an array."""
-    whole = {}
-    for name in dict.fromkeys(name for arrays, _ in pieces for name in arrays):
-        if not name.startswith("vtkGhost") and not all(name in arrays for arrays, _ in pieces):
-            raise InputError(f"{path}: only some of its pieces have the array {name!r}")
-        whole[name] = np.concatenate([arrays.get(name, np.zeros(rows, np.uint8)) for arrays, rows in pieces])
-    return whole
