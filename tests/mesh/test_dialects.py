@@ -1,5 +1,7 @@
 """Files as other programs write them."""
 
+from importlib.util import find_spec
+
 import meshio
 import numpy as np
 import pytest
@@ -120,6 +122,28 @@ def test_abaqus_instances_are_placed_and_element_sets_are_tags(tmp_path):
 def test_other_formats_go_through_meshio(tmp_path, suffix):
     meshio.write(tmp_path / f"m.{suffix}", meshio.Mesh(POINTS, [("triangle", samples.END_FACE.astype(np.int32))]))
     assert read_mesh(tmp_path / f"m.{suffix}").measure() == pytest.approx(1)
+
+
+@pytest.mark.skipif(find_spec("netCDF4") is not None, reason="meshio has what it needs")
+def test_a_format_that_needs_another_package_names_it(tmp_path):
+    with pytest.raises(InputError, match="Exodus format needs the package netCDF4"):
+        read_mesh(saved(tmp_path, {"m.e": b"CDF\1" + bytes(28)}))
+
+
+@pytest.mark.parametrize("header", ["MFEM mesh v1.0", "\ufeffMFEM NC mesh v1.0", "# a beam\nMFEM INLINE mesh v1.0"])
+def test_mfems_format_is_named(tmp_path, header):
+    with pytest.raises(InputError, match="MFEM's format"):
+        read_mesh(saved(tmp_path, {"m.mesh": f"{header}\n\ndimension\n3\n"}))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("name", ["Größe", "épicarde", "ventrículo derecho"])
+def test_names_beyond_ascii(tmp_path, name, binary, encoding):
+    raw = samples.gmsh(4.1, binary).replace(b"scar", name.encode(encoding))
+    assert name in describe(read_mesh(saved(tmp_path, {"m.msh": raw})))["tag_names"]
+    raw = samples.legacy_vtk(binary).replace(b"fibre", name.replace(" ", "%20").encode(encoding))
+    assert name in describe(read_mesh(saved(tmp_path, {"m.vtk": raw})))["element_arrays"]
 
 
 @pytest.mark.timeout(60)

@@ -24,6 +24,9 @@ _SECONDS_PER_BYTE = 1e-5
 _BYTES = 300_000_000
 _BYTES_PER_BYTE = 1000
 
+_MFEM_HEADER = re.compile(rb"(?m)^\W*MFEM (\w+ )?mesh v")  # MFEM shares its suffix with Medit
+_LONGEST_HEADER = 4096  # bytes
+
 _PASSED_OVER = {  # by meshio, without a word
     **dict.fromkeys((".dat", ".tec"), (rb"(?ims)\A(?>.*?^\s*zone\b).*?^\s*zone\b", "its zones after the first")),
     ".obj": (rb"(?m)^[ \t]*l[ \t]", "its lines"),
@@ -34,6 +37,8 @@ def read(path: Path) -> Mesh:
     suffix = path.suffix.lower()
     if suffix not in meshio.extension_to_filetypes:
         raise InputError(f"{path}: the suffix {suffix!r} names no known mesh format")
+    if suffix == ".mesh" and _MFEM_HEADER.search(read_bytes(path, _LONGEST_HEADER)):
+        raise InputError(f"{path} is in MFEM's format, which is not read: save it as .vtk, with Mesh::PrintVTK")
     if lost := _what_would_be_lost(path, suffix):
         raise InputError(f"{path} cannot be read without losing {lost}: save it as .vtu or .msh")
 
@@ -65,8 +70,12 @@ def _read_in_child(path: Path) -> meshio.Mesh:
     script = Path(__file__).with_name("library_child.py")
     child = subprocess.run([sys.executable, "-P", script, path, *map(str, limits)], capture_output=True)
     result, printed = pickle.loads(child.stdout) if child.returncode == 0 else ("reading it does not end", "")
+    formats = " or ".join(meshio.extension_to_filetypes[path.suffix.lower()]).title()
+    if isinstance(result, ModuleNotFoundError):
+        package = (result.name or "").partition(".")[0]
+        raise InputError(f"{path}: the {formats} format needs the package {package}; run `pip install {package}`")
     if isinstance(result, str):
-        raise ValueError(result)
+        raise ValueError(f"as {formats}: {result.strip()}")
     if printed.strip():
         log.warning("%s: %.300s", path, " ".join(printed.split()))
     return result

@@ -1,6 +1,7 @@
 """A script that has meshio read the file in its first argument, within the seconds and bytes in the next two.
 
-It writes a pickle of the mesh, or of a text that says why there is none, and of what meshio printed.
+It writes a pickle of the result and of what meshio printed. The result is the mesh, the error for a missing package, or
+a text that says why there is no mesh.
 """
 
 import contextlib
@@ -25,6 +26,8 @@ def main() -> None:
     try:
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
             result = meshio.read(path)
+    except ModuleNotFoundError as error:
+        result = error
     except (Exception, SystemExit) as error:  # damage shows in as many ways as there are formats
         result = printed.getvalue() if isinstance(error, SystemExit) else str(error) or type(error).__name__
     signal.setitimer(signal.ITIMER_PROF, 0)
