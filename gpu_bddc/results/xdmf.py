@@ -1,6 +1,7 @@
 """The XDMF files through which ParaView opens the results."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from pathlib import Path
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
@@ -24,15 +25,28 @@ def write_xdmf(path: Path, grid: str, names: Sequence[str], files: Sequence[tupl
     for time, file in files:
         frame = SubElement(parent, "Grid", Name=grid, GridType="Uniform")
         _add_mesh(frame, grid, kind, shapes)
-        if is_series:
-            SubElement(frame, "Time", Value=f"{time:.12g}")
         tags = SubElement(frame, "Attribute", Name="tag", AttributeType="Scalar", Center="Cell")
         _add_item(tags, f"mesh.h5:/{grid}/tag", shapes["tag"], "Int", 4)
         for name in names:
             field = SubElement(frame, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             _add_item(field, f"{file}:/{name}", shapes["points"][:1], "Float", 8)
+        timed = frame if is_series else _referenced_copy(frame)
+        SubElement(timed, "Time", Value=f"{time:.12g}")
     indent(root)
     write_text(path, tostring(root, "unicode", xml_declaration=True))
+
+
+def _referenced_copy(frame: Element) -> Element:
+    """Of a file's only grid, to hold its time: PyVista fails on a grid without one, and meshio on a grid with one.
+
+    VTK follows the reference. meshio ignores it, and parses only the text of an Information, which must be XML.
+    """
+    copy = deepcopy(frame)
+    holder = SubElement(frame, "Information", Name="copy", Value="the same grid, with its time")
+    holder.text = "<none/>"
+    holder.append(copy)
+    frame.set("Reference", "/Xdmf/Domain/Grid/Information/Grid")
+    return copy
 
 
 def _add_mesh(frame: Element, grid: str, kind: str, shapes: dict[str, tuple[int, ...]]) -> None:

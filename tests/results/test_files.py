@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError, run
-from tests.helpers import case, tissue
+from gpu_bddc.mesh.formats import read_mesh
+from tests.helpers import case, cells, tissue
 
 
 def test_earlier_results_are_never_overwritten_unasked(tmp_path):
@@ -26,6 +27,24 @@ def test_a_users_own_mesh_file_in_the_folder_is_never_overwritten(tmp_path):
     (tmp_path / "mesh.h5").write_text("mine")
     with pytest.raises(InputError, match="does not come from a run"):
         run(case(tissue()), tmp_path, overwrite=True, executor="cpu")
+
+
+@pytest.mark.parametrize("model", ["monodomain", "emi"])
+@pytest.mark.parametrize("every", [1, 5])
+def test_every_xdmf_file_opens_in_pyvista_and_one_of_a_single_grid_in_meshio(model, every, simulate):
+    pyvista = pytest.importorskip("pyvista")
+    tables = cells((2, 1), end=2) if model == "emi" else tissue((4, 3, 2), model=model)
+    results = simulate(tables, output_every=every, output_beats=True)
+    paths = sorted(results.folder.glob("*.xdmf"))
+    assert len(paths) == (4 if model == "emi" else 3)
+    for path in paths:
+        grid = pyvista.read(path)
+        assert grid.n_cells and grid.point_data and "tag" in grid.cell_data
+        if "Temporal" not in path.read_text():
+            assert list(meshio.read(path).point_data) == grid.point_data.keys()
+            assert read_mesh(path).element_count == grid.n_cells
+    activation = pyvista.read(results.folder / "maps.xdmf")["activation"]
+    assert np.array_equal(activation, results.maps["activation"], equal_nan=True)
 
 
 def test_xdmf_and_igb_hold_the_frames(simulate):
