@@ -23,6 +23,7 @@ from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.sv_file import read_sv
 from gpu_bddc.memory import peak_memory
 from gpu_bddc.mesh.formats import carp, describe, read_mesh
+from gpu_bddc.mesh.formats.vtk_fibres import read_samples
 from gpu_bddc.mesh.prepare import conducting_part, find_directions
 from tests.mesh import samples
 from tests.opencarp.samples import EVERYTHING, SV
@@ -59,6 +60,8 @@ def corpus(reader):
             {"m.vtu": samples.vtu(pieces=halves, ghosts=True)},
             {"m.vtp": samples.vtp(Lines=[[5, 11, 10]], Polys=[[1, 2, 5, 4]], Strips=[[0, 3, 1, 4]])},
         ],
+        "voxels": [{name: text} for name, text in samples.voxels().items()],
+        "fibres": [{"fibres.vtk": samples.fibre_points(fibres=samples.POINTS, sheets=samples.POINTS[::-1])}],
         "abaqus": [{"m.inp": samples.abaqus()}],
         "par": [{"a.par": EVERYTHING}],
         "sv": [{"a.sv": SV}],
@@ -71,7 +74,7 @@ def corpus(reader):
     return [{name: raw.encode() if isinstance(raw, str) else raw for name, raw in files.items()} for files in sets]
 
 
-READERS = ("opencarp", "chaste", "gmsh", "vtk", "abaqus", "case", "par", "sv")
+READERS = ("opencarp", "chaste", "gmsh", "vtk", "voxels", "fibres", "abaqus", "case", "par", "sv")
 
 
 def mutated(raw, chance):
@@ -100,6 +103,8 @@ def read(path):
         read_sv(path, CellModel("courtemanche-1998"), {})
     elif path.suffix == ".vtx":
         carp.read_numbers(path, "nodes", 1000)
+    elif path.stem == "fibres":
+        read_samples(path, None, None)
     else:
         mesh = read_mesh(path)
         describe(mesh)

@@ -16,15 +16,18 @@ from ..linalg.slices import Slices, among
 from ..memory import require_memory
 from ..mesh.formats import carp, read_mesh
 from ..mesh.formats.mesh_slices import dealt
-from ..mesh.mesh import Mesh
+from ..mesh.formats.vtk_fibres import is_vtk
+from ..mesh.mesh import Block, Mesh
 from ..mesh.partition import box_subdomains, deal_out, inherited_subdomains, metis_subdomains
 from ..mesh.prepare import conducting_part, find_directions
+from ..mesh.real_tags import number_real_tags
 from ..mesh.refine import refine
 from ..mesh.seams import NONE_MERGED, count_coincident, merge_coincident
 from ..mesh.spreading import PLACE, count_used_nodes, spread
 from ..mesh.tags import tagged
 from .domain import Domain, NodeSets
 from .element_values import attach_factors, keep_numbers_if_listed, retag, with_only_tags
+from .fibres_by_position import attach_fibres_by_position
 from .generated_meshes import require_room
 from .node_sets import find_node_sets, refined_node_sets
 
@@ -77,7 +80,14 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
     fibres = case.fibres
     mesh_slice = _slice_of_source(table, comm)
     mesh_slice.points *= table.unit
-    if fibres.file:
+    source = str(table.file or "the mesh")
+    number_real_tags(mesh_slice, [table.tag_array, table.surface_array], source, comm)
+
+    file_of_points = fibres.file if fibres.file and is_vtk(fibres.file) else None
+    if file_of_points:
+        for block in mesh_slice.blocks:
+            _drop_directions(block)
+    elif fibres.file:
         carp.attach_fibre_file(mesh_slice, fibres.file, comm)
     else:
         find_directions(mesh_slice, "fibre", fibres.array, comm)
@@ -92,9 +102,7 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
         merged_nodes = np.column_stack([nodes.numbers, new_node])[new_node != nodes.numbers]
         log.info("%d nodes are merged with others", comm.sum(len(merged_nodes)))
 
-    mesh = conducting_part(
-        mesh_slice, table.tag_array, str(table.file or "the mesh"), table.thickness is not None, comm
-    )
+    mesh = conducting_part(mesh_slice, table.tag_array, source, table.thickness is not None, comm)
     listed_elements = comm.sum(mesh_slice.element_count)
     retag(table, mesh, listed_elements, comm)
     attach_factors(case, mesh, mesh.column("number"), listed_elements, comm)
@@ -102,11 +110,18 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
     mesh = with_only_tags(table, mesh, comm)
     if count := count_coincident(mesh, comm):
         log.warning("%d nodes lie on others, and no current passes between them; mesh.merge_nodes joins them", count)
+    if file_of_points:
+        attach_fibres_by_position(case, file_of_points, mesh, comm)
     if fibres.direction:
         mesh.set_fibre(fibres.direction)
     if fibres.angles and not fibres.endo:
         log.warning("fibres.angles is not used: with a mesh file it needs fibres.endo, epi and base")
     return mesh, node_sets, merged_nodes
+
+
+def _drop_directions(block: Block) -> None:
+    for role in ("fibre", "sheet"):
+        block.data.pop(role, None)
 
 
 def _slice_of_source(table: MeshTable, comm: Communicator) -> Mesh:
@@ -157,9 +172,14 @@ def _on_root(part: sp.csr_array, rows: np.ndarray, columns: np.ndarray, comm: Co
 def _add_rule_based_fibres(
     case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray], comm: Communicator
 ) -> None:
-    """From the nodes of the endocardium, the epicardium and the base. A bath gets no fibres and no depth."""
-    in_wall = ~tagged(mesh, case.tissue.bath_tags)
-    wall = mesh.part(in_wall)
+    """From the nodes of the endocardium, the epicardium and the base. A bath gets no fibres and no depth.
+
+    Lines and sheets are no part of the wall, and have no depth. Lines run along themselves, and sheets keep any fibres.
+    """
+    solids = Mesh(mesh.points, [block for block in mesh.blocks if block.dimension == mesh.dimension], mesh.ids)
+    in_tissue = mesh.split(~tagged(mesh, case.tissue.bath_tags))
+    in_wall = np.concatenate([mask for block, mask in zip(mesh.blocks, in_tissue) if block.dimension == mesh.dimension])
+    wall = solids.part(in_wall)
     endo, epi, base = (among(comm, wall.ids, nodes) for nodes in surfaces)
     add_ventricular_fibres(executor, wall, endo, epi, base, case.fibres.angles or _RULE_BASED_ANGLES, comm)
 
@@ -167,7 +187,12 @@ def _add_rule_based_fibres(
         of_wall = wall.column(name)
         values = np.full((len(in_wall), *of_wall.shape[1:]), in_bath)
         values[in_wall] = of_wall
-        mesh.set_column(name, values)
+        solids.set_column(name, values)
+
+    for block in (block for block in mesh.blocks if block.dimension < mesh.dimension):
+        block.data["depth"] = np.full(len(block), np.nan)
+        if block.dimension == 1 or not comm.any(np.any(block.data.get("fibre", 0))):
+            _drop_directions(block)
 
 
 def _partition(case: Case, comm: Communicator, levels: list[Mesh], cutting: Cutting) -> np.ndarray:

@@ -44,7 +44,7 @@ def attach_directions(
     elif rows.size == nodes:
         for block in mesh.blocks:
             if kind := linear_kind(block.kind):
-                block.data[name] = _aligned_sum(rows.take(vectors, block.nodes[:, : SHAPES[kind].size]))
+                block.data[name] = aligned_sum(rows.take(vectors, block.nodes[:, : SHAPES[kind].size]))
     else:
         counts = f"{elements} elements and {nodes} nodes"
         raise InputError(f"{source} has {rows.size} rows of fibres, but the mesh has {counts}")
@@ -57,7 +57,7 @@ def _order_in_file(mesh: Mesh, comm: Communicator) -> np.ndarray:
 
 
 @np.errstate(over="ignore", invalid="ignore")  # what is no number is refused later, if it is used
-def _aligned_sum(at_corners: np.ndarray) -> np.ndarray:
+def aligned_sum(at_corners: np.ndarray) -> np.ndarray:
     """From (elements, corners, 3) to (elements, 3). f and -f are one fibre, so all turn towards the longest first."""
     longest = at_corners[np.arange(len(at_corners)), np.linalg.norm(at_corners, axis=2).argmax(axis=1)]
     signs = np.where(np.einsum("eax,ex->ea", at_corners, longest) < 0, -1, 1)

@@ -20,8 +20,8 @@ from .tags import find_tags, joined_tags, pad_further_tags, without_repeats
 log = logging.getLogger("gpu_bddc")
 
 _KEPT = ["fibre", "sheet", "number"]
-_LONGEST_DIRECTION = 1e30  # the products of its entries must be numbers
-_DIRECTION_ARRAYS = {
+LONGEST_DIRECTION = 1e30  # the products of its entries must be numbers
+DIRECTION_ARRAYS = {
     "fibre": ("fibre", "fibres", "fiber", "fibers", "f0", "fiber_direction"),
     "sheet": ("sheet", "sheets", "s0", "sheet_direction"),
 }
@@ -32,7 +32,7 @@ def find_directions(mesh: Mesh, role: str, array: str | None, comm: Communicator
 
     def find_in(arrays: dict[str, np.ndarray]) -> str | None:
         for name, values in arrays.items():
-            is_wanted = name in (array, unquote(array)) if array else name.lower() in _DIRECTION_ARRAYS[role]
+            is_wanted = name in (array, unquote(array)) if array else name.lower() in DIRECTION_ARRAYS[role]
             if is_wanted and values.ndim == 2 and values.shape[1] in (2, 3):
                 return name
         return None
@@ -106,7 +106,7 @@ def _joined(blocks: list[Block], source: str, comm: Communicator) -> Block:
     names = [name for name in _KEPT if all(name in block.data for block in blocks)]
     data = {name: np.concatenate([block.data[name] for block in blocks]) for name in names}
     for name in ("fibre", "sheet"):
-        if name in data and comm.any(not (np.abs(data[name]) < _LONGEST_DIRECTION).all()):
+        if name in data and comm.any(not (np.abs(data[name]) < LONGEST_DIRECTION).all()):
             raise InputError(f"{source}: some {name} directions of its {kind} elements are not numbers")
     if comm.size > 1:
         data[PLACE] = np.concatenate(places_in_order(blocks, comm))

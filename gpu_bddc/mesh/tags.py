@@ -16,7 +16,7 @@ from .mesh import Block, Group, Mesh, names_of_rows
 FURTHER_TAGS = "further tags"
 """A row that needs fewer than k entries repeats the element's first tag."""
 
-_USUAL_ARRAYS = (
+USUAL_ARRAYS = (
     "tag",
     "tags",
     "gmsh:physical",
@@ -31,11 +31,16 @@ _WITH_FURTHER_TAGS = ("tag", "gmsh:physical")  # the arrays of the readers that 
 _NOUNS = ("point", "line", "surface", "volume")
 
 
+def is_whole(values: np.ndarray) -> np.ndarray:
+    """Which of them can be tags as they are."""
+    return (np.abs(values) < 2**31) & (values == np.floor(values))
+
+
 def find_tags(block: Block, array: str | None, comm: Communicator = SERIAL) -> dict[str, np.ndarray]:
     """From the named array, or one with a usual name, or the only array of whole numbers. Else all tags are 0."""
     arrays = {name: values for name, values in block.data.items() if name not in ("number", FURTHER_TAGS)}
     scalars = {name: values.reshape(len(block)) for name, values in arrays.items() if prod(values.shape[1:]) == 1}
-    whole = [name for name, values in scalars.items() if np.all(np.abs(values) < 2**31) and not np.any(values % 1)]
+    whole = [name for name, values in scalars.items() if is_whole(values).all()]
     whole = comm.combine(whole, lambda ours, theirs: [name for name in ours if name in theirs])
     if array is not None:
         chosen = [name for name in (array, unquote(array)) if name in whole]
@@ -44,7 +49,7 @@ def find_tags(block: Block, array: str | None, comm: Communicator = SERIAL) -> d
                 f"the {block.kind} elements have no array of whole numbers named {array!r}; they have {whole}"
             )
     else:
-        usual = [name for wanted in _USUAL_ARRAYS for name in whole if name.lower() == wanted]
+        usual = [name for wanted in USUAL_ARRAYS for name in whole if name.lower() == wanted]
         chosen = usual or (whole if len(whole) == 1 else [])
 
     if not chosen:
