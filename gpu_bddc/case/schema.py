@@ -388,7 +388,7 @@ class Case(Table):
         if self.tissue.monodomain_sigma != "harmonic":
             require_model(("monodomain",), "tissue.monodomain_sigma")
         if self.time.is_nonlinear:
-            require_model(("bidomain",), f"time.scheme {self.time.scheme!r}")
+            require_model(("bidomain", "monodomain"), f"time.scheme {self.time.scheme!r}")
 
         method = self.solver.method
         if method != "bddc":
