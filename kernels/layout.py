@@ -13,6 +13,7 @@ LANES = 16  # one register of AVX-512 in float32, which is the arithmetic of nar
 TILE = LANES  # slots, as in gpu_bddc.linalg.tiles
 V, STEP, TIME_LEFT, SUBSTEP, STATE_INDICATOR, DIFFUSION_RATE, SLOPE, BASE, AREA, OLD_SLOPE = range(10)  # its SLOT_ROWS
 BEFORE, REST, PEAK, UP, DOWN, CALM_RATE, COUNT, TIMES = range(8)  # a detector's rows, as in gpu_bddc.linalg.crossings
+ROOM_FOR_WAVERS = 2  # the first entries of its list
 IN_A_BEAT, RECOVERING = -1.0, float("inf")  # its calm rates
 INT16_RANGE = 32767.0  # to which narrow entries are scaled, as in gpu_bddc.linalg.blocks
 

@@ -2,7 +2,8 @@
 
 v *rises* when it passes the detector's level upwards, which begins a beat. It *falls* when it has undone the fraction
 `recovery` of the way from the rest to the peak, which ends the beat. With `recovery` = 0 it falls when it passes the
-level downwards. Both times are interpolated within the step.
+level downwards. Both times are interpolated within the step. Where v rises again before it has fallen, it *wavers*,
+and that begins no beat.
 
 The rest is v before the upstroke, and must follow a slow drift but not the foot of a front. A drift slows down and a
 foot speeds up. So a step is *calm* if |dv/dt| is at most the calm rate. The rest then moves towards v by at most
@@ -18,7 +19,7 @@ BEFORE, REST, PEAK, UP, DOWN, CALM_RATE, COUNT, TIMES = range(8)
 """The last v; the rest; the highest v; the first rise, and the first fall after it, or NaN; and the calm rate.
 
 A detector that lists every crossing goes on with their number, and `MOST_LISTED` rows for their times, which are
-negative for a fall.
+negative for a fall. A waver is listed only among the first two, which leaves room for the fall and the next beat.
 """
 
 MOST_LISTED = 4

@@ -55,13 +55,17 @@ class Layers:
 
 @dataclass
 class History:
-    """What one detector has found. For beats, which have no `crossing`, each time has the `recovery` that followed."""
+    """What one detector has found. For beats, which have no `crossing`, each time has the `recovery` that followed.
+
+    A rise begins a beat only if the last one has ended. `latest` counts every rise, since the tissue is not quiet.
+    """
 
     detector: Detector
     crossing: Crossing | None
     counts: np.ndarray  # (sites,)
     found: Layers
     recovery: Layers
+    is_in_a_beat: np.ndarray  # (sites,)
     latest: float = -inf  # on this rank
 
     def add(self, sites: np.ndarray, signed_times: np.ndarray) -> None:
@@ -77,13 +81,19 @@ class History:
             is_wanted = (is_down == (crossing.direction == "down")) & (times >= crossing.after)
         self.latest = max(self.latest, times[is_wanted].max(initial=-inf))
 
-        if crossing and crossing.first_only:
+        if crossing is None:
+            is_wanted &= ~self.is_in_a_beat[sites]
+            self.is_in_a_beat[sites] = ~is_down
+        elif crossing.first_only:
             is_wanted &= self.counts[sites] == 0
         self.found.put(self.counts[sites[is_wanted]], sites[is_wanted], times[is_wanted])
         self.counts[sites[is_wanted]] += 1
 
     def restore(self, found: np.ndarray, recovery: np.ndarray, latest: float) -> None:
         """From two tables (depth, sites)."""
+        if self.crossing is None:
+            found, recovery = _without_wavers(found, recovery)
+            self.is_in_a_beat[:] = (np.isfinite(found) & np.isnan(recovery)).any(axis=0)
         self.counts[:] = np.isfinite(found).sum(axis=0)
         depth = self.counts.max(initial=0)
         self.found.times = list(found[:depth])
@@ -194,6 +204,13 @@ class Crossings:
         }
 
 
+def _without_wavers(found: np.ndarray, recovery: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Older checkpoints have every rise as a beat. Both are (depth, sites), and sorting puts NaN last."""
+    found = found.copy()
+    found[1:][np.isnan(recovery[:-1])] = np.nan
+    return np.sort(found, axis=0), np.sort(recovery, axis=0)
+
+
 def _new_history(detector: Detector, crossing: Crossing | None) -> History:
     sites = detector.rows.shape[1]
-    return History(detector, crossing, np.zeros(sites, np.int32), Layers(sites), Layers(sites))
+    return History(detector, crossing, np.zeros(sites, np.int32), Layers(sites), Layers(sites), np.zeros(sites, bool))

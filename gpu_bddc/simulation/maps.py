@@ -41,7 +41,13 @@ class Maps:
             lowest = -comm.max(-np.minimum(last, rest)[sites].min(initial=lowest_at_start))
             highest = comm.max(peak[sites].max(initial=-np.inf))
             has_fired = bool(cell_model.states) and highest - lowest > _LEAST_RISE
-            if not comm.any(np.isfinite(activation[sites]).any()) and (has_fired or not any_activated):
+            if comm.any(np.isfinite(activation[sites]).any()) or (any_activated and not has_fired):
+                continue
+
+            # A saved state brings along the peak of its last beat, which shows that the threshold suits the cells.
+            if model.case.start and min(lowest, model.membrane.rest) < self.threshold <= highest:
+                log.info("no cell of %s has begun a beat since the saved state, so its maps are empty", cell_model.name)
+            else:
                 log.warning(
                     "v of %s never %s the activation threshold of %g mV, so its maps are empty: it ranged from %.4g to "
                     "%.4g mV. See the stimuli and output.activation_threshold",

@@ -2,15 +2,28 @@
 
 import numpy as np
 
-from ..layout import BEFORE, CALM_RATE, COUNT, DOWN, IN_A_BEAT, PEAK, RECOVERING, REST, TIMES, UP, Array
+from ..layout import (
+    BEFORE,
+    CALM_RATE,
+    COUNT,
+    DOWN,
+    IN_A_BEAT,
+    PEAK,
+    RECOVERING,
+    REST,
+    ROOM_FOR_WAVERS,
+    TIMES,
+    UP,
+    Array,
+)
 from .threads import inlined, kernel
 
 _SITES_AT_ONCE = 64  # few enough that most such pieces hold no part of a front
 
 
 @inlined
-def _list(site: int, signed_time: float, rows: Array) -> None:
-    if len(rows) > COUNT:
+def _list(site: int, signed_time: float, wavers: bool, rows: Array) -> None:
+    if len(rows) > COUNT and not (wavers and rows[COUNT, site] >= ROOM_FOR_WAVERS):
         row = TIMES + int(rows[COUNT, site])
         if row < len(rows):
             rows[row, site] = signed_time
@@ -62,7 +75,7 @@ def track_sites(
         site = start + i
         if before[i] < level <= now[i]:
             when = time + step * (level - before[i]) / (now[i] - before[i])
-            _list(site, when, rows)
+            _list(site, when, calm_rate[i] == IN_A_BEAT and recovery != 0, rows)
             if np.isnan(rows[UP, site]):
                 rows[UP, site] = when
             if calm_rate[i] != IN_A_BEAT:
@@ -72,7 +85,7 @@ def track_sites(
         low = peak[i] - recovery * (peak[i] - rest[i]) if recovery else level
         if before[i] >= low > now[i] and (calm_rate[i] == IN_A_BEAT or not recovery):
             when = time + step * (low - before[i]) / (now[i] - before[i])
-            _list(site, -when, rows)
+            _list(site, -when, False, rows)
             if np.isnan(rows[DOWN, site]) and not np.isnan(rows[UP, site]):
                 rows[DOWN, site] = when
             rest[i] = now[i]

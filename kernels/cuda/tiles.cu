@@ -6,9 +6,10 @@ constexpr int THREADS = 256;  // in a block, as in launch.py
 // The detector of gpu_bddc.linalg.crossings. `rows` points to this site's entry in the first of `height` rows of n.
 enum DetectorRow { BEFORE, REST, PEAK, UP, DOWN, CALM_RATE, COUNT, TIMES };
 constexpr double IN_A_BEAT = -1;
+constexpr double ROOM_FOR_WAVERS = 2;
 
-__device__ inline void list(index_t n, double signed_time, double* rows, index_t height) {
-    if (height <= COUNT) return;
+__device__ inline void list(index_t n, double signed_time, bool wavers, double* rows, index_t height) {
+    if (height <= COUNT || (wavers && rows[COUNT * n] >= ROOM_FOR_WAVERS)) return;
     const index_t row = TIMES + (index_t)rows[COUNT * n];
     if (row < height) rows[row * n] = signed_time;
     rows[COUNT * n] += 1;
@@ -33,7 +34,7 @@ __device__ inline void track(index_t n, double now, double time, double step, do
 
     if (before < level && now >= level) {
         const double when = time + step * (level - before) / (now - before);
-        list(n, when, rows, height);
+        list(n, when, calm_rate == IN_A_BEAT && recovery != 0, rows, height);
         if (rows[UP * n] != rows[UP * n]) rows[UP * n] = when;
         if (calm_rate != IN_A_BEAT) peak = now;
         rows[CALM_RATE * n] = calm_rate = IN_A_BEAT;
@@ -42,7 +43,7 @@ __device__ inline void track(index_t n, double now, double time, double step, do
     const double low = recovery ? peak - recovery * (peak - rest) : level;
     if (before >= low && now < low && (calm_rate == IN_A_BEAT || !recovery)) {
         const double when = time + step * (low - before) / (now - before);
-        list(n, -when, rows, height);
+        list(n, -when, false, rows, height);
         if (rows[DOWN * n] != rows[DOWN * n] && rows[UP * n] == rows[UP * n]) rows[DOWN * n] = when;
         rows[REST * n] = now;
         rows[CALM_RATE * n] = recovering;

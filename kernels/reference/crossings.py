@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..layout import COUNT, IN_A_BEAT, RECOVERING, TIMES, Array
+from ..layout import COUNT, IN_A_BEAT, RECOVERING, ROOM_FOR_WAVERS, TIMES, Array
 
 
 def track_crossings(
@@ -18,13 +18,14 @@ def track_crossings(
 ) -> None:
     before, rest, peak, up, down, calm_rate = rows[:COUNT]
 
-    def time_of(crosses: Array, crossed: Array | float, sign: float) -> Array:
+    def time_of(crosses: Array, crossed: Array | float, sign: float, wavers: Array | bool = False) -> Array:
         times = np.full_like(v, np.nan)
         times[crosses] = time + step * (crossed - before)[crosses] / (v - before)[crosses]
         if len(rows) > COUNT:
+            is_listed = crosses & ~(wavers & (rows[COUNT] >= ROOM_FOR_WAVERS))
             for number, row in enumerate(rows[TIMES:]):
-                np.copyto(row, sign * times, where=crosses & (rows[COUNT] == number))
-            rows[COUNT] += crosses
+                np.copyto(row, sign * times, where=is_listed & (rows[COUNT] == number))
+            rows[COUNT] += is_listed
         return times
 
     rate = np.abs(v - before) * (1 / step)
@@ -38,7 +39,8 @@ def track_crossings(
     calm_rate[is_calm] = np.maximum(rate[is_calm], still)
 
     rises = (before < level) & (v >= level)
-    np.copyto(up, time_of(rises, level, 1.0), where=np.isnan(up))
+    wavers = (calm_rate == IN_A_BEAT) & (recovery != 0)
+    np.copyto(up, time_of(rises, level, 1.0, wavers), where=np.isnan(up))
     peak[:] = np.where(rises & (calm_rate != IN_A_BEAT), v, np.maximum(peak, v))
     calm_rate[rises] = IN_A_BEAT
 

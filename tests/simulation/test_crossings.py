@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError, load_case, run
+from gpu_bddc.linalg.crossings import COUNT, rows_at_start
+from gpu_bddc.simulation.crossings import History, Layers
 from tests.compatibility.test_stored_files import FORMAT_1
 from tests.helpers import case, cells, tissue
 
@@ -118,3 +120,65 @@ def test_maps_beats_and_a_run_from_a_saved_state_measure_from_the_same_rest(simu
     falling = time > time[time > 100][v[time > 100].argmax()]
     expected = np.interp(0.9 * (peak - rest) - peak, -v[falling], time[falling])
     assert branch.maps["repolarisation"][25] == pytest.approx(expected, abs=0.02)
+
+
+def wavering(tmp_path, scheme, period, **output):
+    """v rises from -80 mV at 2 and at 42 ms. For 24 ms it then swings by 10 mV about the threshold of -30 mV."""
+    text = "[[model]]\nc.V = -80\n[c]\nt = 0 bind time\npush = 0 bind pace\nphase = t % 40\n"
+    text += f"goal = if(phase > 2 and phase < 26, -30 + 10 * cos(6.283185307179586 * (phase - 2) / {period}), -80)\n"
+    (tmp_path / "waver.mmt").write_text(text + "pull = 8 * (V - goal)\ndot(V) = -pull - push\n")
+    return {
+        "model": "monodomain",
+        "mesh": {"shape": "slab", "size": [0.04], "elements": [4]},
+        "tissue": {"ionic_model": str(tmp_path / "waver.mmt"), "stimulus_variable": "push", "sigma_i": 1, "sigma_e": 1},
+        "time": {"step": 0.05, "end": 70, "scheme": scheme},
+        "output": {"beats": True, "every": 0, **output},
+    }
+
+
+def assert_two_beats(results):
+    assert [beat["activation"][2] for beat in results.beats] == pytest.approx([2.5, 42.5], abs=0.4)
+    assert [beat["repolarisation"][2] for beat in results.beats] == pytest.approx([26.3, 66.3], abs=0.2)
+    assert np.array_equal(results.beats[0]["apd"], results.maps["apd"])
+
+
+@pytest.mark.parametrize(("scheme", "period"), [("split", 5), ("multirate", 5), ("split", 0.8)])
+def test_a_beat_needs_a_repolarisation_since_the_last(simulate, tmp_path, caplog, scheme, period):
+    crossings = {"up": {"threshold": -30}} if period == 5 else {}
+    results = simulate(wavering(tmp_path, scheme, period, crossings=crossings))
+    assert_two_beats(results)
+    assert "not listed" not in caplog.text
+    assert not crossings or results.crossings["up"].shape == (5, 12)
+
+
+def test_wavers_leave_room_in_the_list_for_the_fall_and_the_next_beat(executor):
+    rows = executor.array(rows_at_start(np.zeros(1), 0.5, lists=True))
+    for time, v in enumerate([1, 0.4, 0.6, 0.4, 0.6, 0.4, 0.6, 0.2, 0, 1]):
+        executor.kernels.track_crossings(executor.array(np.full(1, v)), float(time), 1.0, 0.5, 0.9, 0.0, 0.01, rows)
+    assert executor.to_host(rows)[COUNT:, 0] == pytest.approx([4, 0.5, 2.5, -8.5, 9.5])
+
+
+def test_a_run_resumes_amid_its_wavers_and_does_not_stop_for_them(tmp_path):
+    tables = wavering(tmp_path, "split", 5, checkpoint_every=14) | {"stop": {"quiet_for": 18}}
+    run(case(tables, time_end=14), tmp_path / "halves", executor="cpu")
+    assert_two_beats(run(case(tables), tmp_path / "halves", executor="cpu", resume=True))
+
+
+def test_wavers_that_a_checkpoint_lists_as_beats_are_dropped():
+    history = History(None, None, np.zeros(1, np.int32), Layers(1), Layers(1), np.zeros(1, bool))
+    history.restore(np.c_[[2.0, 7, 42, 47]], np.c_[[np.nan, 26, np.nan, np.nan]], 47)
+    for signed_time in (52.0, -66.0):
+        history.add(np.zeros(1, int), np.array([signed_time]))
+    assert np.hstack([history.found.table(2), history.recovery.table(2)]).tolist() == [[2, 26], [42, 66]]
+
+
+@pytest.mark.parametrize("end", [7, 40])
+def test_a_branch_whose_cells_are_all_active_does_not_blame_the_threshold(simulate, caplog, end):
+    tables = tissue((8,), model="monodomain", end=6)
+    trunk = simulate(tables, output_states=[6])
+    assert trunk.summary["activated_fraction"] == 1
+    branch = tables | {"start": {"state": str(trunk.folder / "state-6.h5")}}
+    assert simulate(branch, time_end=end).summary["activated_fraction"] == 0
+    assert "activation threshold" not in caplog.text
+    simulate(branch, time_end=7, output_activation_threshold=500)
+    assert "never reached" in caplog.text
