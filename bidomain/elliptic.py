@@ -14,6 +14,7 @@ from .layout import FieldLayout, Layout, submatrix
 from .tissue import Tissue
 
 _NEGLIGIBLE = 1e-10  # mV: below this the right-hand side of a resting tissue is round-off
+_MOST_CONTRAST = 100  # beyond it, a good conductor such as a metal would hide the sources in the tissue
 
 
 def elliptic_matrix(tissue: Tissue) -> SubdomainMatrix:
@@ -26,25 +27,32 @@ def elliptic_matrix(tissue: Tissue) -> SubdomainMatrix:
 class Elliptic:
     """`couple` completes the set-up, so that A_i need not be held while the engine is built. Methods are collective.
 
-    `sources` is A_i v. `diagonal_norm` is the matrix's.
+    `sources` is A_i v. `diagonal_norm` turns a negligible voltage into a negligible residual. It is the norm of the
+    matrix's diagonal, unless that is far above A_i's.
     """
 
     def __init__(self, tissue: Tissue, solvers: Solvers) -> None:
         self._tissue = tissue
         matrix = elliptic_matrix(tissue)
         self.diagonal_norm = matrix.space.norm(tissue.executor.array(matrix.diagonal()))
-        self.solver = solvers.generate(matrix, _NEGLIGIBLE * self.diagonal_norm)
+        self.solver = solvers.generate(matrix)
         self.sources = matrix.space.zeros()
         self._rhs = matrix.space.zeros()
         self.free_ue = matrix.space.zeros()
         self._as_graph = tissue.executor.kernels.graph_cache()
 
     def couple(self, intra: sp.csr_array) -> None:
-        self._from_ue, self._from_v = _couplings(self._tissue, intra, self.solver.space)
+        tissue = self._tissue
+        self._from_ue, self._from_v = _couplings(tissue, intra, self.solver.space)
+
+        sites = tissue.sites.space
+        intra_norm = sites.norm(tissue.executor.array(sites.reduce(intra.diagonal())))
+        self.diagonal_norm = min(self.diagonal_norm, _MOST_CONTRAST * intra_norm)
+        self._criteria = [*self.solver.criteria, stop.AbsoluteResidual(_NEGLIGIBLE * self.diagonal_norm)]
 
     def solve(self, criteria: stop.Criteria | None = None) -> None:
         self._as_graph("right-hand side", self._set_right_hand_side)
-        self.solver.apply(self._rhs, self.free_ue, criteria)
+        self.solver.apply(self._rhs, self.free_ue, criteria or self._criteria)
         self._as_graph("publish", self._publish)
 
     def _set_right_hand_side(self) -> None:

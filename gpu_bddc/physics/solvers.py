@@ -1,6 +1,7 @@
 """The `solver` table as factories."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -76,13 +77,16 @@ class Solvers:
             raise InputError("FETI-DP solves its coarse problem exactly, so solver.levels must be 2")
         return FetiDp.factory(executor, **options)
 
-    def generate(self, matrix: SubdomainMatrix, floor: float = 0.0, guess: Guess | None = None) -> KrylovSolver:
-        """For the main system. A residual below `floor` counts as zero."""
+    def generate(self, matrix: SubdomainMatrix, guess: Guess | None = None, may_be_narrow: bool = True) -> KrylovSolver:
+        """For the main system. Without `may_be_narrow`, BDDC is stored in float64 whatever the table says."""
         if self.diagonal_only:
             solver = self.jacobi(matrix, matrix.diagonal(), guess)
         else:
             krylov = self._krylov(matrix.symmetric)
-            solver = krylov(matrix, self._preconditioner, self._criteria(floor), guess or self._table.guess)
+            preconditioner = self._preconditioner
+            if not may_be_narrow and self._table.method == "bddc":
+                preconditioner = replace(preconditioner, options=preconditioner.options | {"narrow": False})
+            solver = krylov(matrix, preconditioner, self._criteria(), guess or self._table.guess)
             return_free_memory()
         solver.add_logger(self.log)
         return solver
@@ -90,7 +94,7 @@ class Solvers:
     def jacobi(self, matrix: LinOp, diagonal: np.ndarray, guess: Guess | None = None) -> KrylovSolver:
         """CG with the matrix's diagonal (size,) as its preconditioner. It does not count in `log`."""
         preconditioner = Diagonal(matrix.space, 1 / diagonal)
-        return Cg(matrix, preconditioner, self._criteria(0.0), guess or self._table.guess)
+        return Cg(matrix, preconditioner, self._criteria(), guess or self._table.guess)
 
     def newton(self, problem: NonlinearProblem, symmetric: bool) -> Newton:
         """For a main system that is nonlinear."""
@@ -114,12 +118,8 @@ class Solvers:
             return Cg
         return partial(Gmres, restart=self._table.restart)
 
-    def _criteria(self, floor: float) -> list[stop.Criterion]:
-        return [
-            stop.RelativeResidual(self._table.rtol),
-            stop.AbsoluteResidual(floor),
-            stop.Iterations(self._table.max_iterations),
-        ]
+    def _criteria(self) -> list[stop.Criterion]:
+        return [stop.RelativeResidual(self._table.rtol), stop.Iterations(self._table.max_iterations)]
 
     def describe(self, solver: KrylovSolver) -> dict[str, Any]:
         """What a run says of its solver."""
