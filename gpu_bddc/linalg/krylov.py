@@ -67,7 +67,7 @@ class KrylovSolver(LinOp):
         self.inner: KrylovSolver | None = None
         self._guess = guess
         self._loggers: list[Logger] = []
-        self._has_warned = False
+        self.has_warned = False
         self._arrays: tuple[Array, ...] = (None, None, None)  # b, x and the yardstick, for which `_as_graph` is
         self._systems: list[System] = []  # this solver's, and those of the inner ones
 
@@ -112,13 +112,14 @@ class KrylovSolver(LinOp):
             )
 
     def _warn_if_indefinite(self, result: Convergence) -> None:
-        if not self._has_warned and result.is_indefinite:
-            self._has_warned = True
+        if not self.has_warned and result.is_indefinite:
+            self.has_warned = True
             log.warning(
                 "CG's condition estimate is %.3g, so the preconditioner is not positive definite. The likely cause is "
                 "a nearly singular local problem, from a high contrast or too few primal constraints, or its rounding: "
-                "try solver.narrow = false, solver.primal = 'adaptive' or solver.krylov = 'gmres'",
+                "try %s",
                 result.condition,
+                " or ".join(getattr(self.preconditioner, "remedies", ()) or ["GMRES"]),
             )
 
     def _open(self, b: Array, x: Array, criteria: stop.Criteria) -> Convergence:

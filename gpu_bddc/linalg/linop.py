@@ -1,7 +1,7 @@
 """Matrices, preconditioners and solvers are all linear operators; a factory holds choices and does the set-up."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -68,6 +68,8 @@ class Reducing(LinOp):
     """As `Space.own_square`, but of the original residual from the reduced one, if the two differ."""
     has_unlisted_null_vectors = False
     """Whether the reduced matrix has null vectors besides its `nullspace`."""
+    remedies: Sequence[str] = ()
+    """What a user may try if it turns out indefinite."""
 
     @abstractmethod
     def reduce(self, b: Array, x: Array | None) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ D_i are the weights. The other parts solve the Neumann problem under the primal 
     [S_i  C_i^T]^-1  =  [N_i      Phi_i]         S_c = sum of R_ci^T S_ci R_ci
     [C_i  0    ]        [Psi_i^T  -S_ci]
 
-Psi is Phi for a symmetric matrix. The set-up is steps 1 to 6 of `Bddc.__init__`. A solve is:
+Psi is Phi for a symmetric matrix. The set-up is steps 1 to 6 of `Bddc._set_up`. A solve is:
 
     g = b_G - A_GI A_II^-1 b_I          Condensation.reduce            schur.py
     in each iteration:
@@ -41,6 +41,7 @@ from .primal import Adaptive, Averages, PrimalSpace, default_scaling
 from .reduced_primal import CoarseAdaptive
 from .scaling import Deluxe, Scaling, Stiffness
 from .schur import Condensation
+from .soundness import refusing_singular, remedies_for, require_sound
 from .subassembled import LocalOperators, SubassembledInverse
 
 _ALWAYS_DIRECT = 800  # coarse unknowns: an inverse this small is applied sooner than a level's calls are made
@@ -78,7 +79,25 @@ class Bddc(Condensation):
     ) -> None:
         primal = primal or Averages()
         scaling = scaling or default_scaling(primal)
+        self.remedies = remedies_for(matrix, primal, narrow)
+        with refusing_singular(matrix, primal):
+            self._set_up(
+                matrix, primal, scaling, levels, local_solver, coarse_solver, narrow, share_identical, explicit_schur
+            )
+        require_sound(matrix, primal, self, self.apply)
 
+    def _set_up(
+        self,
+        matrix: SubdomainMatrix,
+        primal: PrimalSpace,
+        scaling: Scaling,
+        levels: int | None,
+        local_solver: str | Factory,
+        coarse_solver: Factory | None,
+        narrow: bool,
+        share_identical: bool,
+        explicit_schur: bool,
+    ) -> None:
         # 1. Interiors, and the interface with its vertices, edges and faces.
         self.weakly_coupled = matrix.parts is not None and primal == Averages() and isinstance(scaling, Stiffness)
         decomposition = Decomposition(matrix, self.weakly_coupled)

@@ -67,6 +67,12 @@ class ReplicatedSolver:
         self._whole_x = self.executor.zeros(size)
 
         self._inverse: Product | None = None
+        with space.comm.together():  # a rank without unknowns inverts nothing, and so meets no zero pivot
+            self._invert(whole, matrix, storage, factory)
+
+    def _invert(self, whole: sp.csr_array, matrix: SubdomainMatrix, storage: Any, factory: Factory | None) -> None:
+        space = self.space
+        size = space.global_size
         if factory is not None:
             serial = SubdomainMatrix(self.executor, SERIAL, whole, np.arange(size), symmetric=matrix.symmetric)
             self._inverse = solver_as_product(factory, serial)

@@ -46,14 +46,15 @@ def solve_constrained_problems(
     def build(storage: Any) -> tuple[LocalOperators, sp.csr_array]:
         return _OperatorBuilder(local, held, coupling, weighting, storage).build()
 
-    for storage in [np.int16, np.float32] if narrow and local.symmetric else []:
-        try:
-            operators, coarse_blocks = build(storage)
-            break
-        except _TooNarrow:
-            continue
-    else:
-        operators, coarse_blocks = build(np.float64)
+    with decomposition.comm.together():  # a singular subdomain may lie on one rank alone
+        for storage in [np.int16, np.float32] if narrow and local.symmetric else []:
+            try:
+                operators, coarse_blocks = build(storage)
+                break
+            except _TooNarrow:
+                continue
+        else:
+            operators, coarse_blocks = build(np.float64)
     if coupling:
         return operators, coupling.coarse_matrix(coarse_blocks)
     interface = decomposition.interface

@@ -22,6 +22,7 @@ from .matrix import SubdomainMatrix
 from .primal import Averages, PrimalSpace, default_scaling
 from .scaling import Scaling
 from .schur import Condensation, Interiors, SchurComplement
+from .soundness import refusing_singular, remedies_for, require_sound
 from .subassembled import SubassembledInverse
 
 
@@ -45,6 +46,21 @@ class FetiDp(Condensation):
     ) -> None:
         primal = primal or Averages()
         scaling = scaling or default_scaling(primal)
+        self.remedies = remedies_for(matrix, primal, narrow=False)
+        with refusing_singular(matrix, primal):
+            self._set_up(matrix, primal, scaling, local_solver, coarse_solver, share_identical, explicit_schur)
+        require_sound(matrix, primal, self, self._without_multipliers)
+
+    def _set_up(
+        self,
+        matrix: SubdomainMatrix,
+        primal: PrimalSpace,
+        scaling: Scaling,
+        local_solver: str | Factory,
+        coarse_solver: Factory | None,
+        share_identical: bool,
+        explicit_schur: bool,
+    ) -> None:
         decomposition = Decomposition(matrix)
         local = choose_local_solver(decomposition, local_solver, share_identical)
         super().__init__(local, local_solver)
@@ -67,7 +83,14 @@ class FetiDp(Condensation):
         # All the S_i, side by side
         interiors = Interiors(decomposition, self.interiors.inverse, each_copy, copies.size)
         schur = SchurComplement(local, interiors, copies, each_copy, explicit_schur)
-        self.reduced_preconditioner = _Dual(decomposition, scaling.weights(local), inverse, schur)
+        self.reduced_preconditioner = self._dual = _Dual(decomposition, scaling.weights(local), inverse, schur)
+
+    def _without_multipliers(self, b: Array, x: Array) -> None:
+        """The solution for multipliers of zero, which is BDDC's M^-1 b."""
+        g, u = self.reduce(b, None)
+        _, multipliers = self._dual.reduce(g, None)
+        self._dual.expand(g, multipliers, u)
+        self.expand(b, u, x)
 
 
 class _Dual(Reducing):

@@ -49,6 +49,7 @@ class SubdomainMatrix(LinOp):
 
     parts: Parts | None = None
     traces: np.ndarray | None = None  # (rows,) of a coarse matrix: those that only a weak coupling brings
+    is_from_user = False  # then the set-up tests the primal constraints, which suit the models' own matrices
 
     is_capturable = True
 
@@ -108,15 +109,15 @@ class SubdomainMatrix(LinOp):
             The field of each global unknown, such as its component of a displacement. It is the same on all ranks.
             A primal average is taken over unknowns of one label, so each field gets its own on an edge or a face.
             By default all unknowns have one label, which suits a scalar PDE. A system needs labels: without them one
-            average mixes its fields and leaves the subdomains' problems singular, so that CG stalls or fails.
+            average mixes its fields and leaves the subdomains' problems singular, which the set-up refuses.
         nullspace : array (k, n), or (n,) for one vector, optional
             Its rows are a basis of the null space of the assembled matrix A, not of the A_i. They are indexed by the
             global numbers, are the same on all ranks, and must be independent but need not be orthogonal. Give the
             constant for a pure Neumann problem, and the 3 (2D) or 6 (3D) rigid-body modes for a free elastic body.
             Give nothing for a clamped body, although most of its subdomains float: the primal constraints hold those.
             A solver removes the part of b that lies in this space, and finds x up to a vector of it. If a null vector
-            is missing, the coarse problem is singular, and CG stalls or fails. If a row is not a null vector of A, as
-            with the near null space that AMG takes, the answer is wrong, and there is a warning.
+            is missing, the coarse problem is singular, and the set-up refuses it or CG fails. If a row is not a null
+            vector of A, as with the near null space that AMG takes, the answer is wrong, and there is a warning.
         symmetric : bool
             Whether all the A_i are symmetric. If not, solve with `Gmres`.
         comm : Communicator
@@ -135,11 +136,11 @@ class SubdomainMatrix(LinOp):
         Notes
         -----
         The primal constraints must remove each subdomain's own null space, and must leave no hinge between subdomains.
-        The engine sees to that where the null space is a constant for each label. It does not check rotations, so
-        for elasticity, with a label for each component, choose as follows:
+        The engine sees to that where the null space is a constant for each label. Where rotations are left free,
+        `generate` raises an InputError. For elasticity, with a label for each component, choose as follows:
 
         - `Averages("vef")`, the default, works on boxes with at least two along every axis, and has worked on METIS's
-          partitions of squares and cubes. `"ve"` does too in 3D, with more iterations, but not in 2D. `"v"` fails.
+          partitions of squares and cubes. `"ve"` does too in 3D, with more iterations, but not in 2D. `"v"` never does.
         - A single row of subdomains, as in a beam, or a single layer, as in a plate, needs `Adaptive()`. There the
           averages all lie on one line or in one plane, and the subdomains can turn about them.
 
@@ -167,6 +168,7 @@ class SubdomainMatrix(LinOp):
         labels = None if labels is None else np.asarray(labels)[ids]
         nullspace = None if nullspace is None else np.atleast_2d(np.asarray(nullspace, float))[:, ids]
         result = cls(executor, comm, blocks, ids, labels, nullspace, symmetric=symmetric)
+        result.is_from_user = True
         result._warn_of_false_null_vectors()
         return result
 

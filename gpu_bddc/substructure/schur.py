@@ -124,7 +124,8 @@ class Condensation(Reducing):
         self.interface = decomposition.interface
         self.interface_indices = decomposition.interface_indices
 
-        inverse = _dirichlet_solver(local, local_solver, storage)
+        with decomposition.comm.together():
+            inverse = _dirichlet_solver(local, local_solver, storage)
         self.interiors = Interiors(decomposition, inverse, decomposition.unknown_of_copy, self.interface.size)
         self._to_interiors = self.executor.indices(matrix.unknown_of_row[decomposition.interior.members])
         self._to_interface = self.executor.indices(self.interface_indices)

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from gpu_bddc import InputError
 from gpu_bddc.linalg import Cg, ConvergenceLogger, stop
 from gpu_bddc.substructure import Adaptive, Averages, Bddc, FetiDp, SubdomainMatrix
 from tests.helpers import ROOT, launch
@@ -42,7 +43,7 @@ def rigid_modes(points):
     return np.array(translations + [np.kron(axes[b], points[a]) - np.kron(axes[a], points[b]) for a, b in pairs])
 
 
-def error_and_iterations(executor, boxes, clamped, method=Bddc, cells=3, **options):
+def error_and_iterations(executor, boxes, clamped, method=Bddc, cells=3, labelled=True, has_modes=True, **options):
     """Under a random load, against a direct solve of the body in one piece. The clamp is at x = 0."""
     dimension = len(boxes)
     shape = [count * cells + 1 for count in boxes]
@@ -57,8 +58,8 @@ def error_and_iterations(executor, boxes, clamped, method=Bddc, cells=3, **optio
         executor,
         [local[is_free[ids]][:, is_free[ids]] for ids in maps],
         [ids[is_free[ids]] for ids in maps],
-        labels=np.repeat(np.arange(dimension), points.shape[1]),
-        nullspace=None if clamped else modes,
+        labels=np.repeat(np.arange(dimension), points.shape[1]) if labelled else None,
+        nullspace=modes if has_modes and not clamped else None,
     )
     criteria = [stop.RelativeResidual(1e-10), stop.Iterations(100)]
     solver = Cg.factory(executor, preconditioner=method.factory(executor, **options), criteria=criteria).generate(
@@ -99,6 +100,55 @@ def test_averages_of_each_component_give_the_direct_solution(cpu, boxes, kinds, 
 def test_adaptive_constraints_hold_beams_and_plates(cpu, boxes, clamped):
     error, iterations = error_and_iterations(cpu, boxes, clamped, primal=Adaptive())
     assert error < 1e-7 and iterations <= 14
+
+
+@free_and_clamped
+@pytest.mark.parametrize("method", [Bddc, FetiDp])
+@pytest.mark.parametrize(
+    ("boxes", "kinds", "labelled", "advice"),
+    [
+        ((4, 3), "vef", False, "its own `labels`"),
+        ((3, 2, 2), "vef", False, "its own `labels`"),
+        ((3, 2, 2), "v", True, "in place of 'v'"),
+        ((4, 1), "vef", True, "Adaptive"),
+    ],
+)
+def test_constraints_that_leave_rotations_free_are_refused(
+    cpu, caplog, boxes, kinds, labelled, advice, method, clamped
+):
+    with pytest.raises(InputError, match="null space.*labels") as refusal:
+        error_and_iterations(cpu, boxes, clamped, method, labelled=labelled, primal=Averages(kinds))
+    assert advice in str(refusal.value) and not caplog.text
+    assert ("its own `labels`" in str(refusal.value)) != labelled
+
+
+@pytest.mark.parametrize("method", [Bddc, FetiDp])
+def test_a_free_body_without_its_rigid_modes_is_refused(cpu, method):
+    with pytest.raises(InputError, match="`nullspace`"):
+        error_and_iterations(cpu, (4, 3), False, method, has_modes=False)
+
+
+def test_adaptive_constraints_need_no_labels(executor):
+    error, _ = error_and_iterations(executor, (3, 2), True, labelled=False, primal=Adaptive())
+    assert error < 1e-7
+
+
+@pytest.mark.parametrize(("scale", "anisotropy"), [(1, 1e10), (1e-40, 1), (1e40, 1)])
+def test_a_scalar_problem_is_solved_at_any_scale_and_anisotropy(cpu, scale, anisotropy):
+    difference = sp.eye_array(4, 5, k=1) - sp.eye_array(4, 5)
+    local = scale * sp.kronsum(difference.T @ difference, anisotropy * difference.T @ difference)
+    grid = np.arange(13 * 13).reshape(13, 13)
+    maps = [grid[4 * i : 4 * i + 5, 4 * j : 4 * j + 5].ravel() for i, j in np.ndindex(3, 3)]
+    matrix = SubdomainMatrix.from_subdomains(cpu, [local] * 9, maps, nullspace=np.ones(grid.size))
+    load = matrix.assembled() @ np.random.default_rng(0).normal(size=grid.size)
+    Cg(matrix, Bddc.factory(cpu)).apply(load, x := np.zeros(grid.size))
+    assert np.linalg.norm(matrix.assembled() @ x - load) < 1e-7 * np.linalg.norm(load)
+
+
+def test_advice_names_only_what_is_not_so_already(cpu):
+    matrix = SubdomainMatrix.from_subdomains(cpu, [sp.eye_array(2) + np.ones((2, 2))] * 2, [[0, 1], [1, 2]])
+    assert Bddc(matrix).remedies == ["narrow=False", "primal=Adaptive()", "Gmres"]
+    assert Bddc(matrix, Adaptive(), narrow=False).remedies == FetiDp(matrix, Adaptive()).remedies == ["Gmres"]
 
 
 @free_and_clamped
