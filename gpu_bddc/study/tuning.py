@@ -1,8 +1,7 @@
 """The conductivities at which a plane front has a wanted speed, found on a cable with the case's own numerics."""
 
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import ceil, isfinite, log
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 
 from ..case.schema import Case, Tissue
 from ..case.toml_file import load_case
-from ..domain.materials import overlaid
 from ..errors import InputError, NumericalError
 from ..linalg import CpuExecutor
 from ..linalg.comm import SERIAL
@@ -19,10 +17,13 @@ from ..physics.resolution import cable_spacings
 from ..physics.scheme import build_problem
 from ..simulation.clock import first_tick
 from ..simulation.simulation import Simulation
+from .tuned_tissue import quiet, tuned_tissue
 
 logger = logging.getLogger("gpu_bddc")
 
 DIRECTIONS = ("fibre", "sheet", "normal")
+
+_KEYS_OF_SOLVER = {"rtol", "guess", "newton", "newton_rtol", "max_newton_iterations"}  # that bear on the answer
 
 _CM_PER_MS = 0.1  # in 1 m/s
 _TOLERANCE = 1e-3  # of the speed
@@ -50,7 +51,10 @@ _SLOWEST = 0.4  # of the wanted speed; a front that has not arrived by then coun
 
 @dataclass(frozen=True)
 class _Cable:
-    """Of one direction. `sigma` has its sigma_i and sigma_e, which a factor scales together."""
+    """Of one direction. `sigma` has its sigma_i and sigma_e, which a factor scales together.
+
+    `tissue` has the case's own factors on them.
+    """
 
     case: Case
     tissue: dict[str, Any]
@@ -60,7 +64,7 @@ class _Cable:
 
     def factor_for(self, diffusivity: float) -> float:
         """In cm^2/ms."""
-        intra, extra = self.sigma
+        intra, extra = self.sigma * [self.tissue["sigma_i_factor"], self.tissue["sigma_e_factor"]]
         sigma = intra if self.tissue["monodomain_sigma"] == "intracellular" else intra * extra / (intra + extra)
         return diffusivity * self.tissue["surface_to_volume"] * self.tissue["capacitance"] / sigma
 
@@ -79,7 +83,7 @@ class _Cable:
             "tissue": self.tissue | {"sigma_i": sigma_i, "sigma_e": sigma_e},
             "stimulus": {"box": {"min": [0], "max": [_STIMULATED * length]}, "membrane_current": 0, "duration": _PULSE},
             "time": self.case.time.model_dump() | {"end": _PULSE + length / (_SLOWEST * wanted)},
-            "solver": {"rtol": self.case.solver.rtol},
+            "solver": self.case.solver.model_dump(include=_KEYS_OF_SOLVER),
         }
         first, last = (round(fraction * elements) for fraction in _MEASURED)
         times = _activation_times(load_case(tables), last)[first : last + 1]
@@ -114,11 +118,11 @@ def tune(
         raise InputError("give one to three speeds above 0, in m/s: along the fibre, the sheet and its normal")
     if spacing is not None and not 0 < spacing < np.inf:
         raise InputError("the spacing must be a length above 0")
-    tissue = _material(case, region)
     wanted = [*speeds, speeds[-1], speeds[-1]][:3]
+    tissue = tuned_tissue(case, region, wanted, needs_mesh=spacing is None)
     sigma = np.array([tissue.sigma_i, tissue.sigma_e]).T
-    if not sigma.all():
-        raise InputError("tune scales sigma_i and sigma_e together, and so needs both above 0")
+    if not (sigma.all() and tissue.sigma_i_factor and tissue.sigma_e_factor):
+        raise InputError("tune scales sigma_i and sigma_e together, and so needs both above 0, and their factors too")
     spacings = [spacing] * 3 if spacing else cable_spacings(case, region, np.square(wanted))  # sigma ~ speed^2
 
     found: dict[tuple, tuple[float, float]] = {}
@@ -135,14 +139,8 @@ def tune(
     return dict(zip(("sigma_i", "sigma_e", "spacing_cm", "velocity_m_per_s"), columns))
 
 
-def _material(case: Case, region: int | None) -> Tissue:
-    if region is not None and not 0 <= region < len(case.region):
-        raise InputError(f"there is no region {region}: the case has {len(case.region)}, which count from 0")
-    return overlaid(case.tissue, [] if region is None else [case.region[region]])
-
-
 def _keys_of_cable(tissue: Tissue) -> dict[str, Any]:
-    keys = tissue.model_dump(exclude={"bath", "bath_tags", "sigma_i_factor", "sigma_e_factor"})
+    keys = tissue.model_dump(exclude={"bath", "bath_tags"})
     for table in ("parameters", "scale", "initial"):
         if varying := [name for name, value in keys[table].items() if not isinstance(value, float)]:
             raise InputError(f"tune needs one value of {varying[0]!r}, not one for each node: give it with --set")
@@ -159,7 +157,7 @@ def _search(cable: _Cable, name: str) -> tuple[float, float]:
     factor = min(max(1.0, low), high)
     largest = cable.factor_for(max(square * _SLOWEST_RISE, cable.spacing**2 / _SHORTEST_CROSSING))
     for _ in range(_MOST_TRIES):
-        with _quiet():
+        with quiet():
             speed = cable.speed(factor)
         logger.info("%s: sigma_i %.5g mS/cm gives %.4g m/s", name, factor * cable.sigma[0], speed)
         tried.append((factor, speed))
@@ -190,14 +188,3 @@ def _next_factor(tried: list[tuple[float, float]], wanted: float) -> float:
     move = (wanted / speed) ** (1 / power) if speed else _LARGEST_MOVE
     guess = factor * float(np.clip(move, 1 / _LARGEST_MOVE, _LARGEST_MOVE))
     return guess if low < guess < high or not (low and isfinite(high)) else (low * high) ** 0.5
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The cables' warnings are about conductivities that nobody has chosen."""
-    level = logger.level
-    logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logger.setLevel(level)

@@ -3,6 +3,7 @@ import pytest
 
 from gpu_bddc import InputError, NumericalError
 from gpu_bddc.mesh.grids import slab
+from gpu_bddc.study.tuned_tissue import tuned_tissue
 from gpu_bddc.study.tuning import tune
 from tests.helpers import case, cells, on_file
 
@@ -67,3 +68,49 @@ def test_what_cannot_be_tuned_says_why():
         tune(case(SHEET), [0.5], 2, None)
     with pytest.raises(NumericalError, match="excitable"):
         tune(case(SHEET, tissue_ionic_model="passive", time_step=0.5), [0.1], None, 0.1)
+
+
+CABLE = {
+    "model": "monodomain",
+    "mesh": {"shape": "slab", "size": [1.2], "elements": [60]},
+    "tissue": {"ionic_model": "mitchell-schaeffer", "sigma_i": 1.7, "sigma_e": 6.2},
+    "stimulus": {"box": {"min": [0], "max": [0.12]}, "membrane_current": 50, "duration": 2},
+    "time": {"step": 0.05, "end": 35},
+}
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"tissue_sigma_i_factor": [0.5] * 60, "tissue_sigma_e_factor": 0.2},
+        {"region": [{"capacitance": 1.5}]},
+    ],
+)
+def test_factors_and_regions_that_cover_all_tissue_count(simulate, caplog, keys):
+    tuned = tune(case(CABLE, **keys), [0.4])
+    assert not caplog.text
+    results = simulate(CABLE, tissue_sigma_i=tuned["sigma_i"], tissue_sigma_e=tuned["sigma_e"], **keys)
+    assert speed_along(0, results) == pytest.approx(0.4, rel=0.01)
+
+
+def test_a_region_is_tuned_with_its_own_factor_and_the_regions_below_it(caplog):
+    regions = [{"capacitance": 2}, {"box": {"min": [0.9], "max": [2]}, "sigma_i": 1}]
+    found = tuned_tissue(case(CABLE, region=regions, tissue_sigma_i_factor=[1] * 45 + [0.3] * 15), 1, [1] * 3, True)
+    assert (found.capacitance, found.sigma_i[0], found.sigma_i_factor, caplog.text) == (2, 1, 0.3, "")
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"tissue_sigma_i_factor": [1] * 40 + [0.3] * 20}, "ranges from 0.3 to 1"),
+        ({"region": {"box": {"min": [0.9], "max": [2]}, "capacitance": 2}}, "25% of the elements"),
+        ({"region": {"sigma_i": 1}}, "belong in the one that sets them"),
+        ({"region": {"box": {"min": [0.9], "max": [2]}, "bath": True}, "model": "bidomain"}, "beside the bath"),
+        ({"start": {"state": "paced.h5"}}, "start.state"),
+        ({"mesh_size": [1, 1, 1], "mesh_elements": [2, 2, 2], "fibres": {"direction": [1, 0, 0]}}, "without sheets"),
+        ({"mesh": {"file": "absent.vtu", "unit": "cm"}}, "is not looked at"),
+    ],
+)
+def test_what_one_cable_cannot_stand_for_is_warned_of(caplog, keys, words):
+    tuned_tissue(case(CABLE, **keys), None, [0.6, 0.4, 0.2], needs_mesh=False)
+    assert words in caplog.text
