@@ -6,6 +6,8 @@ from typing import Any
 
 from .errors import InputError, NumericalError
 
+__version__ = "0.1.0"
+
 # Python started at the top of a checkout takes this package from there, even if another copy is installed.
 _FOLDER = Path(__file__).parent
 if not (_FOLDER / "kernels").is_dir():
@@ -40,3 +42,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__} - {"Any", "Path", "import_module"})

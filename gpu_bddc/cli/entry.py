@@ -4,8 +4,11 @@ import logging
 import os
 import sys
 import traceback
-from typing import NoReturn
+from typing import Annotated, NoReturn
 
+import typer
+
+from .. import __version__
 from ..errors import InputError, Interrupted, NumericalError
 from .commands import app
 
@@ -21,6 +24,19 @@ _SECONDS_FOR_OTHER_RANKS = 5  # to fail too; ranks that fail together are never 
 class _Lines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
+        print(f"gpu-bddc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Cardiac simulation with the Bidomain, monodomain and EMI models."""
 
 
 def main() -> None:
