@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from importlib.metadata import entry_points
 from typing import Generic, Protocol, TypeVar
 
 from ..case.schema import Case
-from ..errors import InputError
 from ..linalg import Communicator, Executor
 from ..substructure import SubdomainMatrix
 from .model import Model
+from .registry import builder_of
 from .stepper import Stepper
 from .stopwatch import Stopwatch
 from .whole_steps import Scheme, WholeSteps
@@ -17,6 +16,8 @@ from .whole_steps import Scheme, WholeSteps
 T = TypeVar("T")
 M = TypeVar("M", bound=Model)
 M_contra = TypeVar("M_contra", bound=Model, contravariant=True)
+
+_PLAIN_SCHEMES = {"monodomain": "split", "emi": "imex"}
 
 
 class SchemeType(Protocol[M_contra]):
@@ -48,12 +49,17 @@ class Problem(Generic[M]):
         return scheme if isinstance(scheme, Stepper) else WholeSteps(self.model, scheme)
 
 
+def scheme_of(case: Case) -> str | None:
+    """The name of the one that runs. Besides multirate, monodomain and EMI have one each, and Laplace has none."""
+    if case.model == "bidomain" or case.time.scheme == "multirate":
+        return case.time.scheme
+    return _PLAIN_SCHEMES.get(case.model)
+
+
 def build_problem(case: Case, executor: Executor, comm: Communicator) -> Problem[Model]:
     """A model's package registers a `build` function, with these arguments and a Stopwatch, in gpu_bddc.models."""
     name = "bidomain" if case.model == "laplace" else case.model  # whose elliptic equation it solves
-    for entry in entry_points(group="gpu_bddc.models", name=name):
-        return entry.load()(case, executor, comm, Stopwatch())
-    raise InputError(f"the model {case.model!r} is not registered: install gpu-bddc with pip")
+    return builder_of(name)(case, executor, comm, Stopwatch())
 
 
 class PerStep(dict[float, T]):

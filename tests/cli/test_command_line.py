@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from tests.helpers import ROOT, command, launch, one_error, tissue, toml
+import gpu_bddc
+from tests.helpers import ROOT, cells, command, launch, one_error, tissue, toml
 
 pytestmark = pytest.mark.process
 
@@ -51,3 +52,20 @@ def test_the_top_of_a_checkout_is_a_whole_package_whatever_is_installed():
     """-S leaves out the hook of an editable installation."""
     code = "import gpu_bddc.kernels.layout as layout; print(layout.__file__)"
     assert launch(sys.executable, "-S", "-c", code, cwd=ROOT).stdout.strip() == str(ROOT / "kernels/layout.py")
+
+
+def test_the_version_and_the_public_names_can_be_found():
+    done = command("--version")
+    assert (done.returncode, done.stdout) == (0, f"gpu-bddc {gpu_bddc.__version__}\n")
+    assert {"run", "Simulation", "__version__"} <= set(dir(gpu_bddc))
+
+
+def test_a_script_or_a_folder_may_have_the_name_of_a_model(tmp_path):
+    (tmp_path / "bidomain").mkdir()
+    (tmp_path / "emi.py").write_text(
+        "import gpu_bddc\n"
+        f"for tables in {[cells(), tissue()]}:\n"
+        "    print(gpu_bddc.check(tables, executor='reference')['model'])\n"
+    )
+    done = launch(sys.executable, "emi.py", cwd=tmp_path)
+    assert done.stdout.split() == ["emi", "bidomain"], done.stderr
