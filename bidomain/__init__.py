@@ -5,7 +5,7 @@ from functools import cache, partial
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.linalg import Communicator, Executor
-from gpu_bddc.physics.scheme import Problem
+from gpu_bddc.physics.scheme import Problem, scheme_of
 from gpu_bddc.physics.stopwatch import Stopwatch
 
 from .recovery import Recovery
@@ -14,6 +14,8 @@ from .tissue import Tissue
 
 
 def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[Tissue]:
+    if case.model == "monodomain":  # so that the cells are tried for the scheme that runs, and case.json names it
+        case = case.model_copy(update={"time": case.time.model_copy(update={"scheme": scheme_of(case)})})
     name: str = case.time.scheme if case.model == "bidomain" else case.model
     if (case.model, case.time.scheme) == ("monodomain", "multirate"):
         name = "multirate monodomain"

@@ -29,7 +29,7 @@ def solve(
     mesh: Mesh | None = None,
 ) -> dict[str, Any]:
     """Solve from a zero guess for a random right-hand side that is free of the null space. Every rank calls this."""
-    with opened(case, executor, threads, comm, mesh) as problem:
+    with opened(case, executor, threads, comm, mesh, is_for_a_run=False) as problem:
         model = problem.model
         matrix = problem.main_matrix()
         space = matrix.space

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ..case.idle_keys import warning_of_idle_keys
 from ..case.schema import Case
 from ..case.toml_file import load_case
 from ..domain.array_mesh import Mesh, with_mesh
@@ -20,7 +21,7 @@ from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
 from ..mesh.formats.carp import read_points
 from ..physics.model import Model
-from ..physics.scheme import Problem, build_problem
+from ..physics.scheme import Problem, build_problem, scheme_of
 
 log = logging.getLogger("gpu_bddc")
 
@@ -64,12 +65,17 @@ def one_blas_thread() -> AbstractContextManager:
     return _thread_pools().limit(limits=1)
 
 
-def problem_of(case: Case, executor: str | Executor, threads: int | None, comm: Communicator) -> Problem[Model]:
-    """The model and the scheme of a case that is `loaded`. Collective."""
+def problem_of(
+    case: Case, executor: str | Executor, threads: int | None, comm: Communicator, is_for_a_run: bool = True
+) -> Problem[Model]:
+    """The model and the scheme of a case that is `loaded`. A single solve reads other keys than a run. Collective."""
     if isinstance(executor, str):
         executor = choose_executor(executor, comm, threads, case.solver.gpu_aware_mpi)
     ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
-    log.info("%s on %s, executor %s", case.model, ranks, executor)
+    scheme = f", scheme {name}" if (name := scheme_of(case)) else ""
+    log.info("%s on %s, executor %s%s", case.model, ranks, executor, scheme)
+    if is_for_a_run and comm.is_root and (warning := warning_of_idle_keys(case)):
+        log.warning("%s", warning)
     problem = build_problem(case, executor, comm)
     if (load := device_load(problem.model)) and load.needed > load.free:
         log.warning("this case needs up to %s. If it runs out of memory, %s", load, REMEDY)
@@ -86,10 +92,15 @@ def device_load(model: Model) -> Load | None:
 
 @contextmanager
 def opened(
-    case: CaseLike, executor: str | Executor, threads: int | None, comm: Communicator | None, mesh: Mesh | None = None
+    case: CaseLike,
+    executor: str | Executor,
+    threads: int | None,
+    comm: Communicator | None,
+    mesh: Mesh | None = None,
+    is_for_a_run: bool = True,
 ) -> Iterator[Problem[Model]]:
     """The case's model and scheme, for as long as they are in use. Collective."""
     comm = comm or world()
     case = loaded(case, comm, mesh)
     with one_blas_thread():
-        yield problem_of(case, executor, threads, comm)
+        yield problem_of(case, executor, threads, comm, is_for_a_run)
