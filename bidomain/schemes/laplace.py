@@ -23,7 +23,7 @@ _MOST_SOLVES = 20  # two are usual, and a contrast of 1e12 can take a dozen
 _ROUND_OFF = 1e-12  # of the largest potential
 
 # Of the largest entry of the matrix's diagonal to the least.
-_HIGH_CONTRAST = 1e4  # a narrow preconditioner would round away what holds a good conductor within a poor one
+_HIGH_CONTRAST = 1e4  # narrow or shared blocks would round away what holds a good conductor within a poor one
 _LOST_CONTRAST = 1e14  # and here the matrix itself has
 
 
@@ -45,7 +45,7 @@ class Laplace:
             self._is_unknown = ~_best_conducting_nodes(matrix, diagonal)
             matrix = matrix.restricted(self._is_unknown)
         self._diagonal = diagonal[self._is_unknown]
-        self.solver = tissue.solvers.generate(matrix, guess="zero", may_be_narrow=contrast <= _HIGH_CONTRAST)
+        self.solver = tissue.solvers.generate(matrix, guess="zero", lossless=contrast > _HIGH_CONTRAST)
         self._stiffness = tissue.stiffness("sum")
 
     def advance(self, time: float, step: float) -> None:

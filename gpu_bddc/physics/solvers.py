@@ -1,7 +1,6 @@
 """The `solver` table as factories."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -61,7 +60,7 @@ class Solvers:
         self.log.iterations = iterations
         self.newton_iterations = newton_iterations
 
-    def _engine(self, executor: Executor) -> Factory:
+    def _engine(self, executor: Executor, lossless: bool = False) -> Factory:
         table = self._table
         ginkgo = Ginkgo.factory(executor)
         options = {
@@ -69,23 +68,21 @@ class Solvers:
             "scaling": _SCALINGS[self._scaling](),
             "local_solver": ginkgo if table.local_solver == "ginkgo" else table.local_solver,
             "coarse_solver": ginkgo if table.coarse_solver == "ginkgo" else None,
-            "share_identical": table.share_identical,
+            "share_identical": table.share_identical and not lossless,
         }
         if table.method != "fetidp":
-            return Bddc.factory(executor, levels=table.levels, narrow=table.narrow, **options)
+            return Bddc.factory(executor, levels=table.levels, narrow=table.narrow and not lossless, **options)
         if table.levels not in (None, 2):
             raise InputError("FETI-DP solves its coarse problem exactly, so solver.levels must be 2")
         return FetiDp.factory(executor, **options)
 
-    def generate(self, matrix: SubdomainMatrix, guess: Guess | None = None, may_be_narrow: bool = True) -> KrylovSolver:
-        """For the main system. Without `may_be_narrow`, BDDC is stored in float64 whatever the table says."""
+    def generate(self, matrix: SubdomainMatrix, guess: Guess | None = None, lossless: bool = False) -> KrylovSolver:
+        """For the main system. With `lossless`, the engine neither narrows its blocks nor shares those that are alike."""
         if self.diagonal_only:
             solver = self.jacobi(matrix, matrix.diagonal(), guess)
         else:
             krylov = self._krylov(matrix.symmetric)
-            preconditioner = self._preconditioner
-            if not may_be_narrow and self._table.method == "bddc":
-                preconditioner = replace(preconditioner, options=preconditioner.options | {"narrow": False})
+            preconditioner = self._engine(matrix.executor, lossless) if lossless else self._preconditioner
             solver = krylov(matrix, preconditioner, self._criteria(), guess or self._table.guess)
             return_free_memory()
         solver.add_logger(self.log)
