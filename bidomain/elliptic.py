@@ -36,6 +36,7 @@ class Elliptic:
         matrix = elliptic_matrix(tissue)
         self.diagonal_norm = matrix.space.norm(tissue.executor.array(matrix.diagonal()))
         self.solver = solvers.generate(matrix)
+        self._log = solvers.log
         self.sources = matrix.space.zeros()
         self._rhs = matrix.space.zeros()
         self.free_ue = matrix.space.zeros()
@@ -48,12 +49,22 @@ class Elliptic:
         sites = tissue.sites.space
         intra_norm = sites.norm(tissue.executor.array(sites.reduce(intra.diagonal())))
         self.diagonal_norm = min(self.diagonal_norm, _MOST_CONTRAST * intra_norm)
-        self._criteria = [*self.solver.criteria, stop.AbsoluteResidual(_NEGLIGIBLE * self.diagonal_norm)]
+        self._floor = _NEGLIGIBLE * self.diagonal_norm
+        self._criteria = [*self.solver.criteria, stop.AbsoluteResidual(self._floor)]
 
     def solve(self, criteria: stop.Criteria | None = None) -> None:
         self._as_graph("right-hand side", self._set_right_hand_side)
         self.solver.apply(self._rhs, self.free_ue, criteria or self._criteria)
+        if criteria is None and self._has_met_the_floor_under_a_load():
+            self.solver.apply(self._rhs, self.free_ue)
         self._as_graph("publish", self._publish)
+
+    def _has_met_the_floor_under_a_load(self) -> bool:
+        """The floor is for the round-off of A_i v. An electrode's load counts, however small it is."""
+        tissue = self._tissue
+        if not any(stimulus.kind == "extracellular" for stimulus in tissue.case.stimulus):
+            return False
+        return self._log.last.target == self._floor and self.solver.space.norm(tissue.extracellular.load) > 0
 
     def _set_right_hand_side(self) -> None:
         executor = self._tissue.executor

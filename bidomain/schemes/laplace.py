@@ -19,7 +19,7 @@ from .split import Split
 
 log = logging.getLogger("gpu_bddc")
 
-_MOST_SOLVES = 20  # two are usual, and a contrast of 1e12 can take a dozen
+_MOST_SOLVES = 20  # two are usual, and a contrast of 1e12 takes up to a dozen
 _ROUND_OFF = 1e-12  # of the largest potential
 
 # Of the largest entry of the matrix's diagonal to the least.

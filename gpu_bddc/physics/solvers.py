@@ -77,7 +77,7 @@ class Solvers:
         return FetiDp.factory(executor, **options)
 
     def generate(self, matrix: SubdomainMatrix, guess: Guess | None = None, lossless: bool = False) -> KrylovSolver:
-        """For the main system. With `lossless`, the engine neither narrows its blocks nor shares those that are alike."""
+        """For the main system. With `lossless`, the engine neither narrows nor shares its blocks."""
         if self.diagonal_only:
             solver = self.jacobi(matrix, matrix.diagonal(), guess)
         else:

@@ -69,3 +69,15 @@ def test_ue_falls_in_proportion_as_sigma_e_rises(keys):
         simulation.advance()
         found.append(sigma_e * simulation.get("ue"))
     np.testing.assert_allclose(*found, atol=0.02 * np.ptp(found[0]))
+
+
+def test_a_passive_bidomain_is_linear_in_a_tiny_shock():
+    found = []
+    for voltage in (1, 1e-12):
+        tables = tissue(end=0.2) | {"stimulus": plane(0) | {"voltage": voltage, "duration": 1}, "ground": plane(0.12)}
+        simulation = Simulation(
+            case(tables, tissue_ionic_model="passive", tissue_g=0, tissue_initial={"v": 0}), executor="cpu"
+        )
+        simulation.advance()
+        found.append(simulation.get("ue") / voltage)
+    np.testing.assert_allclose(*found, atol=1e-4)
