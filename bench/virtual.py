@@ -21,7 +21,8 @@ import numpy as np
 from gpu_bddc.linalg.comm import Buffers, Communicator, Repeated
 
 # In Python 3.11, all instances share a cached property's lock, and a rank that waits inside one would block the others.
-_NO_LOCK = property(lambda _: nullcontext(), lambda *_: None)
+# One that is made meanwhile, by an import, keeps its own for later.
+_NO_LOCK = property(lambda _: nullcontext(), lambda self, lock: vars(self).update(lock=lock))
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Saved states, from which another case on the same mesh can start. All methods are collective."""
 
 import logging
+from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import inf, isclose
@@ -44,19 +45,22 @@ class StateWriter(Observer):
         self._simulation = simulation
         case = simulation.case
         self._ticks = {name: first_tick(time, case.time.step) for name, time in case.output.states.items()}
+        self._names_at: dict[int, list[str]] = {}
+        for name, due in self._ticks.items():
+            self._names_at.setdefault(due, []).append(name)
+        self._dues = [*sorted(self._names_at), inf]
         self._first = simulation.first_tick
 
     def next_due(self, tick: int) -> float:
-        return min((due for due in self._ticks.values() if due > tick), default=inf)
+        return self._dues[bisect_right(self._dues, tick)]
 
     def observe(self, tick: int, is_due: bool) -> None:
-        for name, due in self._ticks.items() if is_due else ():
-            if due == tick:
-                with self._simulation.model.watch("output"), state_file(self._folder / name, self._simulation):
-                    pass
-                log.info("saved the state at %g ms as %s", self._simulation.time, self._folder / name)
-                if changed := self._simulation.model.membrane.changed_parameters:
-                    log.warning("%s keeps no parameters, so a run from it needs %s set again", name, ", ".join(changed))
+        for name in self._names_at.get(tick, ()) if is_due else ():
+            with self._simulation.model.watch("output"), state_file(self._folder / name, self._simulation):
+                pass
+            log.info("saved the state at %g ms as %s", self._simulation.time, self._folder / name)
+            if changed := self._simulation.model.membrane.changed_parameters:
+                log.warning("%s keeps no parameters, so a run from it needs %s set again", name, ", ".join(changed))
 
     def warn_of_missed(self, last: int) -> None:
         if missed := [name for name, due in self._ticks.items() if due > last or 0 < due <= self._first]:
