@@ -18,7 +18,7 @@ from ..results.trace_files import Marks
 from ..simulation.simulation import Simulation
 from ..simulation.traces import Running
 from . import checkpoint_format_1
-from .identity import first_difference, identity
+from .identity import first_difference, identity, without_tags
 from .state_file import load_cells, load_potentials, read_on_sites, state_file, write_on_sites
 
 log = logging.getLogger("gpu_bddc")
@@ -112,7 +112,10 @@ def resume_from_checkpoint(folder: Path, simulation: Simulation) -> Resumed:
         check_format(file.attrs["format"], path, CHECKPOINT_FORMAT)
         is_format_1 = file.attrs["format"] == 1
         stored_case = Case.model_validate(json.loads(file["case"][()].tobytes()))
-        part = first_difference(_identity(simulation), model.case, json.loads(file.attrs["identity"]), stored_case)
+        found, stored = _identity(simulation), json.loads(file.attrs["identity"])
+        if is_format_1:
+            found = without_tags(found, stored, model.domain)
+        part = first_difference(found, model.case, stored, stored_case)
         potentials = load_potentials(file, model)
         if part or potentials is None:
             raise InputError(f"{path} cannot be resumed with this case, which has a different {part or 'mesh'}")

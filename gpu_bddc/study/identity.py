@@ -12,6 +12,7 @@ import numpy as np
 
 from ..case.schema import Case
 from ..domain.domain import Domain
+from ..ionic.files import imported_files
 from ..linalg.indexing import scramble
 from ..text import read_bytes
 
@@ -51,6 +52,13 @@ def identity(case: Case, domain: Domain, threshold: float) -> dict[str, Any]:
     }
 
 
+def without_tags(found: dict[str, Any], stored: dict[str, Any], domain: Domain) -> dict[str, Any]:
+    """Format 1 may have seen no tags where some are not whole numbers. The regions' layout is a part of its own."""
+    if "mesh" in stored and "mesh" in found and stored["mesh"] != found["mesh"]:
+        return found | {"mesh": _mesh_hash(domain, "", "fibre")}
+    return found
+
+
 def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], stored_case: Case) -> str | None:
     """Between two identities, with their cases. The earliest checkpoints have fewer parts, for which keys stand in."""
     for part, value in found.items():
@@ -81,7 +89,9 @@ def _mesh_hash(domain: Domain, number: str, vector: str = "") -> int:
     of_nodes = _mixed(mesh.ids.astype(np.uint64), mesh.points / domain.mean_edge)
     total = 0
     for chunk in mesh.chunks():
-        of_elements = of_nodes[chunk.nodes].sum(axis=1) + chunk.data[number].astype(np.uint64)
+        of_elements = of_nodes[chunk.nodes].sum(axis=1)
+        if number:
+            of_elements += chunk.data[number].astype(np.uint64)
         vectors = chunk.data.get(vector, np.zeros((len(chunk), 3)))
         total += int(_mixed(of_elements, vectors).sum())
     return domain.comm.sum(total) % 2**64
@@ -98,6 +108,9 @@ def _physics_hash(case: Case) -> str:
     """Defaults are left out, so that a key which a later release adds changes nothing."""
     physics = case.model_dump(include=_PHYSICS, exclude_defaults=True)
     physics["junctions"] = case.mesh.lost_junctions, case.mesh.seed
+    models = [Path(table.ionic_model or "") for table in (case.tissue, *case.region)]
+    if imported := [path for model in models if model.is_absolute() for path in imported_files(model)]:
+        physics["imported"] = imported
     by_content = _with_files_as(physics, lambda path: hashlib.sha256(read_bytes(path)).hexdigest())
     return hashlib.sha256(json.dumps(by_content, sort_keys=True).encode()).hexdigest()
 
