@@ -155,6 +155,7 @@ class TiledTissue:
         self._detectors = [each._replace(rows=self._rows_on_slots(each.rows)) for each in detectors]
 
         self._neighbours_are_stale = True
+        self._was_woken = np.zeros(self.tiling.tiles.size, bool)
         self._origin = tick
         self._idle_until = tick
         self._was_stimulated = True  # in the tick before, which the steps that end now have covered
@@ -216,21 +217,27 @@ class TiledTissue:
         return v, slope, lag.take(slots // TILE)
 
     def wake(self, sites: np.ndarray) -> None:
-        """The tiles of these sites (n,) step at the next tick, and all that diffusion reaches from them in it."""
-        self._to_wake = self._tiles_around(np.append(sites, self._clamp.held) if self._clamp else sites)
+        """The tiles of these sites (n,) step at the next tick, and all that diffusion reaches from them in it.
 
-    def _tiles_around(self, sites: np.ndarray) -> Array:
+        So do those that were woken before. A step that is cut short leaves a defect, and if neighbours took turns at
+        that, they would pump up each other's noise to the size of the accuracy.
+        """
+        self._was_woken |= self._tiles_around(np.append(sites, self._clamp.held) if self._clamp else sites)
+        self._to_wake = self._executor.indices(np.flatnonzero(self._was_woken))
+
+    def _tiles_around(self, sites: np.ndarray) -> np.ndarray:
+        """A mask (tiles,)."""
         is_reached = np.zeros(self.tiling.tiles.size, bool)
         is_reached[self.tiling.slot_of_site[sites] // TILE] = True
         for _ in range(round_up_divide(self.sweeps[0], _SWEEPS_ACROSS_A_TILE)):
             is_reached |= self.tiling.tiles.reduce(self._coupling @ is_reached) > 0
-        return self._executor.indices(np.flatnonzero(is_reached))
+        return is_reached
 
     def hold(self, clamp: Clamp | None) -> None:
         """From now on. The tiles around a clamp step at every tick."""
         if clamp and clamp is not self._clamp:
             self._clamped_slots = Clamp(self._executor, clamp.v[self.tiling.site_of_slot])
-            self._clamped_tiles = self._tiles_around(clamp.held)
+            self._clamped_tiles = self._executor.indices(np.flatnonzero(self._tiles_around(clamp.held)))
             self._excess, self._row = self._executor.zeros(2, len(self._clamped_slots.held))
         self._clamp = clamp
 

@@ -238,14 +238,17 @@ def cell(
 
     if (end is None) == (period is None) or (period is None and (beats or s2 or save_state)):
         raise InputError("give either --end for one pulse, or --period, with which --beats, --s2 and --save-state go")
-    loaded = load_cell(model, parameters, state, voltage_variable, stimulus_variable)
-    start, duration, amplitude = pulse or _USUAL_PULSE
-    if end is not None:
-        one_pulse(loaded, (start, duration, amplitude), end, step, out)
-    elif period is not None:
-        if start:
-            log.warning("with --period each beat begins with its pulse, so the pulse's START is not used")
-        paced(loaded, Pacing(beats or _USUAL_BEATS, period, duration, amplitude, step), s2, out, save_state)
+    with _world().together():
+        if not _world().is_root:
+            return
+        loaded = load_cell(model, parameters, state, voltage_variable, stimulus_variable)
+        start, duration, amplitude = pulse or _USUAL_PULSE
+        if end is not None:
+            one_pulse(loaded, (start, duration, amplitude), end, step, out)
+        elif period is not None:
+            if start:
+                log.warning("with --period each beat begins with its pulse, so the pulse's START is not used")
+            paced(loaded, Pacing(beats or _USUAL_BEATS, period, duration, amplitude, step), s2, out, save_state)
 
 
 @mesh_app.command()
@@ -261,7 +264,9 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
     """Write DIR/report.html, one self-contained page."""
     from ..results.report import write_report
 
-    log.info("wrote %s", write_report(folder))
+    with _world().together():
+        if _world().is_root:
+            log.info("wrote %s", write_report(folder))
 
 
 @app.command()

@@ -69,3 +69,11 @@ def test_a_script_or_a_folder_may_have_the_name_of_a_model(tmp_path):
     )
     done = launch(sys.executable, "emi.py", cwd=tmp_path)
     assert done.stdout.split() == ["emi", "bidomain"], done.stderr
+
+
+@pytest.mark.mpi
+def test_one_rank_simulates_a_single_cell_for_all(tmp_path):
+    done = command("cell", "aliev-panfilov", "--period", 50, "--beats", 2, "--out", tmp_path / "a.csv", ranks=3)
+    lines = done.stderr.splitlines()
+    assert done.returncode == 0 and lines and len(set(lines)) == len(lines)
+    assert {path.name for path in tmp_path.iterdir()} == {"a.csv", "a.png"}

@@ -140,3 +140,15 @@ def test_a_clamped_cell_of_emi_fires_its_neighbour(simulate):
     results = simulate(cells(counts=(2, 1, 1), end=3) | {"stimulus": [{"tags": [1], "clamp": 0, "duration": 3}]})
     in_first = results.points()[:, 0] < 0.0099
     assert (results.field("v", -1)[in_first] == 0).all() and np.isfinite(results.maps["activation"]).all()
+
+
+def test_pulses_here_and_there_pump_up_no_noise_under_multirate(simulate):
+    """Each adds 0.0005 mV to a few nodes. Tiles that woke in turns made 0.3 mV of that."""
+    places = np.random.default_rng(0).uniform(0, 0.4, (200, 2)).tolist()
+    weak = {"current": 7, "duration": 0.1}
+    stimuli = [{"sphere": {"center": x, "radius": 0.02}, "start": 0.2 * k, **weak} for k, x in enumerate(places)]
+    tables = tissue((40, 40), model="monodomain", end=40) | {"stimulus": stimuli}
+    results = simulate(
+        tables, tissue_ionic_model="mitchell-schaeffer", time_scheme="multirate", time_step=0.05, output_every=0.8
+    )
+    assert np.abs(results.field("v") + 80).max() < 0.01
