@@ -17,6 +17,7 @@ from gpu_bddc.domain.materials import Materials
 from gpu_bddc.domain.sites import Sites
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler
+from gpu_bddc.fem.discretisation import LUMPED
 from gpu_bddc.linalg import Executor
 from gpu_bddc.linalg.indexing import add_keeping_zeros, distinct, entry_rows, sum_by_index
 from gpu_bddc.linalg.space import Space
@@ -123,7 +124,7 @@ class Layout:
                 )
         return piece_of_unknown
 
-    def jump_mass(self, density: Density) -> sp.csr_array:
+    def jump_mass(self, density: Density, lumped: bool = False) -> sp.csr_array:
         """The integrals of density [u] [v] / 2 over this rank's sides of the faces."""
         size = len(self._ids)
 
@@ -136,7 +137,7 @@ class Layout:
             for face, of_face in zip(self.faces, keys)
         ]
         assembler = Assembler(self._executor, self.points[own_row], faces)
-        mass = self._discretisation.mass(assembler, lambda face: density(face) / 2)
+        mass = (LUMPED if lumped else self._discretisation).mass(assembler, lambda face: density(face) / 2)
 
         # [u]_i [v]_j = (u_own - u_trace)_i (v_own - v_trace)_j
         i = entry_rows(mass)

@@ -48,6 +48,9 @@ class Imex:
         from_sites = self._interface.to_sites.T
         to_free = to_rows.T @ sp.diags_array(layout.is_free[layout.unknown_of_row].astype(float))
         self._from_membranes = sparse_product(tissue.executor, to_free @ membrane_mass @ to_rows @ from_sites)
+        if tissue.case.has_clamp:  # whose current is a load on its own nodes
+            lumped = layout.jump_mass(lambda face: layout.capacitance(face) * ~is_gap(face), lumped=True)
+            self._from_clamps = sparse_product(tissue.executor, to_free @ lumped @ to_rows @ from_sites)
         self._from_gaps = Csr(self._interface.space, sp.csr_array(to_rows.T @ gap_mass @ to_rows))
 
         self._moved = tissue.sites.space.zeros()
@@ -68,6 +71,8 @@ class Imex:
 
         # b = M_membrane v* + M_gap [u]
         self._from_membranes(self._moved, self._b, 1.0, False)
+        if (holding := self._tissue.membrane.holding) is not None:
+            self._from_clamps(holding, self._b, 1.0, True)
         self._from_gaps.multiply(self._interface.u, self._b, 1.0, True)
         if load := self._interface.load:
             self._tissue.executor.kernels.axpby(1.0, load.condensed, 1.0, self._b)

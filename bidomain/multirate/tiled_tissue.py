@@ -1,6 +1,6 @@
 """Cells and diffusion, tile by tile. gpu_bddc.linalg.tiles has the formulas."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from math import inf
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, T
 from gpu_bddc.physics.stepper import Clamp
 from gpu_bddc.physics.stopwatch import Stopwatch
 
+from .held_slots import HeldSlots
 from .sweeps import counts_and_horizons
 from .tiling import Tiling
 
@@ -41,6 +42,10 @@ class MacroStep(NamedTuple):
     end: int
     until: float
     stimulated: bool
+
+
+def _directly(_: Hashable, work: Callable[..., None], *arguments: float) -> None:
+    work(*arguments)
 
 
 class TiledTissue:
@@ -88,6 +93,7 @@ class TiledTissue:
         self.is_running = False  # from `start` to `synchronise`
         self._to_wake: Array | None = None
         self._clamp: Clamp | None = None
+        self._held: HeldSlots | None = None
 
     def _new_tiles(self, mass: sp.csr_array, stiffness: sp.csr_array, table: TimeTable, has_source: bool) -> Tiles:
         membrane = self._membrane
@@ -150,6 +156,7 @@ class TiledTissue:
     def start(self, tick: int, detectors: list[Detector]) -> None:
         """From the membrane's v and states, with no memory of earlier steps. There is at least one detector."""
         self.is_running = True
+        self.hold(None, self._origin)
         self._as_graph = self._executor.kernels.graph_cache()
         self._detectors_of_sites = detectors
         self._detectors = [each._replace(rows=self._rows_on_slots(each.rows)) for each in detectors]
@@ -233,24 +240,19 @@ class TiledTissue:
             is_reached |= self.tiling.tiles.reduce(self._coupling @ is_reached) > 0
         return is_reached
 
-    def hold(self, clamp: Clamp | None) -> None:
-        """From now on. The tiles around a clamp step at every tick."""
-        if clamp and clamp is not self._clamp:
-            self._clamped_slots = Clamp(self._executor, clamp.v[self.tiling.site_of_slot])
-            self._clamped_tiles = self._executor.indices(np.flatnonzero(self._tiles_around(clamp.held)))
-            self._excess, self._row = self._executor.zeros(2, len(self._clamped_slots.held))
+    def hold(self, clamp: Clamp | None, tick: int) -> None:
+        """From this tick on. The tiles around a clamp step at every tick."""
+        if clamp is self._clamp:
+            return
+        if self._held:
+            self._rebase(tick)
+            self._held.let_go()
         self._clamp = clamp
-
-    def _put_back(self, age: float) -> None:
-        """Shift the lines of the clamped slots through their values at this age. W stays as it is."""
-        kernels = self._executor.kernels
-        slots = self._clamped_slots.indices
-        self._kernels.sample(slots, age, self._excess)
-        kernels.axpby(-1.0, self._clamped_slots.values, 1.0, self._excess)
-        for name, factor in (("base", -1.0), ("area", age)):
-            kernels.gather(self._rows[name], slots, self._row)
-            kernels.axpby(factor, self._excess, 1.0, self._row)
-            kernels.scatter(self._row, slots, self._rows[name])
+        self._held = None
+        if clamp:
+            of_slots = Clamp(self._executor, clamp.v[self.tiling.site_of_slot])
+            self._held = HeldSlots(self._executor, self.tiles, of_slots)
+            self._clamped_tiles = self._executor.indices(np.flatnonzero(self._tiles_around(clamp.held)))
 
     def wake_all(self) -> None:
         self._to_wake = self._executor.indices(np.arange(self.tiling.tiles.size))
@@ -264,8 +266,6 @@ class TiledTissue:
                 self._to_wake = self._clamped_tiles
             if tick >= self._idle_until or self._to_wake is not None:
                 self._step_due_tiles(tick, macro_step)
-            if self._clamp:
-                self._put_back(self._age(tick + 1))
             self._was_stimulated = macro_step.stimulated
         self._kernels.sample(self._slot_of_site, self._age(ticks.stop), self._membrane.v)
 
@@ -288,18 +288,19 @@ class TiledTissue:
 
         ticks = tick, tick - self._origin, tick - macro_step.first, macro_step.end - macro_step.first
         times = [self._tick_length * each for each in ticks]
+        as_graph = _directly if self._held else self._as_graph  # a clamp's arrays come and go
         with self._watch("tiles and maps"):
             looks_around = self._wake_or_look_around(tick)
             if not self._asks:
                 choices = looks_around, level, self._was_stimulated
-                self._as_graph(choices, partial(self._plan_and_step, *choices), tick, *times)
+                as_graph(choices, partial(self._plan_and_step, *choices), tick, *times)
                 self._neighbours_are_stale = True
                 return
 
             self._as_graph(("plan", looks_around, level), partial(self._plan, looks_around, level), tick)
             if sweeps := self._sweeps_due():
                 work = sweeps, self._was_stimulated
-                self._as_graph(work, partial(self._step, *work), *times)
+                as_graph(work, partial(self._step, *work), *times)
                 self._neighbours_are_stale = True
             self._idle_until = tick + 1 if self._neighbours_are_stale else self._next_due(tick)
 
@@ -323,6 +324,8 @@ class TiledTissue:
         self._begin(time, age, stimulated)
         with self._watch("membrane"):
             self.cells.run(time, age, self.tiles.slots, self.tiles.due)
+        if self._held:
+            self._held.level(age)
         self._diffuse(sweeps, age, *of_source)
 
     def _diffuse(self, sweeps: int, age: float, *of_source: float) -> None:
@@ -381,9 +384,11 @@ class TiledTissue:
         self.cells.run(time, self._age(tick), self.tiles.slots, self.tiles.due)
         for own, of_sites in zip(self._detectors, self._detectors_of_sites):
             self._rows_to_sites(own.rows, of_sites.rows)
+        clamp = self._clamp
+        self.hold(None, tick)
         self._pay_back(tick)
-        if self._clamp:
-            self._clamp.apply(self._membrane.v)
+        if clamp:
+            clamp.apply(self._membrane.v)
         self.is_running = False
 
     def _pay_back(self, tick: int) -> None:

@@ -42,8 +42,7 @@ class Imex:
 
     def advance(self, time: float, step: float) -> None:
         tissue = self._tissue
-        moved = tissue.react(time, step)
-        tissue.mass_operator.multiply(moved, self._b[self._v], 1 / step, False)
+        tissue.react_and_weigh(time, step, 1 / step, self._b[self._v])
         if held := tissue.extracellular.held:
             held.add_intra_product(-1.0, held.values, self._b[self._v])
         tissue.executor.copy(tissue.extracellular.load, self._b[self._ue])

@@ -38,7 +38,7 @@ class Monodomain:
             self._solvers[step].apply(self._rhs, tissue.membrane.v)
 
     def _set_right_hand_side(self, step: float, time: float) -> None:
-        self._tissue.mass_operator.multiply(self._tissue.react(time, step), self._rhs, 1 / step, False)
+        self._tissue.react_and_weigh(time, step, 1 / step, self._rhs)
 
     def restore(self, potentials: np.ndarray) -> None:
         """The membrane is the whole state."""

@@ -80,7 +80,7 @@ class MultirateMonodomain(Stepper):
         was_running = self._tiled.is_running
         if not was_running:
             self._start()
-        self._tiled.hold(forcing.clamp)
+        self._tiled.hold(forcing.clamp, tick)
         if forcing.changed_sites is not None:
             self._notice(forcing.changed_sites, was_running and forcing.has_new_extracellular)
 

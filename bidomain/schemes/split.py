@@ -46,7 +46,7 @@ class Split:
     def _set_right_hand_side(self, step: float, time: float) -> None:
         """Of (M / step + A_i) v = M v* / step - A_i u_e."""
         tissue = self._tissue
-        tissue.mass_operator.apply(tissue.react(time, step), self._rhs)
+        tissue.react_and_weigh(time, step, 1.0, self._rhs)
         self._elliptic.intra_times_ue(self._work)
         tissue.executor.kernels.axpby(-1.0, self._work, 1 / step, self._rhs)
 

@@ -350,6 +350,10 @@ class Case(Table):
             raise ValueError(f"stop.crossing names {self.stop.crossing!r}, which is not in output.crossings")
         return self
 
+    @property
+    def has_clamp(self) -> bool:
+        return any(each.clamp is not None for each in self.stimulus)
+
     @model_validator(mode="after")
     def _electrodes_can_work(self) -> Self:
         if self.model == "laplace":

@@ -38,6 +38,7 @@ class Membrane:
         self._indices = [space.executor.indices(sites) for sites in self.sites]
         self.state_count = max(len(population.model.states) for population in self.populations)
         self.v = space.zeros()
+        self.holding: Array | None = None  # what a clamp's current adds to v in a tick; see physics/amplifier.py
         self.read("v", self.v)
         self._forget_graphs()
 

@@ -15,7 +15,7 @@ from .model import Model
 
 
 class Clamp:
-    """After each tick, v is put back to these values (entries,), except where they are NaN."""
+    """v is held at these values (entries,), except where they are NaN."""
 
     def __init__(self, executor: Executor, v: np.ndarray) -> None:
         self.v = v

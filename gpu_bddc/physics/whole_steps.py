@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ..linalg.krylov import KrylovSolver
+from .amplifier import Amplifier
 from .model import Model
 from .step_sizes import StepSizes
 from .stepper import Forcing, Limits, Stepper
@@ -31,7 +32,12 @@ class WholeSteps(Stepper):
     def __init__(self, model: Model, scheme: Scheme, sizes: StepSizes | None = None) -> None:
         super().__init__(model)
         self.scheme = scheme
+        self._amplifier = Amplifier(model)
         self._sizes = sizes or StepSizes(model, model.case.time.longer_steps, model.case.time.max_change)
+
+    def begin(self, *arguments: Any, **counts: Any) -> None:
+        super().begin(*arguments, **counts)
+        self._amplifier.forget()
 
     def describe(self) -> dict[str, Any]:
         return self.model.solvers.describe(self.scheme.solver)
@@ -41,12 +47,13 @@ class WholeSteps(Stepper):
         room = 1 if forcing.is_on else min(*limits, forcing.next_change) - self.tick
         ticks = self._sizes.choose(min(room, self.allowed))
         step = ticks * self.tick_length
-        self.scheme.advance(self.time, step)
-        if forcing.clamp:
-            forcing.clamp.apply(model.membrane.v)
+        with self._amplifier.holding(forcing.clamp):
+            self.scheme.advance(self.time, step)
 
         with model.watch("probes and maps"):
             self.allowed = self._sizes.observe(ticks, self.allowed)
+            if forcing.clamp:  # v stands still, but may leap once it is free
+                self.allowed = 1
             for detector in self._detectors:
                 arguments = detector.arguments(step, forcing.is_on)
                 model.executor.kernels.track_crossings(model.membrane.v, self.time, step, *arguments)

@@ -120,7 +120,7 @@ def resume_from_checkpoint(folder: Path, simulation: Simulation) -> Resumed:
         if part or potentials is None:
             raise InputError(f"{path} cannot be resumed with this case, which has a different {part or 'mesh'}")
 
-        for name, values in file.get("parameters", {}).items():
+        for name, values in list(file.get("parameters", {}).items()):  # h5py's iterator would hold its lock meanwhile
             simulation.state.write(name, model.executor.array(read_on_sites(values, model)))
         (checkpoint_format_1.load_cells if is_format_1 else load_cells)(file, model)
         counters = Counters(**json.loads(file.attrs["progress"]))

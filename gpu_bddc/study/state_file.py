@@ -93,7 +93,7 @@ def load_cells(file: h5py.File, model: Model) -> np.ndarray:
 
 def load_v(file: h5py.File, model: Model) -> np.ndarray:
     """(sites,), whatever their cells were."""
-    return np.fmax.reduce([read_on_sites(rows["0"], model) for rows in file["cells"].values()])
+    return np.fmax.reduce([read_on_sites(rows["0"], model) for rows in list(file["cells"].values())])
 
 
 def load_tables(file: h5py.File) -> list[dict[str, Any]]:
