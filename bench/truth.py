@@ -11,6 +11,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from gpu_bddc import NumericalError
 from gpu_bddc.linalg.krylov import KrylovSolver
+from gpu_bddc.linalg.log import Convergence
 from gpu_bddc.physics import cell_trials
 
 
@@ -34,6 +35,8 @@ def as_a_truth() -> Iterator[None]:
         if not np.isfinite(b).all():
             raise NumericalError("the right-hand side is not finite")
         x[:] = factors_of(solver).solve(np.append(b, np.zeros(len(solver.nullspace))))[: len(x)]
+        for logger in solver._loggers:
+            logger.on_solve(Convergence(float(np.linalg.norm(b)), 0.0, 0, [0.0]))
 
     with patch.object(KrylovSolver, "apply", solve), patch.object(cell_trials, "try_step", return_value=None):
         yield

@@ -182,7 +182,7 @@ def _of_output(case: Case) -> list[Rule]:
     output = case.output
     has_no_frames = output.every == 0
     return [
-        (not output.electrodes, "ecg", "there are no electrodes"),
+        (not output.electrodes and output.ecg != "solve", "ecg", "there are no electrodes"),
         (case.model != "monodomain", "ue", "only monodomain has no u_e without it"),
         (has_no_frames and not output.probes, "fields", "there are neither frames nor probes"),
         (has_no_frames and not output.igb_names.electrodes, "igb", "there are no frames"),

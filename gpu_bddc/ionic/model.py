@@ -1,5 +1,6 @@
 """A cell model from a built-in name, a Myokit file or a CellML file, in mV and ms and with its own pacing off."""
 
+import copy
 import difflib
 import logging
 import math
@@ -67,6 +68,7 @@ class CellModel:
         self.variables = list(self._variables)
         self.parameters = [name for name, each in self._variables.items() if each.is_constant()]
 
+        self._time = TIME
         self._voltage = self._find_voltage(voltage)
         self.voltage = self._voltage.qname()
         self._mv_per_unit = _conversion_factor(self._voltage, myokit.units.mV)
@@ -78,6 +80,12 @@ class CellModel:
             self._stimulus = self._find_stimulus(stimulus)
         self.initial = {name: float(value) for name, value in self.initial_values({}).items()}
 
+    def at_time_zero(self) -> "CellModel":
+        """The same with its clock held, so that whatever depends on time stays as it is at 0 ms."""
+        other = copy.copy(self)
+        other._time = ZERO
+        return other
+
     def log_choices(self) -> None:
         """One line on how a file was understood, and a warning for each guess that is doubtful."""
         if self.is_built_in:
@@ -85,9 +93,11 @@ class CellModel:
         stimulus = self._stimulus
         with self._of_limited_depth():
             search = StimulusSearch(self._voltage, self._probe)
-            timed = ", ".join(each.qname() for each in search.timed(stimulus))
+            timed = ", ".join(each.qname() for each in search.reading("time", stimulus))
             doubts = [*self._model.meta[GUESSES].splitlines(), *self._doubts_of_voltage_and_time()]
             doubts += search.doubts(stimulus) if self._is_guessed["stimulus"] else []
+            if paced := ", ".join(each.qname() for each in search.reading("pace", stimulus)):
+                doubts.append(f"a file's protocol is not run, so `pace` is 0 in {paced}: use the time instead")
 
         time_units = self._model.meta.get(TIME_UNITS)
         choices = [
@@ -195,7 +205,7 @@ class CellModel:
         known = {self._variables[name]: constant(value) for name, value in self.presets.items()}
         known |= {self._variables[name]: value for name, value in given.items() if name in self._variables}
         for binding, bound in self._model.bindings():
-            known[bound] = TIME / self._ms_per_unit if binding == "time" else ZERO
+            known[bound] = self._time / self._ms_per_unit if binding == "time" else ZERO
         known |= {self._variables[name]: variable(name) for name in self.states}
         known[self._voltage] = V / self._mv_per_unit
         if stimulus is not None:

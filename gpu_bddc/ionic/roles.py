@@ -80,7 +80,7 @@ class StimulusSearch:
                 f"{stimulus.qname()} is taken for the stimulus and switched off, though {reason}. "
                 "To keep it, set `stimulus_variable` to 'none'"
             )
-        clocked = set(self.timed(stimulus))
+        clocked = set(self.reading("time", stimulus))
         others = [each for each in self._terms if each is not stimulus]
         timed = [term for term in others if clocked & {term, *_reached([term], lambda each: each is not stimulus)}]
         if kept := [each.qname() for each in timed if self._may_be_current(each)]:
@@ -88,15 +88,16 @@ class StimulusSearch:
                 f"dv/dt depends on time through {', '.join(kept)}, which is not taken for the stimulus and stays on. "
                 "If it is the stimulus, name it as `stimulus_variable`"
             )
-        if _reads_clock(self._voltage):
+        if _reads(self._voltage, "time"):
             doubts.append("dv/dt itself contains the time. A stimulus is switched off only if it is a variable")
         return doubts
 
-    def timed(self, stimulus: Any | None) -> list[Any]:
-        """The variables of the rates that read the clock, other than for the stimulus."""
+    def reading(self, binding: str, stimulus: Any | None) -> list[Any]:
+        """The variables of the rates that read the `time` or the `pace`, other than for the stimulus."""
         states = list(self._voltage.model().states())
         used = _reached(states, lambda each: each is not stimulus)
-        return [each for each in dict.fromkeys([*states, *used]) if each is not stimulus and _reads_clock(each)]
+        others = [each for each in dict.fromkeys([*states, *used]) if each is not stimulus]
+        return [each for each in others if _reads(each, binding, stimulus)]
 
     def _reason_to_doubt(self, stimulus: Any) -> str | None:
         if _is_annotated_stimulus(stimulus):
@@ -170,8 +171,8 @@ def _source(variable: Any) -> Any:
     return variable
 
 
-def _reads_clock(variable: Any) -> bool:
-    return any(_source(each).binding() == "time" for each in variable.refs_to())
+def _reads(variable: Any, binding: str, stimulus: Any | None = None) -> bool:
+    return any(_source(each).binding() == binding for each in variable.refs_to() if each is not stimulus)
 
 
 def _is_named(variable: Any, part: str = "") -> bool:

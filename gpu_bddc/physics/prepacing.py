@@ -28,9 +28,9 @@ class Phases:
 def prepaced(
     model: CellModel, parameters: dict[str, float], initial: States, table: Prepacing, node_count: int
 ) -> tuple[States, Phases | None]:
-    """One cell is fastest on the CPU."""
+    """One cell is fastest on the CPU. What its file has happen at a later time is for the tissue alone."""
     pacing = Pacing(table.beats, table.period, table.duration, table.amplitude, table.step)
-    cell = PacedCell(CpuExecutor(), model, parameters, initial, pacing)
+    cell = PacedCell(CpuExecutor(), model.at_time_zero(), parameters, initial, pacing)
     if loss := cell.loss_of_capture():
         log.warning("in prepace, %s", loss)
     if table.activation is not None and not table.beats:

@@ -66,6 +66,7 @@ class History:
     found: Layers
     recovery: Layers
     is_in_a_beat: np.ndarray  # (sites,)
+    has_wavered: np.ndarray  # (sites,)
     latest: float = -inf  # on this rank
 
     def add(self, sites: np.ndarray, signed_times: np.ndarray) -> None:
@@ -82,6 +83,7 @@ class History:
         self.latest = max(self.latest, times[is_wanted].max(initial=-inf))
 
         if crossing is None:
+            self.has_wavered[sites] |= is_wanted & self.is_in_a_beat[sites]
             is_wanted &= ~self.is_in_a_beat[sites]
             self.is_in_a_beat[sites] = ~is_down
         elif crossing.first_only:
@@ -182,6 +184,14 @@ class Crossings:
         if self._model.comm.any(self._has_lost_some):
             message = "v crossed a threshold over %d times within %g ms, and the further crossings are not listed"
             log.warning(message, MOST_LISTED, self._interval * self._model.case.time.step)
+        if not self._model.case.output.beats:
+            return
+        if count := self._model.comm.sum(int((self.histories[BEATS].has_wavered & self._model.surface.owned).sum())):
+            log.warning(
+                "at %d points v rose through the threshold again before it had repolarised, which begins no beat. "
+                "To count such rises, lower output.repolarisation or use output.crossings",
+                count,
+            )
 
     def depth(self, history: History) -> int:
         return self._model.comm.max(len(history.found.times))
@@ -213,4 +223,6 @@ def _without_wavers(found: np.ndarray, recovery: np.ndarray) -> tuple[np.ndarray
 
 def _new_history(detector: Detector, crossing: Crossing | None) -> History:
     sites = detector.rows.shape[1]
-    return History(detector, crossing, np.zeros(sites, np.int32), Layers(sites), Layers(sites), np.zeros(sites, bool))
+    return History(
+        detector, crossing, np.zeros(sites, np.int32), Layers(sites), Layers(sites), *np.zeros((2, sites), bool)
+    )

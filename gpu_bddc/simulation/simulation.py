@@ -180,13 +180,18 @@ class Simulation:
         tick = self.tick
         if self.crossings.are_due(tick) and (tick == until or self.stepper.all_steps_have_ended()):
             self.collect_crossings()
-            if may_stop and self._stop and tick < self.end and self._stop.holds(self.time, self._quiet_from):
-                log.info("the tissue is quiet, so the run ends at %g ms", self.time)
-                self.end = tick
+            if may_stop:
+                self._stop_if_quiet()
         if tick in (until, self.end):
             self.synchronise()
         for each, due in zip(self.observers, dues):
             each.observe(tick, tick == due)
+
+    def _stop_if_quiet(self) -> None:
+        """With the crossings just collected."""
+        if self._stop and self.tick < self.end and self._stop.holds(self.time, self._quiet_from):
+            log.info("the tissue is quiet, so the run ends at %g ms", self.time)
+            self.end = self.tick
 
     def _forcing(self) -> Forcing:
         return reduce(Forcing.joined, [source.apply(self.tick) for source in self.sources])

@@ -1,5 +1,6 @@
 """The shape of one pulse, as a staircase on the clock's ticks that has the same charge."""
 
+import re
 from math import ceil
 from pathlib import Path
 from typing import NamedTuple
@@ -91,7 +92,7 @@ def _read_points(path: Path) -> np.ndarray:
     rows = {number: line.replace('"', " ").replace(",", " ").split() for number, line in lines.items() if line}
     heading = next(iter(rows.values()), [])
     has_count = len(heading) == 1 and heading[0].isdecimal()
-    has_names = bool(heading) and not _is_number(heading[0])
+    has_names = bool(heading) and not re.match(r"[-+]?\.?\d", heading[0])
 
     points = []
     for number, words in list(rows.items())[has_count or has_names :]:

@@ -7,8 +7,10 @@ from pathlib import Path
 from ..memory import memory_of_run, require_memory
 from ..physics.model import Model
 from ..physics.state import Variables
+from ..physics.strengths import strength_of
 from ..simulation.clock import first_tick
 from ..simulation.recorder import rows_in_a_batch
+from ..simulation.waveforms import staircase
 from .frames import Frames
 
 log = logging.getLogger("gpu_bddc")
@@ -17,6 +19,8 @@ _COPIES_OF_A_BATCH = 14  # as the root adds it up, fills it in and prints it
 _BYTES_PER_POINT_OF_A_TRACE = 1500  # its name and its place, in the case and in its copies as text
 _BYTES_PER_FRAME_IN_THE_INDEX = 3000  # for each field, while the XDMF file is written
 _BYTES_PER_NUMBER_IN_CSV = 15  # ten digits, and mostly a sign, a point and some zeros
+_BYTES_PER_CHANGE = 125  # of a stimulus's level, while the timetable is sorted
+_SAMPLED_STIMULI = 30
 _BYTES_PER_FILE = 4096
 _BYTES_PER_ELEMENT = 60  # its nodes, its tag, and its part of the visible surface
 _ROWS_BESIDE_THE_STATES = 16  # of a checkpoint: the points, the potentials and the detector
@@ -57,6 +61,7 @@ class Footprint:
             model.domain.node_count, model.domain.element_count, model.bytes_per_node, model.comm.size
         )
         self._of_leads = 8.0 * model.values_of_leads(len(output.electrodes_of_steps))
+        self._of_stimuli = _memory_of_stimuli(model)
 
     @property
     def _of_output(self) -> float:
@@ -65,6 +70,7 @@ class Footprint:
         batch = 8 * self._columns * min(rows_in_a_batch(self._columns) + case.time.most_ticks, self._ticks + 1)
         return (
             self._of_leads
+            + self._of_stimuli
             + batch * (_COPIES_OF_A_BATCH + 3 * (self._model.comm.size - 1))
             + points * _BYTES_PER_POINT_OF_A_TRACE * self._model.comm.size
             + 16 * self._values_of_a_frame
@@ -85,6 +91,7 @@ class Footprint:
         step = model.case.time.step
         rows = 1 + self._ticks * step / max(output.traces_every or step, step)
         frame = (8 + 4 * output.igb) * self._values_of_a_frame + _BYTES_PER_FILE
+        frame += 4 * self._sites * len(output.igb_files)
         state = 8 * (self._sites * (model.membrane.state_count + _ROWS_BESIDE_THE_STATES) + self._values_of_a_frame)
         checkpoints = 3 * bool(output.checkpoint_every)  # two, and the one that is being written
         return (
@@ -101,8 +108,9 @@ class Footprint:
         comm = self._model.comm
         if self._of_output < _WORTH_A_REFUSAL * self._of_mesh:
             return
-        what = f"this run, of whose memory the electrodes, traces and maps take {self._of_output / self.memory:.0%},"
-        remedy = "use fewer electrodes, probes or frames, output.ecg = 'solve' for lead fields, or more nodes"
+        share = self._of_output / self.memory
+        what = f"this run, of whose memory the stimuli, electrodes, traces and maps take {share:.0%},"
+        remedy = "use fewer stimuli, electrodes, probes or frames, output.ecg = 'solve' for lead fields, or more nodes"
         with comm.together():
             require_memory(self.memory * comm.node_size / comm.size, what, remedy, comm.node_size)
 
@@ -110,6 +118,21 @@ class Footprint:
         if self._model.comm.is_root and self.disk > (free := free_disk(folder)):
             message = "the results need about %.3g GB, and %s has %.3g GB free: see output.every and traces_every"
             log.warning(message, self.disk / 1e9, folder, free / 1e9)
+
+
+def _memory_of_stimuli(model: Model) -> float:
+    """From an even sample of them. Each keeps its sites with their strengths, and on every rank its timetable."""
+    case = model.case
+    numbers = range(0, len(case.stimulus), len(case.stimulus) // _SAMPLED_STIMULI + 1)
+    sites = changes = 0
+    for number in numbers:
+        stimulus = case.stimulus[number]
+        sites += len(strength_of(model, number).indices)
+        with model.comm.together():
+            stairs = len(staircase(stimulus, case.time.step, case.time.end).times)
+        changes += stairs * sum(stimulus.pulses_until(case.time.end))
+    of_sample = model.comm.sum(16 * sites + _BYTES_PER_CHANGE * changes)
+    return of_sample * len(case.stimulus) / max(len(numbers), 1)
 
 
 def free_disk(folder: Path) -> int:

@@ -75,7 +75,7 @@ class RunFolder(Observer):
 
     synchronises = True
 
-    def __init__(self, simulation: Simulation, folder: Path, claim: Claim | None, resumes: bool = False) -> None:
+    def __init__(self, simulation: Simulation, folder: Path, claim: Claim | None = None, resumes: bool = False) -> None:
         self._claim = claim
         self.folder = folder = folder.absolute()  # the caller may change its working directory
         self._simulation = simulation

@@ -82,6 +82,10 @@ class Simulation(in_memory.Simulation):
         if resume and not self._has_resumed and self.has_time:
             log.info("%s has no checkpoint yet, so the run starts at %g ms", folder, self.time)
         self.output = None if folder is None else RunFolder(self, folder, self._claim, self._has_resumed)
+        if self._has_resumed:
+            self._stop_if_quiet()
+            if self.tick > self.end:
+                log.warning("the checkpoint is at %g ms, after time.end, and the results go that far", self.time)
 
     def _release(self) -> None:
         if self._claim:

@@ -83,7 +83,9 @@ def test_a_run_without_a_checkpoint_starts_again_only_on_the_same_arrays(tmp_pat
     def resumed(points):
         return Simulation(without_mesh(), Mesh(points, {"triangle": TRIANGLES}, "cm"), tmp_path, resume=True)
 
-    resumed(SHEET.points).advance(1)
+    with pytest.raises(KeyboardInterrupt), resumed(SHEET.points) as simulation:
+        simulation.advance(1)
+        raise KeyboardInterrupt
     with pytest.raises(InputError, match="a run of another case"):
         resumed(2 * SHEET.points)
     assert resumed(SHEET.points).time == 0

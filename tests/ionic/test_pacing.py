@@ -39,11 +39,11 @@ def test_restitution_matches_opencarps_curve():
 
 def test_changes_to_constants_in_every_spelling():
     changes = read_changes("COURTEMANCHE", "GNa*0.38, Gto=0.0826,GKr-70%,g_Ks+100%,blf_i_Kur/2,Ko+1,maxINaCa*2,GNa*2")
-    assert changes.parameters == {"G_to": 0.0826, "K_o": 6.4}
+    assert changes.parameters == {"G_to": 0.0826, "K_o": 6.4, "sodium_is_held": 1, "Na_start": 11.2}
     assert changes.scale == {"G_Na": 0.76, "G_Kr": 0.3, "G_Ks": 2, "factor_Kur": 0.5, "I_NaCa_max": 2}
     assert read_changes("tenTusscherPanfilov", "Gto+0.007,flags=ENDO").parameters["G_to"] == 0.08
     for model, gate in (("MitchellSchaeffer", "s_gate"), ("mMS", "V_gate")):
-        assert read_changes(model, "V_gate=0.1").parameters == {gate: 0.1}
+        assert read_changes(model, "V_gate=0.1").parameters[gate] == 0.1
     for text, message in (
         ("GNaa*2", "nearest is 'G_Na'"),
         ("GNa", "none of"),

@@ -3,7 +3,7 @@ import logging
 import numpy as np
 import pytest
 
-from gpu_bddc import check
+from gpu_bddc import Simulation, check
 from gpu_bddc.cli.cell import load_cell
 from gpu_bddc.ionic.model import CellModel
 from gpu_bddc.ionic.single_cell import trace
@@ -35,7 +35,7 @@ def test_a_step_of_potassium_is_no_stimulus(cpu, tmp_path):
         (f"dot(V) = g * V\ng = {PULSE}", [-2400, 0], None),
         (f"dot(V) = shift\nshift = {PULSE} in [mV]", [30, 0], None),
         ("dot(V) = pump\npump = if(e.t < 30, 0, 2)", [0, 2], "through c.pump"),
-        ("dot(V) = E\nE = 5 + 3 * e.pace", [5, 5], None),
+        ("dot(V) = E\nE = 5 + 3 * e.pace", [5, 5], "`pace` is 0 in c.E"),
         ("dot(V) = log(K)\nK = if(e.t < 30, 1, exp(2))", [0, 2], None),
         (f"dot(V) = {PULSE}", [30, 0], "itself contains the time"),
         # Both
@@ -83,3 +83,11 @@ def test_a_run_and_a_single_cell_say_once_what_was_chosen(tmp_path, caplog):
         "its stimulus c.i_stim is switched off"
     )
     assert caplog.messages.count(line) == 2
+
+
+def test_prepacing_keeps_a_later_event_for_the_tissue(tmp_path):
+    path = written(tmp_path, "dot(V) = (E - V) / 2\nE = if(e.t < 150, -80, -60)")
+    with Simulation(cable(path, prepace={"beats": 2, "period": 100, "amplitude": 0}), executor="cpu") as simulation:
+        assert simulation.get("v") == pytest.approx(-80)
+        simulation.advance(200)
+        assert simulation.get("v") == pytest.approx(-60)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gpu_bddc import Simulation, load_results, run
+from gpu_bddc import InputError, Simulation, load_results, run
 from gpu_bddc.case.opencarp.earlier_runs import as_begun
 from gpu_bddc.case.opencarp.translation import translate
 from gpu_bddc.ionic.opencarp_names import read_changes
@@ -149,3 +149,16 @@ def test_a_run_that_an_earlier_release_began_goes_on_with_its_own_cells(caplog):
     assert as_begun(today, today) is today
     run(as_begun(today, saved_case(Path("out"))), "out", executor="cpu", resume=True)
     assert load_results("out").summary["end_ms"] == 4 and "an earlier release began" in caplog.text
+
+
+@pytest.mark.parametrize("second", ["", "gvec[0].ID[1] = Cai"])
+def test_a_variable_is_written_for_every_model_that_has_it(second):
+    write_mesh("m", [400], [4], [1, 2])
+    other = "imp_region[1].im = LuoRudy91\nimp_region[1].ID = 2\n"
+    run_par(ATRIAL + other + f"tend = 0\ngvec[0].name = calcium\ngvec[0].ID[0] = Cai\n{second}")
+    assert read_igb("out/calcium.igb")[0, [0, -1]] == pytest.approx([0.1013, 0.2], rel=0.15)
+
+
+def test_two_states_of_one_name_are_refused():
+    with pytest.raises(InputError, match="would both be saved as state.a"):
+        case_of(ATRIAL + "num_tsav = 2\ntsav[0] = 5\ntsav[1] = 6\ntsav_ext[0] = a\ntsav_ext[1] = a")

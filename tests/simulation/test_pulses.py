@@ -126,6 +126,38 @@ def test_and_on_one(simulate, scheme):
     assert_diffused(simulate(clamped_cable(scheme).model_dump()))
 
 
+@pytest.mark.parametrize("mass", ["lumped", "consistent"])
+@pytest.mark.parametrize(
+    ("model", "scheme"), [("monodomain", "split"), ("monodomain", "multirate"), ("bidomain", "imex")]
+)
+@pytest.mark.parametrize("elements", [40, 500])
+def test_a_clamped_cable_decays_with_its_length_constant(simulate, mass, model, scheme, elements):
+    clamp = {"nodes": [0], "clamp": 20, "duration": 99}
+    tables = cable("passive", g=0.4, sigma_i=2.8, sigma_e=2.8) | {"model": model, "stimulus": [clamp]}
+    keys = {"time_scheme": scheme, "time_mass": mass, "time_step": 0.05, "time_end": 20}
+    results = simulate(tables, mesh_size=0.4, mesh_elements=elements, **keys)
+    np.testing.assert_allclose(results.field("v", -1), -80 + 100 * np.exp(-results.points()[:, 0] / 0.05), atol=0.15)
+
+
+@pytest.mark.parametrize("scheme", ["split", "multirate"])
+def test_a_clamp_leaves_its_charge_and_no_more_when_it_lets_go(executor, scheme):
+    """Into a half line flows 2 sqrt(D t / pi) times the jump, beside what the clamp covers."""
+    tables = case(clamped_cable(scheme).model_dump(), time_step=0.02, time_end=8, time_mass="consistent")
+    with Simulation(tables, executor=executor) as simulation:
+        simulation.advance()
+        charge = np.trapezoid(simulation.get("v") + 80, dx=0.01)
+    assert charge == pytest.approx(100 * (0.1 + 2 * np.sqrt(0.004 / np.pi)), rel=0.01)
+
+
+@pytest.mark.parametrize("mass", ["lumped", "consistent"])
+def test_the_steady_state_beside_a_clamped_cell_does_not_depend_on_the_step(simulate, mass):
+    tables = cells(counts=(3, 1, 1), end=16) | {"stimulus": [{"tags": [1], "clamp": 0, "duration": 99}]}
+    tables["tissue"] = {"ionic_model": "passive", "sigma_i": 3, "sigma_e": 20, "g": 1}
+    coarse, fine = (simulate(tables, time_step=step, time_mass=mass).field("v", -1) for step in (0.04, 0.02))
+    assert -70 < fine.min() < -10
+    np.testing.assert_allclose(coarse, fine, atol=0.1)
+
+
 def test_a_clamp_follows_its_points_and_lets_go_after_the_last(executor):
     clamp = {"nodes": [0], "clamp": 1, "duration": 9, "shape": {"points": [[0, -60], [0.4, -20]]}}
     tables = cable("passive", g=0) | {"stimulus": [clamp]}

@@ -80,6 +80,8 @@ def test_a_run_that_stops_early_gets_a_closing_frame_which_a_longer_one_drops(tm
     results = run(tables | {"stop": {"quiet_for": 9}}, tmp_path, executor="cpu")
     assert results.times.tolist() == [*times, results.summary["quiet_at_ms"]] == [*times, pytest.approx(9.6)]
     assert len(read_igb(tmp_path / "v.igb")) == (3 if every else 2)
+    again = run(tables | {"stop": {"quiet_for": 9}}, tmp_path, executor="cpu", resume=True)
+    assert again.times.tolist() == [*times, again.summary["quiet_at_ms"]] == [*times, pytest.approx(9.6)]
     longer = run(case(tables, time_end=40), tmp_path, executor="cpu", resume=True)
     np.testing.assert_allclose(np.diff(longer.times), every.get("every", 20))
 
@@ -146,3 +148,11 @@ def test_a_run_warns_if_the_disk_is_too_small(tmp_path, monkeypatch, caplog):
     monkeypatch.setattr(shutil, "disk_usage", lambda folder: shutil._ntuple_diskusage(1, 1, 1000))
     run(cable("passive"), Path(tmp_path), executor="cpu")
     assert "GB free" in caplog.text
+
+
+def test_check_counts_the_sites_of_many_stimuli():
+    def memory(count):
+        tables = tissue(model="monodomain", elements=(99, 99)) | {"stimulus": [{"current": 1, "duration": 1}] * count}
+        return check(tables, executor="cpu")["memory_estimate_bytes"]
+
+    assert memory(101) - memory(1) == pytest.approx(100 * 10_000 * (8 + 8), rel=0.01)

@@ -72,13 +72,14 @@ def test_an_ablated_region_starts_afresh_and_a_variant_keeps_its_states(simulate
     assert "2 points have another cell model" in caplog.text
 
 
-def test_an_apd_after_the_start_counts_from_the_rest_that_came_before(simulate):
+def test_an_apd_after_the_start_counts_from_the_rest_that_came_before(simulate, caplog):
     tables = cable("courtemanche-1998", scale={"G_CaL": 0.3}) | {"stimulus": {"membrane_current": 60, "duration": 1}}
     keys = {"time_step": 0.05, "time_end": 500, "stimulus_start": [1, 170], "output_beats": True}
     whole, start = saved(simulate, tables, 160, **keys)
     branch = simulate(tables, start=start, **keys)
     assert branch.field("v", 0).min() > -72
-    np.testing.assert_allclose(branch.maps["apd"], whole.beats[1]["apd"], atol=1)
+    np.testing.assert_allclose(branch.maps["repolarisation"], whole.maps["repolarisation"], atol=1)
+    assert len(whole.beats) == 1 and "at 5 points v rose through the threshold again" in caplog.text
 
 
 def test_a_node_in_the_foot_of_a_front_at_the_start_has_the_unbroken_runs_apd(simulate):

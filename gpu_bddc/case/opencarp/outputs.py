@@ -139,7 +139,7 @@ def _stop(settings: Settings, names: dict[int, str]) -> Table:
 def _states(settings: Settings) -> dict[str, str]:
     count = settings.count("num_tsav")
     endings = settings.words("tsav_ext")
-    states = {}
+    states: dict[str, str] = {}
     times = {index: settings.parsed("tsav", word) for index, word in settings.words("tsav").items()}
     if (missing := next(index for index in range(len(times) + 1) if index not in times)) < count < inf:
         times[missing] = round(max(settings.number("tend") - settings.number("dt") / 1000, 0.0), 9)
@@ -150,7 +150,9 @@ def _states(settings: Settings) -> dict[str, str]:
             settings.notes.append(f"tsav[{index}] is beyond num_tsav, so no state is saved at {time:g} ms")
             continue
         name = f"{settings.text('write_statef')}.{endings.get(index) or time}"
-        states[_file_name(settings, "write_statef", name)] = with_unit(time, "ms")
+        due = with_unit(time, "ms")
+        if states.setdefault(_file_name(settings, "write_statef", name), due) != due:
+            raise settings.error("tsav_ext", f"the states of two times would both be saved as {name}")
     return states
 
 

@@ -122,9 +122,14 @@ def variable_of(settings: Settings, region: int, key: str, name: str) -> tuple[s
         return "v", 1.0
     if model not in BUILT_IN:
         return name, 1.0
-    if not (found := find_name(name, CellModel(model).variables)):
+    variables = CellModel(model).variables
+    if not (found := find_name(name, variables)):
         raise settings.error(key, f"{model} has no variable {name!r}")
-    return found, 1000.0 if found.endswith(".Ca_i") else 1.0
+
+    # Other regions' models have it in components of other names.
+    last = found.rpartition(".")[2]
+    is_enough = last != "v" and sum(each.endswith(f".{last}") for each in variables) == 1
+    return last if is_enough else found, 1000.0 if last == "Ca_i" else 1.0
 
 
 def _model(settings: Settings, key: str) -> str:
