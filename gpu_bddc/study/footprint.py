@@ -15,13 +15,15 @@ from .frames import Frames
 
 log = logging.getLogger("gpu_bddc")
 
-_COPIES_OF_A_BATCH = 14  # as the root adds it up, fills it in and prints it
+_COPIES_OF_A_BATCH = 28  # as the root adds it up, fills it in and prints it
 _BYTES_PER_POINT_OF_A_TRACE = 1500  # its name and its place, in the case and in its copies as text
 _BYTES_PER_FRAME_IN_THE_INDEX = 3000  # for each field, while the XDMF file is written
 _BYTES_PER_NUMBER_IN_CSV = 15  # ten digits, and mostly a sign, a point and some zeros
 _BYTES_PER_CHANGE = 125  # of a stimulus's level, while the timetable is sorted
 _SAMPLED_STIMULI = 30
 _BYTES_PER_FILE = 4096
+_BYTES_PER_STATE_FILE = 24_000  # its HDF5 structure and its case
+_BYTES_PER_STIMULUS = 600  # in case.json
 _BYTES_PER_ELEMENT = 60  # its nodes, its tag, and its part of the visible surface
 _ROWS_BESIDE_THE_STATES = 16  # of a checkpoint: the points, the potentials and the detector
 _SHORTEST_CYCLE = 100  # ms: pulses that come faster do not each start a beat
@@ -97,7 +99,8 @@ class Footprint:
         return (
             self.frames * frame
             + rows * self._columns * _BYTES_PER_NUMBER_IN_CSV
-            + (checkpoints + len(output.states)) * state
+            + (checkpoints + len(output.states)) * (state + _BYTES_PER_STATE_FILE)
+            + (1 + checkpoints + len(output.states)) * len(model.case.stimulus) * _BYTES_PER_STIMULUS
             + 8 * self._sites * (4 * (1 + self._beats) + (1 + checkpoints) * self._listed_times)
             + 24 * model.domain.node_count
             + _BYTES_PER_ELEMENT * model.domain.element_count
