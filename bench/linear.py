@@ -13,7 +13,7 @@ import numpy as np
 import tomlkit
 import typer
 
-from gpu_bddc import check, load_results
+from gpu_bddc import check, load_results, run
 from gpu_bddc.memory import peak_memory
 
 from .common import ONE_THREAD, Row, case, launched, show, simulated
@@ -116,7 +116,7 @@ def _collide(folder: Path, *options: str) -> Row:
         )
         for number in range(_RUNS_AT_ONCE)
     ]
-    ends = [(run.communicate()[1], run.returncode) for run in runs]
+    ends = [(each.communicate()[1], each.returncode) for each in runs]
     folders = [path for path in folder.iterdir() if path.is_dir()]
     return {
         "options": " ".join(options),
@@ -128,14 +128,14 @@ def _collide(folder: Path, *options: str) -> Row:
 
 
 def _is_whole(folder: Path) -> bool:
-    results = load_results(folder)
-    end = results.case["time"]["end"]
-    far = np.linalg.norm(results.points() - [0.4, 0, 0], axis=1).argmin()
-    at_frames = results.probes["far.v_mV"][::20]
+    """Whether it holds just what its case gives when that runs alone."""
+    found = load_results(folder)
+    alone = run(found.case, folder.with_name(f"{folder.name}-alone"), executor="cpu", threads=1)
     return bool(
-        results.summary.get("end_ms") == end == results.probes["time_ms"][-1] == len(results.times) - 1
-        and np.allclose(results.field("v")[:, far], at_frames, atol=1e-3)  # the runs differ by millivolts
-        and results.maps["activation"][far] == results.summary["probes"]["far"]["activation_ms"]
+        found.summary.get("probes") == alone.summary["probes"]
+        and np.array_equal(found.field("v"), alone.field("v"))
+        and np.array_equal(found.probes["far.v_mV"], alone.probes["far.v_mV"])
+        and np.array_equal(found.maps["activation"], alone.maps["activation"])
     )
 
 
