@@ -256,7 +256,9 @@ def info(file: Path, as_json: AsJson = False) -> None:
     """Show what a mesh file holds, in its own unit."""
     from ..mesh.formats import describe, read_mesh
 
-    _show(describe(read_mesh(file)), as_json)
+    with _world().together():
+        figures = describe(read_mesh(file)) if _world().is_root else {}
+    _show(figures, as_json)
 
 
 @app.command()
