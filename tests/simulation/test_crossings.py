@@ -165,7 +165,7 @@ def test_a_run_resumes_amid_its_wavers_and_does_not_stop_for_them(tmp_path):
 
 
 def test_wavers_that_a_checkpoint_lists_as_beats_are_dropped():
-    history = History(None, None, np.zeros(1, np.int32), Layers(1), Layers(1), np.zeros(1, bool))
+    history = History(None, None, np.zeros(1, np.int32), Layers(1), Layers(1), *np.zeros((2, 1), bool))
     history.restore(np.c_[[2.0, 7, 42, 47]], np.c_[[np.nan, 26, np.nan, np.nan]], 47)
     for signed_time in (52.0, -66.0):
         history.add(np.zeros(1, int), np.array([signed_time]))
