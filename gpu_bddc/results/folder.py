@@ -102,6 +102,17 @@ def _is_foreign(path: Path) -> bool:
         return True
 
 
+def spare_checkpoint(folder: Path, start: Path) -> Path | None:
+    """If `start` is a checkpoint that clearing the folder would delete, it becomes a saved state, at this path."""
+    try:
+        for path in checkpoints(folder):
+            if path.resolve() == start.resolve():
+                return path.replace(folder / f"from-{path.name}")
+    except OSError as error:
+        raise InputError(f"cannot use the results in {folder}: {error}") from error
+    return None
+
+
 def clear_folder(folder: Path, frames: int | None) -> list[float]:
     """Keep the checkpoints, the traces and the first `frames`, whose times it gives. With None, keep only the case."""
     kept = [folder / frame_name(number) for number in range(frames or 0)]

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..linalg import Communicator, Executor, world
 from ..physics.scheme import Problem
 from ..results.claim import Claim
-from ..results.folder import check_folder, checkpoints, saved_case
+from ..results.folder import check_folder, checkpoints, saved_case, spare_checkpoint
 from ..results.reader import Results
 from ..simulation import simulation as in_memory
 from .footprint import Footprint
@@ -81,6 +81,8 @@ class Simulation(in_memory.Simulation):
             log.info("time.scheme = 'multirate' skips the work that buys no accuracy, and would likely finish sooner")
         if resume and not self._has_resumed and self.has_time:
             log.info("%s has no checkpoint yet, so the run starts at %g ms", folder, self.time)
+        if folder and start:
+            start.path = _spared(start.path, folder, self.model.comm)
         self.output = None if folder is None else RunFolder(self, folder, self._claim, self._has_resumed)
         if self._has_resumed:
             self._stop_if_quiet()
@@ -170,6 +172,15 @@ def _is_to_be_resumed(folder: Path, case: Case, resume: bool, overwrite: bool, c
             if earlier is not None and not same_study(case, earlier):
                 raise InputError(f"{folder} holds a run of another case: choose another --out, or add --overwrite")
     return resume and comm.broadcast(has_checkpoint) and case.model != "laplace"
+
+
+def _spared(start: Path, folder: Path, comm: Communicator) -> Path:
+    """Where the starting state lies once the folder is cleared. `reset` reads it again."""
+    moved = None
+    with comm.together():
+        if comm.is_root and (moved := spare_checkpoint(folder, start)):
+            log.warning("start.state is a checkpoint of the run that is overwritten, and is kept as %s", moved)
+    return comm.broadcast(moved) or start
 
 
 def run(

@@ -75,7 +75,7 @@ class StartingState:
 
     def __init__(self, path: Path, model: Model) -> None:
         self._model = model
-        self._path = path
+        self.path = path
         self._jump = np.zeros(model.membrane.space.size)  # of v, from the file's
         with model.comm.together():
             if model.comm.is_root:
@@ -88,31 +88,31 @@ class StartingState:
 
     @contextmanager
     def _opened(self) -> Iterator[h5py.File]:
-        with h5py.File(self._path, locking=False) as file:
-            check_format(file.attrs["format"], self._path, CHECKPOINT_FORMAT)
+        with h5py.File(self.path, locking=False) as file:
+            check_format(file.attrs["format"], self.path, CHECKPOINT_FORMAT)
             yield file
 
     def _require_same_mesh(self, file: h5py.File) -> None:
         model = self._model
         if (file.attrs["model"] == "emi") != (model.case.model == "emi"):
-            raise InputError(f"{self._path} is a state of the model {file.attrs['model']!r}, not {model.case.model!r}")
+            raise InputError(f"{self.path} is a state of the model {file.attrs['model']!r}, not {model.case.model!r}")
         if len(file["points"]) != model.surface.size:
             counts = f"{len(file['points'])} points, and this one has {model.surface.size}"
-            raise InputError(f"{self._path} is a state on another mesh, with {counts}")
+            raise InputError(f"{self.path} is a state on another mesh, with {counts}")
         has_moved = (
             np.abs(read_on_sites(file["points"], model) - model.surface.points) > _SAME_PLACE * model.domain.mean_edge
         )
         if model.comm.any(has_moved.any()):
-            raise InputError(f"{self._path} is a state on another mesh, whose points lie elsewhere")
+            raise InputError(f"{self.path} is a state on another mesh, whose points lie elsewhere")
 
     def _tick_of(self, time: float) -> int:
         table = self._model.case.time
         tick = round(time / table.step)
         if tick > first_tick(table.end, table.step):
-            raise InputError(f"{self._path} is a state at {time:g} ms, which is after time.end: the clock goes on")
+            raise InputError(f"{self.path} is a state at {time:g} ms, which is after time.end: the clock goes on")
         if not isclose(tick * table.step, time, rel_tol=_SAME_TIME):
             log.warning("the state's %g ms are no multiple of the step, and count as %.9g ms", time, tick * table.step)
-        log.info("starting at %g ms from %s", tick * table.step, self._path)
+        log.info("starting at %g ms from %s", tick * table.step, self.path)
         return tick
 
     def _warn_of_idle_keys(self, earlier: list[dict[str, Any]]) -> None:
@@ -138,7 +138,7 @@ class StartingState:
 
         left = model.comm.sum(int((~is_taken & membrane.space.owned).sum()))
         if left == membrane.space.global_size:
-            raise InputError(f"{self._path} has the states of other cell models than this case's, at every point")
+            raise InputError(f"{self.path} has the states of other cell models than this case's, at every point")
         if left:
             log.warning("%d points have another cell model than in the state, and start from its initial values", left)
         return phases

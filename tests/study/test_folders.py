@@ -156,3 +156,30 @@ def test_check_counts_the_sites_of_many_stimuli():
         return check(tables, executor="cpu")["memory_estimate_bytes"]
 
     assert memory(101) - memory(1) == pytest.approx(100 * 10_000 * (8 + 8), rel=0.01)
+
+
+@pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.mpi)])
+@pytest.mark.process
+def test_overwriting_keeps_the_checkpoint_that_the_run_starts_from(ranks, tmp_path):
+    tables = tissue(model="monodomain")
+    tables["output"]["checkpoint_every"] = 1
+    run(tables, tmp_path / "out", executor="cpu")
+    checkpoint = max(tmp_path.glob("out/checkpoint-*"))
+    saved = checkpoint.read_bytes()
+
+    tables["time"]["end"] = 5
+    (tmp_path / "a.toml").write_text(toml(tables | {"start": {"state": f"out/{checkpoint.name}"}}))
+    done = command("run", "a.toml", "--out", "out", "--overwrite", cwd=tmp_path, ranks=ranks)
+    assert done.returncode == 0 and "from-checkpoint" in done.stderr, done.stderr
+    kept = checkpoint.with_name(f"from-{checkpoint.name}")
+    assert kept.read_bytes() == saved
+
+    first = load_results(tmp_path / "out").field("v", -1)
+    again = run(tables | {"start": {"state": str(kept)}}, tmp_path / "out", overwrite=True, executor="cpu")
+    np.testing.assert_allclose(again.field("v", -1), first, atol=2e-3)
+    assert kept.read_bytes() == saved
+
+    start = {"start": {"state": str(max(tmp_path.glob("out/checkpoint-*")))}}
+    with Simulation(tables | start, out=tmp_path / "out", overwrite=True, executor="cpu") as simulation:
+        simulation.reset()
+        np.testing.assert_allclose(simulation.get("v"), first, atol=2e-3)
