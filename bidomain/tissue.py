@@ -151,7 +151,7 @@ class Tissue:
         return Csr(self.sites.space, self.mass)
 
     @cached_property
-    def _lumped_mass(self) -> Array:
+    def lumped_mass(self) -> Array:
         return self.executor.array(self.sites.space.reduce(self.mass.sum(axis=1)))
 
     @cached_property
@@ -168,7 +168,7 @@ class Tissue:
         """out (sites,) = factor M v*. A clamp's current is a load on its own nodes, and so has the lumped mass."""
         self.mass_operator.multiply(self.react(time, step), out, factor, False)
         if self.membrane.holding is not None:
-            self.executor.kernels.multiply(self._lumped_mass, self.membrane.holding, self._moved)
+            self.executor.kernels.multiply(self.lumped_mass, self.membrane.holding, self._moved)
             self.executor.kernels.axpby(factor, self._moved, 1.0, out)
 
     def stiffness(self, which: Conductivity) -> sp.csr_array:

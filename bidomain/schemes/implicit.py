@@ -36,8 +36,7 @@ class _Implicit:
         self._has_halved = False
 
         # A change of v leaves the residual M change / step.
-        lumped_mass = tissue.sites.space.reduce(tissue.mass.sum(axis=1))
-        self._floor = _NEGLIGIBLE * tissue.sites.space.norm(tissue.executor.array(lumped_mass))
+        self._floor = _NEGLIGIBLE * tissue.sites.space.norm(tissue.lumped_mass)
 
         self._newtons = PerStep(tissue.watch, self._new_newton)
         self._first_newton = self._newtons[tissue.case.time.step]

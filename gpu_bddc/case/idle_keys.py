@@ -90,8 +90,7 @@ def _of_fibres(case: Case) -> list[Rule]:
 
 def _materials(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
     tissue = case.tissue
-    materials: dict[str, Material] = {"tissue": tissue}
-    materials |= {f"region.{number}": region for number, region in enumerate(case.region)}
+    materials: dict[str, Material] = {"tissue": tissue, **case.named_regions}
 
     has_no_ue = not case.has_extracellular_space
     may_have_bath = not case.mesh.shape or tissue.bath_tags or any(each.bath for each in materials.values())
@@ -162,7 +161,7 @@ def _of_solver(case: Case) -> list[Rule]:
     has_blocks = solver.method.startswith("block")
     is_multirate = time.scheme == "multirate"
     is_newton = time.is_nonlinear and case.model == "bidomain"
-    is_symmetric = not is_newton or (time.scheme, time.mass) == ("newton", "lumped")
+    is_symmetric = not is_newton or time.is_symmetric
     has_no_ue = not case.has_extracellular_space
     return [
         (has_no_ue, f"{_OF_THE_ENGINE} krylov restart", "monodomain needs no BDDC"),

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .table import File, Point, Table, listed
-from .units import LARGEST, Duration, Time, Voltage
+from .units import Duration, Factor, Time, Voltage
 
 _LONGEST_NAME = 200  # bytes; a file system allows 255, and a file that is being written has a longer name
 
@@ -53,8 +53,8 @@ class IgbNames(Table):
 
 class IgbFile(Table):
     field: VariableName
-    scale: Annotated[float, Field(gt=-LARGEST, lt=LARGEST)] = 1.0
-    missing: Annotated[float, Field(gt=-LARGEST, lt=LARGEST)] = 0.0
+    scale: Factor = 1.0
+    missing: Factor = 0.0
     vertices: File | None = None
 
 

@@ -255,6 +255,11 @@ class TimeTable(Table):
         return self.scheme in ("newton", "monolithic")
 
     @property
+    def is_symmetric(self) -> bool:
+        """Whether the scheme's main system is. A Jacobian is so only without the states, and with the lumped mass."""
+        return not self.is_nonlinear or (self.scheme == "newton" and self.discretisation.is_lumped)
+
+    @property
     def longer_steps(self) -> list[int]:
         """In ticks, the longest first: those that all sites take together, if `adaptive` or in EMI's `multirate`."""
         most = self.longest_step if self.scheme == "multirate" else self.max_step * self.adaptive
@@ -349,6 +354,11 @@ class Case(Table):
         if self.stop and self.stop.crossing not in (None, *self.output.crossings):
             raise ValueError(f"stop.crossing names {self.stop.crossing!r}, which is not in output.crossings")
         return self
+
+    @property
+    def named_regions(self) -> dict[str, Region]:
+        """By their keys, as messages and `--set` have them."""
+        return {f"region.{number}": region for number, region in enumerate(self.region)}
 
     @property
     def has_clamp(self) -> bool:

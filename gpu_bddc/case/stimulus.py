@@ -7,11 +7,9 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from .selections import NodeSelection
 from .table import File, Nodal, Table, listed
-from .units import LARGEST, Current, CurrentPerArea, Duration, Potential, Time
+from .units import Current, CurrentPerArea, Duration, Factor, Potential, Time
 
 _STRENGTHS = ("current", "membrane_current", "total_current", "voltage", "clamp")
-
-Factor = Annotated[float, Field(gt=-LARGEST, lt=LARGEST)]
 
 
 class Shape(Table):

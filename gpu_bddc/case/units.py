@@ -55,6 +55,7 @@ LARGEST = 1e30
 
 _MOST_DEGREES = 1e6
 
+Factor = Annotated[float, Field(gt=-LARGEST, lt=LARGEST)]
 Length = Annotated[float, Field(gt=-LARGEST, lt=LARGEST), Unit("cm")]
 Size = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("cm")]
 Area = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("cm^2")]

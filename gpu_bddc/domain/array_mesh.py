@@ -14,6 +14,7 @@ from ..mesh import mesh as meshes
 from ..mesh.formats.mesh_slices import checked
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.shapes import SHAPES, linear_kind
+from ..mesh.tags import is_whole
 from .nodal_values import real_numbers
 
 _KEYS_OF_A_SOURCE = ("shape", "file", "size", "elements", "cells", "cell_size", "tag_array", "surface_array")
@@ -134,7 +135,7 @@ def _numbers(given: Any, what: str) -> np.ndarray:
 
 
 def _are_whole(values: np.ndarray) -> bool:
-    return bool((np.abs(values.astype(float)) < 2**31).all() and not (values % 1).any())
+    return bool(is_whole(values.astype(float)).all())
 
 
 def _connectivity(kind: str, given: Any) -> np.ndarray:

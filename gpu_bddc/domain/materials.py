@@ -20,7 +20,7 @@ class Materials:
     """
 
     def __init__(self, case: Case, domain: Domain) -> None:
-        regions = {f"region.{number}": region for number, region in enumerate(case.region)}
+        regions = case.named_regions
         if case.tissue.bath_tags:
             regions = {"tissue.bath_tags": Region(tags=case.tissue.bath_tags, bath=True), **regions}
         layers = list(regions.values())

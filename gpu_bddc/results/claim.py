@@ -21,7 +21,7 @@ class Claim:
         self._path = folder.absolute() / ".lock"
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file, not a folder for results")
-        made = [each for each in self._path.parents if not each.exists()]
+        is_new = not folder.exists()
 
         # A run that ends removes its lock's file, perhaps just after this one has opened that.
         while True:
@@ -32,7 +32,7 @@ class Claim:
             if self.is_held():
                 break
             os.close(self._file)
-        self.release = weakref.finalize(self, _release, self._file, self._path, made)
+        self.release = weakref.finalize(self, _release, self._file, self._path, is_new)
 
     def is_held(self) -> bool:
         """False once someone has removed the folder."""
@@ -57,12 +57,12 @@ def _is_at(file: int, path: Path) -> bool:
         return False
 
 
-def _release(file: int, path: Path, made: list[Path]) -> None:
+def _release(file: int, path: Path, is_new: bool) -> None:
     with suppress(OSError):
         if _is_at(file, path):
             path.unlink()
-            for folder in made[:1]:  # not its parents, in which other runs may be about to make theirs
-                folder.rmdir()
+            if is_new:  # its parents stay, since other runs may be about to make their folders there
+                path.parent.rmdir()
     os.close(file)
 
 

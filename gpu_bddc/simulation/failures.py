@@ -30,8 +30,7 @@ def _for_a_solve(model: Model) -> list[str]:
     gains_by_step = case.model == "monodomain" or (case.model == "bidomain" and case.time.scheme not in _ELLIPTIC)
     has_engine = not model.solvers.diagonal_only and (table.blocks == "bddc" or "block" not in table.method)
     lacks_deluxe = has_engine and table.scaling != "deluxe" and table.primal != "adaptive"
-    is_symmetric = not case.time.is_nonlinear or (case.time.scheme, case.time.mass) == ("newton", "lumped")
-    lacks_gmres = table.krylov != "gmres" and is_symmetric and not model.solvers.diagonal_only
+    lacks_gmres = table.krylov != "gmres" and case.time.is_symmetric and not model.solvers.diagonal_only
     own = "solver.krylov = 'gmres'" if log.last.broke_down and lacks_gmres else "a higher solver.max_iterations"
     bears_on_it = {own: True, shorter_step: gains_by_step, "solver.scaling = 'deluxe'": lacks_deluxe}
     return [remedy for remedy, bears in bears_on_it.items() if bears]

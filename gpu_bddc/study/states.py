@@ -118,10 +118,7 @@ class StartingState:
     def _warn_of_idle_keys(self, earlier: list[dict[str, Any]]) -> None:
         """Those that the state's own case had have acted on it."""
         case = self._model.case
-        for name, table in {
-            "tissue": case.tissue,
-            **{f"region.{k}": each for k, each in enumerate(case.region)},
-        }.items():
+        for name, table in {"tissue": case.tissue, **case.named_regions}.items():
             for key, value in table.model_dump(mode="json", include={"cell_state", "prepace"}).items():
                 if value and all(_without_folders(value) != _without_folders(each.get(key)) for each in earlier):
                     log.warning("%s.%s sets no state at the points whose cells come from start.state", name, key)
