@@ -10,7 +10,10 @@ from gpu_bddc.physics.stopwatch import Stopwatch
 
 from .recovery import Recovery
 from .schemes import SCHEMES
+from .schemes.thickened import ThickenedSplit
 from .tissue import Tissue
+
+_BYTES_OF_THICKENING = 1500  # for each node
 
 
 def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[Tissue]:
@@ -19,14 +22,17 @@ def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) 
     name: str = case.time.scheme if case.model == "bidomain" else case.model
     if (case.model, case.time.scheme) == ("monodomain", "multirate"):
         name = "multirate monodomain"
-    scheme_type = SCHEMES[name]
-    if case.model != "monodomain" or not case.has_extracellular_space:
-        return Problem(Tissue(case, executor, comm, watch, scheme_type.demands), scheme_type)
-
-    demands = replace(scheme_type.demands, fields=1, bytes_per_node=SCHEMES["multirate"].demands.bytes_per_node)
+    demands = SCHEMES[name].demands
+    recovers_ue = case.model == "monodomain" and case.has_extracellular_space
+    if recovers_ue:
+        demands = replace(demands, fields=1, bytes_per_node=SCHEMES["multirate"].demands.bytes_per_node)
+    is_multirate = case.time.scheme == "multirate"
+    if case.tissue.front == "thickened":
+        tasks = demands.cell_tasks if is_multirate else (*demands.cell_tasks, "delayed")
+        demands = replace(demands, bytes_per_node=demands.bytes_per_node + _BYTES_OF_THICKENING, cell_tasks=tasks)
     tissue = Tissue(case, executor, comm, watch, demands)
 
-    # Lead fields need the solver only during the set-up.
-    make_recovery = partial(Recovery, tissue)
-    tissue.recovery = cache(make_recovery) if case.output.solves_for_frames else make_recovery
-    return Problem(tissue, scheme_type)
+    if recovers_ue:  # lead fields need the solver only during the set-up
+        make_recovery = partial(Recovery, tissue)
+        tissue.recovery = cache(make_recovery) if case.output.solves_for_frames else make_recovery
+    return Problem(tissue, ThickenedSplit if tissue.thickening and not is_multirate else SCHEMES[name])

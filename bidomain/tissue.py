@@ -29,6 +29,8 @@ from .demands import Demands
 from .extracellular import Extracellular, HeldVoltages
 from .geometry import front_width, load_domain, mark_tissue, material_of_sites, nested_grids, nodes_of, set_sections
 from .multirate.trials import multirate_trials
+from .thickening.metric import Medium, Metric
+from .thickening.set_up import thicken
 
 _GRID = "fields"
 _ROUND_OFF = 1e-13  # of the diagonal: a smaller entry is a zero, and need not be streamed in every iteration
@@ -53,7 +55,6 @@ class Tissue:
         self.executor = executor
         self.comm = comm
         self.watch = watch
-        self.discretisation = case.time.discretisation
 
         with watch("mesh"):
             self.domain = load_domain(case, executor, comm, demands)
@@ -95,18 +96,31 @@ class Tissue:
         with watch("assembly"):
             self.assembler = Assembler(executor, self.sites.points, tissue_blocks)
             capacity, volume = self.assembler.lumped(self.conduction.capacity, lambda _: 1.0)
-            self.mass = self.discretisation.mass(self.assembler, self.conduction.capacity, capacity)
             self._site_volumes = self.sites.space.reduce(volume)
             self.capacitance = self.sites.space.reduce(capacity) / self._site_volumes
             self._extracellular = self._new_extracellular()
             self.injection = None if case.model == "monodomain" else self._extracellular
+
+        sigma = partial(self.conduction.sigma, "monodomain")
+        self.medium = Medium(self.sites.space, self.assembler, sigma, self.conduction.capacity)
+        with watch("thickened front"):
+            metric = Metric(self.medium) if case.tissue.front == "thickened" else None
 
         with watch("cell models"):
             material_of_site = material_of_sites(case, self.domain, self.sites, materials)
             kinds = materials.kinds
             if case.model == "laplace":  # a bath has sites too, and nothing reads their cells
                 kinds = [kind.model_copy(update={"bath": False}) for kind in kinds]
-            self.membrane = build_membrane(self, kinds, material_of_site, multirate_trials, demands.cell_tasks)
+            trials = partial(multirate_trials, crossings=metric.crossings() if metric else None)
+            self.membrane = build_membrane(self, kinds, material_of_site, trials, demands.cell_tasks)
+
+        with watch("thickened front"):
+            self.thickening = thicken(case, metric, self.membrane, material_of_site) if metric else None
+        if self.thickening:
+            self.case = case.model_copy(update={"time": case.time.model_copy(update={"mass": "lumped"})})
+        self.discretisation = self.case.time.discretisation
+        with watch("assembly"):
+            self.mass = self.discretisation.mass(self.assembler, self.conduction.capacity, capacity)
 
     def _new_extracellular(self) -> Extracellular | None:
         everywhere = self.assembler

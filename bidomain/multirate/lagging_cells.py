@@ -5,6 +5,7 @@ import numpy as np
 from gpu_bddc.ionic.cell_reader import CellReader, Chosen
 from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.ionic.population import Population
+from gpu_bddc.linalg.fronts import CLOCK_ROWS
 from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE
 
 from .tiled_tissue import TiledTissue
@@ -24,8 +25,12 @@ class LaggingCellReader(CellReader):
 
         xp = self._executor.xp
         v, slope, lag = self._tiled.lines_and_lags(chosen.sites, time)
-        slots = self._executor.zeros(len(SLOT_ROWS), cells.size)
-        rows = dict(zip(SLOT_ROWS, slots))
+        is_thickened = self._tiled.front is not None
+        names = *SLOT_ROWS, *CLOCK_ROWS * is_thickened
+        slots = self._executor.zeros(len(names), cells.size)
+        rows = dict(zip(names, slots))
+        if is_thickened:
+            rows["delay"][:] = self._tiled.row_at("delay", chosen.sites)
         rows["time left"][:] = rows["substep"][:] = xp.abs(lag)
         rows["v"][:] = v - slope * lag / 2
         rows["base"][:] = rows["v"] + slope * xp.abs(lag) / 2
@@ -34,7 +39,8 @@ class LaggingCellReader(CellReader):
         # Gates are unstable backwards in time. So y(t - h) = 2 y(t) - y(t + h), which errs by h^2 y''.
         is_ahead = lag < 0
         twice_before = 2 * cells.states
-        cells.tile_kernel(self._tiled.cells.control)(time, 0.0, slots, xp.ones(cells.size // TILE, np.int32), 0)
+        kernel = cells.tile_kernel(self._tiled.cells.control, is_thickened)
+        kernel(time, 0.0, slots, xp.ones(cells.size // TILE, np.int32), 0)
         for states, twice in zip(cells.states, twice_before):
             xp.copyto(states, twice - states, where=is_ahead)
         cells["v"][:] = v

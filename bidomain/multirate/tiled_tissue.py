@@ -20,6 +20,8 @@ from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, T
 from gpu_bddc.physics.stepper import Clamp
 from gpu_bddc.physics.stopwatch import Stopwatch
 
+from ..thickening.front import ROWS, ThickenedFront
+from ..thickening.thickening import Thickening
 from .held_slots import HeldSlots
 from .sweeps import counts_and_horizons
 from .tiling import Tiling
@@ -62,6 +64,7 @@ class TiledTissue:
         table: TimeTable,
         watch: Stopwatch,
         has_source: bool = False,
+        thickening: Thickening | None = None,
     ) -> None:
         """The matrices are this rank's parts, on the membrane's sites. The accuracy is the membrane's."""
         self._membrane = membrane
@@ -75,10 +78,11 @@ class TiledTissue:
         self.tiling = Tiling(membrane)
         self._site_of_slot = self._executor.indices(self.tiling.site_of_slot)
         self._slot_of_site = self._executor.indices(self.tiling.slot_of_site)
-        self.cells = TileCells(membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step)
+        self.cells = TileCells(membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step, bool(thickening))
         self.lumped_mass = membrane.space.reduce(mass.sum(axis=1))
 
-        self.tiles = self._new_tiles(mass, stiffness, table, has_source)
+        self.tiles = self._new_tiles(mass, stiffness, table, has_source, thickening)
+        self.front = ThickenedFront(thickening, membrane, self.tiling, self.tiles.slots) if thickening else None
         self._kernels = self._executor.kernels.tile_kernels(self.tiles)
         self._rows = {name: self.tiles.slots[k][: self.tiling.slots.size] for k, name in enumerate(SLOT_ROWS)}
         self._set_up_neighbours(stiffness)
@@ -95,7 +99,7 @@ class TiledTissue:
         self._clamp: Clamp | None = None
         self._held: HeldSlots | None = None
 
-    def _new_tiles(self, mass: sp.csr_array, stiffness: sp.csr_array, table: TimeTable, has_source: bool) -> Tiles:
+    def _new_tiles(self, mass: sp.csr_array, stiffness: sp.csr_array, table: TimeTable, has_source: bool, thickening: Thickening | None) -> Tiles:
         membrane = self._membrane
         executor = self._executor
         discretisation = table.discretisation
@@ -106,7 +110,8 @@ class TiledTissue:
         stiff = (membrane.space.reduce(discretisation.stiffness_bounds(stiffness)) / self.lumped_mass)[
             tiling.site_of_slot
         ]
-        stiffest = stiff.reshape(count, TILE).max(axis=1)
+        factor = thickening.factor[tiling.site_of_slot] if thickening else 1.0
+        stiffest = (factor * stiff).reshape(count, TILE).max(axis=1)
         steps = table.step * 2.0 ** np.arange(self.longest.bit_length())
         counts, horizons = counts_and_horizons(stiffest, discretisation.least_mass, steps)
 
@@ -115,6 +120,7 @@ class TiledTissue:
 
         # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
         row_length = _CACHE_LINE * (round_up_divide(size, _CACHE_LINE) | 1)
+        slots = executor.zeros(len(ROWS if thickening else SLOT_ROWS), row_length)
         return Tiles(
             tick=table.step,
             accuracy=membrane.accuracy * membrane.millivolt,
@@ -122,7 +128,7 @@ class TiledTissue:
             least_mass=discretisation.least_mass,
             negligible=_NEGLIGIBLE * membrane.accuracy * membrane.millivolt,
             few_sweeps=_FEW_SWEEPS,
-            slots=executor.zeros(len(SLOT_ROWS), row_length),
+            slots=slots,
             due=executor.indices(np.zeros(count)),
             charge=executor.zeros(size),
             owed=executor.zeros(size),
@@ -130,6 +136,7 @@ class TiledTissue:
             clocks=Clocks(*(executor.zeros(count) for _ in Clocks._fields)),
             matrix=TileMatrix(*map(executor.kernels.to_device, matrix)),
             sweeps=Sweeps(
+                inertia=slots[ROWS.index("inertia")][:size] if thickening else executor.zeros(0),
                 stiff=executor.array(stiff, np.float32),
                 stiffest=executor.array(stiffest),
                 counts=executor.indices(counts),
@@ -169,6 +176,8 @@ class TiledTissue:
         for array in (self.tiles.slots, self.tiles.charge, self.tiles.owed, self.tiles.sweeps.direction):
             array.fill(0.0)
         self.on_slots(self._membrane.v, self._rows["base"])
+        if self.front:
+            self.front.load()
         self.tiles.due.fill(0)
         clocks = self.tiles.clocks
         for row in (clocks.step, clocks.indicator, clocks.neighbour_indicator):
@@ -222,6 +231,9 @@ class TiledTissue:
         slope = self._rows["slope"].take(slots)
         v = self._rows["base"].take(slots) + slope * (time - self._origin * self._tick_length)
         return v, slope, lag.take(slots // TILE)
+
+    def row_at(self, name: str, sites: Array) -> Array:
+        return self.tiles.slots[ROWS.index(name)].take(self._slot_of_site.take(sites))
 
     def wake(self, sites: np.ndarray) -> None:
         """The tiles of these sites (n,) step at the next tick, and all that diffusion reaches from them in it.
@@ -322,6 +334,9 @@ class TiledTissue:
 
     def _step(self, sweeps: int, stimulated: bool, time: float, age: float, *of_source: float) -> None:
         self._begin(time, age, stimulated)
+        if self.front:
+            with self._watch("thickened front"):
+                self.front.prepare(age, self.tiles.due)
         with self._watch("membrane"):
             self.cells.run(time, age, self.tiles.slots, self.tiles.due)
         if self._held:
@@ -381,6 +396,9 @@ class TiledTissue:
         time = tick * self._tick_length
         self._kernels.plan(tick, 0)
         self._begin(time, self._age(tick), self._was_stimulated)
+        if self.front:
+            self.front.prepare(self._age(tick), self.tiles.due)
+            self.front.store()
         self.cells.run(time, self._age(tick), self.tiles.slots, self.tiles.due)
         for own, of_sites in zip(self._detectors, self._detectors_of_sites):
             self._rows_to_sites(own.rows, of_sites.rows)
@@ -395,7 +413,7 @@ class TiledTissue:
         """Add the defect's charge to v, since `start` forgets it. It first diffuses alone, which makes it smooth."""
         tiles = self.tiles
         self._rebase(tick)
-        for array in (tiles.slots, tiles.source, tiles.clocks.neighbour_indicator):
+        for array in (tiles.slots[: len(SLOT_ROWS)], tiles.source, tiles.clocks.neighbour_indicator):
             array.fill(0.0)
 
         step = self.longest * self._tick_length

@@ -42,7 +42,7 @@ class MultirateMonodomain(Stepper):
         self._open: MacroStep | None = None
         has_source = stiffness is not None
         stiffness = tissue.stiffness("monodomain") if stiffness is None else stiffness
-        self._tiled = TiledTissue(tissue.membrane, tissue.mass, stiffness, tissue.case.time, tissue.watch, has_source)
+        self._tiled = TiledTissue(tissue.membrane, tissue.mass, stiffness, tissue.case.time, tissue.watch, has_source, tissue.thickening)
 
     def describe(self) -> dict[str, Any]:
         dofs = self._tissue.sites.space.global_size
@@ -81,6 +81,8 @@ class MultirateMonodomain(Stepper):
         if not was_running:
             self._start()
         self._tiled.hold(forcing.clamp, tick)
+        if self._tiled.front:
+            self._tiled.front.notice(forcing)
         if forcing.changed_sites is not None:
             self._notice(forcing.changed_sites, was_running and forcing.has_new_extracellular)
 

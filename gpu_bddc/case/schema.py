@@ -220,6 +220,7 @@ class Tissue(Material):
     sigma_e_factor: Nodal | None = None
     monodomain_sigma: Literal["harmonic", "intracellular"] = "harmonic"
     border_cells: Literal["later", "highest-tag"] = "later"
+    front: Literal["plain", "thickened"] = "plain"
 
 
 class Region(Material, Selection):
@@ -399,6 +400,10 @@ class Case(Table):
             require_model(_ON_NODES, "a factor on the conductivities")
         if self.tissue.border_cells != "later":
             require_model(("monodomain", "bidomain"), "tissue.border_cells")
+        if self.tissue.front != "plain":
+            require_model(("monodomain", "bidomain"), "a thickened front")
+            if self.model == "bidomain" and self.time.scheme not in ("split", "multirate"):
+                raise ValueError(f"a thickened front needs time.scheme 'split' or 'multirate', not {self.time.scheme!r}")
         if self.tissue.monodomain_sigma != "harmonic":
             require_model(("monodomain",), "tissue.monodomain_sigma")
         if self.time.is_nonlinear:

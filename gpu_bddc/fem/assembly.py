@@ -45,20 +45,24 @@ class Assembler:
 
     def matrix(self, coefficients: Coefficients) -> sp.csr_array:
         """All matrices of one assembler share their pattern, stored zeros included."""
+        return self.matrices(lambda chunk: [self.element_matrices(chunk, *coefficients(chunk))], 1)[0]
+
+    def matrices(self, of_elements: Callable[[Block], Iterable[Array]], count: int) -> list[sp.csr_array]:
+        """From that many sets of element matrices (elements, k, k)."""
         executor = self._executor
         pattern = self.pattern
         indptr = executor.indices(pattern.indptr)
         indices = executor.indices(pattern.indices)
-        data = executor.zeros(pattern.nnz)
+        entries = [executor.zeros(pattern.nnz) for _ in range(count)]
         for block in self.blocks:
             for chunk in block.chunks():
-                local = self.element_matrices(chunk, *coefficients(chunk))
                 rows = chunk.nodes.ravel()
                 by_row = stable_order(rows)
                 row_starts = np.flatnonzero(np.diff(rows[by_row], prepend=-1, append=-1))
                 nodes, order, starts = map(executor.indices, (chunk.nodes, by_row, row_starts))
-                executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
-        return sp.csr_array((executor.to_host(data), pattern.indices, pattern.indptr), pattern.shape)
+                for local, data in zip(of_elements(chunk), entries):
+                    executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
+        return [sp.csr_array((executor.to_host(each), pattern.indices, pattern.indptr), pattern.shape) for each in entries]
 
     def element_matrices(
         self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float, for_row_sums: bool = False

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
+from ..linalg.fronts import CLOCK_ROWS
 from ..linalg.tiles import SLOT_ROWS
 from . import updates
 from .expression import Expr, constant, variable
@@ -31,6 +32,7 @@ class Task:
 
 TASKS = {
     "explicit": Task(updates.explicit_step, uses_tables=True),
+    "delayed": Task(updates.delayed_step, uses_tables=True),
     "implicit": Task(updates.implicit_states, uses_tables=True),
     "backward": Task(updates.backward_step, uses_tables=True),
     # Newton's derivatives are those of the exact formulas.
@@ -83,15 +85,17 @@ class CellCode:
     def _table(self, executor: Executor, task: str, step: float) -> Array:
         return executor.array(self.programs[task].table(step))
 
-    def _tile_program(self) -> Program:
-        rows = [*SLOT_ROWS, *self.rows]
+    def _tile_program(self, is_thickened: bool = False) -> Program:
+        slot_rows = [*SLOT_ROWS, *CLOCK_ROWS * is_thickened]
+        rows = [*slot_rows, *self.rows]
         controls = controls_of(self.model.states)
-        program = generate(tile_step(self.equations), rows, self._typical, self._fits_tables, controls)
-        return replace(program, slot_rows=len(SLOT_ROWS), repeats_while=rows.index("time left"))
+        program = generate(tile_step(self.equations, is_thickened), rows, self._typical, self._fits_tables, controls)
+        return replace(program, slot_rows=len(slot_rows), repeats_while=rows.index("time left"))
 
-    def _tile_kernel(self, executor: Executor) -> tuple[Callable[..., None], Array]:
-        table = executor.array(self.tile_program().table(step=0.0))  # none of its columns holds the step
-        return executor.kernels.compile_tile_program(self.tile_program()), table
+    def _tile_kernel(self, executor: Executor, is_thickened: bool) -> tuple[Callable[..., None], Array]:
+        program = self.tile_program(is_thickened)
+        table = executor.array(program.table(step=0.0))  # none of its columns holds the step
+        return executor.kernels.compile_tile_program(program), table
 
     def _formula(self, executor: Executor, name: str) -> Formula:
         expression = self.expression(name)

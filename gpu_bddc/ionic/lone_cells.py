@@ -41,13 +41,13 @@ class Integrator(Protocol):
 
 
 class PlainSteps:
-    """An Integrator for cells with one task. It notes the `lowest` and `highest` (states,) of each state."""
+    """An Integrator for the cells' first task. It notes the `lowest` and `highest` (states,) of each state."""
 
     def __init__(self, cells: Population, states: States, step: float) -> None:
         self.step = step
         self._cells = cells
         self._states = states
-        (self._task,) = cells.programs
+        self._task = next(iter(cells.programs))
         self.lowest = np.full((len(cells.model.states), cells.size), np.inf)
         self.highest = -self.lowest
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..linalg.backend import Array
 from ..linalg.space import Space
+from .plane_wave import TypicalCell
 from .population import Population
 
 
@@ -15,6 +16,7 @@ class Membrane:
     `v` is the transmembrane potential. It and all other vectors here are (sites,). `rest` is the first model's, in mV.
     An error of `millivolt` in v counts as one of 1 mV. `accuracy`, in mV, is what the cells need of `multirate`.
     `given` has v and the states that the case's `initial` sets, by whole name, with NaN where it does not.
+    `front` has the CARRIED_ROWS of a thickened front, or no rows. The root has `typical_cells`, by their materials.
     """
 
     def __init__(
@@ -39,6 +41,8 @@ class Membrane:
         self.state_count = max(len(population.model.states) for population in self.populations)
         self.v = space.zeros()
         self.holding: Array | None = None  # what a clamp's current adds to v in a tick; see physics/amplifier.py
+        self.front = self._executor.zeros(0, space.size)
+        self.typical_cells: dict[int, TypicalCell] = {}
         self.read("v", self.v)
         self._forget_graphs()
 
@@ -50,6 +54,7 @@ class Membrane:
         """Back to the v, the states and the parameters of the start."""
         for population in self.populations:
             population.reset()
+        self.front.fill(0.0)
         self.read("v", self.v)
         self._forget_graphs()
 
@@ -91,10 +96,10 @@ class Membrane:
         for population in self.populations:
             population.run(task, step, time)
 
-    def react(self, step: float, time: float, moved: Array) -> None:
+    def react(self, step: float, time: float, moved: Array, task: str = "explicit") -> None:
         """Advance the states from v; `moved` becomes v + step (stimulus - ionic current)."""
         self.write("v", self.v)
-        self.run("explicit", step, time)
+        self.run(task, step, time)
         self.read("v", moved)
 
     def fault(self) -> str | None:

@@ -14,7 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .expression import AGE, STEP, STIMULUS, ZERO, Expr, V, derivative, is_below, select, substitute, variable
+from ..linalg.fronts import CLOCK_ROWS
+from .expression import AGE, ONE, STEP, STIMULUS, ZERO, Expr, V, derivative, is_below, select, substitute, variable
 from .model import Equations
 from .program import evaluate
 from .updates import Rule, advance_buffered, advance_states, damping_of, guarded, second_order_chain
@@ -50,18 +51,23 @@ def _range_of(state: str) -> str:
     return f"range of {state}"
 
 
-def tile_step(equations: Equations) -> dict[str, Expr]:
-    """One pass. The last finds the line on which v then moves, and any blow-up turns its slope into NaN."""
+def tile_step(equations: Equations, is_thickened: bool = False) -> dict[str, Expr]:
+    """One pass. The last finds the line on which v then moves, and any blow-up turns its slope into NaN.
+
+    In a thickened front the cell has a clock of its own, and the rows of gpu_bddc.linalg.fronts.
+    """
+    delay, factor, drift = map(variable, CLOCK_ROWS) if is_thickened else (ZERO, ONE, ZERO)
+    clock = 1 - delay
     states, predicted, of_v = _midpoint_states(equations)
     expressions = [_error(states, predicted), *of_v, *states.values()]
-    error, v_rate, v_slope, through_gates, *values = substitute(expressions, {STEP: variable("substep")})
+    error, v_rate, v_slope, through_gates, *values = substitute(expressions, {STEP: clock * variable("substep")})
     states = dict(zip(states, values))
     is_taken, progress = _judged(error)
 
     # The mean of dv/dt over the step, as that changes with v
     v = variable("base") + variable("slope") * AGE
-    rate = v_rate + v_slope * (v - V) + STIMULUS + variable("diffusion rate")
-    mean_rate = guarded(rate * _mean_decay(variable("tile step") * (v_slope + through_gates)), V, states)
+    rate = clock * (v_rate + v_slope * (v - V) + STIMULUS) + factor * variable("diffusion rate") + drift
+    mean_rate = guarded(rate * _mean_decay(clock * variable("tile step") * (v_slope + through_gates)), V, states)
     is_last = select(progress["time left"], ZERO, is_taken)
     turn = select(is_last, mean_rate - variable("slope"), ZERO)
 

@@ -116,12 +116,12 @@ class Population:
     def _has_own_row(self, name: str) -> bool:
         return name in self and factor_on(name) not in self.code.parameters
 
-    def tile_kernel(self, control: ErrorControl) -> TileKernel:
-        self.code.tile_kernel(self.executor)
+    def tile_kernel(self, control: ErrorControl, is_thickened: bool = False) -> TileKernel:
+        self.code.tile_kernel(self.executor, is_thickened)
         controls = self.executor.array([*control, *self.ranges])
 
         def run(*arguments: Any) -> None:
-            kernel, table = self.code.tile_kernel(self.executor)
+            kernel, table = self.code.tile_kernel(self.executor, is_thickened)
             kernel(self._data, table, controls, *arguments)
 
         return run

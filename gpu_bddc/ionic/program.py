@@ -37,7 +37,7 @@ class Program:
 
     In a program for tiles, the first `slot_rows` rows are those of the tiles, and the data's own come after them. It
     has (age,) in place of (step,), and (control, number) for an entry of a short array. It is repeated while a cell
-    has more than 0 in the row `repeats_while`, and a repeat must leave the other cells as they are.
+    has more than 0 in the row `repeats_while`, if there is one. A repeat must leave the other cells as they are.
     """
 
     exact: list[tuple]
@@ -45,7 +45,7 @@ class Program:
     columns: Sequence[Expr] = ()
     grid: VoltageGrid = field(default_factory=VoltageGrid)
     slot_rows: int = 0
-    repeats_while: int = 0
+    repeats_while: int | None = None
 
     @property
     def table_columns(self) -> int:

@@ -112,6 +112,13 @@ def explicit_step(equations: Equations) -> dict[str, Expr]:
     return {"v": guarded(v, v, advanced.states), **advanced.states}
 
 
+def delayed_step(equations: Equations) -> dict[str, Expr]:
+    """`explicit_step` for a cell whose clock loses the fraction `delay` of the step, as in a thickened front."""
+    outputs = explicit_step(equations)
+    delay = variable("delay")
+    return dict(zip(outputs, substitute(list(outputs.values()), {STEP: STEP * (1 - delay)}))) | {"delay": delay}
+
+
 def backward_step(equations: Equations) -> dict[str, Expr]:
     """What the implicit schemes do to a cell on its own, with one Newton iteration for v."""
     advanced = advance_states(equations, Rule(_backward_euler, _damped_change))

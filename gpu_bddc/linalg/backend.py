@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from .fronts import Stencil
 from .tiles import TileKernels, Tiles
 
 Array = Any
@@ -213,6 +214,16 @@ class Kernels(Protocol):
         """The same for one with slot rows, to run(data, table, controls, time, age, slots, due, first_tile).
 
         Its cells are those of the tiles from first_tile on, and only those that are `due` (their tiles,) take part.
+        """
+
+    def differentiate_front(
+        self, stencil: Stencil, slots: Array, due: Array, age: float, sums: Array, is_rising: Array
+    ) -> None:
+        """This rank's part of the SUMS of fronts.py (4 slots,), at the rising slots of due tiles. It finds them zero.
+
+        The gradient is that of the slots' lines, at the middle of the tile's step. With F for the ceiling, and from the
+        neighbours that are trusted, the spreading is (F - 1) div(ray) + ray . grad F. The divergence leaves out those
+        whose normal is opposed. `is_rising` (tiles,), of int32, becomes 1 for the tiles with such slots, and else 0.
         """
 
     def tile_kernels(self, tiles: Tiles) -> TileKernels: ...

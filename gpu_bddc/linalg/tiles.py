@@ -78,8 +78,12 @@ class Sweeps(NamedTuple):
 
     Scaled by I + theta_dt diag(stiff), that matrix has its spectrum in [low, 1]. For a tile,
     low = least_mass / (1 + theta_dt stiffest).
+
+    In a thickened front M is lumped, and the diffusion rate counts 1 / `inertia` times in the slope. The change is then
+    that of the slope, the inertia takes the place of M and of I, and `stiffest` allows for the least inertia.
     """
 
+    inertia: Array  # (slots,), or empty for 1: see fronts.py
     stiff: Array  # (slots,) float32, 1/ms: the absolute sum of its row of A
     stiffest: Array  # (tiles,): the largest of these
     counts: Array  # (levels, tiles) int32: the sweeps of a step of 2^level ticks

@@ -11,6 +11,7 @@ from ..case.schema import USUAL_ACCURACY, TimeTable
 from ..ionic.implicit_fronts import SHORTEST_TRIED_STEP, try_implicit_front
 from ..ionic.lone_cells import Integrator, States
 from ..ionic.membrane import Membrane
+from ..ionic.plane_wave import TypicalCell
 from ..ionic.population import Population
 from ..ionic.single_cell import Pulse
 from ..ionic.trial import TOLERATED, Finding, Reference, millivolt, try_step
@@ -37,6 +38,9 @@ class Sample:
     @property
     def states(self) -> States:
         return {name: self.values[name] for name in self.cells.model.initial}
+
+    def typical(self, number: int) -> TypicalCell:
+        return TypicalCell(self.cells, {name: float(each[number]) for name, each in self.values.items()}, self.millivolt)
 
     def membrane(self, chosen: np.ndarray, places: np.ndarray, accuracy: float) -> Membrane:
         """With the cells of these numbers (sites,), at these places (sites,) along x."""

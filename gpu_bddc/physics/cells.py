@@ -15,10 +15,11 @@ from ..domain.nodal_values import nodal_values
 from ..domain.sites import Sites
 from ..ionic.membrane import Membrane
 from ..ionic.model import CellModel, factor_on
+from ..ionic.plane_wave import TypicalCell
 from ..ionic.population import Population
 from ..ionic.sv_file import read_sv
 from ..linalg import CpuExecutor, Executor
-from .cell_trials import MultirateTrials, try_cells
+from .cell_trials import MultirateTrials, Sample, try_cells
 from .model import Model
 from .prepacing import Phases, prepaced
 from .strengths import steady_currents
@@ -73,6 +74,7 @@ def build_membrane(
     tried = [_tried(cells, material, sites) for cells in alike.values()]
     populations = []
     verdicts = []
+    typical_cells: dict[int, TypicalCell] = {}
     with domain.comm.together():
         for ((model, _), cells), tables in zip(alike.items(), tried):
             members = np.flatnonzero(np.isin(material, list(cells)))
@@ -85,6 +87,9 @@ def build_membrane(
             if domain.comm.is_root:
                 sample, values = _sampled(executor, population, tables)
                 verdicts.append(try_cells(sample, values, population, table, trials_of, steady))
+                chosen = _spread(list(cells))
+                typical = list(map(Sample(sample, values, verdicts[-1].millivolt).typical, range(len(chosen))))
+                typical_cells |= {number: typical[np.abs(np.subtract(chosen, number)).argmin()] for number in cells}
 
     first, *_ = next(iter(alike.values())).values()
     rest = first.model.initial_values(_typical(first.parameters))["v"]
@@ -94,6 +99,7 @@ def build_membrane(
     millivolt = min(verdict.millivolt for verdict in verdicts)
     accuracy = min(verdict.accuracy for verdict in verdicts)
     membrane = Membrane(sites.space, sites.points, populations, float(rest), millivolt, accuracy)
+    membrane.typical_cells = typical_cells
     membrane.given = _given(
         {number: cell for cells in alike.values() for number, cell in cells.items()}, material, sites
     )

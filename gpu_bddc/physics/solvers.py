@@ -83,7 +83,7 @@ class Solvers:
         else:
             krylov = self._krylov(matrix.symmetric)
             preconditioner = self._engine(matrix.executor, lossless) if lossless else self._preconditioner
-            solver = krylov(matrix, preconditioner, self._criteria(), guess or self._table.guess)
+            solver = krylov(matrix, preconditioner, self.criteria(), guess or self._table.guess)
             return_free_memory()
         solver.add_logger(self.log)
         return solver
@@ -91,7 +91,7 @@ class Solvers:
     def jacobi(self, matrix: LinOp, diagonal: np.ndarray, guess: Guess | None = None) -> KrylovSolver:
         """CG with the matrix's diagonal (size,) as its preconditioner. It does not count in `log`."""
         preconditioner = Diagonal(matrix.space, 1 / diagonal)
-        return Cg(matrix, preconditioner, self._criteria(), guess or self._table.guess)
+        return Cg(matrix, preconditioner, self.criteria(), guess or self._table.guess)
 
     def newton(self, problem: NonlinearProblem, symmetric: bool) -> Newton:
         """For a main system that is nonlinear."""
@@ -115,7 +115,7 @@ class Solvers:
             return Cg
         return partial(Gmres, restart=self._table.restart)
 
-    def _criteria(self) -> list[stop.Criterion]:
+    def criteria(self) -> list[stop.Criterion]:
         return [stop.RelativeResidual(self._table.rtol), stop.Iterations(self._table.max_iterations)]
 
     def describe(self, solver: KrylovSolver) -> dict[str, Any]:

@@ -13,12 +13,12 @@ from .. import caching
 from ..host import HostKernels
 from ..krylov import ALPHA, BETA, MOVES
 from ..layout import Array, Product
-from . import blocks, crossings, elements, inverse, packing, sparse, vectors
+from . import blocks, crossings, elements, fronts, inverse, packing, sparse, vectors
 from .program import CompiledProgram, CompiledTileProgram
 from .threads import Team
 from .tiles import TileKernels
 
-
+import os; W=float(os.environ.get("W",0))
 class Kernels(HostKernels):
     longest_panel = 192  # a bundle's part of x and y then stays in the first cache
 
@@ -121,6 +121,13 @@ class Kernels(HostKernels):
 
     def compile_tile_program(self, source: Any) -> Callable[..., None]:
         return CompiledTileProgram(self._team, source)
+
+    def differentiate_front(
+        self, stencil: Any, slots: Array, due: Array, age: float, sums: Array, is_rising: Array
+    ) -> None:
+        is_rising.fill(0)
+        bytes_per_tile = stencil.weights.nbytes / max(len(due), 1)
+        self._team.run_where(fronts.differentiate, due, bytes_per_tile, due, stencil, slots, float(age), sums, is_rising, W)
 
     def tile_kernels(self, tiles: Any) -> TileKernels:
         return TileKernels(self._team, tiles)

@@ -172,6 +172,11 @@ def multiply_direction(
 
 
 @inlined
+def _inertia(table: Any, slot: int) -> float:
+    return np.float32(table.inertia[slot]) if len(table.inertia) else np.float32(1)
+
+
+@inlined
 def _move(table: Any, tile: int, theta_dt: float, gain: float, momentum: float, bound: float) -> bool:
     """Adds the next direction to the change, and says whether some residual is beyond the bound."""
     first = np.uint64(TILE * tile)
@@ -179,11 +184,12 @@ def _move(table: Any, tile: int, theta_dt: float, gain: float, momentum: float, 
     for lane in range(np.uint64(TILE)):
         slot = first + lane
         residual = table.residual[slot]
-        scaled = np.float32(gain) * residual / (np.float32(1) + np.float32(theta_dt) * table.stiff[slot])
+        inertia = _inertia(table, slot)
+        scaled = np.float32(gain) * residual / (inertia + np.float32(theta_dt) * table.stiff[slot])
         direction = scaled + np.float32(momentum) * table.direction[slot]
         table.direction[slot] = direction
         table.change[slot] += direction
-        matters |= abs(residual) > np.float32(bound)
+        matters |= abs(residual) > inertia * np.float32(bound)
     return matters
 
 
@@ -258,7 +264,7 @@ def relax_again(
             continue
         for lane in range(np.uint64(TILE)):
             slot = first + lane
-            table.residual[slot] += np.float32(table.product[slot]) - table.direction[slot]
+            table.residual[slot] += np.float32(table.product[slot]) - _inertia(table, slot) * table.direction[slot]
             table.product[slot] = 0.0
 
         # Chebyshev's recurrence for a spectrum within centre +- radius

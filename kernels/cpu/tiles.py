@@ -152,10 +152,11 @@ def _finish(
             change = np.float64(table.change[slot])
             slope = slots[SLOPE, slot] + change
             slots[SLOPE, slot] = slope
-            slots[DIFFUSION_RATE, slot] += change
+            of_diffusion = change * table.inertia[slot] if len(table.inertia) else change
+            slots[DIFFUSION_RATE, slot] += of_diffusion
             slots[BASE, slot] -= change * age
             slots[AREA, slot] += change * (age * age / 2)
-            charge[slot] -= change * age
+            charge[slot] -= of_diffusion * age
             table.direction[slot] = 0
 
             bend = abs(slope - slots[OLD_SLOPE, slot]) * per_state_step

@@ -65,7 +65,10 @@ def write_tile_module(source: Any) -> str:
         builder.position_at_end(again)
         writer = _StepWriter(builder, source, address, table, {"time": time, "age": age}, controls)
         writer.write()
-        builder.cbranch(writer.any_is_positive(source.repeats_while), again, done).set_weights([1, 99])
+        if source.repeats_while is None:
+            builder.branch(done)
+        else:
+            builder.cbranch(writer.any_is_positive(source.repeats_while), again, done).set_weights([1, 99])
         builder.position_at_end(done)
     builder.ret_void()
     return str(module)

@@ -67,7 +67,7 @@ def write_source(program: Any) -> str:
             *body,
             "}",
         ]
-    if program.slot_rows:
+    if program.repeats_while is not None:
         body = ["do {", *body, f"}} while ({_row(program.repeats_while, program)} > 0);"]
     return "\n".join([_OF_DUE_TILES if program.slot_rows else _OF_ALL_CELLS, *body, "}}"])
 

@@ -68,7 +68,8 @@ extern "C" __global__ void multiply_direction(index_t n, const int* due, const d
 }
 
 extern "C" __global__ void relax(index_t n, const int* due, const double* steps, const double* horizons,
-                                 double tick_length, const float* stiff, const double* stiffest, int* wanted,
+                                 double tick_length, const double* inertias, const float* stiff,
+                                 const double* stiffest, int* wanted,
                                  double* gains, double* product, float* residuals, float* directions, float* changes,
                                  double least_mass, double negligible, index_t few_sweeps, const double* diffusion_rate,
                                  const double* charge, const double* owed, const double* source, index_t sweep,
@@ -81,9 +82,10 @@ extern "C" __global__ void relax(index_t n, const int* due, const double* steps,
     }
     const double step = steps[tile] * tick_length, horizon = horizons[tile], theta_dt = theta_dt_of(step, horizon);
 
+    const double inertia = inertias ? inertias[slot] : 1;
     double residual = product[slot];
     if (sweep) {
-        residual += residuals[slot] - directions[slot];
+        residual += residuals[slot] - float(inertia) * directions[slot];
     } else {
         double own = owed[slot] - charge[slot] - diffusion_rate[slot] * (age + horizon);
         if (source) {
@@ -98,7 +100,7 @@ extern "C" __global__ void relax(index_t n, const int* due, const double* steps,
     const double centre = (1 + low) / 2, radius = (1 - low) / 2;
     const double loss = sweep ? radius * radius * gains[(sweep - 1) % 2 * tiles + tile] / (sweep == 1 ? 2 : 4) : 0;
     const double gain = gains[sweep % 2 * tiles + tile] = 1 / (centre - loss);
-    const float direction = gain * (residual / (1 + theta_dt * stiff[slot]) + loss * directions[slot]);
+    const float direction = gain * (residual / (inertia + theta_dt * stiff[slot]) + loss * directions[slot]);
 
     directions[slot] = direction;
     changes[slot] = sweep ? changes[slot] + direction : direction;
@@ -106,6 +108,6 @@ extern "C" __global__ void relax(index_t n, const int* due, const double* steps,
     product[slot] = 0;
 
     // A tile's threads write the same value, and pass the tests above whether they read the old one or the new.
-    const bool asks = fabs(residual) * step > negligible || due[tile] > few_sweeps;
+    const bool asks = fabs(residual) * step > inertia * negligible || due[tile] > few_sweeps;
     if (asks && due[tile] > sweep + 1) wanted[tile] = sweep + 1;
 }

@@ -122,8 +122,8 @@ extern "C" __global__ void track_tiles(index_t n, const int* due, const double* 
     if (since > 0) track(n, v, time - since, since, level, recovery, reach * since, still, swing, rows + slot, height);
 }
 
-extern "C" __global__ void finish(index_t n, const int* due, double* slots, index_t stride, const float* changes,
-                                  float* directions, double* charge, double* limits, const double* begun,
+extern "C" __global__ void finish(index_t n, const int* due, double* slots, index_t stride, const double* inertias,
+                                  const float* changes, float* directions, double* charge, double* limits, const double* begun,
                                   const double* state_steps, double* indicator, double* failed, double tick_length,
                                   double voltage_scale, double longest, Scalar now) {
     __shared__ double of_slots[THREADS];
@@ -133,10 +133,11 @@ extern "C" __global__ void finish(index_t n, const int* due, double* slots, inde
         slots += slot;
         const double age = now, change = changes[slot];
         const double slope = slots[SLOPE * stride] += change;
-        slots[DIFFUSION_RATE * stride] += change;
+        const double of_diffusion = inertias ? change * inertias[slot] : change;
+        slots[DIFFUSION_RATE * stride] += of_diffusion;
         slots[BASE * stride] -= change * age;
         slots[AREA * stride] += change * (age * age / 2);
-        charge[slot] -= change * age;
+        charge[slot] -= of_diffusion * age;
         directions[slot] = 0;
 
         const double bend = fabs(slope - slots[OLD_SLOPE * stride]) / (state_steps[tile] * tick_length);

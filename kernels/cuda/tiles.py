@@ -18,6 +18,7 @@ class TileKernels:
         self._rows = tiles.slots, tiles.slots.shape[1]
         self._diffusion_rate = tiles.slots[DIFFUSION_RATE]
         self._source = tiles.source if tiles.source.size else None
+        self._inertia = tiles.sweeps.inertia if tiles.sweeps.inertia.size else None
         self._steps = tiles.due, tiles.clocks.step, tiles.clocks.horizon, float(tiles.tick)
 
         # The struct of sweeps.cu
@@ -67,13 +68,13 @@ class TileKernels:
         limits = float(tiles.least_mass), float(tiles.negligible), tiles.few_sweeps
         integrals = self._diffusion_rate, tiles.charge, tiles.owed, self._source
         times = map(scalar, (age, source_age, source_span))
-        arguments = *self._steps, sweeps.stiff, *of_tiles, *vectors, *limits, *integrals, sweep, *times
+        arguments = *self._steps, self._inertia, sweeps.stiff, *of_tiles, *vectors, *limits, *integrals, sweep, *times
         self._on_slots("sweeps", "relax", *arguments)
 
     def finish(self, age: float) -> None:
         tiles = self._tiles
         clocks = tiles.clocks
-        vectors = tiles.due, *self._rows, tiles.sweeps.change, tiles.sweeps.direction, tiles.charge
+        vectors = tiles.due, *self._rows, self._inertia, tiles.sweeps.change, tiles.sweeps.direction, tiles.charge
         of_tiles = clocks.limit, clocks.begun, clocks.state_step, clocks.indicator, clocks.failed
         longest = 2 ** (len(tiles.sweeps.counts) - 1)
         scalars = map(float, (tiles.tick, tiles.voltage_scale, longest))

@@ -12,6 +12,7 @@ from ..host import HostKernels
 from ..krylov import ALPHA, BETA, MOVES
 from ..layout import TILE, Array, Product
 from . import blocks, crossings, program
+from .fronts import differentiate_front
 from .tiles import TileKernels
 
 
@@ -122,13 +123,17 @@ class Kernels(HostKernels):
         ) -> None:
             cells = np.flatnonzero(np.repeat(due, TILE))
             their_slots = TILE * first_tile + cells
-            rows = np.vstack([slots[:, their_slots], data[:, cells]])
-            while (rows[source.repeats_while] > 0).any():
+            rows = np.vstack([slots[: source.slot_rows, their_slots], data[:, cells]])
+            if source.repeats_while is None:
                 program.evaluate(source.exact, rows, {"time": time, "age": age}, controls)
-            slots[:, their_slots] = rows[: len(slots)]
-            data[:, cells] = rows[len(slots) :]
+            while source.repeats_while is not None and (rows[source.repeats_while] > 0).any():
+                program.evaluate(source.exact, rows, {"time": time, "age": age}, controls)
+            slots[: source.slot_rows, their_slots] = rows[: source.slot_rows]
+            data[:, cells] = rows[source.slot_rows :]
 
         return run
+
+    differentiate_front = staticmethod(differentiate_front)
 
     def tile_kernels(self, tiles: Any) -> TileKernels:
         return TileKernels(tiles)

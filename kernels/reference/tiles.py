@@ -124,8 +124,9 @@ class TileKernels:
         sweeps = tiles.sweeps
         slots, h, p, theta_dt = self._sweeping(sweep)
         tile = slots // TILE
+        inertia = sweeps.inertia[slots] if sweeps.inertia.size else 1
         if sweep:
-            residual = sweeps.residual[slots] + sweeps.product[slots] - sweeps.direction[slots]
+            residual = sweeps.residual[slots] + sweeps.product[slots] - inertia * sweeps.direction[slots]
         else:
             residual = (
                 sweeps.product[slots] + (tiles.owed - self._charge(age))[slots] / p - self._rows[DIFFUSION_RATE, slots]
@@ -142,14 +143,14 @@ class TileKernels:
         radius = (1 - low) / 2
         loss = radius**2 * sweeps.gains[(sweep - 1) % 2, tile] * (0, 1 / 2, 1 / 4)[min(sweep, 2)]
         gain = sweeps.gains[sweep % 2, tile] = 1 / (centre - loss)
-        direction = gain * (residual / (1 + theta_dt * sweeps.stiff[slots]) + loss * sweeps.direction[slots])
+        direction = gain * (residual / (inertia + theta_dt * sweeps.stiff[slots]) + loss * sweeps.direction[slots])
 
         sweeps.direction[:] = 0
         sweeps.direction[slots] = direction
         sweeps.change[slots] += sweeps.direction[slots]
         sweeps.residual[slots] = residual
         sweeps.product[slots] = 0
-        asks = (np.abs(residual) * h > tiles.negligible) | (tiles.due[tile] > tiles.few_sweeps)
+        asks = (np.abs(residual) * h > inertia * tiles.negligible) | (tiles.due[tile] > tiles.few_sweeps)
         sweeps.wanted[tile[asks & (tiles.due[tile] > sweep + 1)]] = sweep + 1
 
     def finish(self, age: float) -> None:
@@ -158,10 +159,12 @@ class TileKernels:
         rows = self._rows
         due = self._due_slots()
         change = np.where(due, tiles.sweeps.change.astype(float), 0)
-        rows[[SLOPE, DIFFUSION_RATE]] += change
+        of_diffusion = change * tiles.sweeps.inertia if tiles.sweeps.inertia.size else change
+        rows[SLOPE] += change
+        rows[DIFFUSION_RATE] += of_diffusion
         rows[BASE] -= change * age
         rows[AREA] += change * age**2 / 2
-        tiles.charge[:] -= change * age
+        tiles.charge[:] -= of_diffusion * age
         tiles.sweeps.direction[:] = 0
 
         stepped = tiles.due > 0

@@ -1,0 +1,118 @@
+"""What each site does before a step, as expressions. gpu_bddc.linalg.fronts has the rows that they share with kernels.
+
+`sensed` finds from v and dv/dt alone whether a site is in an upstroke, and sets its F and its clock. Where it is,
+`steered` then adds what depends on the front's direction and curvature.
+"""
+import os
+
+from functools import reduce
+from operator import mul
+
+from gpu_bddc.ionic.expression import AGE, ZERO, Expr, Operand, apply, is_below, select, variable
+from gpu_bddc.linalg.fronts import AXES, SUMS
+
+from .deficits import MONOMIALS
+
+ROOT = [[f"root {min(a, b)} {max(a, b)}" for b in range(3)] for a in range(3)]
+DEFICITS = [f"deficit {number}" for number in range(len(MONOMIALS))]
+OF_SENSING = ["largest factor", "foot time", "rest", "height", "held"]
+OF_STEERING = [*SUMS, "foot time", *sorted({name for row in ROOT for name in row}), *DEFICITS]
+
+E=lambda k,d:float(os.environ.get(k,d))
+GROWTH = E("GROWTH",4.0)  # thickened foot times, in which F grows after a stimulus
+
+_ONSET = E("ONSET",0.0025)  # of the height in a foot time: the dv/dt at which the foot begins, at rest
+_ONSET_GROWTH = E("OG",20.0)  # of that with the depolarisation, so that a dome is no upstroke
+_MEMORY = E("MEM",2.0)  # thickened foot times. F stays for one of them after the upstroke, and falls in the other.
+_ACTIVATED = 0.5  # of the height
+_REPOLARISED = 0.1
+_HASTE = E("HASTE",0.25)  # of the clock, while it makes up for lost time
+_MOST_EARLY_DEBT = 10.0  # thickened foot times
+_MOST_DRIFT = E("DRIFT",1.5)  # of the front's speed
+_DEFICITS = (-3.0, 0.8)  # at least and at most
+_TINY = 1e-30
+
+
+def _least(a: Operand, b: Operand) -> Expr:
+    return select(is_below(a, b), a, b)
+
+
+def _most(a: Operand, b: Operand) -> Expr:
+    return select(is_below(a, b), b, a)
+
+
+def _clipped(x: Expr, low: Operand, high: Operand) -> Expr:
+    return _least(_most(x, low), high)
+
+
+def _root(x: Expr) -> Expr:
+    return apply("sqrt", x)
+
+
+def _times_root(vector: list[Expr]) -> list[Expr]:
+    return [sum((variable(name) * each for name, each in zip(row, vector)), ZERO) for row in ROOT]
+
+
+def sensed() -> dict[str, Expr]:
+    """The time that a cell loses is a debt. What it loses before it activates is repaid only once it has repolarised,
+    and the rest on the plateau. So both its APD and its diastolic interval are right.
+    """
+    largest, foot_time, rest, height, held = map(variable, OF_SENSING)
+    slope = variable("slope")
+    step = variable("time left")  # of the states
+    feet = step / (largest * foot_time)
+    u = _most((variable("base") + slope * AGE - rest) / height, 0)
+
+    calm = select(held, GROWTH, _most(variable("calm") - feet, 0))
+    is_free = is_below(calm, GROWTH)
+    ceiling = 1 + (largest - 1) * _most(1 - calm / GROWTH, 0)
+    threshold = _ONSET * height / foot_time * (1 + _ONSET_GROWTH * u)
+    rising = is_free * _clipped(largest * slope / threshold - 1, 0, 1)
+    memory = is_free * _most(_MEMORY * rising, variable("memory") - feet)
+    factor = 1 + (ceiling - 1) * _least(memory, 1)
+
+    lost = step * (1 - 1 / factor)
+    is_early = is_below(u, _ACTIVATED)
+    early = _least(variable("early debt") + is_early * lost, _MOST_EARLY_DEBT * largest * foot_time)
+    late = variable("late debt") + (1 - is_early) * lost
+    room = select(memory, 0, is_free * _HASTE * step)
+    of_late = _least(late, room)
+    of_early = is_below(u, _REPOLARISED) * _least(early, room - of_late)
+    return {
+        "delay": 1 - 1 / factor - (of_late + of_early) / (step + _TINY),
+        "factor": factor,
+        "inertia": 1 / factor,
+        "drift": ZERO,
+        "ceiling": ceiling,
+        "rising": rising,
+        "trust": select(rising, variable("trust"), 0),
+        "memory": memory,
+        "calm": calm,
+        "early debt": early - of_early,
+        "late debt": late - of_late,
+    }
+
+
+def steered() -> dict[str, Expr]:
+    """The normal is that in the metric, and the ray is D grad v / g. Both point the way the front goes."""
+    *gradient, spreading = map(variable, SUMS)
+    rising = variable("rising")
+    downhill = [-each for each in _times_root(gradient)]
+    g = _root(sum((each * each for each in downhill), ZERO))
+    normal = [each / (g + _TINY) for each in downhill]
+
+    terms = (reduce(mul, [normal[axis] for axis in axes]) * variable(name) for axes, name in zip(MONOMIALS, DEFICITS))
+    speed = _root(_root(1 - _clipped(sum(terms, ZERO), *_DEFICITS)))
+    pace = 1 + rising * (1 / speed - 1)
+
+    fastest = _MOST_DRIFT / _root(variable("foot time"))
+    return {
+        "delay": 1 - (1 - variable("delay")) * pace,
+        "factor": variable("factor") * pace,
+        "inertia": variable("inertia") / pace,
+        "drift": rising * _clipped(spreading, -fastest, fastest) * g,
+        "trust": rising,
+        **{f"normal {axis}": each for axis, each in zip(AXES, normal)},
+        **{f"ray {axis}": each for axis, each in zip(AXES, _times_root(normal))},
+        **dict.fromkeys(SUMS, ZERO),
+    }

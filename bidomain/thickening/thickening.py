@@ -1,0 +1,55 @@
+"""How much each site thickens a front: just so far that the mesh and the step can carry it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_bddc.ionic.plane_wave import PlaneWave
+
+from .deficits import deficits
+from .metric import Metric
+
+NO_WAVE = PlaneWave(foot_time=1.0, onset=1.0, saturation=1.0, bearable=1.0, rest=0.0, height=0.0)
+
+_RESOLVED = 0.06  # a deficit, which is 1.5% of the speed. Up to here nothing is changed.
+_UNRESOLVED = 0.1  # from here on all of the deficit is made up for
+_LONGEST_STEP = 0.1  # of the thickened foot time times the root of the bearable coarseness
+
+
+def need(crossing: np.ndarray | float, waves: PlaneWave) -> np.ndarray:
+    """From 0, where elements with this h^2 / D resolve the front, to 1."""
+    coarseness = crossing / waves.foot_time
+    deficit = coarseness / (waves.onset + waves.saturation * coarseness)
+    return np.clip((deficit - _RESOLVED) / (_UNRESOLVED - _RESOLVED), 0, 1) * (waves.height > 0)
+
+
+def largest_factor(crossing: np.ndarray | float, waves: PlaneWave, step: float) -> np.ndarray:
+    """F in the upstroke."""
+    for_mesh = np.sqrt(crossing / (waves.bearable * waves.foot_time))
+    for_step = step / (_LONGEST_STEP * waves.foot_time * np.sqrt(waves.bearable))
+    return np.maximum(np.maximum(for_mesh, for_step), 1)
+
+
+@dataclass(frozen=True)
+class Thickening:
+    """Each (sites,), as are the fields of `waves`, which has NO_WAVE where no front can go."""
+
+    metric: Metric
+    waves: PlaneWave
+    factor: np.ndarray
+    need: np.ndarray
+
+    @classmethod
+    def of(cls, metric: Metric, waves: PlaneWave, step: float) -> "Thickening | None":
+        """None if the mesh resolves the front everywhere. Collective."""
+        waves = PlaneWave(*(np.where(metric.conducts, each, none) for each, none in zip(waves, NO_WAVE)))
+        needs = need(metric.crossing, waves)
+        if not metric.medium.space.comm.any(needs.any()):
+            return None
+        excess = metric.smoothed(largest_factor(metric.crossing, waves, step)[:, None] - 1, waves.height > 0)
+        return cls(metric, waves, 1 + excess[:, 0], needs)
+
+    def deficits(self) -> np.ndarray:
+        """(sites, 15): what the pace makes up for. Collective."""
+        found = deficits(self.metric, self.metric.medium.stiffness(), self.waves, self.factor)
+        return found * self.need[:, None]

@@ -1,0 +1,54 @@
+"""Figures that the set-up measures, kept on disk for later runs. A cache that cannot be used costs only time."""
+
+import contextlib
+import hashlib
+import json
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+
+_PACKAGES = ("gpu_bddc.ionic", "gpu_bddc.fem", "bidomain")  # whose code decides the figures
+
+
+@cache
+def _code() -> bytes:
+    digest = hashlib.sha256()
+    for name in _PACKAGES:
+        spec = find_spec(name)
+        assert spec and spec.origin
+        for path in sorted(Path(spec.origin).parent.rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.digest()
+
+
+def remembered(inputs: Any, measure: Callable[[], Any]) -> Any:
+    """What `measure` gives, as JSON has it. `inputs` are all that it depends on: numbers, texts, arrays and lists."""
+    digest = hashlib.sha256(_code())
+    _absorb(digest, inputs)
+    folder = Path(os.environ.get("GPU_BDDC_CACHE") or platformdirs.user_cache_dir("gpu-bddc"))
+    path = folder / f"{digest.hexdigest()}.json"
+    with contextlib.suppress(OSError, ValueError):
+        return json.loads(path.read_bytes())
+
+    text = json.dumps(measure())
+    with contextlib.suppress(OSError):  # the compiled cells, which lie there too, have warned of it
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile("w", dir=folder, delete=False) as file:
+            file.write(text)
+        Path(file.name).replace(path)
+    return json.loads(text)
+
+
+def _absorb(digest: Any, value: Any) -> None:
+    if isinstance(value, list | tuple):
+        digest.update(f"[{len(value)}".encode())
+        for item in value:
+            _absorb(digest, item)
+    else:
+        digest.update(f"{value.shape}".encode() + value.tobytes() if hasattr(value, "tobytes") else repr(value).encode())

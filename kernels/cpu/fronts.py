@@ -1,0 +1,48 @@
+"""The thickened front's kernel, on the tiles begin to end. gpu_bddc.linalg.backend says what it does."""
+
+from typing import Any
+
+import numpy as np
+
+from ..layout import BASE, CEILING, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, WIDENING, Array
+from .threads import kernel
+
+
+@kernel
+def differentiate(
+    begin: int, end: int, due: Array, stencil: Any, slots: Array, age: float, sums: Array, is_rising: Array, W: float
+) -> None:
+    size = np.uint64(TILE * len(due))
+    for tile in range(begin, end):
+        if not due[tile]:
+            continue
+        for slot in range(np.uint64(TILE * tile), np.uint64(TILE * (tile + 1))):
+            if not slots[RISING, slot] > 0:
+                continue
+            is_rising[tile] = 1
+            middle = age + slots[STEP, slot] / 2
+            v = slots[BASE, slot] + slots[SLOPE, slot] * middle
+            ceiling = slots[CEILING, slot]
+            normal = slots[NORMAL, slot], slots[NORMAL + 1, slot], slots[NORMAL + 2, slot]
+            ray = slots[RAY, slot], slots[RAY + 1, slot], slots[RAY + 2, slot]
+
+            x = y = z = spreading = 0.0
+            for entry in range(np.uint64(stencil.starts[slot]), np.uint64(stencil.starts[slot + np.uint64(1)])):
+                other = np.uint32(stencil.columns[entry])
+                b = stencil.weights[entry, 0], stencil.weights[entry, 1], stencil.weights[entry, 2]
+                rise = slots[BASE, other] + slots[SLOPE, other] * middle - v
+                x, y, z = x + b[0] * rise, y + b[1] * rise, z + b[2] * rise
+
+                cosine = along_other = along_own = 0.0
+                for axis in range(3):
+                    cosine += normal[axis] * slots[NORMAL + axis, other]
+                    along_other += b[axis] * slots[RAY + axis, other]
+                    along_own += b[axis] * ray[axis]
+                trust = slots[TRUST, other]
+                spreading += (ceiling - 1) * trust * (cosine > OPPOSED) * (along_other - along_own)
+                spreading += W * (slots[CEILING, other] - ceiling) * (trust > 0) * along_own
+
+            sums[slot] = x
+            sums[size + slot] = y
+            sums[np.uint64(2) * size + slot] = z
+            sums[np.uint64(3) * size + slot] = spreading * (slots[TRUST, slot] > 0)
