@@ -111,7 +111,7 @@ class Tissue:
             kinds = materials.kinds
             if case.model == "laplace":  # a bath has sites too, and nothing reads their cells
                 kinds = [kind.model_copy(update={"bath": False}) for kind in kinds]
-            trials = partial(multirate_trials, crossings=metric.crossings() if metric else None)
+            trials = partial(multirate_trials, crossing=comm.max(metric.crossing.max(initial=0)) if metric else None)
             self.membrane = build_membrane(self, kinds, material_of_site, trials, demands.cell_tasks)
 
         with watch("thickened front"):

@@ -110,7 +110,7 @@ class TiledTissue:
         stiff = (membrane.space.reduce(discretisation.stiffness_bounds(stiffness)) / self.lumped_mass)[
             tiling.site_of_slot
         ]
-        factor = thickening.factor[tiling.site_of_slot] if thickening else 1.0
+        factor = thickening.largest[tiling.site_of_slot] if thickening else 1.0
         stiffest = (factor * stiff).reshape(count, TILE).max(axis=1)
         steps = table.step * 2.0 ** np.arange(self.longest.bit_length())
         counts, horizons = counts_and_horizons(stiffest, discretisation.least_mass, steps)

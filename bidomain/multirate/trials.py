@@ -14,7 +14,7 @@ from gpu_bddc.linalg.tiles import TILE
 from gpu_bddc.physics.cell_trials import Sample, Trial, reference_trials
 from gpu_bddc.physics.stopwatch import Stopwatch
 
-from ..thickening.thickening import largest_factor, need
+from ..thickening.thickening import least_factor, need
 from .tiled_tissue import MacroStep, TiledTissue
 
 _MOST_HALVINGS = 6  # of the step, in the search for one to advise
@@ -54,17 +54,16 @@ class _Cables:
         return self._membrane.v[self._shown]
 
 
-def _least_factor(sample: Sample, table: TimeTable, crossings: tuple[float, float]) -> float:
-    least, largest = crossings
+def _least_factor(sample: Sample, table: TimeTable, largest: float) -> float:
     waves = [wave for number in range(sample.cells.size) if (wave := sample.typical(number).wave)]
     if not any(need(largest, wave) for wave in waves):
         return 1.0
-    return min(float(largest_factor(least, wave, table.step)) for wave in waves)
+    return min(float(least_factor(wave, table.step)) for wave in waves)
 
 
-def multirate_trials(sample: Sample, reference: Reference, table: TimeTable, crossings: tuple[float, float] | None = None) -> list[Trial]:
-    """With a thickened front, `crossings` are the mesh's least and largest h^2 / D."""
-    factor = _least_factor(sample, table, crossings) if crossings else 1.0
+def multirate_trials(sample: Sample, reference: Reference, table: TimeTable, crossing: float | None = None) -> list[Trial]:
+    """With a thickened front, `crossing` is the mesh's largest h^2 / D."""
+    factor = _least_factor(sample, table, crossing) if crossing else 1.0
 
     @cache
     def travel(step: float, accuracy: float) -> np.ndarray:

@@ -17,6 +17,7 @@ from gpu_bddc.physics.stepper import Forcing
 
 from ..multirate.tiling import Tiling
 from . import rules
+from .deficits import deficits
 from .thickening import Thickening
 
 ROWS = (*SLOT_ROWS, *FRONT_ROWS)
@@ -47,14 +48,14 @@ class ThickenedFront:
         # A site without a wave is held, as by a stimulus that never ends.
         waves = thickening.waves
         self._has_no_wave = waves.height == 0
-        self._foot_time = thickening.factor * waves.foot_time
+        self._foot_time = thickening.largest * waves.foot_time
         height = np.where(self._has_no_wave, 1.0, waves.height)
-        of_sensing = np.array([thickening.factor, waves.foot_time, waves.rest, height, self._has_no_wave])
+        of_sensing = np.array([thickening.largest, waves.foot_time, waves.rest, height, self._has_no_wave])
         self._of_sensing = executor.array(of_sensing[:, sites])
 
         self._of_steering = executor.zeros(len(rules.OF_STEERING), len(sites))
-        root = thickening.metric.root
-        constants = [waves.foot_time, *root[:, *np.triu_indices(3)].T, *thickening.deficits().T]
+        root, shape = (each[:, *np.triu_indices(3)].T for each in (thickening.metric.root, thickening.metric.shape))
+        constants = [waves.foot_time, thickening.least / thickening.largest, *root, *shape, *deficits(thickening).T]
         for row, values in zip(self._of_steering[len(SUMS) :], constants):
             row[:] = executor.array(values[sites])
         self._sums = self._of_steering[: len(SUMS)].reshape(-1)

@@ -20,7 +20,7 @@ _INSULATING = 2500.0  # ms for diffusion across an element, which is a hundred t
 _LEAST_DIFFUSIVITY = 1e-16  # cm^2/ms
 
 # The corners' scatter about their mean, for edges of length 1
-_SCATTER = {"line": 0.5, "triangle": 0.5, "tetra": 0.5, "quad": 1.0, "hexahedron": 2.0, "wedge": 1.2, "pyramid": 1.0}
+_SCATTER = {"line": 0.5, "triangle": 0.5, "tetra": 0.5, "quad": 0.7, "hexahedron": 1.4, "wedge": 1.0, "pyramid": 0.8}
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Metric:
     tangent     (sites, 3, 3)   the projector onto the directions in which the mesh extends
     conducts    (sites,)
     crossing    (sites,)        h^2 / D in ms, in the direction in which it is largest. It is smoothed.
+    shape       (sites, 3, 3)   the quadratic form of a unit normal that gives its h^2 / D over the largest
     stretch     (sites,)        the elements' longest side over their shortest, without the metric
     """
 
@@ -80,7 +81,9 @@ class Metric:
         )
         crossings = self.inverse @ sizes @ self.inverse
         self.conducts = (sums[:, 1] > 0) & (np.trace(crossings, axis1=1, axis2=2) < _INSULATING)
-        self.crossing = np.linalg.eigvalsh(self.smoothed(crossings.reshape(-1, 9)).reshape(-1, 3, 3))[:, -1]
+        crossings = self.smoothed(crossings.reshape(-1, 9)).reshape(-1, 3, 3)
+        self.crossing = np.linalg.eigvalsh(crossings)[:, -1]
+        self.shape = (crossings / self.crossing.clip(min=np.finfo(float).tiny)[:, None, None]).astype(np.float32)
         self._sizes = sizes.astype(np.float32)
 
     def _of_elements(self, chunk: Block) -> np.ndarray:
@@ -113,12 +116,6 @@ class Metric:
         for _ in range(_SMOOTHINGS):
             values = space.reduce(self._smoother @ values) * scales
         return values
-
-    def crossings(self) -> tuple[float, float]:
-        """The least and the largest, where the tissue conducts."""
-        own = self.crossing[self.conducts]
-        minus_least, largest = self.medium.space.comm.max_array(np.array([-own, own]).max(axis=1, initial=-np.inf))
-        return -minus_least, largest
 
     @cached_property
     def stretch(self) -> np.ndarray:

@@ -41,7 +41,7 @@ class ThickenedParabolic:
         self._stiffness = Csr(space, stiffness)
         self._diagonal = executor.array(space.reduce(stiffness.diagonal()))
         self._mass = executor.array(thickening.metric.mass)
-        self._inertia, self._scales, self._before, self._rhs, self._work = executor.zeros(5, space.size)
+        self._inertia, self._scales, self._before, self._moved, self._rhs, self._work = executor.zeros(6, space.size)
         matrix = Function(space, self._multiply, is_capturable=True)
         jacobi = Function(space, partial(self._kernels.multiply, self._scales), is_capturable=True)
         self.solver = Cg(matrix, jacobi, criteria, "previous")
@@ -61,8 +61,9 @@ class ThickenedParabolic:
         self._executor.xp.reciprocal(self._scales, out=self._scales)
         self.solver.apply(self._rhs, membrane.v)
 
-        self._kernels.axpby(1 / step, membrane.v, -1 / step, self._before)
-        self.front.to_slots(self._before, "slope")
+        for row, start in (("slope", self._before), ("diffusion rate", self._moved)):
+            self._kernels.axpby(1 / step, membrane.v, -1 / step, start)
+            self.front.to_slots(start, row)
 
     def _set_system(self, step: float, load: Array | None, time: float) -> None:
         kernels = self._kernels
@@ -75,16 +76,16 @@ class ThickenedParabolic:
         front.to_sites("delay", work)
         membrane.write("delay", work)
         with self._watch("membrane"):
-            membrane.react(step, time, self._before, "delayed")
+            membrane.react(step, time, self._moved, "delayed")
         front.to_sites("drift", work)
-        kernels.axpby(step, work, 1.0, self._before)
+        kernels.axpby(step, work, 1.0, self._moved)
         if membrane.holding is not None:
-            kernels.axpby(1.0, membrane.holding, 1.0, self._before)
+            kernels.axpby(1.0, membrane.holding, 1.0, self._moved)
 
         front.to_sites("inertia", work)
         kernels.axpby(0.0, work, 1 / step, work)
         kernels.multiply(self._mass, work, self._inertia)
-        kernels.multiply(self._inertia, self._before, self._rhs)
+        kernels.multiply(self._inertia, self._moved, self._rhs)
         if load is not None:
             kernels.axpby(-1.0, load, 1.0, self._rhs)
         self._executor.copy(self._diagonal, self._scales)

@@ -13,18 +13,19 @@ from gpu_bddc.linalg.fronts import AXES, SUMS
 
 from .deficits import MONOMIALS
 
-ROOT = [[f"root {min(a, b)} {max(a, b)}" for b in range(3)] for a in range(3)]
+_UPPER_TRIANGLE = [f"{a} {b}" for a in range(3) for b in range(a, 3)]
 DEFICITS = [f"deficit {number}" for number in range(len(MONOMIALS))]
 OF_SENSING = ["largest factor", "foot time", "rest", "height", "held"]
-OF_STEERING = [*SUMS, "foot time", *sorted({name for row in ROOT for name in row}), *DEFICITS]
+OF_STEERING = [*SUMS, "foot time", "least fraction", *(f"{name} {entry}" for name in ("root", "shape") for entry in _UPPER_TRIANGLE), *DEFICITS]
 
 E=lambda k,d:float(os.environ.get(k,d))
 GROWTH = E("GROWTH",4.0)  # thickened foot times, in which F grows after a stimulus
 
-_ONSET = E("ONSET",0.0025)  # of the height in a foot time: the dv/dt at which the foot begins, at rest
-_ONSET_GROWTH = E("OG",20.0)  # of that with the depolarisation, so that a dome is no upstroke
+_ONSET = E("ONSET",0.0004)  # of the height in a foot time: the dv/dt at which the foot begins, at rest
+_ONSET_GROWTH = E("OG",100.0)  # of that with the depolarisation, so that a dome is no upstroke
 _MEMORY = E("MEM",2.0)  # thickened foot times. F stays for one of them after the upstroke, and falls in the other.
-_ACTIVATED = 0.5  # of the height
+_FOOT = 0.06  # of the height, as are the next two
+_ACTIVATED = 0.5
 _REPOLARISED = 0.1
 _HASTE = E("HASTE",0.25)  # of the clock, while it makes up for lost time
 _MOST_EARLY_DEBT = 10.0  # thickened foot times
@@ -49,8 +50,13 @@ def _root(x: Expr) -> Expr:
     return apply("sqrt", x)
 
 
-def _times_root(vector: list[Expr]) -> list[Expr]:
-    return [sum((variable(name) * each for name, each in zip(row, vector)), ZERO) for row in ROOT]
+def _dot(first: list[Expr], second: list[Expr]) -> Expr:
+    return sum(map(mul, first, second), ZERO)
+
+
+def _times(matrix: str, vector: list[Expr]) -> list[Expr]:
+    """A symmetric one, whose upper triangle has rows."""
+    return [_dot([variable(f"{matrix} {min(a, b)} {max(a, b)}") for b in range(3)], vector) for a in range(3)]
 
 
 def sensed() -> dict[str, Expr]:
@@ -65,9 +71,11 @@ def sensed() -> dict[str, Expr]:
 
     calm = select(held, GROWTH, _most(variable("calm") - feet, 0))
     is_free = is_below(calm, GROWTH)
-    ceiling = 1 + (largest - 1) * _most(1 - calm / GROWTH, 0)
-    threshold = _ONSET * height / foot_time * (1 + _ONSET_GROWTH * u)
-    rising = is_free * _clipped(largest * slope / threshold - 1, 0, 1)
+    growth = _most(1 - calm / GROWTH, 0)
+    ceiling = 1 + (_most(largest * (1 - variable("thinning")), 1) - 1) * growth
+    threshold = _ONSET * height / foot_time * (1 + _ONSET_GROWTH * u * u)
+    rise = select(variable("memory"), slope, _least(slope, variable("diffusion rate")))
+    rising = is_free * _clipped(largest * rise / threshold - 1, 0, 1)
     memory = is_free * _most(_MEMORY * rising, variable("memory") - feet)
     factor = 1 + (ceiling - 1) * _least(memory, 1)
 
@@ -83,8 +91,9 @@ def sensed() -> dict[str, Expr]:
         "factor": factor,
         "inertia": 1 / factor,
         "drift": ZERO,
-        "ceiling": ceiling,
+        "ceiling": 1 + (largest - 1) * growth,
         "rising": rising,
+        "in foot": rising * is_early * is_below(factor * foot_time * slope, _FOOT * height),
         "trust": select(rising, variable("trust"), 0),
         "memory": memory,
         "calm": calm,
@@ -94,16 +103,25 @@ def sensed() -> dict[str, Expr]:
 
 
 def steered() -> dict[str, Expr]:
-    """The normal is that in the metric, and the ray is D grad v / g. Both point the way the front goes."""
+    """The normal is that in the metric, and the ray is D grad v / g. Both point the way the front goes.
+
+    F must not change within an upstroke. So the `thinning` follows the normal in the foot alone, and counts from the
+    next step on.
+    """
     *gradient, spreading = map(variable, SUMS)
     rising = variable("rising")
-    downhill = [-each for each in _times_root(gradient)]
-    g = _root(sum((each * each for each in downhill), ZERO))
+    downhill = [-each for each in _times("root", gradient)]
+    g = _root(_dot(downhill, downhill))
     normal = [each / (g + _TINY) for each in downhill]
 
-    terms = (reduce(mul, [normal[axis] for axis in axes]) * variable(name) for axes, name in zip(MONOMIALS, DEFICITS))
-    speed = _root(_root(1 - _clipped(sum(terms, ZERO), *_DEFICITS)))
-    pace = 1 + rising * (1 / speed - 1)
+    # As in `Thickening.fractions`
+    shortfall = 1 - _dot(normal, _times("shape", normal))
+    fraction = _most(_root(_most(1 - shortfall * shortfall, 0)), variable("least fraction"))
+    thinning = variable("thinning") + variable("in foot") * (1 - fraction - variable("thinning"))
+
+    monomials = [reduce(mul, [normal[axis] for axis in axes]) for axes in MONOMIALS]
+    deficit = _dot(monomials, list(map(variable, DEFICITS))) / ((1 - thinning) * (1 - thinning))
+    pace = 1 + rising * (1 / _root(_root(1 - _clipped(deficit, *_DEFICITS))) - 1)
 
     fastest = _MOST_DRIFT / _root(variable("foot time"))
     return {
@@ -112,7 +130,8 @@ def steered() -> dict[str, Expr]:
         "inertia": variable("inertia") / pace,
         "drift": rising * _clipped(spreading, -fastest, fastest) * g,
         "trust": rising,
+        "thinning": thinning,
         **{f"normal {axis}": each for axis, each in zip(AXES, normal)},
-        **{f"ray {axis}": each for axis, each in zip(AXES, _times_root(normal))},
+        **{f"ray {axis}": each for axis, each in zip(AXES, _times("root", normal))},
         **dict.fromkeys(SUMS, ZERO),
     }

@@ -6,7 +6,6 @@ import numpy as np
 
 from gpu_bddc.ionic.plane_wave import PlaneWave
 
-from .deficits import deficits
 from .metric import Metric
 
 NO_WAVE = PlaneWave(foot_time=1.0, onset=1.0, saturation=1.0, bearable=1.0, rest=0.0, height=0.0)
@@ -23,11 +22,9 @@ def need(crossing: np.ndarray | float, waves: PlaneWave) -> np.ndarray:
     return np.clip((deficit - _RESOLVED) / (_UNRESOLVED - _RESOLVED), 0, 1) * (waves.height > 0)
 
 
-def largest_factor(crossing: np.ndarray | float, waves: PlaneWave, step: float) -> np.ndarray:
-    """F in the upstroke."""
-    for_mesh = np.sqrt(crossing / (waves.bearable * waves.foot_time))
-    for_step = step / (_LONGEST_STEP * waves.foot_time * np.sqrt(waves.bearable))
-    return np.maximum(np.maximum(for_mesh, for_step), 1)
+def least_factor(waves: PlaneWave, step: float) -> np.ndarray:
+    """The F that the step needs."""
+    return np.maximum(step / (_LONGEST_STEP * waves.foot_time * np.sqrt(waves.bearable)), 1)
 
 
 @dataclass(frozen=True)
@@ -36,7 +33,8 @@ class Thickening:
 
     metric: Metric
     waves: PlaneWave
-    factor: np.ndarray
+    least: np.ndarray
+    largest: np.ndarray
     need: np.ndarray
 
     @classmethod
@@ -46,10 +44,14 @@ class Thickening:
         needs = need(metric.crossing, waves)
         if not metric.medium.space.comm.any(needs.any()):
             return None
-        excess = metric.smoothed(largest_factor(metric.crossing, waves, step)[:, None] - 1, waves.height > 0)
-        return cls(metric, waves, 1 + excess[:, 0], needs)
+        least = least_factor(waves, step)
+        largest = np.maximum(np.sqrt(metric.crossing / (waves.bearable * waves.foot_time)), least)
+        least, largest = 1 + metric.smoothed(np.column_stack([least, largest]) - 1, waves.height > 0).T
+        return cls(metric, waves, least, largest, needs)
 
-    def deficits(self) -> np.ndarray:
-        """(sites, 15): what the pace makes up for. Collective."""
-        found = deficits(self.metric, self.metric.medium.stiffness(), self.waves, self.factor)
-        return found * self.need[:, None]
+    def fractions(self, sites: slice, shares: np.ndarray) -> np.ndarray:
+        """F over the largest, for normals (sites, n) with these shares of the largest h^2 / D.
+
+        F^2 follows the share, but is level where that is 1, since there an irregular mesh blurs the normal the most.
+        """
+        return np.maximum(np.sqrt(1 - (1 - shares.clip(0, 1)) ** 2), self.least[sites, None] / self.largest[sites, None])

@@ -10,14 +10,14 @@ CLOCK_ROWS = ("delay", "factor", "drift")
 """For the cells' programs: dv/dt = (1 - delay) (the cell's own rate) + factor (diffusion rate) + drift."""
 
 _OF_THE_SHAPE = ("trust", *(f"normal {axis}" for axis in AXES), *(f"ray {axis}" for axis in AXES))
-_OF_THE_PAST = ("memory", "calm", "early debt", "late debt")
+_OF_THE_PAST = ("thinning", "memory", "calm", "early debt", "late debt")
 
-FRONT_ROWS = (*CLOCK_ROWS, "inertia", "ceiling", "rising", *_OF_THE_SHAPE, *_OF_THE_PAST)
+FRONT_ROWS = (*CLOCK_ROWS, "inertia", "ceiling", "rising", *_OF_THE_SHAPE, *_OF_THE_PAST, "in foot")
 """The inertia is 1 / factor, and the ceiling is the F that an upstroke would have now. `rising` goes from 0 to 1 in an
 upstroke, and `trust` is what it was when the normal and the ray were last found.
 """
 
-CARRIED_ROWS = ("slope", *_OF_THE_SHAPE, *_OF_THE_PAST)
+CARRIED_ROWS = ("slope", "diffusion rate", *_OF_THE_SHAPE, *_OF_THE_PAST)
 """What one step hands to the next. They are all 0 in tissue that has always been at rest."""
 
 SUMS = (*(f"gradient {axis}" for axis in AXES), "spreading")

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import BASE, CEILING, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, WIDENING, Array
+from ..layout import BASE, CEILING, FACTOR, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, WIDENING, Array
 from .threads import kernel
 
 
@@ -39,7 +39,7 @@ def differentiate(
                     along_other += b[axis] * slots[RAY + axis, other]
                     along_own += b[axis] * ray[axis]
                 trust = slots[TRUST, other]
-                spreading += (ceiling - 1) * trust * (cosine > OPPOSED) * (along_other - along_own)
+                spreading += (slots[FACTOR, slot] - 1) * trust * (cosine > OPPOSED) * (along_other - along_own)
                 spreading += W * (slots[CEILING, other] - ceiling) * (trust > 0) * along_own
 
             sums[slot] = x
