@@ -33,7 +33,6 @@ _SUBDOMAINS_PER_PATCH = 4  # so that the patches can be of equal size
 _THIN = 2  # elements: a direction with no more does not count as a dimension
 
 _UPSTROKE = 1.0  # ms: a front is about as wide as the diffusion length of this time
-_LONGEST_EDGE = 2.5  # in widths of the front
 _LIKELY_EXTENT = (0.03, 200)  # cm: from a few cells to a torso
 
 
@@ -113,7 +112,7 @@ def material_of_sites(case: Case, domain: Domain, sites: Sites, materials: Mater
 
 
 def front_width(domain: Domain, materials: Materials, conduction: Conduction) -> float:
-    """Across the fibres, in the base tissue. Warns of a mesh that is too coarse for it, or of an unlikely size."""
+    """Across the fibres, in the base tissue. Warns of a mesh of an unlikely size."""
     kind = next((kind for kind in materials.kinds if not kind.bath), materials.kinds[0])
     directions = min(domain.dimension, 2)
     intra = np.array(kind.sigma_i[:directions])
@@ -124,12 +123,6 @@ def front_width(domain: Domain, materials: Materials, conduction: Conduction) ->
     width = float(np.sqrt(_UPSTROKE * slowest / (kind.surface_to_volume * kind.capacitance)))
 
     domain.warn_unless_extent_within(*_LIKELY_EXTENT)
-    if domain.mean_edge > _LONGEST_EDGE * width > 0:
-        log.warning(
-            "edges of %.3g cm are too long for a front about %.3g cm wide, which may slow or stop: refine the mesh",
-            domain.mean_edge,
-            width,
-        )
     return width
 
 

@@ -29,6 +29,8 @@ from .demands import Demands
 from .extracellular import Extracellular, HeldVoltages
 from .geometry import front_width, load_domain, mark_tissue, material_of_sites, nested_grids, nodes_of, set_sections
 from .multirate.trials import multirate_trials
+from .plane_fronts.expected import expected_speed_error
+from .plane_fronts.survey import Survey
 from .thickening.metric import Medium, Metric
 from .thickening.set_up import thicken
 
@@ -206,6 +208,16 @@ class Tissue:
     def surface_to_volume(self) -> np.ndarray:
         (areas,) = self.assembler.lumped(self.conduction.surface_to_volume)
         return self.sites.space.reduce(areas) / self._site_volumes
+
+    def survey(self, chosen: np.ndarray | None = None) -> Survey:
+        return Survey(self, chosen)
+
+    @cached_property
+    def expected_speed_error(self) -> dict[str, float | None] | None:
+        if self.case.model == "laplace" or not self.case.output.speed_error:
+            return None
+        with self.watch("plane fronts"):
+            return expected_speed_error(self.survey(), self.case, bool(self.thickening))
 
     def site_volumes(self) -> np.ndarray:
         return self._site_volumes

@@ -41,6 +41,7 @@ class CellTissue:
     """A Model. A site is a pair of a cell and a node on its membrane, and has the id of that intracellular unknown."""
 
     front_width: float | None = None
+    expected_speed_error = None
     electrodes_in_mesh = True
     grid_of_field = {"v": "membrane", "ui": "volume", "ue": "volume"}
 

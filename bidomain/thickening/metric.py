@@ -89,7 +89,7 @@ class Metric:
     def _of_elements(self, chunk: Block) -> np.ndarray:
         """(elements, 29): the mass; the weight; sigma times the volume; the tangent and the sizes times the weight."""
         points = self.medium.assembler.points
-        _, tangent, volume = _geometry(points, chunk)
+        _, tangent, volume = geometry(points, chunk)
         sigma = conductivity_tensors(points, chunk, self.medium.sigma(chunk))
         if chunk.dimension < 3:  # no current leaves a line or a sheet, and any conductivity will do across it
             sigma = tangent @ sigma @ tangent
@@ -129,14 +129,14 @@ class Metric:
         assembler = self.medium.assembler
 
         def local(chunk: Block) -> list[np.ndarray]:
-            gradients, _, volume = _geometry(assembler.points, chunk)
+            gradients, _, volume = geometry(assembler.points, chunk)
             shares = self._weights(chunk, volume)[:, None] / chunk.nodes.shape[1] / self._weight[chunk.nodes]
             return [shares[:, :, None] * gradients[:, None, :, axis] for axis in range(3)]
 
         return assembler.matrices(lambda chunk: map(self.medium.space.executor.array, local(chunk)), 3)
 
 
-def _geometry(points: np.ndarray, chunk: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def geometry(points: np.ndarray, chunk: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At the centre: the shape functions' gradients (elements, k, 3), the tangent (elements, 3, 3), and the volume."""
     shape = SHAPES[chunk.kind]
     on_reference = shape.gradients.mean(axis=0)

@@ -38,11 +38,11 @@ class Thickening:
     need: np.ndarray
 
     @classmethod
-    def of(cls, metric: Metric, waves: PlaneWave, step: float) -> "Thickening | None":
-        """None if the mesh resolves the front everywhere. Collective."""
+    def of(cls, metric: Metric, waves: PlaneWave, step: float, is_needed: bool = False) -> "Thickening | None":
+        """None if the mesh resolves the front everywhere, unless it is a part of one that does not. Collective."""
         waves = PlaneWave(*(np.where(metric.conducts, each, none) for each, none in zip(waves, NO_WAVE)))
         needs = need(metric.crossing, waves)
-        if not metric.medium.space.comm.any(needs.any()):
+        if not (is_needed or metric.medium.space.comm.any(needs.any())):
             return None
         least = least_factor(waves, step)
         largest = np.maximum(np.sqrt(metric.crossing / (waves.bearable * waves.foot_time)), least)

@@ -76,6 +76,7 @@ class Output(Table):
     igb_names: IgbNames = IgbNames()
     igb_files: dict[FileName, IgbFile] = {}
     beats: bool = False
+    speed_error: bool = True
     crossings: dict[str, Crossing] = {}
     states: Annotated[dict[FileName, Time], BeforeValidator(_named_by_time)] = {}
 

@@ -1,6 +1,7 @@
 """The trial of a front under the schemes that take v by backward Euler, which err far more in it than `split`."""
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.linalg import solve_banded
 
 from . import fronts
@@ -17,39 +18,28 @@ _LARGEST_CHANGE = 20  # mV in one iteration
 _CONVERGED = 0.01  # mV; Newton's method leaves about the square of its last change
 
 
-class _Cables:
-    """An Integrator for the tasks `jacobian`, or `implicit` and `current`. y is v and, with the first, the states."""
+class ImplicitCables:
+    """Steps of cells with the tasks `jacobian`, or `implicit` and `current`. y is v and, with the first, the states.
 
-    def __init__(self, cells: Population, values: States, step: float, millivolt: float) -> None:
+    The mass and the stiffness are tridiagonal.
+    """
+
+    def __init__(
+        self, cells: Population, mass: sp.csr_array, stiffness: sp.csr_array, step: float, millivolt: float
+    ) -> None:
         self.step = step
         self._millivolt = millivolt
-        on_sites = {name: np.repeat(each, fronts.CABLE_SITES) for name, each in values.items()}
-        count = len(values["v"])
-        self._cells = cells.sample(cells.executor, count * fronts.CABLE_SITES, on_sites)
-        self._stiffness = fronts.stiffness_of_cables(count)
-        self._diagonals = [self._stiffness.diagonal(k) for k in (0, 1)]
-        site = np.tile(np.arange(fronts.CABLE_SITES), count)
-        self._is_stimulated = site < fronts.STIMULATED_SITES
-        self._is_timed = np.isin(site, fronts.TIMED_SITES)
+        self._cells = cells
+        self._stiffness = stiffness
+        self._bands = [_bands(each) for each in (mass, stiffness)]
 
         self._task = "jacobian" if "jacobian" in cells.programs else "current"
         fields = range(len(cells.model.initial) if self._task == "jacobian" else 1)
-        self._y = [self._cells[f"state {k}"] for k in fields]
-        self._rates = [self._cells[f"rate {k}"] for k in fields]
-        self._slopes = [[self._cells[f"slope {k} {m}"] for m in fields] for k in fields]
+        self._y = [cells[f"state {k}"] for k in fields]
+        self._rates = [cells[f"rate {k}"] for k in fields]
+        self._slopes = [[cells[f"slope {k} {m}"] for m in fields] for k in fields]
 
-    def restart(self) -> np.ndarray:
-        """Only once."""
-        return self._cells["v"][self._is_timed]
-
-    def advance(self, pulse: Pulse, first: int, last: int) -> np.ndarray:
-        for begin, end, amplitude in pieces_of(pulse, self.step, first, last):
-            self._cells["stimulus"][:] = amplitude * self._is_stimulated
-            for tick in range(begin, end):
-                self._take_step(tick * self.step)
-        return self._cells["v"][self._is_timed]
-
-    def _take_step(self, time: float) -> None:
+    def take_step(self, time: float) -> None:
         if self._task == "current":
             self._cells.run("implicit", self.step, time)
         old = np.array(self._y)
@@ -63,17 +53,45 @@ class _Cables:
                 break
 
     def _newton_change(self, old: np.ndarray) -> np.ndarray:
-        """For (y - old) / step = rate(y) - e A v, where e picks v. Each site's change is a - b (A change of v)."""
+        """For (y - old) / step = rate(y) - e q, where e picks v and M q = A v. Each site's change is a - b q."""
         sides = np.zeros((2, *old.shape))
         sides[0] = self._rates - (self._y - old) / self.step
-        sides[0, 0] -= self._stiffness @ self._y[0]
         sides[1, 0] = 1
         blocks = np.eye(len(old)) / self.step - np.transpose(self._slopes, (2, 0, 1))
         a, b = np.linalg.solve(blocks, sides.T).T
 
-        main, beside = self._diagonals
-        bands = [np.append(0, b[0, :-1] * beside), 1 + b[0] * main, np.append(b[0, 1:] * beside, 0)]
-        return a - b * (self._stiffness @ solve_banded((1, 1), bands, a[0], check_finite=False))
+        # (M + A diag(b)) q = A (v + a)
+        mass, stiffness = self._bands
+        load = self._stiffness @ (self._y[0] + a[0])
+        return a - b * solve_banded((1, 1), mass + stiffness * b[0], load, check_finite=False)
+
+
+def _bands(matrix: sp.csr_array) -> np.ndarray:
+    return np.array([np.append(0, matrix.diagonal(1)), matrix.diagonal(), np.append(matrix.diagonal(-1), 0)])
+
+
+class _Cables(ImplicitCables):
+    """An Integrator, with a cable for each of the cells."""
+
+    def __init__(self, cells: Population, values: States, step: float, millivolt: float) -> None:
+        on_sites = {name: np.repeat(each, fronts.CABLE_SITES) for name, each in values.items()}
+        count = len(values["v"])
+        cells = cells.sample(cells.executor, count * fronts.CABLE_SITES, on_sites)
+        super().__init__(cells, sp.eye_array(cells.size), fronts.stiffness_of_cables(count), step, millivolt)
+        site = np.tile(np.arange(fronts.CABLE_SITES), count)
+        self._is_stimulated = site < fronts.STIMULATED_SITES
+        self._is_timed = np.isin(site, fronts.TIMED_SITES)
+
+    def restart(self) -> np.ndarray:
+        """Only once."""
+        return self._cells["v"][self._is_timed]
+
+    def advance(self, pulse: Pulse, first: int, last: int) -> np.ndarray:
+        for begin, end, amplitude in pieces_of(pulse, self.step, first, last):
+            self._cells["stimulus"][:] = amplitude * self._is_stimulated
+            for tick in range(begin, end):
+                self.take_step(tick * self.step)
+        return self._cells["v"][self._is_timed]
 
 
 def try_implicit_front(

@@ -54,11 +54,15 @@ class PlaneWave(NamedTuple):
 
 @dataclass(frozen=True)
 class TypicalCell:
-    """One cell on the host. `values` are its v, its states and those parameters that have rows."""
+    """One cell on the host. `values` are its v, its states and those parameters that have rows.
+
+    `of_the_run` has the run's own programs, which under an implicit scheme are others.
+    """
 
     population: Population
     values: Mapping[str, float]
     millivolt: float
+    of_the_run: Population
 
     @property
     def task(self) -> str:

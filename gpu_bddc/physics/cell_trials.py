@@ -39,8 +39,9 @@ class Sample:
     def states(self) -> States:
         return {name: self.values[name] for name in self.cells.model.initial}
 
-    def typical(self, number: int) -> TypicalCell:
-        return TypicalCell(self.cells, {name: float(each[number]) for name, each in self.values.items()}, self.millivolt)
+    def typical(self, number: int, of_the_run: Population | None = None) -> TypicalCell:
+        values = {name: float(each[number]) for name, each in self.values.items()}
+        return TypicalCell(self.cells, values, self.millivolt, of_the_run or self.cells)
 
     def membrane(self, chosen: np.ndarray, places: np.ndarray, accuracy: float) -> Membrane:
         """With the cells of these numbers (sites,), at these places (sites,) along x."""

@@ -90,6 +90,10 @@ class Model(Protocol):
         """An estimate for the peak of a run."""
 
     @property
+    def expected_speed_error(self) -> dict[str, float | None] | None:
+        """Of a plane front, `along` and `across` the fibres. It is measured, and logged, when it is first asked for."""
+
+    @property
     def ue(self) -> Array | None:
         """On `outside`, with zero mean unless grounded. None if the model has no u_e."""
 

@@ -8,7 +8,6 @@ A cable with elements of length h has the same ratio of these two terms if h^2 =
 Along the axis of a grid that is its spacing, however the voxels are cut.
 """
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -25,27 +24,30 @@ from ..linalg.comm import SERIAL
 from ..mesh.fibres import conductivity_tensors, fibres_and_sheets, unit_vectors
 from ..mesh.mesh import Block
 
-log = logging.getLogger("gpu_bddc")
-
 _MOST_ELEMENTS = 100_000  # which stand for the rest
 _LEAST_SPACING = 0.3  # of the elements' extent. Irregular ones can hasten a front across the fibres, as no cable does.
 _ON_A_GRID = 0.02  # along its axes, the spacing is the elements' extent
 _FLAT = 1e-12  # of the largest moment: the mesh has no extent in such a direction
 
 
-def cable_spacings(case: Case, region: int | None, sigma: np.ndarray) -> list[float]:
-    """Along the fibre, the sheet and its normal, of a region or of all tissue. Only the ratios of sigma (3,) count."""
+def cable_spacings(case: Case, region: int | None, sigma: np.ndarray) -> tuple[list[float], bool]:
+    """As `equivalent_cables`, for a region or for all tissue. Only the ratios of sigma (3,) count."""
     points, blocks = _sampled_tissue(case, region)
+    spacings, is_grid = equivalent_cables(points, blocks, sigma)
+    return [float(f"{spacing / 2**case.mesh.refine:.5g}") for spacing in spacings], is_grid
+
+
+def equivalent_cables(points: np.ndarray, blocks: list[Block], sigma: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Their spacings along the fibre, the sheet and its normal; and whether the mesh is a grid along those."""
     of_chunks = [_moments(points, chunk, sigma) for block in blocks for chunk in block.chunks()]
     second, fourth, extents = np.sum(of_chunks, axis=0)
 
     has_extent = second > _FLAT * second.max()
-    if not np.allclose(fourth[has_extent], extents[has_extent], rtol=_ON_A_GRID, atol=0):
-        log.warning("the mesh is no grid along its fibres, so a cable only comes near to it: check the speeds in a run")
+    is_grid = np.allclose(fourth[has_extent], extents[has_extent], rtol=_ON_A_GRID, atol=0)
     squares = np.maximum(fourth, _LEAST_SPACING**2 * extents)[has_extent] / second[has_extent]
     spacings = np.full(3, np.sqrt(squares[0]))
     spacings[has_extent] = np.sqrt(squares)
-    return [float(f"{spacing / 2**case.mesh.refine:.5g}") for spacing in spacings]
+    return spacings, is_grid
 
 
 def _sampled_tissue(case: Case, region: int | None) -> tuple[np.ndarray, list[Block]]:
@@ -87,7 +89,7 @@ def _moments(points: np.ndarray, block: Block, sigma: np.ndarray) -> np.ndarray:
         block = replace(block, data={"fibre": points[block.nodes[:, 1]] - points[block.nodes[:, 0]]})
     tensors = conductivity_tensors(points, block, np.broadcast_to(sigma, (len(block), 3)))
     stiffness = Assembler(CpuExecutor(), points, [block]).element_matrices(block, tensors, 0.0)
-    directions, has_sheet = _directions(points, block)
+    directions, has_sheet = material_axes(points, block)
 
     places = np.einsum("edx,eax->eda", directions, points[block.nodes])
     squares = (places[..., :, None] - places[..., None, :]) ** 2
@@ -100,7 +102,7 @@ def _moments(points: np.ndarray, block: Block, sigma: np.ndarray) -> np.ndarray:
     return moments.sum(axis=1)
 
 
-def _directions(points: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
+def material_axes(points: np.ndarray, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """The fibre and two across it (elements, 3, 3), and whether the first of those is a sheet (elements,)."""
     fibre, sheet = fibres_and_sheets(points, block)
     has_sheet = np.linalg.norm(sheet, axis=1) > 0

@@ -57,6 +57,7 @@ def check(
             "bounding_box_cm": [domain.low.tolist(), domain.high.tolist()],
             "mean_edge_cm": domain.mean_edge,
             "front_width_cm": model.front_width,
+            "expected_speed_error": model.expected_speed_error,
             "memory_estimate_bytes": int(footprint.memory),
             "memory_limit_bytes": memory_limit(model.comm.node_size),
             "disk_estimate_bytes": int(footprint.disk),

@@ -77,6 +77,7 @@ class Simulation(in_memory.Simulation):
 
         super().__init__(problem, start)
         log.info("%(dofs)d unknowns, %(subdomains)d subdomains, %(solver)s", self.description)
+        self.expected_speed_error = self.model.expected_speed_error
         if self.has_time and case.time.scheme != "multirate":
             log.info("time.scheme = 'multirate' skips the work that buys no accuracy, and would likely finish sooner")
         if resume and not self._has_resumed and self.has_time:

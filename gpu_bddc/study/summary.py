@@ -35,6 +35,7 @@ def _of_time(simulation: Simulation, stepping_seconds: float) -> dict[str, Any]:
         "steps": stepper.steps,
         **stepper.savings(max(simulation.tick - simulation.first_tick, 1)),
         "newton_iterations": simulation.model.solvers.newton_iterations / max(stepper.steps, 1),
+        "expected_speed_error": simulation.model.expected_speed_error,
         "activation_threshold_mV": simulation.crossings.threshold,
         "activated_fraction": simulation.map_maker.activated_fraction(rows),
         "probes": simulation.recorder.probe_figures(rows[UP]),

@@ -1,0 +1,1 @@
+"""The thickened front beside resolved and plain ones. docs/coarse-meshes.md has the figures."""

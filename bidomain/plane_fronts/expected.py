@@ -1,0 +1,46 @@
+"""The error that a run must expect in the speed of its fronts, and the warning if that is large."""
+
+import logging
+
+from gpu_bddc.case.schema import Case
+
+from .survey import Found, Survey
+
+log = logging.getLogger("gpu_bddc")
+
+_TOLERATED = 0.05
+
+
+def expected_speed_error(survey: Survey, case: Case, is_thickened: bool) -> dict[str, float | None] | None:
+    """`along` and `across` the fibres: the fraction by which a plane front is too fast, and -1 if it stops.
+
+    None if no cell carries a front, or for a direction that does not conduct. Collective.
+    """
+    if not survey.wave:
+        return None
+    found = {"along": survey.measure(0), "across": survey.measure(survey.across())}
+    errors = {name: round(each.speed / each.resolved - 1, 4) if each else None for name, each in found.items()}
+    shown = {name: each for name, each in found.items() if each and (name == "along" or survey.directions > 1)}
+
+    clauses = " and ".join(f"{_verdict(each)} {name} the fibres" for name, each in shown.items())
+    origins = " and ".join(dict.fromkeys(each.origin for each in shown.values()))
+    if max(abs(errors[name] or 0) for name in shown) <= _TOLERATED:
+        log.info("a plane front %s, measured on %s", clauses, origins)
+    else:
+        log.warning("a plane front %s, measured on %s: %s", clauses, origins, _remedies(case, is_thickened))
+    return errors
+
+
+def _verdict(found: Found) -> str:
+    error = found.speed / found.resolved - 1
+    return f"is {abs(error):.1%} too {'fast' if error > 0 else 'slow'}" if found.speed else "stops"
+
+
+def _remedies(case: Case, is_thickened: bool) -> str:
+    if is_thickened:
+        return "take a finer or a more even mesh, or a shorter time.step"
+    plain = "refine the mesh, shorten time.step, or fit the conductivities with `gpu-bddc tune`"
+    if case.tissue.front == "thickened":
+        return plain
+    scheme = " with time.scheme 'multirate'" * (case.time.scheme not in ("split", "multirate"))
+    return f'set tissue.front = "thickened"{scheme}, {plain}'
