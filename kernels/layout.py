@@ -12,9 +12,8 @@ from typing import Any
 LANES = 16  # one register of AVX-512 in float32, which is the arithmetic of narrow blocks
 TILE = LANES  # slots, as in gpu_bddc.linalg.tiles
 V, STEP, TIME_LEFT, SUBSTEP, STATE_INDICATOR, DIFFUSION_RATE, SLOPE, BASE, AREA, OLD_SLOPE = range(10)  # its SLOT_ROWS
-FACTOR, CEILING, RISING, TRUST, NORMAL, RAY = 11, 14, 15, 16, 17, 20  # of the rows that follow, as in gpu_bddc.linalg.fronts
+RISING, TRUST, NORMAL, RAY = 14, 15, 16, 19  # of the rows that follow, as in gpu_bddc.linalg.fronts
 OPPOSED = -0.3  # the cosine between two normals below which they belong to fronts that meet
-WIDENING = 1.0
 BEFORE, REST, PEAK, UP, DOWN, CALM_RATE, COUNT, TIMES = range(8)  # a detector's rows, as in gpu_bddc.linalg.crossings
 ROOM_FOR_WAVERS = 2  # the first entries of its list
 IN_A_BEAT, RECOVERING = -1.0, float("inf")  # its calm rates

@@ -58,7 +58,7 @@ def _least_factor(sample: Sample, table: TimeTable, largest: float) -> float:
     waves = [wave for number in range(sample.cells.size) if (wave := sample.typical(number).wave)]
     if not any(need(largest, wave) for wave in waves):
         return 1.0
-    return min(float(least_factor(wave, table.step)) for wave in waves)
+    return min(float(least_factor(wave, table)) for wave in waves)
 
 
 def multirate_trials(sample: Sample, reference: Reference, table: TimeTable, crossing: float | None = None) -> list[Trial]:

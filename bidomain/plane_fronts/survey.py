@@ -103,7 +103,8 @@ class Survey:
         sizes, spacings, is_cable = self._patch
         foot = sqrt(diffusivity * self.wave.foot_time)
         is_fine = sizes[direction] ** 2 < _FINE * self.wave.bearable * foot**2
-        if not (is_cable or is_fine or self.directions == 1 or self._tissue.case.time.is_nonlinear):
+        is_exact = is_cable and not self._tissue.thickening  # whose F depends on all directions
+        if not (is_exact or is_fine or self.directions == 1 or self._tissue.case.time.is_nonlinear):
             if direction not in self._cuts:
                 self._cuts[direction] = cut(self._elements, self._places, sizes, direction)
             if found := self._cuts[direction]:

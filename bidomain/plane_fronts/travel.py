@@ -120,7 +120,7 @@ def _scheme(numerics: Numerics, membrane: Membrane, medium: Medium, lagging: sp.
     if numerics.is_thickened:
         assert numerics.cell.wave
         waves = PlaneWave(*np.outer(numerics.cell.wave, np.ones(membrane.space.size)))
-        thickening = Thickening.of(Metric(medium), waves, table.step, is_needed=True)
+        thickening = Thickening.of(Metric(medium), waves, table, is_needed=True)
         membrane.front = np.zeros((len(CARRIED_ROWS), membrane.space.size))
     mass = (LUMPED if thickening else table.discretisation).mass(medium.assembler, medium.capacity)
 

@@ -1,5 +1,5 @@
 """The thickened front while it runs: rows on the slots of a tiling, and the kernels that renew them before each step."""
-import os
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -23,7 +23,6 @@ from .thickening import Thickening
 ROWS = (*SLOT_ROWS, *FRONT_ROWS)
 
 _LONGEST_PULSE = 10.0  # ms. A longer current is a part of the cell's own, and fronts are thickened within it.
-_RINGS = int(os.environ.get("RINGS",2))  # of elements, by which an electrode is wider than its nodes
 
 
 @cache
@@ -55,17 +54,17 @@ class ThickenedFront:
 
         self._of_steering = executor.zeros(len(rules.OF_STEERING), len(sites))
         root, shape = (each[:, *np.triu_indices(3)].T for each in (thickening.metric.root, thickening.metric.shape))
-        constants = [waves.foot_time, thickening.least / thickening.largest, *root, *shape, *deficits(thickening).T]
+        gradient = thickening.metric.gradient()
+        constants = [*thickening.walls(gradient).T, waves.foot_time, thickening.least / thickening.largest, *root, *shape, *deficits(thickening).T]
         for row, values in zip(self._of_steering[len(SUMS) :], constants):
             row[:] = executor.array(values[sites])
         self._sums = self._of_steering[: len(SUMS)].reshape(-1)
         self._space_of_sums = _repeated(tiling.slots, len(SUMS))
 
-        gradient = [each[sites] for each in thickening.metric.gradient()]
+        gradient = [each[sites] for each in gradient]
         weights = np.stack([each.data for each in gradient], axis=1, dtype=np.float32)
         arrays = gradient[0].indptr.astype(np.int64), tiling.slot_of_site[gradient[0].indices].astype(np.int32), weights
         self._stencil = Stencil(*map(executor.kernels.to_device, arrays))
-        self._neighbours = thickening.metric.medium.assembler.pattern
         self._is_rising = executor.indices(np.zeros(tiling.tiles.size))
 
         self._unused = executor.zeros(1)
@@ -82,30 +81,21 @@ class ThickenedFront:
         self._steer(self._of_steering, unused, unused, 0.0, age, self._slots, self._is_rising, 0)
 
     def notice(self, forcing: Forcing) -> None:
-        """Near an electrode the tissue is the real one, so that it has the real threshold. Afterwards F grows."""
+        """Under an electrode the tissue is the real one, so that it has about the real threshold. Then F grows."""
         executor = self._executor
         if (holding := (forcing.clamp, forcing.is_extracellular)) != self._holding:
             self._holding = holding
             is_held = self._has_no_wave | forcing.is_extracellular
             if forcing.clamp:
-                is_held |= self._around(~np.isnan(forcing.clamp.v))
+                is_held[forcing.clamp.held] = True
             self._of_sensing[rules.OF_SENSING.index("held")] = executor.array(is_held[self._sites], float)
 
         if forcing.changed_sites is not None:
             stimulus = self._membrane.space.zeros()
             self._membrane.read("stimulus", stimulus)
-            has_changed = np.zeros(len(stimulus), bool)
-            has_changed[forcing.changed_sites] = True
-            is_on = self._around(has_changed & (executor.to_host(stimulus) != 0))
-            calm = rules.GROWTH + is_on * _LONGEST_PULSE / self._foot_time
-            slots = np.flatnonzero(self._around(has_changed)[self._sites])
+            calm = rules.GROWTH + (executor.to_host(stimulus) != 0) * _LONGEST_PULSE / self._foot_time
+            slots = np.flatnonzero(np.isin(self._sites, forcing.changed_sites))
             executor.kernels.scatter(executor.array(calm[self._sites[slots]]), executor.indices(slots), self.rows["calm"])
-
-    def _around(self, chosen: np.ndarray) -> np.ndarray:
-        """Both are masks (sites,)."""
-        for _ in range(_RINGS):
-            chosen = self._membrane.space.reduce(self._neighbours @ chosen, np.logical_or)
-        return chosen
 
     def load(self) -> None:
         self._slots[len(SLOT_ROWS) :] = 0.0

@@ -135,6 +135,11 @@ class Metric:
 
         return assembler.matrices(lambda chunk: map(self.medium.space.executor.array, local(chunk)), 3)
 
+    def walls(self, gradient: list[sp.csr_array]) -> np.ndarray:
+        """(sites, 3): the outward normal times the area of wall around a site, over its volume."""
+        areas = np.column_stack([self._weight @ each for each in gradient])
+        return self.medium.space.reduce(areas) / self._weight[:, None]
+
 
 def geometry(points: np.ndarray, chunk: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """At the centre: the shape functions' gradients (elements, k, 3), the tangent (elements, 3, 3), and the volume."""

@@ -3,7 +3,6 @@
 `sensed` finds from v and dv/dt alone whether a site is in an upstroke, and sets its F and its clock. Where it is,
 `steered` then adds what depends on the front's direction and curvature.
 """
-import os
 
 from functools import reduce
 from operator import mul
@@ -16,20 +15,20 @@ from .deficits import MONOMIALS
 _UPPER_TRIANGLE = [f"{a} {b}" for a in range(3) for b in range(a, 3)]
 DEFICITS = [f"deficit {number}" for number in range(len(MONOMIALS))]
 OF_SENSING = ["largest factor", "foot time", "rest", "height", "held"]
-OF_STEERING = [*SUMS, "foot time", "least fraction", *(f"{name} {entry}" for name in ("root", "shape") for entry in _UPPER_TRIANGLE), *DEFICITS]
+OF_STEERING = [*SUMS, *(f"wall {axis}" for axis in AXES), "foot time", "least fraction", *(f"{name} {entry}" for name in ("root", "shape") for entry in _UPPER_TRIANGLE), *DEFICITS]
 
-E=lambda k,d:float(os.environ.get(k,d))
-GROWTH = E("GROWTH",4.0)  # thickened foot times, in which F grows after a stimulus
+GROWTH = 2.0  # thickened foot times, in which F grows after a stimulus
 
-_ONSET = E("ONSET",0.0004)  # of the height in a foot time: the dv/dt at which the foot begins, at rest
-_ONSET_GROWTH = E("OG",100.0)  # of that with the depolarisation, so that a dome is no upstroke
-_MEMORY = E("MEM",2.0)  # thickened foot times. F stays for one of them after the upstroke, and falls in the other.
+_ONSET = 0.0004  # of the height in a foot time: the dv/dt at which the foot begins, at rest
+_ONSET_GROWTH = 100.0  # of that with the depolarisation, so that a dome is no upstroke
+_MEMORY = 2.0  # thickened foot times. F stays for one of them after the upstroke, and falls in the other.
 _FOOT = 0.06  # of the height, as are the next two
 _ACTIVATED = 0.5
 _REPOLARISED = 0.1
-_HASTE = E("HASTE",0.25)  # of the clock, while it makes up for lost time
+_HASTE = 0.25  # of the clock, while it makes up for lost time
 _MOST_EARLY_DEBT = 10.0  # thickened foot times
-_MOST_DRIFT = E("DRIFT",1.5)  # of the front's speed
+_MOST_DRIFT = 1.5  # of the front's speed
+_OF_SHADOWS = 0.6  # of the wall's term, where rays leave the wall. With all of it, a front could come in from outside.
 _DEFICITS = (-3.0, 0.8)  # at least and at most
 _TINY = 1e-30
 
@@ -91,7 +90,6 @@ def sensed() -> dict[str, Expr]:
         "factor": factor,
         "inertia": 1 / factor,
         "drift": ZERO,
-        "ceiling": 1 + (largest - 1) * growth,
         "rising": rising,
         "in foot": rising * is_early * is_below(factor * foot_time * slope, _FOOT * height),
         "trust": select(rising, variable("trust"), 0),
@@ -108,7 +106,7 @@ def steered() -> dict[str, Expr]:
     F must not change within an upstroke. So the `thinning` follows the normal in the foot alone, and counts from the
     next step on.
     """
-    *gradient, spreading = map(variable, SUMS)
+    *gradient, curvature = map(variable, SUMS)
     rising = variable("rising")
     downhill = [-each for each in _times("root", gradient)]
     g = _root(_dot(downhill, downhill))
@@ -123,15 +121,19 @@ def steered() -> dict[str, Expr]:
     deficit = _dot(monomials, list(map(variable, DEFICITS))) / ((1 - thinning) * (1 - thinning))
     pace = 1 + rising * (1 / _root(_root(1 - _clipped(deficit, *_DEFICITS))) - 1)
 
+    # An insulated wall bends the front too, within its last element.
+    ray = _times("root", normal)
+    outflow = _dot([variable(f"wall {axis}") for axis in AXES], ray)
+    curvature -= outflow * select(is_below(outflow, 0), _OF_SHADOWS, 1)
     fastest = _MOST_DRIFT / _root(variable("foot time"))
     return {
         "delay": 1 - (1 - variable("delay")) * pace,
         "factor": variable("factor") * pace,
         "inertia": variable("inertia") / pace,
-        "drift": rising * _clipped(spreading, -fastest, fastest) * g,
+        "drift": rising * _clipped((variable("factor") - 1) * curvature, -fastest, fastest) * g,
         "trust": rising,
         "thinning": thinning,
         **{f"normal {axis}": each for axis, each in zip(AXES, normal)},
-        **{f"ray {axis}": each for axis, each in zip(AXES, _times("root", normal))},
+        **{f"ray {axis}": each for axis, each in zip(AXES, ray)},
         **dict.fromkeys(SUMS, ZERO),
     }

@@ -23,7 +23,7 @@ def thicken(case: Case, metric: Metric, membrane: Membrane, material: np.ndarray
     found = space.comm.broadcast(found)
     table = np.array([found.get(number) or NO_WAVE for number in range(max(found) + 1)])
 
-    thickening = Thickening.of(metric, PlaneWave(*table[material].T), case.time.step)
+    thickening = Thickening.of(metric, PlaneWave(*table[material].T), case.time)
     if thickening:
         membrane.front = space.executor.zeros(len(CARRIED_ROWS), space.size)
     return thickening

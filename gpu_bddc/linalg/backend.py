@@ -221,9 +221,9 @@ class Kernels(Protocol):
     ) -> None:
         """This rank's part of the SUMS of fronts.py (4 slots,), at the rising slots of due tiles. It finds them zero.
 
-        The gradient is that of the slots' lines, at the middle of the tile's step. With F for the ceiling, and from the
-        neighbours that are trusted, the spreading is (F - 1) div(ray) + ray . grad F. The divergence leaves out those
-        whose normal is opposed. `is_rising` (tiles,), of int32, becomes 1 for the tiles with such slots, and else 0.
+        The gradient is that of the slots' lines, at the middle of the tile's step. The curvature is div(ray), from the
+        neighbours as far as they are trusted, but for those whose normal is opposed. It is 0 at a slot without trust.
+        `is_rising` (tiles,), of int32, becomes 1 for the tiles with such slots, and else 0.
         """
 
     def tile_kernels(self, tiles: Tiles) -> TileKernels: ...

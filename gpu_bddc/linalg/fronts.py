@@ -12,15 +12,16 @@ CLOCK_ROWS = ("delay", "factor", "drift")
 _OF_THE_SHAPE = ("trust", *(f"normal {axis}" for axis in AXES), *(f"ray {axis}" for axis in AXES))
 _OF_THE_PAST = ("thinning", "memory", "calm", "early debt", "late debt")
 
-FRONT_ROWS = (*CLOCK_ROWS, "inertia", "ceiling", "rising", *_OF_THE_SHAPE, *_OF_THE_PAST, "in foot")
-"""The inertia is 1 / factor, and the ceiling is the F that an upstroke would have now. `rising` goes from 0 to 1 in an
-upstroke, and `trust` is what it was when the normal and the ray were last found.
+FRONT_ROWS = (*CLOCK_ROWS, "inertia", "rising", *_OF_THE_SHAPE, *_OF_THE_PAST, "in foot")
+"""The inertia is 1 / factor. `rising` goes from 0 to 1 in an upstroke, and `trust` is what it was when the normal and
+the ray were last found. `thinning` is the part of the largest F that the front's direction spares, and `calm` the time
+until F is back after a stimulus.
 """
 
 CARRIED_ROWS = ("slope", "diffusion rate", *_OF_THE_SHAPE, *_OF_THE_PAST)
 """What one step hands to the next. They are all 0 in tissue that has always been at rest."""
 
-SUMS = (*(f"gradient {axis}" for axis in AXES), "spreading")
+SUMS = (*(f"gradient {axis}" for axis in AXES), "curvature")
 
 
 class Stencil(NamedTuple):

@@ -18,7 +18,7 @@ from .program import CompiledProgram, CompiledTileProgram
 from .threads import Team
 from .tiles import TileKernels
 
-import os; W=float(os.environ.get("W",0))
+
 class Kernels(HostKernels):
     longest_panel = 192  # a bundle's part of x and y then stays in the first cache
 
@@ -127,7 +127,7 @@ class Kernels(HostKernels):
     ) -> None:
         is_rising.fill(0)
         bytes_per_tile = stencil.weights.nbytes / max(len(due), 1)
-        self._team.run_where(fronts.differentiate, due, bytes_per_tile, due, stencil, slots, float(age), sums, is_rising, W)
+        self._team.run_where(fronts.differentiate, due, bytes_per_tile, due, stencil, slots, float(age), sums, is_rising)
 
     def tile_kernels(self, tiles: Any) -> TileKernels:
         return TileKernels(self._team, tiles)

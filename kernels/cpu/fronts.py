@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import BASE, CEILING, FACTOR, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, WIDENING, Array
+from ..layout import BASE, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, Array
 from .threads import kernel
 
 
 @kernel
 def differentiate(
-    begin: int, end: int, due: Array, stencil: Any, slots: Array, age: float, sums: Array, is_rising: Array, W: float
+    begin: int, end: int, due: Array, stencil: Any, slots: Array, age: float, sums: Array, is_rising: Array
 ) -> None:
     size = np.uint64(TILE * len(due))
     for tile in range(begin, end):
@@ -22,27 +22,23 @@ def differentiate(
             is_rising[tile] = 1
             middle = age + slots[STEP, slot] / 2
             v = slots[BASE, slot] + slots[SLOPE, slot] * middle
-            ceiling = slots[CEILING, slot]
             normal = slots[NORMAL, slot], slots[NORMAL + 1, slot], slots[NORMAL + 2, slot]
             ray = slots[RAY, slot], slots[RAY + 1, slot], slots[RAY + 2, slot]
 
-            x = y = z = spreading = 0.0
+            x = y = z = curvature = 0.0
             for entry in range(np.uint64(stencil.starts[slot]), np.uint64(stencil.starts[slot + np.uint64(1)])):
                 other = np.uint32(stencil.columns[entry])
                 b = stencil.weights[entry, 0], stencil.weights[entry, 1], stencil.weights[entry, 2]
                 rise = slots[BASE, other] + slots[SLOPE, other] * middle - v
                 x, y, z = x + b[0] * rise, y + b[1] * rise, z + b[2] * rise
 
-                cosine = along_other = along_own = 0.0
+                cosine = turn = 0.0
                 for axis in range(3):
                     cosine += normal[axis] * slots[NORMAL + axis, other]
-                    along_other += b[axis] * slots[RAY + axis, other]
-                    along_own += b[axis] * ray[axis]
-                trust = slots[TRUST, other]
-                spreading += (slots[FACTOR, slot] - 1) * trust * (cosine > OPPOSED) * (along_other - along_own)
-                spreading += W * (slots[CEILING, other] - ceiling) * (trust > 0) * along_own
+                    turn += b[axis] * (slots[RAY + axis, other] - ray[axis])
+                curvature += slots[TRUST, other] * (cosine > OPPOSED) * turn
 
             sums[slot] = x
             sums[size + slot] = y
             sums[np.uint64(2) * size + slot] = z
-            sums[np.uint64(3) * size + slot] = spreading * (slots[TRUST, slot] > 0)
+            sums[np.uint64(3) * size + slot] = curvature * (slots[TRUST, slot] > 0)

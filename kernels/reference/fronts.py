@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import BASE, CEILING, FACTOR, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, WIDENING, Array
+from ..layout import BASE, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, Array
 
 
 def differentiate_front(stencil: Any, slots: Array, due: Array, age: float, sums: Array, is_rising: Array) -> None:
@@ -20,8 +20,7 @@ def differentiate_front(stencil: Any, slots: Array, due: Array, age: float, sums
 
     normal, ray = slice(NORMAL, NORMAL + 3), slice(RAY, RAY + 3)
     is_same_front = (own[normal] * other[normal]).sum(axis=0) > OPPOSED
-    turns = (own[FACTOR] - 1) * other[TRUST] * is_same_front * (other[ray] - own[ray])
-    widenings = WIDENING * (other[CEILING] - own[CEILING]) * (other[TRUST] > 0) * own[ray]
-    spreading = (own[TRUST] > 0) * (weights * (turns + widenings)).sum(axis=0)
-    for total, terms in zip(sums.reshape(4, size), [*(weights * rises), spreading]):
+    turns = other[TRUST] * is_same_front * (other[ray] - own[ray])
+    curvature = (own[TRUST] > 0) * (weights * turns).sum(axis=0)
+    for total, terms in zip(sums.reshape(4, size), [*(weights * rises), curvature]):
         total += np.bincount(rows, terms, size)
