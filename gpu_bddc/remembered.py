@@ -51,4 +51,6 @@ def _absorb(digest: Any, value: Any) -> None:
         for item in value:
             _absorb(digest, item)
     else:
-        digest.update(f"{value.shape}".encode() + value.tobytes() if hasattr(value, "tobytes") else repr(value).encode())
+        digest.update(
+            f"{value.shape}".encode() + value.tobytes() if hasattr(value, "tobytes") else repr(value).encode()
+        )

@@ -36,7 +36,9 @@ def cut_boxes(axes: list[np.ndarray]) -> Arrays:
 
 def with_unit_edges(points: np.ndarray, kind: str, nodes: np.ndarray) -> Arrays:
     """Simplices, scaled to a mean edge of 1."""
-    pairs = np.unique(np.sort(np.concatenate([nodes[:, pair] for pair in combinations(range(nodes.shape[1]), 2)])), axis=0)
+    pairs = np.unique(
+        np.sort(np.concatenate([nodes[:, pair] for pair in combinations(range(nodes.shape[1]), 2)])), axis=0
+    )
     return points / np.linalg.norm(points[pairs[:, 0]] - points[pairs[:, 1]], axis=1).mean(), kind, nodes
 
 

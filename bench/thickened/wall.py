@@ -89,7 +89,9 @@ def main(model: str) -> None:
     resolved = run(model, RESOLVED, "plain", 0.02, "blended")
     runs = [(COARSE, "thickened", step, "lumped") for step in (0.04, 0.08, 0.16)]
     runs += [(spacing, "plain", 0.04, mass) for spacing in PLAIN for mass in ("lumped", "blended", "consistent")]
-    rows = [dict(zip(("edge (mm)", "front", "step", "mass"), each)) | compared(run(model, *each), resolved) for each in runs]
+    rows = [
+        dict(zip(("edge (mm)", "front", "step", "mass"), each)) | compared(run(model, *each), resolved) for each in runs
+    ]
     show(f"thickened-wall-{model}", rows)
 
 

@@ -78,7 +78,9 @@ class TiledTissue:
         self.tiling = Tiling(membrane)
         self._site_of_slot = self._executor.indices(self.tiling.site_of_slot)
         self._slot_of_site = self._executor.indices(self.tiling.slot_of_site)
-        self.cells = TileCells(membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step, bool(thickening))
+        self.cells = TileCells(
+            membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step, bool(thickening)
+        )
         self.lumped_mass = membrane.space.reduce(mass.sum(axis=1))
 
         self.tiles = self._new_tiles(mass, stiffness, table, has_source, thickening)
@@ -99,7 +101,14 @@ class TiledTissue:
         self._clamp: Clamp | None = None
         self._held: HeldSlots | None = None
 
-    def _new_tiles(self, mass: sp.csr_array, stiffness: sp.csr_array, table: TimeTable, has_source: bool, thickening: Thickening | None) -> Tiles:
+    def _new_tiles(
+        self,
+        mass: sp.csr_array,
+        stiffness: sp.csr_array,
+        table: TimeTable,
+        has_source: bool,
+        thickening: Thickening | None,
+    ) -> Tiles:
         membrane = self._membrane
         executor = self._executor
         discretisation = table.discretisation

@@ -61,7 +61,9 @@ def _least_factor(sample: Sample, table: TimeTable, largest: float) -> float:
     return min(float(least_factor(wave, table)) for wave in waves)
 
 
-def multirate_trials(sample: Sample, reference: Reference, table: TimeTable, crossing: float | None = None) -> list[Trial]:
+def multirate_trials(
+    sample: Sample, reference: Reference, table: TimeTable, crossing: float | None = None
+) -> list[Trial]:
     """With a thickened front, `crossing` is the mesh's largest h^2 / D."""
     factor = _least_factor(sample, table, crossing) if crossing else 1.0
 

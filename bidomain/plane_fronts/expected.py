@@ -3,8 +3,7 @@
 import logging
 
 from gpu_bddc.case.schema import Case
-
-from .survey import Found, Survey
+from gpu_bddc.physics.model import PlaneFront, Survey
 
 log = logging.getLogger("gpu_bddc")
 
@@ -16,7 +15,7 @@ def expected_speed_error(survey: Survey, case: Case, is_thickened: bool) -> dict
 
     None if no cell carries a front, or for a direction that does not conduct. Collective.
     """
-    if not survey.wave:
+    if not survey.directions:
         return None
     found = {"along": survey.measure(0), "across": survey.measure(survey.across())}
     errors = {name: round(each.speed / each.resolved - 1, 4) if each else None for name, each in found.items()}
@@ -31,7 +30,7 @@ def expected_speed_error(survey: Survey, case: Case, is_thickened: bool) -> dict
     return errors
 
 
-def _verdict(found: Found) -> str:
+def _verdict(found: PlaneFront) -> str:
     error = found.speed / found.resolved - 1
     return f"is {abs(error):.1%} too {'fast' if error > 0 else 'slow'}" if found.speed else "stops"
 

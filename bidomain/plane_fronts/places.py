@@ -101,7 +101,9 @@ class Elements:
 def with_axes(mesh: Mesh, axes: np.ndarray) -> Mesh:
     """The same fibre and sheet in all elements."""
     blocks = [
-        replace(each, data=each.data | dict(zip(("fibre", "sheet"), np.broadcast_to(axes[:2, None], (2, len(each), 3)))))
+        replace(
+            each, data=each.data | dict(zip(("fibre", "sheet"), np.broadcast_to(axes[:2, None], (2, len(each), 3))))
+        )
         for each in mesh.blocks
     ]
     return replace(mesh, blocks=blocks)

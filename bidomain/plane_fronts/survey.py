@@ -1,6 +1,6 @@
 """Plane fronts along the fibre, the sheet and its normal, at a typical place of a tissue."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from math import sqrt
 from typing import TYPE_CHECKING
@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from gpu_bddc.ionic.plane_wave import PlaneWave
+from gpu_bddc.physics.model import PlaneFront
 from gpu_bddc.physics.resolution import equivalent_cables
 from gpu_bddc.remembered import remembered
 
@@ -25,15 +26,6 @@ _FEET = 45  # in a cable, at least
 _SHORTEST_STEP = 0.01  # of the foot time, likewise
 _THIN = 5  # elements: across so few, no front travels
 _ALIKE = 0.8  # of the larger h^2 / D across the fibres: the other direction then does as well
-
-
-@dataclass(frozen=True)
-class Found:
-    """The speeds are in cm/ms."""
-
-    speed: float
-    resolved: float
-    origin: str
 
 
 class Survey:
@@ -66,7 +58,7 @@ class Survey:
 
     @property
     def directions(self) -> int:
-        return self._elements.dimension
+        return self._elements.dimension if self.wave else 0
 
     def _diffusivity(self, place: Place) -> np.ndarray:
         return self._tissue.conduction.combined("monodomain", place.intra, place.extra) / place.capacity
@@ -116,8 +108,7 @@ class Survey:
         origin = "a cable" if is_cable or is_fine else "a cable that only comes near to the mesh"
         return self._places[0], replace(strand, origin=origin)
 
-    def measure(self, direction: int, sigma: tuple[np.ndarray, np.ndarray] | None = None) -> Found | None:
-        """`sigma` has other conductivities (3,) than the tissue's, inside and outside. None if nothing conducts so."""
+    def measure(self, direction: int, sigma: tuple[np.ndarray, np.ndarray] | None = None) -> PlaneFront | None:
         assert self.wave
 
         def with_sigma(place: Place) -> Place:
@@ -133,7 +124,7 @@ class Survey:
         comm = self._tissue.comm
         with comm.together():
             found = self._speed(strand, *tensors) if comm.is_root else None
-        return Found(comm.broadcast(found), sqrt(tensors[0][0] / self.wave.foot_time), strand.origin)
+        return PlaneFront(comm.broadcast(found), sqrt(tensors[0][0] / self.wave.foot_time), strand.origin)
 
     def _speed(self, strand: Strand, diffusivity: np.ndarray, intra: np.ndarray) -> float:
         assert self.wave

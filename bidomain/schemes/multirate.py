@@ -42,7 +42,9 @@ class MultirateMonodomain(Stepper):
         self._open: MacroStep | None = None
         has_source = stiffness is not None
         stiffness = tissue.stiffness("monodomain") if stiffness is None else stiffness
-        self._tiled = TiledTissue(tissue.membrane, tissue.mass, stiffness, tissue.case.time, tissue.watch, has_source, tissue.thickening)
+        self._tiled = TiledTissue(
+            tissue.membrane, tissue.mass, stiffness, tissue.case.time, tissue.watch, has_source, tissue.thickening
+        )
 
     def describe(self) -> dict[str, Any]:
         dofs = self._tissue.sites.space.global_size

@@ -1,4 +1,4 @@
-"""The thickened front while it runs: rows on the slots of a tiling, and the kernels that renew them before each step."""
+"""The thickened front in a run: rows on the slots of a tiling, and the kernels that renew them before each step."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -55,7 +55,14 @@ class ThickenedFront:
         self._of_steering = executor.zeros(len(rules.OF_STEERING), len(sites))
         root, shape = (each[:, *np.triu_indices(3)].T for each in (thickening.metric.root, thickening.metric.shape))
         gradient = thickening.metric.gradient()
-        constants = [*thickening.walls(gradient).T, waves.foot_time, thickening.least / thickening.largest, *root, *shape, *deficits(thickening).T]
+        constants = [
+            *thickening.walls(gradient).T,
+            waves.foot_time,
+            thickening.least / thickening.largest,
+            *root,
+            *shape,
+            *deficits(thickening).T,
+        ]
         for row, values in zip(self._of_steering[len(SUMS) :], constants):
             row[:] = executor.array(values[sites])
         self._sums = self._of_steering[: len(SUMS)].reshape(-1)
@@ -95,7 +102,9 @@ class ThickenedFront:
             self._membrane.read("stimulus", stimulus)
             calm = rules.GROWTH + (executor.to_host(stimulus) != 0) * _LONGEST_PULSE / self._foot_time
             slots = np.flatnonzero(np.isin(self._sites, forcing.changed_sites))
-            executor.kernels.scatter(executor.array(calm[self._sites[slots]]), executor.indices(slots), self.rows["calm"])
+            executor.kernels.scatter(
+                executor.array(calm[self._sites[slots]]), executor.indices(slots), self.rows["calm"]
+            )
 
     def load(self) -> None:
         self._slots[len(SLOT_ROWS) :] = 0.0
@@ -117,5 +126,7 @@ class ThickenedFront:
 def _repeated(space: Space, times: int) -> Space:
     """For that many of its vectors, one after the other."""
     ids = (times * space.ids + np.arange(times)[:, None]).ravel()
-    shared = {rank: (indices[:, None] + space.size * np.arange(times)).ravel() for rank, indices in space.shared.items()}
+    shared = {
+        rank: (indices[:, None] + space.size * np.arange(times)).ravel() for rank, indices in space.shared.items()
+    }
     return Space(space.executor, space.comm, ids, shared)

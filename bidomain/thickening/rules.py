@@ -15,7 +15,14 @@ from .deficits import MONOMIALS
 _UPPER_TRIANGLE = [f"{a} {b}" for a in range(3) for b in range(a, 3)]
 DEFICITS = [f"deficit {number}" for number in range(len(MONOMIALS))]
 OF_SENSING = ["largest factor", "foot time", "rest", "height", "held"]
-OF_STEERING = [*SUMS, *(f"wall {axis}" for axis in AXES), "foot time", "least fraction", *(f"{name} {entry}" for name in ("root", "shape") for entry in _UPPER_TRIANGLE), *DEFICITS]
+OF_STEERING = [
+    *SUMS,
+    *(f"wall {axis}" for axis in AXES),
+    "foot time",
+    "least fraction",
+    *(f"{name} {entry}" for name in ("root", "shape") for entry in _UPPER_TRIANGLE),
+    *DEFICITS,
+]
 
 GROWTH = 2.0  # thickened foot times, in which F grows after a stimulus
 

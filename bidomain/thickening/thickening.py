@@ -65,4 +65,6 @@ class Thickening:
 
         F^2 follows the share, but is level where that is 1, since there an irregular mesh blurs the normal the most.
         """
-        return np.maximum(np.sqrt(1 - (1 - shares.clip(0, 1)) ** 2), self.least[sites, None] / self.largest[sites, None])
+        return np.maximum(
+            np.sqrt(1 - (1 - shares.clip(0, 1)) ** 2), self.least[sites, None] / self.largest[sites, None]
+        )

@@ -403,7 +403,9 @@ class Case(Table):
         if self.tissue.front != "plain":
             require_model(("monodomain", "bidomain"), "a thickened front")
             if self.model == "bidomain" and self.time.scheme not in ("split", "multirate"):
-                raise ValueError(f"a thickened front needs time.scheme 'split' or 'multirate', not {self.time.scheme!r}")
+                raise ValueError(
+                    f"a thickened front needs time.scheme 'split' or 'multirate', not {self.time.scheme!r}"
+                )
         if self.tissue.monodomain_sigma != "harmonic":
             require_model(("monodomain",), "tissue.monodomain_sigma")
         if self.time.is_nonlinear:

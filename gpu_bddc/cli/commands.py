@@ -206,7 +206,7 @@ def tune(
         length = convert(spacing, "cm")
     except ValueError as error:
         raise InputError(error) from None
-    log.info("a cable of %s with %s, executor cpu", loaded.model, loaded.time.scheme)
+    log.info("plane fronts of %s with %s, executor cpu", loaded.model, loaded.time.scheme)
     with _world().together():
         figures = tuning.tune(loaded, speeds, region, length) if _world().is_root else {}
     _show(figures, as_json)

@@ -62,7 +62,9 @@ class Assembler:
                 nodes, order, starts = map(executor.indices, (chunk.nodes, by_row, row_starts))
                 for local, data in zip(of_elements(chunk), entries):
                     executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
-        return [sp.csr_array((executor.to_host(each), pattern.indices, pattern.indptr), pattern.shape) for each in entries]
+        return [
+            sp.csr_array((executor.to_host(each), pattern.indices, pattern.indptr), pattern.shape) for each in entries
+        ]
 
     def element_matrices(
         self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float, for_row_sums: bool = False

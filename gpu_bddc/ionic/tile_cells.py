@@ -16,7 +16,14 @@ _WHOLE_RANGE = 100.0  # mV: an error of a state's whole range counts as one of a
 class TileCells:
     """Population p has the tiles first_tiles[p]:first_tiles[p + 1]. The membrane's cells are put in that order."""
 
-    def __init__(self, membrane: Membrane, site_of_slot: np.ndarray, first_tiles: np.ndarray, tick: float, is_thickened: bool = False) -> None:
+    def __init__(
+        self,
+        membrane: Membrane,
+        site_of_slot: np.ndarray,
+        first_tiles: np.ndarray,
+        tick: float,
+        is_thickened: bool = False,
+    ) -> None:
         self._first_tiles = first_tiles
         self._ranges = list(pairwise(first_tiles.tolist()))
         membrane.rearrange([site_of_slot[TILE * first : TILE * end] for first, end in self._ranges])

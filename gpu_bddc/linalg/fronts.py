@@ -1,4 +1,4 @@
-"""What an executor must do for a thickened front, whose rows follow the tiles' SLOT_ROWS. bidomain.thickening has it."""
+"""The rows that a thickened front adds to the tiles' SLOT_ROWS, and its stencil. bidomain.thickening has the method."""
 
 from typing import Any, NamedTuple
 

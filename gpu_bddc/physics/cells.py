@@ -88,7 +88,9 @@ def build_membrane(
                 sample, values = _sampled(executor, population, tables)
                 verdicts.append(try_cells(sample, values, population, table, trials_of, steady))
                 chosen = _spread(list(cells))
-                typical = [Sample(sample, values, verdicts[-1].millivolt).typical(k, population) for k in range(len(chosen))]
+                typical = [
+                    Sample(sample, values, verdicts[-1].millivolt).typical(k, population) for k in range(len(chosen))
+                ]
                 typical_cells |= {number: typical[np.abs(np.subtract(chosen, number)).argmin()] for number in cells}
 
     first, *_ = next(iter(alike.values())).values()

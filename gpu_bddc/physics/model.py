@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -62,6 +62,34 @@ class Injection(Protocol):
 
     def inject(self, load: np.ndarray, voltages: np.ndarray) -> None:
         """From now on, apply the grounding's `load_vector`, and hold these voltages (its nodes,). Collective."""
+
+
+class PlaneFront(NamedTuple):
+    """In cm/ms: its speed on a mesh, which is 0 if it stops, and that of a resolved one."""
+
+    speed: float
+    resolved: float
+    origin: str  # what it was measured on
+
+
+class Survey(Protocol):
+    """Measures plane fronts at a typical place of a tissue. Collective."""
+
+    @property
+    def directions(self) -> int:
+        """In how many the tissue extends there, of fibre, sheet and normal. 0 if its cells carry no front."""
+
+    def across(self) -> int:
+        """The one that stands for both directions across the fibres."""
+
+    def measure(self, direction: int, sigma: tuple[np.ndarray, np.ndarray] | None = None) -> PlaneFront | None:
+        """`sigma` has other conductivities (3,) than the tissue's, inside and outside. None if nothing conducts so."""
+
+
+@runtime_checkable
+class HasFronts(Protocol):
+    def survey(self, chosen: np.ndarray | None = None) -> Survey:
+        """Of all elements, or of some by a mask (elements,)."""
 
 
 class Model(Protocol):

@@ -15,6 +15,7 @@ import numpy as np
 
 from ..domain.nodal_values import nodal_values
 from ..ionic.model import matches
+from ..linalg.fronts import CARRIED_ROWS
 from ..physics.model import Model
 from ..results.shared_file import SharedFile, read_arranged, shared_file
 from ..simulation.crossings import CARRIED_OVER
@@ -41,6 +42,8 @@ def state_file(path: Path, simulation: Simulation, **attributes: Any) -> Iterato
                 write_on_sites(file, model, f"cells/{number}/{row}", _of_kind(model, kind, row))
         for number, values in enumerate(model.membrane.given.values()):
             write_on_sites(file, model, f"initial/{number}", values)
+        for name, values in zip(CARRIED_ROWS, model.membrane.front):
+            write_on_sites(file, model, f"front/{name}", model.executor.to_host(values))
         yield file
 
 
@@ -88,6 +91,9 @@ def load_cells(file: h5py.File, model: Model) -> np.ndarray:
             own = model.executor.to_host(population[name])
             population.restart({name: np.where(is_stored, read_on_sites(rows[str(row)], model)[sites], own)})
     membrane.v[:] = model.executor.array(v)
+    for name, values in zip(CARRIED_ROWS, membrane.front):  # a plain front has left none
+        stored = read_on_sites(file[f"front/{name}"], model) if "front" in file else 0.0
+        values[:] = model.executor.array(np.where(is_taken, stored, 0.0))
     return is_taken
 
 

@@ -1,4 +1,7 @@
-"""The conductivities at which a plane front has a wanted speed, found on a cable with the case's own numerics."""
+"""The conductivities at which a plane front has a wanted speed, with the case's own numerics.
+
+They are found on a cable. That is exact for a grid, and else the start for tuning_on_mesh.py.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -18,6 +21,7 @@ from ..physics.scheme import build_problem
 from ..simulation.clock import first_tick
 from ..simulation.simulation import Simulation
 from .tuned_tissue import quiet, tuned_tissue
+from .tuning_on_mesh import on_the_mesh
 
 logger = logging.getLogger("gpu_bddc")
 
@@ -83,6 +87,7 @@ class _Cable:
             "tissue": self.tissue | {"sigma_i": sigma_i, "sigma_e": sigma_e},
             "stimulus": {"box": {"min": [0], "max": [_STIMULATED * length]}, "membrane_current": 0, "duration": _PULSE},
             "time": self.case.time.model_dump() | {"end": _PULSE + length / (_SLOWEST * wanted)},
+            "output": {"speed_error": False},
             "solver": self.case.solver.model_dump(include=_KEYS_OF_SOLVER),
         }
         first, last = (round(fraction * elements) for fraction in _MEASURED)
@@ -123,7 +128,8 @@ def tune(
     sigma = np.array([tissue.sigma_i, tissue.sigma_e]).T
     if not (sigma.all() and tissue.sigma_i_factor and tissue.sigma_e_factor):
         raise InputError("tune scales sigma_i and sigma_e together, and so needs both above 0, and their factors too")
-    spacings = [spacing] * 3 if spacing else cable_spacings(case, region, np.square(wanted))  # sigma ~ speed^2
+    ratios = np.square(wanted)  # sigma ~ speed^2
+    spacings, is_grid = ([spacing] * 3, True) if spacing else cable_spacings(case, region, ratios)
 
     found: dict[tuple, tuple[float, float]] = {}
     tuned = []
@@ -135,6 +141,8 @@ def tune(
         sigma_i, reached = found[key]
         tuned.append((sigma_i, sigma_i * pair[1] / pair[0], length, reached))
 
+    if not is_grid:
+        tuned = on_the_mesh(case, region, tissue, np.array(tuned), np.array(wanted))
     columns = ([float(f"{value:.5g}") for value in column] for column in zip(*tuned))
     return dict(zip(("sigma_i", "sigma_e", "spacing_cm", "velocity_m_per_s"), columns))
 

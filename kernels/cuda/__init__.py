@@ -183,5 +183,12 @@ class Kernels:
 
         return run
 
+    def differentiate_front(
+        self, stencil: Any, slots: Array, due: Array, age: float, sums: Array, is_rising: Array
+    ) -> None:
+        count = TILE * len(due)
+        arguments = due, *stencil, slots, slots.shape[1], scalar(age), sums, is_rising
+        self._kernel("fronts", "differentiate_front").on_threads(count, count, *arguments)
+
     def tile_kernels(self, tiles: Any) -> TileKernels:
         return TileKernels(self._kernel, tiles)
