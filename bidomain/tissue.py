@@ -11,6 +11,7 @@ from gpu_bddc.case.schema import Case
 from gpu_bddc.domain.materials import Materials
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler
+from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import entry_rows, renumber
@@ -114,7 +115,7 @@ class Tissue:
             if case.model == "laplace":  # a bath has sites too, and nothing reads their cells
                 kinds = [kind.model_copy(update={"bath": False}) for kind in kinds]
             trials = partial(multirate_trials, crossing=comm.max(metric.crossing.max(initial=0)) if metric else None)
-            self.membrane = build_membrane(self, kinds, material_of_site, trials, demands.cell_tasks)
+            self.membrane: Membrane = build_membrane(self, kinds, material_of_site, trials, demands.cell_tasks)
 
         with watch("thickened front"):
             self.thickening = thicken(case, metric, self.membrane, material_of_site) if metric else None

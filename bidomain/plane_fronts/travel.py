@@ -35,7 +35,7 @@ _LOOKS = 4  # at v, while the front crosses an element
 _PATIENCE = 8.0  # times the travel of a resolved front
 _FIRST_WAIT = 20  # foot times, beside the patience for a few elements, without any arrival
 _MOST_MISSED = 0.2  # of the timed stretch. A tube may have loose fragments.
-_SOLVE = [stop.RelativeResidual(1e-6), stop.Iterations(1000)]
+_SOLVE: stop.Criteria = [stop.RelativeResidual(1e-6), stop.Iterations(1000)]
 
 Advance = Callable[[int, int], None]
 """Moves the membrane's v from one tick to a later one."""

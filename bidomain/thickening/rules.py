@@ -27,12 +27,13 @@ OF_STEERING = [
 GROWTH = 2.0  # thickened foot times, in which F grows after a stimulus
 
 _ONSET = 0.0004  # of the height in a foot time: the dv/dt at which the foot begins, at rest
-_ONSET_GROWTH = 100.0  # of that with the depolarisation, so that a dome is no upstroke
-_MEMORY = 2.0  # thickened foot times. F stays for one of them after the upstroke, and falls in the other.
+_ONSET_GROWTH = 2500.0  # of that with the square of the depolarisation, so that a dome or a bump on a tail is no foot
+_RISE_GROWTH = 100.0  # the same within an upstroke, which so ends at its peak
+_MEMORY = 1.2  # thickened foot times after an upstroke. F falls to 1 in the last of them.
 _FOOT = 0.06  # of the height, as are the next two
 _ACTIVATED = 0.5
 _REPOLARISED = 0.1
-_HASTE = 0.25  # of the clock, while it makes up for lost time
+_HASTE = 0.5  # of the clock, while it makes up for lost time
 _MOST_EARLY_DEBT = 10.0  # thickened foot times
 _MOST_DRIFT = 1.5  # of the front's speed
 _OF_SHADOWS = 0.6  # of the wall's term, where rays leave the wall. With all of it, a front could come in from outside.
@@ -79,7 +80,7 @@ def sensed() -> dict[str, Expr]:
     is_free = is_below(calm, GROWTH)
     growth = _most(1 - calm / GROWTH, 0)
     ceiling = 1 + (_most(largest * (1 - variable("thinning")), 1) - 1) * growth
-    threshold = _ONSET * height / foot_time * (1 + _ONSET_GROWTH * u * u)
+    threshold = _ONSET * height / foot_time * (1 + select(variable("memory"), _RISE_GROWTH, _ONSET_GROWTH) * u * u)
     rise = select(variable("memory"), slope, _least(slope, variable("diffusion rate")))
     rising = is_free * _clipped(largest * rise / threshold - 1, 0, 1)
     memory = is_free * _most(_MEMORY * rising, variable("memory") - feet)

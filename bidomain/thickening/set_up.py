@@ -15,7 +15,7 @@ from .thickening import NO_WAVE, Thickening
 
 log = logging.getLogger("gpu_bddc")
 
-_FEW = 0.02  # of the nodes
+_FEW = 0.05  # of the tissue
 _THICKEST = 12
 _LONGEST_FOOT = 3.0  # ms
 _FEET_IN_AN_UPSTROKE = 4
@@ -46,28 +46,31 @@ def _describe(thickening: Thickening, space: Space) -> None:
     metric, waves = thickening.metric, thickening.waves
     has_wave = waves.height > 0
 
+    def total(values: np.ndarray) -> float:
+        return space.comm.sum(float(values[space.owned].sum()))
+
     def share(chosen: np.ndarray) -> float:
-        return space.comm.sum(int((chosen & space.owned).sum())) / space.global_size
+        return total(metric.mass * chosen) / total(metric.mass)
 
     def largest(values: np.ndarray) -> float:
         return space.comm.max(float(values[has_wave].max(initial=0)))
 
-    mean = space.comm.sum(thickening.largest[has_wave & space.owned].sum()) / (share(has_wave) * space.global_size)
-    message = "the front is thickened %.2g times where it is slowest, and at most %.2g times"
+    mean = total(thickening.largest * metric.mass * has_wave) / total(metric.mass * has_wave)
+    message = "in its slowest direction the front is thickened %.2g times on average, and at most %.2g times"
     log.info(message, mean, largest(thickening.largest))
 
     if plain := share(metric.conducts & ~has_wave):
-        log.info("the cells of %.3g%% of the nodes carry no front by themselves, and thicken none", 100 * plain)
+        log.info("the cells of %.3g%% of the tissue carry no front by themselves, and thicken none", 100 * plain)
     feet = thickening.largest * waves.foot_time
     if (too_thick := share(has_wave & (thickening.largest > _THICKEST) & (feet > _LONGEST_FOOT))) > _FEW:
         log.warning(
-            "at %.2g%% of the nodes the front is over %d times too thick, and its upstroke takes up to %.0f ms: "
+            "in %.0f%% of the tissue the front is over %d times too thick, and its upstroke takes up to %.0f ms: "
             "delays, block and curved fronts will be wrong there, so refine the mesh",
             *(100 * too_thick, _THICKEST, _FEET_IN_AN_UPSTROKE * largest(feet)),
         )
     if (stretched := share(has_wave & (thickening.largest > _THIN) & (metric.stretch > _MOST_STRETCH))) > _FEW:
         log.warning(
-            "at %.2g%% of the nodes the elements are stretched more than %d to 1, which a thickened front does not "
+            "in %.0f%% of the tissue the elements are stretched more than %d to 1, which a thickened front does not "
             "follow well where it is curved or oblique to them: compare with a more even mesh",
             *(100 * stretched, _MOST_STRETCH),
         )

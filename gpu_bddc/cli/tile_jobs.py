@@ -55,6 +55,7 @@ def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -
     clocks = Clocks(*(executor.zeros(count) for _ in Clocks._fields))
     clocks.limit.fill(1.0)
     sweeps = Sweeps(
+        inertia=executor.array(random.uniform(0.5, 1, len(slots) * (count % 2))),
         stiff=executor.array(np.full(len(slots), 6.0), np.float32),
         stiffest=executor.array(np.full(count, 6.0)),
         counts=executor.indices(random.integers(1, 4, (3, count))),

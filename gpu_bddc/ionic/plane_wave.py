@@ -42,14 +42,17 @@ _MOST_TRIES = 8
 
 
 class PlaneWave(NamedTuple):
-    """In ms, and in the unit of v. `bearable` is the coarseness up to which a deficit can be made up for."""
+    """Numbers, or arrays with one for each site. They are in ms, and in the unit of v.
 
-    foot_time: float
-    onset: float
-    saturation: float
-    bearable: float
-    rest: float
-    height: float
+    `bearable` is the coarseness up to which a deficit can be made up for.
+    """
+
+    foot_time: Any
+    onset: Any
+    saturation: Any
+    bearable: Any
+    rest: Any
+    height: Any
 
 
 @dataclass(frozen=True)

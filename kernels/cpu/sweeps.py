@@ -172,7 +172,7 @@ def multiply_direction(
 
 
 @inlined
-def _inertia(table: Any, slot: int) -> float:
+def _inertia(table: Any, slot: int) -> np.float32:
     return np.float32(table.inertia[slot]) if len(table.inertia) else np.float32(1)
 
 
