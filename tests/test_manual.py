@@ -11,7 +11,7 @@ from gpu_bddc import check, load_case
 from gpu_bddc.domain.generated_meshes import tissue_grid
 from tests.helpers import BIN, ROOT, case, launch
 
-COARSER = {"left-ventricle": [60, 36, 24], "ventricle-in-bath": [28, 16, 12]}  # whose set-up would take too long
+COARSER = {"left-ventricle": [48, 28, 15], "ventricle-in-bath": [28, 16, 12]}  # whose set-up would take too long
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
@@ -20,7 +20,8 @@ def test_the_examples_are_valid_and_resolved(path, simulate):
     assert (example.time.scheme, example.tissue.surface_to_volume) == ("multirate", 1400)
     keys = {"mesh_elements": COARSER.get(path.stem, example.mesh.elements)}
     figures = check(case(path, **keys), executor="cpu")
-    assert figures["steps"] > 100 and longest_edge(example) <= min(0.04, 2.6 * figures["front_width_cm"])
+    longest = 0.06 if example.tissue.front == "thickened" else min(0.04, 2.6 * figures["front_width_cm"])
+    assert figures["steps"] > 100 and longest_edge(example) <= longest
     v = simulate(path, time_end=0.5, output_every=0.5, **keys).field("v")
     assert np.nanmax(v[-1] - v[0]) > 5
 

@@ -19,7 +19,7 @@ from ..linalg.tally import Tally
 from ..mesh import grids
 from ..mesh.mesh import Block
 from ..study.simulation import Simulation
-from .tile_jobs import tile_cells, tile_steps
+from .tile_jobs import front_sums, tile_cells, tile_steps
 
 Job = Callable[[Executor, int], np.ndarray]
 """job(executor, size) gives the same numbers on every executor."""
@@ -187,6 +187,7 @@ KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "reductions": (_reductions, 1e-12),
     "crossings": (_crossings, 1e-13),
     "tiles": (tile_steps, 1e-6),
+    "thickened fronts": (front_sums, 1e-12),
     "sparse products": (_sparse, 1e-13),
     "triangular solves": (_triangular, 1e-12),
     "float64 blocks": (partial(_blocks, np.float64), 1e-13),

@@ -1,4 +1,4 @@
-"""The self-test's jobs for the kernels of `multirate`."""
+"""The self-test's jobs for the kernels of `multirate` and of the thickened front."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,7 +8,8 @@ from ..ionic.model import CellModel
 from ..ionic.population import Population
 from ..linalg import Executor
 from ..linalg.crossings import rows_at_start
-from ..linalg.indexing import round_up_divide
+from ..linalg.fronts import FRONT_ROWS, SUMS, Stencil
+from ..linalg.indexing import offsets, round_up_divide
 from ..linalg.tile_matrix import pack_tiles
 from ..linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
 
@@ -95,3 +96,21 @@ def tile_cells(executor: Executor, size: int) -> np.ndarray:
     cells.tile_kernel(ErrorControl(2e-3, 1e-3, 100))(0.5, 0.2, slots, executor.indices((np.arange(count) + 1) % 3), 2)
     states = [executor.to_host(cells[row]) for row in cells.rows]
     return np.concatenate([executor.to_host(slots).ravel(), *states])
+
+
+def front_sums(executor: Executor, size: int) -> np.ndarray:
+    """Random rows, half of whose entries are 0, on a random stencil. Every third tile sleeps."""
+    random = np.random.default_rng(size)
+    count = min(round_up_divide(size, TILE), 20)
+    slots = TILE * count
+    rows = random.normal(size=(len(SLOT_ROWS) + len(FRONT_ROWS), slots + 8))
+    rows *= random.random(rows.shape) < 0.5
+    starts = offsets(random.integers(0, 9, slots)).astype(np.int64)
+    columns = random.integers(0, max(slots, 1), starts[-1], dtype=np.int32)
+    weights = random.normal(size=(starts[-1], 3)).astype(np.float32)
+    stencil = Stencil(*map(executor.kernels.to_device, (starts, columns, weights)))
+
+    sums, is_rising = executor.zeros(len(SUMS) * slots), executor.indices(np.ones(count))
+    due = executor.indices((np.arange(count) + 1) % 3)
+    executor.kernels.differentiate_front(stencil, executor.array(rows), due, 0.3, sums, is_rising)
+    return np.concatenate([executor.to_host(sums), executor.to_host(is_rising)])

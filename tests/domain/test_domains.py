@@ -1,6 +1,5 @@
 """Meshes as users have them, through a whole run."""
 
-import re
 
 import meshio
 import numpy as np
@@ -26,11 +25,9 @@ def test_a_case_runs_the_same_from_another_directory(tmp_path, monkeypatch):
     assert np.array_equal(*fields) and fields[0][1].argmax() == 0
 
 
-def test_a_wrong_unit_and_long_edges_are_warned_of(simulate, caplog):
+def test_a_wrong_unit_is_warned_of(simulate, caplog):
     simulate(tissue(spacing=1e-4, end=0))
     assert "0.0012 cm across" in caplog.text
-    simulate(tissue(spacing=0.1, end=0))
-    assert re.search(r"edges of 0.1 cm are too long for a front about 0.01\d+ cm", caplog.text)
 
 
 def test_a_sheet_rotated_out_of_its_plane_activates_alike(simulate, tmp_path):

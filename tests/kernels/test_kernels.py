@@ -30,6 +30,7 @@ def test_kernels_match_the_reference_on_awkward_sizes(executor, name):
         "assembly",
         "ten tusscher",
         "tiles",
+        "thickened fronts",
         "ten tusscher in tiles",
     ],
 )

@@ -18,18 +18,19 @@ def on_slab(size, elements, **keys):
 @pytest.mark.parametrize(
     ("edges", "expected"), [([3], [3, 3, 3]), ([3, 2], [3, 2, 2]), ([3, 2, 5], [3, 5, 2])], ids=["1", "2", "3"]
 )
-def test_a_grid_has_its_own_spacings(edges, expected, simplices, caplog):
+def test_a_grid_has_its_own_spacings(edges, expected, simplices):
     tables = on_slab([0.08 * edge for edge in edges], [4] * len(edges), simplices=simplices, refine=1)
-    assert cable_spacings(case(tables), None, SIGMA) == pytest.approx(0.01 * np.array(expected))
-    assert not caplog.text
+    assert cable_spacings(case(tables), None, SIGMA) == (pytest.approx(0.01 * np.array(expected)), True)
 
 
-def test_fibres_along_the_diagonals_of_squares_have_the_spacings_of_the_stencil_and_a_warning(caplog):
+def test_fibres_along_the_diagonals_of_squares_have_the_spacings_of_the_stencil_and_are_no_grid():
     """With one conductivity, the nine points weigh alike: four lie at h / sqrt(2) along d, and two at sqrt(2) h."""
     tables = on_slab([0.4, 0.4], [4, 4]) | {"fibres": {"angles": [45, 45]}}
     square = (4 * 0.5**2 + 2 * 2**2) / (4 * 0.5 + 2 * 2)
-    assert cable_spacings(case(tables), None, np.ones(3)) == pytest.approx([0.1 * np.sqrt(square)] * 3, rel=1e-4)
-    assert "check the speeds" in caplog.text
+    assert cable_spacings(case(tables), None, np.ones(3)) == (
+        pytest.approx([0.1 * np.sqrt(square)] * 3, rel=1e-4),
+        False,
+    )
 
 
 def test_so_has_a_grid_of_tetrahedra_that_is_turned_and_read_from_a_file(tmp_path):
@@ -37,7 +38,7 @@ def test_so_has_a_grid_of_tetrahedra_that_is_turned_and_read_from_a_file(tmp_pat
     nodes = mesh.blocks[0].nodes
     directions = {name: [np.tile(TURN[axis], (len(nodes), 1))] for axis, name in enumerate(("fibre", "sheet"))}
     tables = on_file(tissue(), tmp_path / "m.vtu", mesh.points @ TURN, {"tetra": nodes}, **directions)
-    assert cable_spacings(case(tables), None, SIGMA) == pytest.approx([0.03, 0.02, 0.05])
+    assert cable_spacings(case(tables), None, SIGMA)[0] == pytest.approx([0.03, 0.02, 0.05])
 
 
 def test_a_bath_does_not_count_and_a_region_has_its_own(tmp_path):
@@ -45,7 +46,7 @@ def test_a_bath_does_not_count_and_a_region_has_its_own(tmp_path):
     lines = np.column_stack([np.arange(7), np.arange(1, 8)])
     tables = on_file(tissue(), tmp_path / "m.vtu", points, {"line": lines}, [np.array([1, 1, 1, 1, 2, 2, 3])])
     study = case(tables, region=[{"tags": [2], "sigma_i": 1}, {"tags": [3], "bath": True}])
-    assert cable_spacings(study, None, SIGMA) == pytest.approx([0.01 * np.sqrt((4 * 1 + 4 * 4) / 8)] * 3, rel=1e-4)
-    assert cable_spacings(study, 0, SIGMA) == pytest.approx([0.02] * 3)
+    assert cable_spacings(study, None, SIGMA)[0] == pytest.approx([0.01 * np.sqrt((4 * 1 + 4 * 4) / 8)] * 3, rel=1e-4)
+    assert cable_spacings(study, 0, SIGMA)[0] == pytest.approx([0.02] * 3)
     with pytest.raises(InputError, match="--spacing"):
         cable_spacings(study, 1, SIGMA)
