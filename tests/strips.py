@@ -33,7 +33,7 @@ def arrays(name):
     grids = {"lines": (48,), "quads": (48, 4), "hexahedra": (48, 4, 1)}
     if name in grids:
         return boxes([np.arange(n + 1.0) for n in grids[name]])
-    return jittered({"triangles": (56, 8), "tetrahedra": (60, 4, 4)}[name])
+    return jittered({"triangles": (56, 8), "tetrahedra": (48, 7, 7)}[name])
 
 
 def unit(degrees):

@@ -36,7 +36,7 @@ _REPOLARISED = 0.1
 _HASTE = 0.5  # of the clock, while it makes up for lost time
 _MOST_EARLY_DEBT = 10.0  # thickened foot times
 _MOST_DRIFT = 1.5  # of the front's speed
-_OF_SHADOWS = 0.6  # of the wall's term, where rays leave the wall. With all of it, a front could come in from outside.
+_OF_SHADOWS = 0.7  # of the wall's term, where rays leave the wall. With all of it, a front could come in from outside.
 _DEFICITS = (-3.0, 0.8)  # at least and at most
 _TINY = 1e-30
 

@@ -221,8 +221,9 @@ class Kernels(Protocol):
     ) -> None:
         """This rank's part of the SUMS of fronts.py (4 slots,), at the rising slots of due tiles. It finds them zero.
 
-        The gradient is that of the slots' lines, at the middle of the tile's step. The curvature is div(ray), from the
-        neighbours as far as they are trusted, but for those whose normal is opposed. It is 0 at a slot without trust.
+        The gradient is that of the slots' lines, at the middle of the tile's step. The curvature is div(ray): the sum
+        of b_j . (ray_j - cosine_j ray), with the cosine of the two normals. A neighbour counts as far as it is trusted,
+        and not if its normal is opposed. The curvature is 0 at a slot without trust.
         `is_rising` (tiles,), of int32, becomes 1 for the tiles with such slots, and else 0.
         """
 

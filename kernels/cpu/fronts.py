@@ -32,11 +32,12 @@ def differentiate(
                 rise = slots[BASE, other] + slots[SLOPE, other] * middle - v
                 x, y, z = x + b[0] * rise, y + b[1] * rise, z + b[2] * rise
 
-                cosine = turn = 0.0
+                cosine = of_other = of_own = 0.0
                 for axis in range(3):
                     cosine += normal[axis] * slots[NORMAL + axis, other]
-                    turn += b[axis] * (slots[RAY + axis, other] - ray[axis])
-                curvature += slots[TRUST, other] * (cosine > OPPOSED) * turn
+                    of_other += b[axis] * slots[RAY + axis, other]
+                    of_own += b[axis] * ray[axis]
+                curvature += slots[TRUST, other] * (cosine > OPPOSED) * (of_other - cosine * of_own)
 
             sums[slot] = x
             sums[size + slot] = y

@@ -22,15 +22,16 @@ extern "C" __global__ void differentiate_front(index_t n, const int* due, const 
     for (index_t k = starts[slot]; k < starts[slot + 1]; ++k) {
         const index_t other = columns[k];
         const double rise = at(BASE, other) + at(SLOPE, other) * middle - v;
-        double cosine = 0, turn = 0;
+        double cosine = 0, of_other = 0, of_own = 0;
 #pragma unroll
         for (int axis = 0; axis < 3; ++axis) {
             const double weight = weights[3 * k + axis];
             gradient[axis] += weight * rise;
             cosine += at(NORMAL + axis, slot) * at(NORMAL + axis, other);
-            turn += weight * (at(RAY + axis, other) - at(RAY + axis, slot));
+            of_other += weight * at(RAY + axis, other);
+            of_own += weight * at(RAY + axis, slot);
         }
-        if (cosine > OPPOSED) curvature += at(TRUST, other) * turn;
+        if (cosine > OPPOSED) curvature += at(TRUST, other) * (of_other - cosine * of_own);
     }
 #pragma unroll
     for (int axis = 0; axis < 3; ++axis) sums[axis * n + slot] = gradient[axis];

@@ -19,8 +19,8 @@ def differentiate_front(stencil: Any, slots: Array, due: Array, age: float, sums
     rises = other[BASE] - own[BASE] + (other[SLOPE] - own[SLOPE]) * (age + own[STEP] / 2)
 
     normal, ray = slice(NORMAL, NORMAL + 3), slice(RAY, RAY + 3)
-    is_same_front = (own[normal] * other[normal]).sum(axis=0) > OPPOSED
-    turns = other[TRUST] * is_same_front * (other[ray] - own[ray])
+    cosines = (own[normal] * other[normal]).sum(axis=0)
+    turns = other[TRUST] * (cosines > OPPOSED) * (other[ray] - cosines * own[ray])
     curvature = (own[TRUST] > 0) * (weights * turns).sum(axis=0)
     for total, terms in zip(sums.reshape(4, size), [*(weights * rises), curvature]):
         total += np.bincount(rows, terms, size)

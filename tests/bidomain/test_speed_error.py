@@ -44,7 +44,7 @@ def test_a_piece_is_cut_from_a_wide_and_curved_sheet():
 
 
 def test_a_large_error_is_warned_of_with_its_remedies_and_is_in_the_summary(simulate, caplog):
-    tables = cable(**NAGUMO)
+    tables = cable(**NAGUMO) | {"time": {"step": 0.02, "end": 1}}
     assert abs(simulate(tables).summary["expected_speed_error"]["along"]) < 0.05 and "plane front" not in caplog.text
     assert simulate(tables, mesh_size=[0.4]).summary["expected_speed_error"]["along"] < -0.1
     assert all(words in caplog.text for words in ("too slow", "thickened", "refine", "tune"))

@@ -1,6 +1,5 @@
 """Meshes as users have them, through a whole run."""
 
-
 import meshio
 import numpy as np
 import pytest
