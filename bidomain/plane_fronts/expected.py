@@ -21,12 +21,12 @@ def expected_speed_error(survey: Survey, case: Case, is_thickened: bool) -> dict
     errors = {name: round(each.speed / each.resolved - 1, 4) if each else None for name, each in found.items()}
     shown = {name: each for name, each in found.items() if each and (name == "along" or survey.directions > 1)}
 
-    clauses = " and ".join(f"{_verdict(each)} {name} the fibres" for name, each in shown.items())
-    origins = " and ".join(dict.fromkeys(each.origin for each in shown.values()))
-    if max(abs(errors[name] or 0) for name in shown) <= _TOLERATED:
-        log.info("a plane front %s, measured on %s", clauses, origins)
-    else:
-        log.warning("a plane front %s, measured on %s: %s", clauses, origins, _remedies(case, is_thickened))
+    where = {name: f" {name} the fibres" * (survey.directions > 1) for name in shown}
+    clauses = ", and ".join(f"{_verdict(each)}{where[name]} (on {each.origin})" for name, each in shown.items())
+    if max((abs(errors[name] or 0) for name in shown), default=0) > _TOLERATED:
+        log.warning("a plane front %s: %s", clauses, _remedies(case, is_thickened))
+    elif shown:
+        log.info("a plane front %s", clauses)
     return errors
 
 

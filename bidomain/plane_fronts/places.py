@@ -27,6 +27,7 @@ class Place:
     intra: np.ndarray
     extra: np.ndarray
     capacity: float
+    has_sheet: bool
 
 
 class Elements:
@@ -77,7 +78,7 @@ class Elements:
             intra, extra = (shares @ each[:2] + (1 - shares.sum(axis=1)) * each[2] for each in (intra, extra))
             axes = within
         capacity = float(self._conduction.capacity(element)[0])
-        return Place(corners.mean(axis=0), axes, np.ptp(corners @ axes.T, axis=0), intra, extra, capacity)
+        return Place(corners.mean(axis=0), axes, np.ptp(corners @ axes.T, axis=0), intra, extra, capacity, has_sheet)
 
     def patch(self, place: Place) -> Mesh:
         """As `gathered`, for the elements around it."""

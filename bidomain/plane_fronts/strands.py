@@ -5,6 +5,7 @@ the front; but with weights that are constant along x, a plane front is still an
 """
 
 from dataclasses import dataclass
+from itertools import product
 from math import ceil
 
 import numpy as np
@@ -16,11 +17,13 @@ from .places import Elements, Place, with_axes
 
 LENGTH = 40  # elements, if there is room
 
-_RADIUS = {2: 7.0, 3: 4.5}  # elements, by dimension
+_RADII = {2: (18.0, 7.0), 3: (4.5,)}  # elements, by dimension. A sheet has room for fewer, but they cost less.
 _NARROW = 3.0  # radii: a mesh within so many is a strand as it is, with its own walls
 _BIN = 4  # elements
 _FEWEST_BINS = 5
+_ENOUGH_BINS = 8
 _EVEN = 0.15  # how far the cross-section may vary along the tube
+_STRAIGHT = 1.0  # elements: how far its centre may stray. Oblique walls would tilt the front.
 _MOST_SLOPE = 0.2  # of a sheet against its tangent plane, onto which it is flattened
 _LEAST_FLATNESS = 0.5  # the squared cosine of an element's angle with that plane
 _LEAST_WEIGHT = 0.01
@@ -49,8 +52,11 @@ def cable(spacing: float, length: float, direction: int) -> Strand:
 class _Tube:
     """Through a point, along the first of three axes (3, 3). An element is about `sizes` (3,) along those."""
 
-    def __init__(self, elements: Elements, centre: np.ndarray, axes: np.ndarray, sizes: np.ndarray) -> None:
+    def __init__(
+        self, elements: Elements, centre: np.ndarray, axes: np.ndarray, sizes: np.ndarray, radius: float
+    ) -> None:
         self._elements = elements
+        self._radius = radius
         self._centre, self._axes, self._sizes = centre, axes, sizes
         reach = LENGTH // _BIN
         places = (elements.centres - centre) @ axes.T
@@ -62,9 +68,14 @@ class _Tube:
         self._bins = bins[self._inside]
 
         volumes = (weights * elements.volumes)[self._inside]
-        profile = elements.comm.sum_array(np.bincount(self._bins, volumes, 2 * reach + 1).astype(float))
-        usual = np.median(profile[reach - 1 : reach + 2])
-        is_even = np.abs(profile - usual) < _EVEN * usual
+        moments = [volumes, *(volumes * places[self._inside, k] / sizes[k] for k in range(1, elements.dimension))]
+        sums = elements.comm.sum_array(
+            np.array([np.bincount(self._bins, each, 2 * reach + 1) for each in moments], float)
+        )
+        profiles = np.vstack([sums[0], sums[1:] / sums[0].clip(min=np.finfo(float).tiny)])
+        usual = np.median(profiles[:, reach - 1 : reach + 2], axis=1, keepdims=True)
+        misses = np.abs(profiles - usual)
+        is_even = (misses[0] < _EVEN * usual[0]) & (misses[1:] < _STRAIGHT).all(axis=0)
         runs = ((first, last) for first in range(reach + 2) for last in range(reach, first + reach + 1))
         even = [(first, last) for first, last in runs if is_even[first:last].all()]
         self._first, self._last = max(even, key=lambda run: (run[1] - run[0], -abs(sum(run) - 2 * reach)))
@@ -73,7 +84,7 @@ class _Tube:
     def _radii(self, places: np.ndarray) -> np.ndarray:
         """Over the tube's own, for points (n, 3) in its axes."""
         dimension = self._elements.dimension
-        return np.linalg.norm(places[:, 1:dimension] / self._sizes[1:dimension], axis=1) / _RADIUS[dimension]
+        return np.linalg.norm(places[:, 1:dimension] / self._sizes[1:dimension], axis=1) / self._radius
 
     def _weights(self, places: np.ndarray) -> np.ndarray:
         weights = np.ones(len(places)) if self._takes_all else (1 - self._radii(places) ** 2).clip(min=0) ** 2
@@ -104,13 +115,13 @@ def cut(elements: Elements, places: list[Place], sizes: np.ndarray, direction: i
     mean_sizes = np.full(3, sizes[: elements.dimension].mean())
     turned = [(place, axes, mean_sizes) for place in places for axes in _coordinate_axes(place, elements.dimension)]
 
-    for candidates, origin in ((own, "a piece of the mesh"), (turned, "a piece of the mesh, with its fibres turned")):
+    for candidates, origin in ((own, "a piece of the mesh"), (turned, "a piece of the mesh with its fibres turned")):
         best = None
-        for place, axes, their_sizes in candidates:
-            tube = _Tube(elements, place.centre, axes, their_sizes)
+        for radius, (place, axes, their_sizes) in product(_RADII[elements.dimension], candidates):
+            tube = _Tube(elements, place.centre, axes, their_sizes, radius)
             if best is None or tube.bins > best[1].bins:
                 best = place, tube
-            if tube.bins * _BIN >= LENGTH:
+            if tube.bins >= _ENOUGH_BINS:
                 break
         if best and best[1].bins >= _FEWEST_BINS:
             return best[0], Strand(best[1].mesh(), direction, origin)

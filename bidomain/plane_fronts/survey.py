@@ -12,6 +12,7 @@ from gpu_bddc.physics.model import PlaneFront
 from gpu_bddc.physics.resolution import equivalent_cables
 from gpu_bddc.remembered import remembered
 
+from ..thickening.metric import INSULATING
 from .places import Elements, Place, with_axes
 from .strands import LENGTH, Strand, cable, cut
 from .travel import Numerics, speed
@@ -29,7 +30,7 @@ _ALIKE = 0.8  # of the larger h^2 / D across the fibres: the other direction the
 
 
 class Survey:
-    """Of the commonest material that carries a front, within the `chosen` (elements,). All is collective.
+    """Of the commonest material whose cells rest and carry a front, within the `chosen` (elements,). All is collective.
 
     Its `wave` is None if there is no such material, and it can then do nothing.
     """
@@ -48,7 +49,7 @@ class Survey:
         cells = tissue.membrane.typical_cells
         for number in np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_MATERIALS)]:
             with comm.together():
-                wave = cells[number].wave if comm.is_root else None
+                wave = cells[number].wave if comm.is_root and cells[number].rests else None
             if wave := comm.broadcast(wave):
                 self.wave, self._material = wave, int(number)
                 self._elements = Elements(mesh, comm, conduction, chosen & (material == number))
@@ -59,6 +60,10 @@ class Survey:
     @property
     def directions(self) -> int:
         return self._elements.dimension if self.wave else 0
+
+    @property
+    def has_sheets(self) -> bool:
+        return self._places[0].has_sheet
 
     def _diffusivity(self, place: Place) -> np.ndarray:
         return self._tissue.conduction.combined("monodomain", place.intra, place.extra) / place.capacity
@@ -114,7 +119,8 @@ class Survey:
         def with_sigma(place: Place) -> Place:
             return replace(place, intra=sigma[0], extra=sigma[1]) if sigma else place
 
-        if not (diffusivity := self._diffusivity(with_sigma(self._places[0]))[direction]) > 0:
+        diffusivity = self._diffusivity(with_sigma(self._places[0]))[direction]
+        if self._patch[0][direction] ** 2 >= INSULATING * diffusivity:
             return None
         place, strand = self._strand(direction, diffusivity)
         place = with_sigma(place)

@@ -22,7 +22,9 @@ from .thickening import Thickening
 
 ROWS = (*SLOT_ROWS, *FRONT_ROWS)
 
-_LONGEST_PULSE = 10.0  # ms. A longer current is a part of the cell's own, and fronts are thickened within it.
+# A longer or a weaker current counts as a part of the cell's own, and fronts are thickened within it.
+_LONGEST_PULSE = 10.0  # ms
+_WEAK = 3.0  # mV/ms
 
 
 @cache
@@ -100,11 +102,12 @@ class ThickenedFront:
         if forcing.changed_sites is not None:
             stimulus = self._membrane.space.zeros()
             self._membrane.read("stimulus", stimulus)
-            calm = rules.GROWTH + (executor.to_host(stimulus) != 0) * _LONGEST_PULSE / self._foot_time
             slots = np.flatnonzero(np.isin(self._sites, forcing.changed_sites))
-            executor.kernels.scatter(
-                executor.array(calm[self._sites[slots]]), executor.indices(slots), self.rows["calm"]
-            )
+            sites, indices = self._sites[slots], executor.indices(slots)
+            is_strong = np.abs(executor.to_host(stimulus)[sites]) > _WEAK * self._membrane.millivolt
+            released = np.minimum(executor.to_host(self.rows["calm"])[slots], rules.GROWTH)
+            calm = np.where(is_strong, rules.GROWTH + _LONGEST_PULSE / self._foot_time[sites], released)
+            executor.kernels.scatter(executor.array(calm), indices, self.rows["calm"])
 
     def load(self) -> None:
         self._slots[len(SLOT_ROWS) :] = 0.0

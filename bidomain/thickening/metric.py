@@ -16,7 +16,7 @@ from gpu_bddc.mesh.shapes import SHAPES
 from ..conduction import stiffness_of
 
 _SMOOTHINGS = 4  # each reaches one element further
-_INSULATING = 2500.0  # ms for diffusion across an element, which is a hundred times that of a coarse mesh
+INSULATING = 2500.0  # ms for diffusion across an element, which is a hundred times that of a coarse mesh
 _LEAST_DIFFUSIVITY = 1e-16  # cm^2/ms
 
 # The corners' scatter about their mean, for edges of length 1
@@ -41,7 +41,7 @@ class Metric:
 
     mass        (sites,)        lumped
     root        (sites, 3, 3)   R
-    inverse     (sites, 3, 3)   R^-1
+    inverse     (sites, 3, 3)   R^-1. Both leave out the directions that insulate.
     tangent     (sites, 3, 3)   the projector onto the directions in which the mesh extends
     conducts    (sites,)
     crossing    (sites,)        h^2 / D in ms, in the direction in which it is largest. It is smoothed.
@@ -75,12 +75,14 @@ class Metric:
         sizes = sizes / self._weight[:, None, None]
 
         values, vectors = np.linalg.eigh(sigma / self.mass[:, None, None])
-        scales = np.sqrt(values.clip(min=_LEAST_DIFFUSIVITY))[:, None, :]
+        scales = np.sqrt(values.clip(min=_LEAST_DIFFUSIVITY))
+        is_open = ((sizes @ vectors) * vectors).sum(axis=1) < INSULATING * values
         self.root, self.inverse = (
-            ((vectors * scales**power) @ vectors.swapaxes(1, 2)).astype(np.float32) for power in (1, -1)
+            ((vectors * (is_open * scales**power)[:, None]) @ vectors.swapaxes(1, 2)).astype(np.float32)
+            for power in (1, -1)
         )
         crossings = self.inverse @ sizes @ self.inverse
-        self.conducts = (sums[:, 1] > 0) & (np.trace(crossings, axis1=1, axis2=2) < _INSULATING)
+        self.conducts = np.einsum("sxy,syx->s", self.root @ self.tangent, self.inverse) > 0.5
         crossings = self.smoothed(crossings.reshape(-1, 9)).reshape(-1, 3, 3)
         self.crossing = np.linalg.eigvalsh(crossings)[:, -1]
         self.shape = (crossings / self.crossing.clip(min=np.finfo(float).tiny)[:, None, None]).astype(np.float32)

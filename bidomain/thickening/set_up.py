@@ -60,7 +60,8 @@ def _describe(thickening: Thickening, space: Space) -> None:
     log.info(message, mean, largest(thickening.largest))
 
     if plain := share(metric.conducts & ~has_wave):
-        log.info("the cells of %.3g%% of the tissue carry no front by themselves, and thicken none", 100 * plain)
+        message = "the cells of %.3g%% of the tissue carry no front, and delay a thickened one beside them by some ms"
+        log.warning(message, 100 * plain)
     feet = thickening.largest * waves.foot_time
     if (too_thick := share(has_wave & (thickening.largest > _THICKEST) & (feet > _LONGEST_FOOT))) > _FEW:
         log.warning(

@@ -39,7 +39,7 @@ def travel_times(cables: Integrator, reference: Reference, millivolt: float) -> 
         trace.extend(_SAMPLING)
         is_awaited &= trace.samples[-1] <= levels
     times = np.reshape([rises[0] if len(rises) else np.nan for rises, _ in trace.crossings(levels)], (-1, 2))
-    return np.where(reference.fires, times[:, 1] - times[:, 0], np.nan)
+    return np.where(reference.fires & (times[:, 1] > times[:, 0]), times[:, 1] - times[:, 0], np.nan)
 
 
 def compared_fronts(name: str, step: float, found: np.ndarray, expected: np.ndarray) -> Finding:

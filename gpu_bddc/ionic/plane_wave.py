@@ -80,16 +80,24 @@ class TypicalCell:
         return [repr(self.population.programs[self.task].exact), repr(self.values), self.millivolt]
 
     @cached_property
-    def at_rest(self) -> dict[str, float]:
-        """Its values once it has settled; or, if it fires by itself, where it is most polarised."""
+    def _settled(self) -> list[dict[str, float]]:
+        """Its v and its states, at times in the second half of its settling."""
         cell = self.copies(1, self.values)
         seen = []
         for _ in range(_SETTLING_LOOKS):
             cell.run(self.task, _SETTLING_STEP, 0.0, round(_SETTLING / _SETTLING_LOOKS / _SETTLING_STEP))
             seen.append({name: float(cell[name][0]) for name in cell.model.initial})
-        v = np.array([each["v"] for each in seen[len(seen) // 2 :]])
-        chosen = seen[-1] if np.ptp(v) < _STILL * self.millivolt else seen[len(seen) // 2 + int(v.argmin())]
-        return {**self.values, **chosen} if np.isfinite(v).all() else dict(self.values)
+        return seen[len(seen) // 2 :]
+
+    @property
+    def rests(self) -> bool:
+        return bool(np.ptp([each["v"] for each in self._settled]) < _STILL * self.millivolt)
+
+    @property
+    def at_rest(self) -> dict[str, float]:
+        """Its values once it has settled; or, if it never does, where it is most polarised."""
+        chosen = self._settled[-1] if self.rests else min(self._settled, key=lambda each: each["v"])
+        return {**self.values, **chosen} if np.isfinite(chosen["v"]) else dict(self.values)
 
     @cached_property
     def wave(self) -> PlaneWave | None:

@@ -79,6 +79,9 @@ class Survey(Protocol):
     def directions(self) -> int:
         """In how many the tissue extends there, of fibre, sheet and normal. 0 if its cells carry no front."""
 
+    @property
+    def has_sheets(self) -> bool: ...
+
     def across(self) -> int:
         """The one that stands for both directions across the fibres."""
 

@@ -32,10 +32,13 @@ def on_the_mesh(case: Case, region: int | None, tissue: Tissue, first: np.ndarra
     sigma = first[:, :2].T
     survey = _survey(case, region, sigma)
     if not survey.directions:
-        raise NumericalError("these cells carry no front of their own, on any mesh")
+        log.warning("these cells do not rest, so only a cable was tried, which comes near to this mesh: check a run")
+        return list(map(tuple, first))
 
     # The direction that is measured for each. Without sheets, or with one speed for both, the last two are one.
-    is_isotropic_across = survey.directions < 3 or np.allclose(first[1, [3]], first[2, [3]], rtol=2 * _ACCEPTABLE)
+    if survey.directions == 3 and not survey.has_sheets:
+        wanted = np.array([wanted[0], *[wanted[1:].mean()] * 2])
+    is_isotropic_across = survey.directions < 3 or wanted[1] == wanted[2]
     measured = [0, survey.across(), survey.across()] if is_isotropic_across else [0, 1, 2]
     if is_isotropic_across:
         sigma[:, 1:] = sigma[:, [max(measured[1], 1)]]
@@ -62,8 +65,8 @@ def on_the_mesh(case: Case, region: int | None, tissue: Tissue, first: np.ndarra
         raise NumericalError(
             f"no conductivities gave these speeds on this mesh; the last gave {reached} m/s: refine it"
         )
-    for origin in {each.origin for each in found.values() if each}:
-        log.log(logging.WARNING if "cable that" in origin else logging.INFO, "the speeds are measured on %s", origin)
+    if any("only comes near" in each.origin for each in found.values() if each):
+        log.warning("the mesh has no room for a plane front, and a cable only comes near to it: check a run")
     return list(zip(*sigma, first[:, 2], speeds))
 
 

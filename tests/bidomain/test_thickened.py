@@ -199,6 +199,21 @@ def test_the_gradient_is_exact_for_linear_fields_on_any_element_in_space(seed, g
     assert found == pytest.approx(np.tile(slope, (len(points), 1)))
 
 
+def test_a_weak_current_everywhere_leaves_the_front_thickened():
+    strip = Strip("quads", 0.06, 90)
+    hum = {"box": {"min": [-9, -9], "max": [9, 9]}, "membrane_current": 1e-3, "duration": 8, "period": 8.8, "count": 40}
+    strip.tables["stimulus"] = [strip.tables["stimulus"], hum]
+    assert abs(strip.error()) < 0.03
+
+
+@pytest.mark.measures_fronts
+@pytest.mark.parametrize("across", [0, 1e-9])
+def test_fibres_that_are_insulated_from_each_other_are_thickened_along_themselves(across):
+    strip = Strip("quads", 0.06, ratio=1, cell=NAGUMO | {"sigma_i": [0.352, across]})
+    simulation = strip.simulation()
+    assert abs(strip.error(simulation=simulation)) < 0.03 and simulation.expected_speed_error["across"] is None
+
+
 def test_a_scar_and_passive_cells_do_not_disturb_it(simulate):
     scar = {"box": {"min": [0.3, 0.2], "max": [0.5, 9]}, "sigma_i": 0}
     passive = {"box": {"min": [0.7, 0], "max": [9, 9]}, "ionic_model": "passive"}
@@ -225,6 +240,7 @@ SHOCK = {"kind": "extracellular", "box": {"min": [0, 0], "max": [0, 9]}, "curren
         ({"model": "bidomain", "stimulus": SHOCK}, "not for shocks"),
         ({"mesh_elements": [16, 40]}, "stretched more than 3"),
         ({"mesh_size": [4, 2]}, "too thick"),
+        ({"region": {"box": {"min": [0.7, 0], "max": [9, 9]}, "ionic_model": "passive"}}, "carry no front"),
         ({"time_mass": "blended"}, "takes the lumped mass"),
     ],
 )
