@@ -7,22 +7,19 @@ import os
 import tempfile
 from collections.abc import Callable
 from functools import cache
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import platformdirs
 
-_PACKAGES = ("gpu_bddc.ionic", "gpu_bddc.fem", "bidomain")  # whose code decides the figures
+_FOLDERS = ("gpu_bddc/ionic", "gpu_bddc/fem", "bidomain")  # whose code decides the figures
 
 
 @cache
 def _code() -> bytes:
     digest = hashlib.sha256()
-    for name in _PACKAGES:
-        spec = find_spec(name)
-        assert spec and spec.origin
-        for path in sorted(Path(spec.origin).parent.rglob("*.py")):
+    for folder in _FOLDERS:
+        for path in sorted((Path(__file__).parents[1] / folder).rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.digest()
 

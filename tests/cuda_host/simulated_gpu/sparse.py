@@ -28,5 +28,7 @@ def take_over():
     cusparse.spMV = spMV
     cusparse.spMV_bufferSize = lambda *arguments: 0
     cusparse.createCsr = cusparse.createDnVec = lambda *arguments: arguments
-    cusparse.create = lambda: 1
+    cusparse.create = cusparse.createMatDescr = lambda: 1
+    cusparse.getVersion = lambda handle: 12500  # the real library asks for a driver, even for that
+    cusparse.destroyMatDescr = cusparse.setMatType = cusparse.setMatIndexBase = lambda *arguments: None
     cusparse.destroy = cusparse.destroySpMat = cusparse.destroyDnVec = lambda handle: None
