@@ -129,17 +129,18 @@ class Survey:
 
         comm = self._tissue.comm
         with comm.together():
-            found = self._speed(strand, *tensors) if comm.is_root else None
+            found = self._speed(strand, *tensors, is_settled=not sigma) if comm.is_root else None
         return PlaneFront(comm.broadcast(found), sqrt(tensors[0][0] / self.wave.foot_time), strand.origin)
 
-    def _speed(self, strand: Strand, diffusivity: np.ndarray, intra: np.ndarray) -> float:
+    def _speed(self, strand: Strand, diffusivity: np.ndarray, intra: np.ndarray, is_settled: bool) -> float:
         assert self.wave
         tissue = self._tissue
         case = tissue.case
         cell = tissue.membrane.typical_cells[self._material]
         table = case.time.model_copy(update={"step": max(case.time.step, _SHORTEST_STEP * self.wave.foot_time)})
         has_lagging_ue = (case.model, case.time.scheme) == ("bidomain", "split")
-        numerics = Numerics(table, cell, tissue.membrane.accuracy, bool(tissue.thickening), has_lagging_ue)
+        values = cell.at_rest if is_settled else cell.values
+        numerics = Numerics(table, cell, values, tissue.membrane.accuracy, bool(tissue.thickening), has_lagging_ue)
 
         mesh = strand.mesh
         arrays = [mesh.points, *(each.nodes for each in mesh.blocks), diffusivity, intra]

@@ -1,6 +1,6 @@
 """A front's speed through a strand, on the CPU, with the time scheme of a case."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from math import ceil, sqrt
@@ -47,6 +47,7 @@ class Numerics:
 
     time: TimeTable
     cell: TypicalCell
+    values: Mapping[str, float]  # with which the cells start
     accuracy: float
     is_thickened: bool
     has_lagging_ue: bool  # as in Bidomain's `split`
@@ -54,7 +55,14 @@ class Numerics:
     @property
     def identity(self) -> list[object]:
         keys = self.time.model_dump(include={"step", "scheme", "mass", "max_step"})
-        return [repr(keys), self.cell.identity, self.accuracy, self.is_thickened, self.has_lagging_ue]
+        return [
+            repr(keys),
+            self.cell.identity,
+            repr(self.values),
+            self.accuracy,
+            self.is_thickened,
+            self.has_lagging_ue,
+        ]
 
 
 def speed(strand: Strand, numerics: Numerics, diffusivity: np.ndarray, intra: np.ndarray) -> float:
@@ -67,7 +75,7 @@ def speed(strand: Strand, numerics: Numerics, diffusivity: np.ndarray, intra: np
 
     executor = cell.population.executor
     space = Space(executor, SERIAL, np.arange(len(x)))
-    cells = cell.copies(len(x), cell.at_rest)
+    cells = cell.copies(len(x), numerics.values)
     cells["v"][place <= _PLACES[0]] += LAUNCH * cell.millivolt
     membrane = Membrane(space, strand.mesh.points, [(cells, space.ids)], 0.0, cell.millivolt, numerics.accuracy)
     assembler = Assembler(executor, strand.mesh.points, strand.mesh.blocks)
@@ -131,7 +139,7 @@ def _scheme(numerics: Numerics, membrane: Membrane, medium: Medium, lagging: sp.
 
     take_step: Callable[[], object]
     if table.is_nonlinear:
-        cells = numerics.cell.of_the_run.sample(membrane.space.executor, membrane.space.size, numerics.cell.at_rest)
+        cells = numerics.cell.of_the_run.sample(membrane.space.executor, membrane.space.size, dict(numerics.values))
         cells["v"][:] = membrane.v
         membrane.v = cells["v"]
         take_step = partial(ImplicitCables(cells, mass, stiffness, table.step, membrane.millivolt).take_step, 0.0)

@@ -86,7 +86,10 @@ class Survey(Protocol):
         """The one that stands for both directions across the fibres."""
 
     def measure(self, direction: int, sigma: tuple[np.ndarray, np.ndarray] | None = None) -> PlaneFront | None:
-        """`sigma` has other conductivities (3,) than the tissue's, inside and outside. None if nothing conducts so."""
+        """None if nothing conducts so. The cells have settled, as they have for the resolved speed.
+
+        `sigma` is for `tune`: other conductivities (3,), inside and outside, with cells that start as a run's do.
+        """
 
 
 @runtime_checkable
