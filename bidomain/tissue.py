@@ -105,9 +105,9 @@ class Tissue:
             self.injection = None if case.model == "monodomain" else self._extracellular
 
         sigma = partial(self.conduction.sigma, "monodomain")
-        self.medium = Medium(self.sites.space, self.assembler, sigma, self.conduction.capacity)
+        medium = Medium(self.sites.space, self.assembler, sigma, self.conduction.capacity)
         with watch("thickened front"):
-            metric = Metric(self.medium) if case.tissue.front == "thickened" else None
+            metric = Metric(medium) if case.tissue.front == "thickened" else None
 
         with watch("cell models"):
             material_of_site = material_of_sites(case, self.domain, self.sites, materials)

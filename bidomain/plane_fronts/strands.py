@@ -31,22 +31,20 @@ _LEAST_WEIGHT = 0.01
 
 @dataclass(frozen=True)
 class Strand:
-    """`direction` is that of the place's axes which lies along x. The others follow in turn."""
-
     mesh: Mesh
-    direction: int
     origin: str  # for the log
 
-    @property
-    def is_cable(self) -> bool:
-        return self.mesh.dimension == 1
+
+def axis_order(direction: int, dimension: int) -> np.ndarray:
+    """Which of a place's axes lie along x, y and z in a strand of that direction."""
+    return np.roll(np.arange(3), -direction) if dimension == 3 else np.array([direction, 1 - direction, 2])
 
 
-def cable(spacing: float, length: float, direction: int) -> Strand:
+def cable(spacing: float, length: float, origin: str) -> Strand:
     count = max(ceil(length / spacing), LENGTH)
     points = np.outer(spacing * np.arange(count + 1), [1.0, 0, 0])
     lines = Block("line", np.arange(count, dtype=np.int32)[:, None] + np.array([0, 1], np.int32))
-    return Strand(with_axes(Mesh(points, [lines]), np.eye(3)), direction, "a cable")
+    return Strand(with_axes(Mesh(points, [lines]), np.eye(3)), origin)
 
 
 class _Tube:
@@ -110,7 +108,7 @@ def cut(elements: Elements, places: list[Place], sizes: np.ndarray, direction: i
 
     `sizes` (3,) are an element's along the places' axes. Collective.
     """
-    order = np.roll(np.arange(3), -direction) if elements.dimension == 3 else np.array([direction, 1 - direction, 2])
+    order = axis_order(direction, elements.dimension)
     own = [(place, place.axes[order], sizes[order]) for place in places]
     mean_sizes = np.full(3, sizes[: elements.dimension].mean())
     turned = [(place, axes, mean_sizes) for place in places for axes in _coordinate_axes(place, elements.dimension)]
@@ -124,7 +122,7 @@ def cut(elements: Elements, places: list[Place], sizes: np.ndarray, direction: i
             if tube.bins >= _ENOUGH_BINS:
                 break
         if best and best[1].bins >= _FEWEST_BINS:
-            return best[0], Strand(best[1].mesh(), direction, origin)
+            return best[0], Strand(best[1].mesh(), origin)
     return None
 
 

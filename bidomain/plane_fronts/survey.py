@@ -14,7 +14,7 @@ from gpu_bddc.remembered import remembered
 
 from ..thickening.metric import INSULATING
 from .places import Elements, Place, with_axes
-from .strands import LENGTH, Strand, cable, cut
+from .strands import Strand, axis_order, cable, cut
 from .travel import Numerics, speed
 
 if TYPE_CHECKING:
@@ -109,9 +109,8 @@ class Survey:
 
         spacing = max(spacings[direction], sqrt(_FINEST * self.wave.bearable) * foot)
         thickened = max(foot, spacing / sqrt(self.wave.bearable)) if self._tissue.thickening else foot
-        strand = cable(spacing, max(_FEET * thickened, LENGTH * spacing), direction)
         origin = "a cable" if is_cable or is_fine else "a cable that only comes near to the mesh"
-        return self._places[0], replace(strand, origin=origin)
+        return self._places[0], cable(spacing, _FEET * thickened, origin)
 
     def measure(self, direction: int, sigma: tuple[np.ndarray, np.ndarray] | None = None) -> PlaneFront | None:
         assert self.wave
@@ -124,7 +123,7 @@ class Survey:
             return None
         place, strand = self._strand(direction, diffusivity)
         place = with_sigma(place)
-        order = np.roll(np.arange(3), -direction) if self.directions == 3 else np.array([direction, 1 - direction, 2])
+        order = axis_order(direction, self.directions)
         tensors = self._diffusivity(place)[order], place.intra[order] / place.capacity
 
         comm = self._tissue.comm

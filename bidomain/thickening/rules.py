@@ -7,7 +7,7 @@
 from functools import reduce
 from operator import mul
 
-from gpu_bddc.ionic.expression import AGE, ZERO, Expr, Operand, apply, is_below, select, variable
+from gpu_bddc.ionic.expression import AGE, ZERO, Expr, Operand, apply, is_below, larger, select, smaller, variable
 from gpu_bddc.linalg.fronts import AXES, SUMS
 
 from .deficits import MONOMIALS
@@ -41,16 +41,8 @@ _DEFICITS = (-3.0, 0.8)  # at least and at most
 _TINY = 1e-30
 
 
-def _least(a: Operand, b: Operand) -> Expr:
-    return select(is_below(a, b), a, b)
-
-
-def _most(a: Operand, b: Operand) -> Expr:
-    return select(is_below(a, b), b, a)
-
-
 def _clipped(x: Expr, low: Operand, high: Operand) -> Expr:
-    return _least(_most(x, low), high)
+    return smaller(larger(x, low), high)
 
 
 def _root(x: Expr) -> Expr:
@@ -74,25 +66,25 @@ def sensed() -> dict[str, Expr]:
     slope = variable("slope")
     step = variable("time left")  # of the states
     feet = step / (largest * foot_time)
-    u = _most((variable("base") + slope * AGE - rest) / height, 0)
+    u = larger((variable("base") + slope * AGE - rest) / height, 0)
 
-    calm = select(held, GROWTH, _most(variable("calm") - feet, 0))
+    calm = select(held, GROWTH, larger(variable("calm") - feet, 0))
     is_free = is_below(calm, GROWTH)
-    growth = _most(1 - calm / GROWTH, 0)
-    ceiling = 1 + (_most(largest * (1 - variable("thinning")), 1) - 1) * growth
+    growth = larger(1 - calm / GROWTH, 0)
+    ceiling = 1 + (larger(largest * (1 - variable("thinning")), 1) - 1) * growth
     threshold = _ONSET * height / foot_time * (1 + select(variable("memory"), _RISE_GROWTH, _ONSET_GROWTH) * u * u)
-    rise = select(variable("memory"), slope, _least(slope, variable("diffusion rate")))
+    rise = select(variable("memory"), slope, smaller(slope, variable("diffusion rate")))
     rising = is_free * _clipped(largest * rise / threshold - 1, 0, 1)
-    memory = is_free * _most(_MEMORY * rising, variable("memory") - feet)
-    factor = 1 + (ceiling - 1) * _least(memory, 1)
+    memory = is_free * larger(_MEMORY * rising, variable("memory") - feet)
+    factor = 1 + (ceiling - 1) * smaller(memory, 1)
 
     lost = step * (1 - 1 / factor)
     is_early = is_below(u, _ACTIVATED)
-    early = _least(variable("early debt") + is_early * lost, _MOST_EARLY_DEBT * largest * foot_time)
+    early = smaller(variable("early debt") + is_early * lost, _MOST_EARLY_DEBT * largest * foot_time)
     late = variable("late debt") + (1 - is_early) * lost
     room = select(memory, 0, is_free * _HASTE * step)
-    of_late = _least(late, room)
-    of_early = is_below(u, _REPOLARISED) * _least(early, room - of_late)
+    of_late = smaller(late, room)
+    of_early = is_below(u, _REPOLARISED) * smaller(early, room - of_late)
     return {
         "delay": 1 - 1 / factor - (of_late + of_early) / (step + _TINY),
         "factor": factor,
@@ -122,7 +114,7 @@ def steered() -> dict[str, Expr]:
 
     # As in `Thickening.fractions`
     shortfall = 1 - _dot(normal, _times("shape", normal))
-    fraction = _most(_root(_most(1 - shortfall * shortfall, 0)), variable("least fraction"))
+    fraction = larger(_root(larger(1 - shortfall * shortfall, 0)), variable("least fraction"))
     thinning = variable("thinning") + variable("in foot") * (1 - fraction - variable("thinning"))
 
     monomials = [reduce(mul, [normal[axis] for axis in axes]) for axes in MONOMIALS]

@@ -136,6 +136,14 @@ def select(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
     return apply("select", condition, then, otherwise)
 
 
+def smaller(a: Operand, b: Operand) -> Expr:
+    return select(is_below(a, b), a, b)
+
+
+def larger(a: Operand, b: Operand) -> Expr:
+    return select(is_below(a, b), b, a)
+
+
 def power(base: Expr, exponent: Expr) -> Expr:
     """Small whole and half powers by multiplication, and other constant ones by the vector exp and log."""
     if exponent.operation != "constant" or base.operation == "constant":

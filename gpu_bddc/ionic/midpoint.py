@@ -15,7 +15,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg.fronts import CLOCK_ROWS
-from .expression import AGE, ONE, STEP, STIMULUS, ZERO, Expr, V, derivative, is_below, select, substitute, variable
+from .expression import (
+    AGE,
+    ONE,
+    STEP,
+    STIMULUS,
+    ZERO,
+    Expr,
+    V,
+    derivative,
+    is_below,
+    larger,
+    select,
+    substitute,
+    variable,
+)
 from .model import Equations
 from .program import evaluate
 from .updates import Rule, advance_buffered, advance_states, damping_of, guarded, second_order_chain
@@ -108,12 +122,8 @@ def _judged(error: Expr) -> tuple[Expr, dict[str, Expr]]:
     return is_taken, {
         "time left": left,
         "substep": select(is_below(1.25 * factor * substep, left), factor * substep, left),  # which leaves no sliver
-        "state indicator": select(is_taken, _larger(2 * error / (substep * substep), indicator), indicator),
+        "state indicator": select(is_taken, larger(2 * error / (substep * substep), indicator), indicator),
     }
-
-
-def _larger(a: Expr, b: Expr) -> Expr:
-    return select(is_below(a, b), b, a)
 
 
 def _midpoint_states(equations: Equations) -> tuple[dict[str, Expr], dict[str, Expr], list[Expr]]:

@@ -20,6 +20,7 @@ from ..mesh.mesh import Mesh
 log = logging.getLogger("gpu_bddc")
 
 _NO_BEARING_ON_SPEED = ("bath", "sigma_bath", "gap_resistance")
+CM_PER_MS = 0.1  # in 1 m/s
 _UNIFORM = 0.01  # the spread of a factor, which changes the speed by half as much
 
 

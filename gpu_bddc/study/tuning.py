@@ -20,7 +20,7 @@ from ..physics.resolution import cable_spacings
 from ..physics.scheme import build_problem
 from ..simulation.clock import first_tick
 from ..simulation.simulation import Simulation
-from .tuned_tissue import quiet, tuned_tissue
+from .tuned_tissue import CM_PER_MS, quiet, tuned_tissue
 from .tuning_on_mesh import on_the_mesh
 
 logger = logging.getLogger("gpu_bddc")
@@ -29,7 +29,6 @@ DIRECTIONS = ("fibre", "sheet", "normal")
 
 _KEYS_OF_SOLVER = {"rtol", "guess", "newton", "newton_rtol", "max_newton_iterations"}  # that bear on the answer
 
-_CM_PER_MS = 0.1  # in 1 m/s
 _TOLERANCE = 1e-3  # of the speed
 _ACCEPTABLE = 5e-3  # where a speed that jumps with the conductivity allows no better
 _MOST_TRIES = 20
@@ -74,7 +73,7 @@ class _Cable:
 
     def speed(self, factor: float) -> float:
         """In m/s, or 0 if the front does not arrive."""
-        wanted = self.wanted * _CM_PER_MS
+        wanted = self.wanted * CM_PER_MS
         foot = factor / self.factor_for(1.0) / wanted  # D / c
         elements = max(_FEWEST_ELEMENTS, ceil(max(_TRAVEL * wanted, _FEET * foot) / self.spacing))
         if elements > _MOST_ELEMENTS:
@@ -95,7 +94,7 @@ class _Cable:
         if not np.isfinite(times).all():
             return 0.0
         slowness = np.polyfit(self.spacing * np.arange(len(times)), times, 1)[0]
-        return 1 / (slowness * _CM_PER_MS) if slowness > 0 else np.inf
+        return 1 / (slowness * CM_PER_MS) if slowness > 0 else np.inf
 
 
 def _activation_times(case: Case, last_needed: int) -> np.ndarray:
@@ -160,7 +159,7 @@ def _keys_of_cable(tissue: Tissue) -> dict[str, Any]:
 def _search(cable: _Cable, name: str) -> tuple[float, float]:
     """The factor and its speed, by secants in their logarithms. On a fine mesh, speed ~ sqrt(factor)."""
     tried: list[tuple[float, float]] = []
-    square = (cable.wanted * _CM_PER_MS) ** 2
+    square = (cable.wanted * CM_PER_MS) ** 2
     low, high = (cable.factor_for(square * rise) for rise in _LIKELY_RISE)
     factor = min(max(1.0, low), high)
     largest = cable.factor_for(max(square * _SLOWEST_RISE, cable.spacing**2 / _SHORTEST_CROSSING))

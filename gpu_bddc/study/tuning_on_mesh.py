@@ -12,11 +12,10 @@ from ..linalg import CpuExecutor
 from ..linalg.comm import SERIAL
 from ..physics.model import HasFronts, Survey
 from ..physics.scheme import build_problem
-from .tuned_tissue import quiet
+from .tuned_tissue import CM_PER_MS, quiet
 
 log = logging.getLogger("gpu_bddc")
 
-_CM_PER_MS = 0.1  # in 1 m/s
 _TOLERANCE = 3e-3  # of the speed
 _ACCEPTABLE = 1e-2
 _MOST_ROUNDS = 12
@@ -48,7 +47,7 @@ def on_the_mesh(case: Case, region: int | None, tissue: Tissue, first: np.ndarra
     for _ in range(_MOST_ROUNDS):
         sigma = sigma * moves
         found = {direction: survey.measure(direction, tuple(sigma * factors)) for direction in set(measured)}
-        before, speeds = speeds, np.array([each.speed if (each := found[k]) else 0 for k in measured]) / _CM_PER_MS
+        before, speeds = speeds, np.array([each.speed if (each := found[k]) else 0 for k in measured]) / CM_PER_MS
         log.info(
             "on the mesh, sigma_i %s mS/cm gives %s m/s", *(np.round(each, 4).tolist() for each in (sigma[0], speeds))
         )
