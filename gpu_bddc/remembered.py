@@ -12,7 +12,8 @@ from typing import Any
 
 import platformdirs
 
-_FOLDERS = ("gpu_bddc/ionic", "gpu_bddc/fem", "bidomain")  # whose code decides the figures
+# Their code decides the figures. A checkout has the kernels beside the package, and an installation inside it.
+_FOLDERS = ("gpu_bddc/ionic", "gpu_bddc/fem", "gpu_bddc/linalg", "gpu_bddc/kernels", "kernels", "bidomain")
 
 
 @cache

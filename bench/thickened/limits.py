@@ -57,11 +57,17 @@ def _least(succeeds: Callable[[float], bool], low: float, high: float) -> float 
 
 
 def spiral(run: str) -> Row:
+    """A plain one needs more room than the real one does. So the coarse meshes also get a sheet of twice the size."""
+    sheets = (1,) if run == "resolved" else (1, 2)
+    return {f"{name}, sheet {size}": value for size in sheets for name, value in _spiral(run, size).items()}
+
+
+def _spiral(run: str, size: int) -> Row:
     """The tail of a plane front is cut, in half of the sheet. The period is the mean at three corners, after a turn."""
-    probes = {"a": [0.4, 0.16], "b": [6.0, 0.16], "c": [6.0, 2.24]}
-    tables = {"stimulus": [_pulse([0.2, 10])], "time": {"end": 1400}, "output": {"probes": probes}}
-    simulation = _simulation(run, (64, 24), tables, SHORT_APD)
-    x, y, _ = simulation.points.T
+    probes = {"a": [0.4, 0.16], "b": [6.0 * size, 0.16], "c": [6.0 * size, 2.24 * size]}
+    tables = {"stimulus": [_pulse([0.2, 10])], "time": {"end": 1400 * size}, "output": {"probes": probes}}
+    simulation = _simulation(run, (64 * size, 24 * size), tables, SHORT_APD)
+    x, y, _ = simulation.points.T / size
     while simulation.time < 100 or simulation.get("v")[x < 3.2].max() > -70:
         simulation.advance(1.28)
     simulation.set("v", np.where(y < 1.21, np.maximum(simulation.get("v"), 0), simulation.get("v")))

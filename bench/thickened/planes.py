@@ -121,19 +121,21 @@ def speeds(cells: list[str]) -> list[Row]:
 def beats(cells: list[str]) -> list[Row]:
     """The extremes over edges and both directions, on Triangle's mesh with a ratio of 9.
 
-    The premature beat starts 40 ms after the launched end has repolarised, in a cable as long in time as the strip.
+    The premature beat starts 40 ms after the launched end has repolarised, in a cable as long in time as the strip;
+    or as many times 40 ms as that cable needs to carry it.
     G_Na falls by `set`, after the front's constants have been found for the healthy cell.
     """
     arrays = of_meshpy((64, 8))
 
-    def figures(strip: Strip, start: float | None) -> tuple[float, float, float, float]:
+    def figures(strip: Strip, given: float | None) -> tuple[float, float, float, float]:
         strip.front()
         apd = strip.apd()
-        start = start or 0.32 * round((apd + 40) / 0.32)
-        strip.simulation.reset()
-        strip.front()
-        strip.simulation.advance(start - strip.simulation.time)
-        premature = strip.front()
+        for start in [given] if given else [0.32 * round((apd + interval) / 0.32) for interval in range(40, 400, 40)]:
+            strip.simulation.reset()
+            strip.front()
+            strip.simulation.advance(start - strip.simulation.time)
+            if premature := strip.front():
+                break
 
         strip.simulation.reset()
         name = next(each for each in ("G_Na", "GNa", "g_Na", "tau_in") if each in strip.simulation.names)
@@ -151,7 +153,7 @@ def beats(cells: list[str]) -> list[Row]:
                 ours[1:], expected[1:], out=np.where(ours[1:], np.inf, 1), where=np.array(expected[1:]) > 0
             )
             found.append([ours[0] - expected[0], *(100 * (ratios - 1))])
-            print(cell, edge, angle, np.round(found[-1], 1), np.round(expected, 3), flush=True)
+            print(cell, edge, angle, np.round(found[-1], 1), start, np.round(expected, 3), flush=True)
         spans = [f"{min(each):+.1f} to {max(each):+.1f}" for each in zip(*found)]
         rows.append({"cell": Path(cell).stem, **dict(zip(("APD90 (ms)", "premature (%)", "G_Na x 0.4 (%)"), spans))})
     return rows

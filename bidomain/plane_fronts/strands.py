@@ -33,6 +33,7 @@ _LEAST_WEIGHT = 0.01
 class Strand:
     mesh: Mesh
     origin: str  # for the log
+    is_rough: bool = False
 
 
 def axis_order(direction: int, dimension: int) -> np.ndarray:
@@ -40,11 +41,12 @@ def axis_order(direction: int, dimension: int) -> np.ndarray:
     return np.roll(np.arange(3), -direction) if dimension == 3 else np.array([direction, 1 - direction, 2])
 
 
-def cable(spacing: float, length: float, origin: str) -> Strand:
+def cable(spacing: float, length: float, is_rough: bool) -> Strand:
     count = max(ceil(length / spacing), LENGTH)
     points = np.outer(spacing * np.arange(count + 1), [1.0, 0, 0])
     lines = Block("line", np.arange(count, dtype=np.int32)[:, None] + np.array([0, 1], np.int32))
-    return Strand(with_axes(Mesh(points, [lines]), np.eye(3)), origin)
+    origin = "a cable that only comes near to the mesh" if is_rough else "a cable"
+    return Strand(with_axes(Mesh(points, [lines]), np.eye(3)), origin, is_rough)
 
 
 class _Tube:

@@ -109,8 +109,7 @@ class Survey:
 
         spacing = max(spacings[direction], sqrt(_FINEST * self.wave.bearable) * foot)
         thickened = max(foot, spacing / sqrt(self.wave.bearable)) if self._tissue.thickening else foot
-        origin = "a cable" if is_cable or is_fine else "a cable that only comes near to the mesh"
-        return self._places[0], cable(spacing, _FEET * thickened, origin)
+        return self._places[0], cable(spacing, _FEET * thickened, is_rough=not (is_cable or is_fine))
 
     def measure(self, direction: int, sigma: tuple[np.ndarray, np.ndarray] | None = None) -> PlaneFront | None:
         assert self.wave
@@ -129,7 +128,8 @@ class Survey:
         comm = self._tissue.comm
         with comm.together():
             found = self._speed(strand, *tensors, is_settled=not sigma) if comm.is_root else None
-        return PlaneFront(comm.broadcast(found), sqrt(tensors[0][0] / self.wave.foot_time), strand.origin)
+        resolved = sqrt(tensors[0][0] / self.wave.foot_time)
+        return PlaneFront(comm.broadcast(found), resolved, strand.origin, strand.is_rough)
 
     def _speed(self, strand: Strand, diffusivity: np.ndarray, intra: np.ndarray, is_settled: bool) -> float:
         assert self.wave

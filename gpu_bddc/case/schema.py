@@ -361,6 +361,14 @@ class Case(Table):
         """By their keys, as messages and `--set` have them."""
         return {f"region.{number}": region for number, region in enumerate(self.region)}
 
+    def bare(self, refined: bool = False) -> Self:
+        """Its tissue alone, for a look at the mesh and the materials: no electrodes, and regions that may be empty."""
+        mesh = self.mesh if refined else self.mesh.model_copy(update={"refine": 0})
+        regions = [each.model_copy(update={"may_be_empty": True}) for each in self.region]
+        return self.model_copy(
+            update={"mesh": mesh, "region": regions, "stimulus": [], "ground": [], "solver": Solver()}
+        )
+
     @property
     def has_clamp(self) -> bool:
         return any(each.clamp is not None for each in self.stimulus)

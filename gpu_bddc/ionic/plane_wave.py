@@ -14,7 +14,6 @@ from math import ceil, inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 
 from ..remembered import remembered
 from .population import Population
@@ -107,6 +106,8 @@ class TypicalCell:
 
 
 def _measured(cell: TypicalCell) -> PlaneWave | None:
+    from scipy.optimize import least_squares  # slow to import, and not needed once the wave is remembered
+
     with np.errstate(all="ignore"):  # a cable may blow up
         foot, height = _rough_foot(cell)
         if foot == inf:

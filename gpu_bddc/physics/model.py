@@ -70,6 +70,7 @@ class PlaneFront(NamedTuple):
     speed: float
     resolved: float
     origin: str  # what it was measured on
+    is_rough: bool  # whether that only comes near to the mesh
 
 
 class Survey(Protocol):

@@ -13,7 +13,6 @@ from dataclasses import replace
 import numpy as np
 
 from ..case.schema import Case
-from ..case.solver import Solver
 from ..domain.loading import plain_domain
 from ..domain.materials import Materials
 from ..domain.selection import select_elements
@@ -52,18 +51,14 @@ def equivalent_cables(points: np.ndarray, blocks: list[Block], sigma: np.ndarray
 
 def _sampled_tissue(case: Case, region: int | None) -> tuple[np.ndarray, list[Block]]:
     """The points, and some elements of the highest dimension, before any refinement."""
-    regions = [each.model_copy(update={"may_be_empty": True}) for each in case.region]
-    unrefined = case.mesh.model_copy(update={"refine": 0})
-    bare = case.model_copy(
-        update={"mesh": unrefined, "region": regions, "stimulus": [], "ground": [], "solver": Solver()}
-    )
+    bare = case.bare()
     domain = plain_domain(bare, CpuExecutor(), SERIAL)
     mesh = domain.mesh
 
     materials = Materials(bare, domain)
     chosen = ~materials.values("bath")[materials.of_elements]
     if region is not None:
-        chosen &= select_elements(domain, regions[region], mesh.centres())
+        chosen &= select_elements(domain, bare.region[region], mesh.centres())
     blocks = [_with_fibres(block[mask]) for block, mask in zip(mesh.blocks, mesh.split(chosen))]
     blocks = [block for block in blocks if len(block)]
     if not blocks:

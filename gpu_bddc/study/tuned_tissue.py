@@ -7,7 +7,6 @@ from contextlib import contextmanager
 import numpy as np
 
 from ..case.schema import Case, Tissue
-from ..case.solver import Solver
 from ..domain.element_values import FACTORS
 from ..domain.loading import plain_domain
 from ..domain.materials import Materials, overlaid
@@ -63,11 +62,7 @@ def tuned_tissue(case: Case, region: int | None, speeds: Sequence[float], needs_
 
 def _chosen_elements(case: Case, region: int | None) -> tuple[Mesh, list[Tissue], np.ndarray]:
     """The unrefined mesh, its materials, and a mask (elements,) of its tissue within the region."""
-    regions = [each.model_copy(update={"may_be_empty": True}) for each in case.region]
-    unrefined = case.mesh.model_copy(update={"refine": 0})
-    bare = case.model_copy(
-        update={"mesh": unrefined, "region": regions, "stimulus": [], "ground": [], "solver": Solver()}
-    )
+    bare = case.bare()
     with quiet():
         domain = plain_domain(bare, CpuExecutor(), SERIAL)
     mesh = domain.mesh
@@ -78,7 +73,7 @@ def _chosen_elements(case: Case, region: int | None) -> tuple[Mesh, list[Tissue]
     if case.model == "bidomain" and not chosen.all():
         log.warning("a front is faster beside the bath than in the cable, which has none")
     if region is not None:
-        chosen &= select_elements(domain, regions[region], mesh.centres())
+        chosen &= select_elements(domain, bare.region[region], mesh.centres())
     if not chosen.any():
         raise InputError("there are no such elements of tissue to take the spacing from: give it with --spacing")
     return mesh, materials.kinds, chosen

@@ -86,7 +86,6 @@ class _Cable:
             "tissue": self.tissue | {"sigma_i": sigma_i, "sigma_e": sigma_e},
             "stimulus": {"box": {"min": [0], "max": [_STIMULATED * length]}, "membrane_current": 0, "duration": _PULSE},
             "time": self.case.time.model_dump() | {"end": _PULSE + length / (_SLOWEST * wanted)},
-            "output": {"speed_error": False},
             "solver": self.case.solver.model_dump(include=_KEYS_OF_SOLVER),
         }
         first, last = (round(fraction * elements) for fraction in _MEASURED)

@@ -5,7 +5,6 @@ import logging
 import numpy as np
 
 from ..case.schema import Case, Tissue
-from ..case.solver import Solver
 from ..domain.selection import select_elements
 from ..errors import NumericalError
 from ..linalg import CpuExecutor
@@ -64,7 +63,7 @@ def on_the_mesh(case: Case, region: int | None, tissue: Tissue, first: np.ndarra
         raise NumericalError(
             f"no conductivities gave these speeds on this mesh; the last gave {reached} m/s: refine it"
         )
-    if any("only comes near" in each.origin for each in found.values() if each):
+    if any(each.is_rough for each in found.values() if each):
         log.warning("the mesh has no room for a plane front, and a cable only comes near to it: check a run")
     return list(zip(*sigma, first[:, 2], speeds))
 
@@ -72,16 +71,13 @@ def on_the_mesh(case: Case, region: int | None, tissue: Tissue, first: np.ndarra
 def _survey(case: Case, region: int | None, sigma: np.ndarray) -> Survey:
     """With about the right conductivities (2, 3), which decide whether a front is thickened."""
     keys = {"sigma_i": sigma[0].tolist(), "sigma_e": sigma[1].tolist()}
-    regions = [
-        each.model_copy(update={"may_be_empty": True, **keys} if k == region else {"may_be_empty": True})
-        for k, each in enumerate(case.region)
-    ]
-    tissue = case.tissue.model_copy(update=keys if region is None else {})
-    bare = case.model_copy(
-        update={"tissue": tissue, "region": regions, "stimulus": [], "ground": [], "solver": Solver()}
-    )
+    bare = case.bare(refined=True)
+    if region is None:
+        bare.tissue = bare.tissue.model_copy(update=keys)
+    else:
+        bare.region[region] = bare.region[region].model_copy(update=keys)
     with quiet():
         model = build_problem(bare, CpuExecutor(), SERIAL).model
     assert isinstance(model, HasFronts)
     domain = model.domain
-    return model.survey(None if region is None else select_elements(domain, regions[region], domain.mesh.centres()))
+    return model.survey(None if region is None else select_elements(domain, bare.region[region], domain.mesh.centres()))

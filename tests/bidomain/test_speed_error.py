@@ -67,6 +67,14 @@ def test_tuned_speeds_are_met_on_irregular_triangles():
         assert speed == pytest.approx(wanted, rel=0.015)
 
 
+def test_tuning_without_sheets_gives_one_conductivity_across_the_fibres_for_the_mean_speed():
+    strip = Strip("tetrahedra", 0.03, 90, front="plain")
+    tuned = tune(with_mesh(load_case(strip.tables), strip.mesh, SERIAL), [0.6, 0.35, 0.25])
+    assert tuned["sigma_i"][1] == tuned["sigma_i"][2]
+    strip.tables["tissue"] |= {key: tuned[key] for key in ("sigma_i", "sigma_e")}
+    assert (1 + strip.error()) * np.sqrt(strip.diffusivity / NAGUMO_FOOT) == pytest.approx(0.03, rel=0.02)
+
+
 def test_a_measurement_is_remembered_by_its_inputs_and_a_damaged_one_is_made_anew(tmp_path, monkeypatch):
     monkeypatch.setenv("GPU_BDDC_CACHE", str(tmp_path))
     points = arrays("lines")[0]
