@@ -443,8 +443,10 @@ class TiledTissue:
         if failed.min(initial=inf) < inf:
             tile = int(failed.argmin())
             point = ", ".join(f"{x:.4g}" for x in self._membrane.points[self.tiling.site_of_slot[TILE * tile]])
-            name = self.cells.model_of(tile).name
-            found = int(failed[tile]), f"a cell of {name} became NaN or unbounded near ({point}) cm"
+            cells = self.cells.population_of(tile)
+            precision = ', in mixed precision, which time.precision = "float64" turns off' * cells.is_mixed
+            place = f"a cell of {cells.model.name} became NaN or unbounded near ({point}) cm{precision}"
+            found = int(failed[tile]), place
         return self._comm.combine(found, lambda *both: min(filter(None, both), default=None))
 
     def mean_steps(self) -> float:

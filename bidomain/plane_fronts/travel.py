@@ -54,7 +54,7 @@ class Numerics:
 
     @property
     def identity(self) -> list[object]:
-        keys = self.time.model_dump(include={"step", "scheme", "mass", "max_step"})
+        keys = self.time.model_dump(include={"step", "scheme", "mass", "max_step", "precision"})
         return [
             repr(keys),
             self.cell.identity,

@@ -242,6 +242,7 @@ class TimeTable(Table):
     max_change: Annotated[Voltage, Field(gt=0)] = 1.0
     max_step: Duration = 1.0
     accuracy: Annotated[Voltage, Field(gt=0)] = USUAL_ACCURACY
+    precision: Literal["auto", "float64"] = "auto"
 
     def with_accuracy(self, accuracy: float) -> Self:
         return self.model_copy(update={"accuracy": accuracy})

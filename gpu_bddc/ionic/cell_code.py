@@ -67,9 +67,9 @@ class CellCode:
 
         medians = {name: np.median(each) if len(each) else 1.0 for name, each in per_cell.items()}
         self._typical = {variable(name): constant(median) for name, median in medians.items()}
-        self._fits_tables = abs(model.initial["v"]) >= LEAST_REST_IN_MILLIVOLTS
+        self.fits_tables = abs(model.initial["v"]) >= LEAST_REST_IN_MILLIVOLTS
         self.programs = {
-            task: generate(outputs[task], self.rows, self._typical, self._fits_tables and TASKS[task].uses_tables)
+            task: generate(outputs[task], self.rows, self._typical, self.fits_tables and TASKS[task].uses_tables)
             for task in tasks
         }
         self.kernels = cache(self._kernels)
@@ -85,16 +85,17 @@ class CellCode:
     def _table(self, executor: Executor, task: str, step: float) -> Array:
         return executor.array(self.programs[task].table(step))
 
-    def _tile_program(self, is_thickened: bool = False) -> Program:
+    def _tile_program(self, is_thickened: bool = False, is_mixed: bool = False) -> Program:
         slot_rows = [*SLOT_ROWS, *CLOCK_ROWS * is_thickened]
         rows = [*slot_rows, *self.rows]
         controls = controls_of(self.model.states)
-        program = generate(tile_step(self.equations, is_thickened), rows, self._typical, self._fits_tables, controls)
+        outputs = tile_step(self.equations, is_thickened)
+        program = generate(outputs, rows, self._typical, self.fits_tables, controls, is_mixed)
         return replace(program, slot_rows=len(slot_rows), repeats_while=rows.index("time left"))
 
-    def _tile_kernel(self, executor: Executor, is_thickened: bool) -> tuple[Callable[..., None], Array]:
-        program = self.tile_program(is_thickened)
-        table = executor.array(program.table(step=0.0))  # none of its columns holds the step
+    def _tile_kernel(self, executor: Executor, is_thickened: bool, is_mixed: bool) -> tuple[Callable[..., None], Array]:
+        program = self.tile_program(is_thickened, is_mixed)
+        table = executor.kernels.to_device(program.table(step=0.0))  # none of its columns holds the step
         return executor.kernels.compile_tile_program(program), table
 
     def _formula(self, executor: Executor, name: str) -> Formula:

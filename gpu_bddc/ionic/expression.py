@@ -185,6 +185,21 @@ def substitute(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list
     return [new[root] for root in roots]
 
 
+def with_capped_exponents(roots: Sequence[Expr], most: float) -> list[Expr]:
+    """Those that depend on more than v. NaN stays NaN.
+
+    A steep sigmoid is 0 long before the cap. But its derivative is 0 times the exponential times large factors, and
+    would be NaN if those overflowed.
+    """
+    new: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        arguments = [new[argument] for argument in node.arguments]
+        if node.operation == "exp" and node.names != V.names:
+            arguments = [smaller(most, arguments[0])]
+        new[node] = apply(node.operation, *arguments) if arguments else node
+    return [new[root] for root in roots]
+
+
 _SLOPES: dict[str, Callable[[Expr, Expr], Operand]] = {  # of f at x
     "reciprocal": lambda f, x: -(f * f),
     "exp": lambda f, x: f,

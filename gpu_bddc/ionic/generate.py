@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .expression import ONE, Expr, V, apply, is_below, select, substitute, walk
-from .program import Program, VoltageGrid, evaluate, instructions_for
+from .narrowing import narrowed
+from .program import NARROW_GRID, Program, VoltageGrid, evaluate, instructions_for
 
 _NUDGE = 1e-5  # mV: how far v is kept from the zero of a denominator. A 0/0 then keeps about ten digits.
+_NARROW_NUDGE = 0.02  # the same in float32, where it keeps four
 _COSTLY = {"exp", "log", "pow", "sqrt", "reciprocal", "sin", "cos", "asin", "atan"}
 _FEWEST_COLUMNS = 3  # fewer terms are computed sooner than they are looked up
 _POLE_RATIO = 10  # a term with a pole is this much larger on it than one grid point away; a 0/0 is not
@@ -26,32 +28,43 @@ def generate(
     typical: Mapping[Expr, Expr],
     tables: bool,
     controls: Sequence[str] = (),
+    is_mixed: bool = False,
 ) -> Program:
-    """A program that stores each output in the row of its name. `typical` gives values of the per-node parameters."""
+    """A program that stores each output in the row of its name. `typical` gives values of the per-node parameters.
+
+    Mixed precision needs `tables`.
+    """
     values = list(outputs.values())
     zeros = _zeros_of_denominators(substitute(values, typical))
-    safe_v = _kept_away_from(zeros)
+    safe_v = _kept_away_from(zeros, _NUDGE)
     exact = instructions_for(outputs, substitute(values, {V: safe_v}), rows, controls)
     if not tables:
         return Program(exact)
 
     regrouped = substitute(_separate_voltage_factors(values), {V: safe_v})
     columns, untabulated = _choose_columns(regrouped, zeros)
-    if len(columns) < _FEWEST_COLUMNS:
+    if len(columns) < _FEWEST_COLUMNS and not is_mixed:
         return Program(exact)
     lookups = {term: Expr("table", value=number) for number, term in enumerate(columns)}
-    lookups |= {term: term for term in untabulated}  # so that no part of them is looked up either
-    return Program(exact, instructions_for(outputs, substitute(regrouped, lookups), rows, controls), columns)
+    if not is_mixed:
+        lookups |= {term: term for term in untabulated}  # so that no part of them is looked up either
+        return Program(exact, instructions_for(outputs, substitute(regrouped, lookups), rows, controls), columns)
+
+    poles = _zeros_of_denominators(substitute(untabulated, {safe_v: V})) if untabulated else []
+    further = {safe_v: _kept_away_from(poles, _NARROW_NUDGE)}
+    lookups |= further | dict(zip(untabulated, substitute(untabulated, further)))
+    tabulated = instructions_for(outputs, narrowed(substitute(regrouped, lookups)), rows, controls)
+    return Program(exact, tabulated, columns, NARROW_GRID, is_mixed=True)
 
 
 def _of_v_and_step_alone(node: Expr) -> bool:
     return node.names <= {"v", "step"}
 
 
-def _kept_away_from(zeros: list[float]) -> Expr:
+def _kept_away_from(zeros: list[float], nudge: float) -> Expr:
     safe_v = V
     for zero in zeros:
-        safe_v = select(is_below(abs(V - zero), _NUDGE), zero + _NUDGE, safe_v)
+        safe_v = select(is_below(abs(V - zero), nudge), zero + nudge, safe_v)
     return safe_v
 
 

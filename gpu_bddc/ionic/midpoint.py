@@ -29,11 +29,13 @@ from .expression import (
     select,
     substitute,
     variable,
+    with_capped_exponents,
 )
 from .model import Equations
 from .program import evaluate
 from .updates import Rule, advance_buffered, advance_states, damping_of, guarded, second_order_chain
 
+_MOST_EXPONENT = 300
 _FASTEST_GROWTH = 1  # e-foldings in a step, beyond which the rational form of the exponential is of no use
 
 _FAST = 0.1  # ms: the time constant of a gate that gets two more columns in the table
@@ -74,6 +76,7 @@ def tile_step(equations: Equations, is_thickened: bool = False) -> dict[str, Exp
     clock = 1 - delay
     states, predicted, of_v = _midpoint_states(equations)
     expressions = [_error(states, predicted), *of_v, *states.values()]
+    expressions = with_capped_exponents(expressions, _MOST_EXPONENT)
     error, v_rate, v_slope, through_gates, *values = substitute(expressions, {STEP: clock * variable("substep")})
     states = dict(zip(states, values))
     is_taken, progress = _judged(error)

@@ -44,6 +44,7 @@ class Population:
         self.changed: frozenset[str] = frozenset()
         self._codes = {self.changed: self.code}
         self.ranges = np.ones(len(model.states))  # of the states in a beat, once a trial has found them
+        self.is_mixed = False  # whether its tiles take mixed precision, once a trial has shown that they can
         self.code.kernels(executor)
         self._begin(size, {**model.initial_values(parameters), **(initial or {}), **parameters})
 
@@ -116,13 +117,14 @@ class Population:
     def _has_own_row(self, name: str) -> bool:
         return name in self and factor_on(name) not in self.code.parameters
 
-    def tile_kernel(self, control: ErrorControl, is_thickened: bool = False) -> TileKernel:
-        self.code.tile_kernel(self.executor, is_thickened)
+    def tile_kernel(self, control: ErrorControl, is_thickened: bool = False, is_exact: bool = False) -> TileKernel:
+        """On the CPU it can be made exact, and then takes neither its table nor float32."""
+        self.code.tile_kernel(self.executor, is_thickened, self.is_mixed)
         controls = self.executor.array([*control, *self.ranges])
 
         def run(*arguments: Any) -> None:
-            kernel, table = self.code.tile_kernel(self.executor, is_thickened)
-            kernel(self._data, table, controls, *arguments)
+            kernel, table = self.code.tile_kernel(self.executor, is_thickened, self.is_mixed)
+            kernel(self._data, None if is_exact else table, controls, *arguments)
 
         return run
 

@@ -28,6 +28,10 @@ class VoltageGrid:
         return self.low + self.spacing * np.arange(self.size)
 
 
+NARROW_GRID = VoltageGrid(low=-110.0, size=3601)
+"""Up to 70 mV. Further out some rates are too large for float32."""
+
+
 @dataclass(frozen=True)
 class Program:
     """Instructions are (operation, *arguments), where an argument is the number of an earlier instruction.
@@ -38,6 +42,8 @@ class Program:
     In a program for tiles, the first `slot_rows` rows are those of the tiles, and the data's own come after them. It
     has (age,) in place of (step,), and (control, number) for an entry of a short array. It is repeated while a cell
     has more than 0 in the row `repeats_while`, if there is one. A repeat must leave the other cells as they are.
+
+    If it `is_mixed`, its table is of float32, and `tabulated` is in the mixed precision of narrowing.py.
     """
 
     exact: list[tuple]
@@ -46,6 +52,7 @@ class Program:
     grid: VoltageGrid = field(default_factory=VoltageGrid)
     slot_rows: int = 0
     repeats_while: int | None = None
+    is_mixed: bool = False
 
     @property
     def table_columns(self) -> int:
@@ -53,7 +60,7 @@ class Program:
 
     def table(self, step: float) -> np.ndarray:
         """(grid.size, table_columns)."""
-        table = np.zeros((self.grid.size, self.table_columns))
+        table = np.zeros((self.grid.size, self.table_columns), np.float32 if self.is_mixed else np.float64)
         table[:, : len(self.columns)] = evaluate(self.columns, self.grid.points, step).T
         return table
 

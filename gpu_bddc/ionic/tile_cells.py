@@ -8,7 +8,7 @@ from ..linalg.backend import Array
 from ..linalg.tiles import TILE
 from .membrane import Membrane
 from .midpoint import ErrorControl
-from .model import CellModel
+from .population import Population
 
 _WHOLE_RANGE = 100.0  # mV: an error of a state's whole range counts as one of an action potential's
 
@@ -36,5 +36,5 @@ class TileCells:
         for kernel, (first, end) in zip(self._kernels, self._ranges):
             kernel(time, age, slots, due[first:end], first)
 
-    def model_of(self, tile: int) -> CellModel:
-        return self._populations[int(np.searchsorted(self._first_tiles, tile, side="right")) - 1].model
+    def population_of(self, tile: int) -> Population:
+        return self._populations[int(np.searchsorted(self._first_tiles, tile, side="right")) - 1]

@@ -13,9 +13,10 @@ from ..ionic.lone_cells import Integrator, States
 from ..ionic.membrane import Membrane
 from ..ionic.plane_wave import TypicalCell
 from ..ionic.population import Population
+from ..ionic.precision_trial import against_mixed_precision
 from ..ionic.single_cell import Pulse
 from ..ionic.trial import TOLERATED, Finding, Reference, millivolt, try_step
-from ..linalg import CpuExecutor
+from ..linalg import CpuExecutor, ReferenceExecutor
 from ..linalg.comm import SERIAL
 from ..linalg.space import Space
 
@@ -80,6 +81,7 @@ class Verdict:
     millivolt: float
     accuracy: float  # mV
     ranges: np.ndarray  # (states,)
+    is_mixed: bool = False
 
 
 def try_cells(
@@ -109,6 +111,7 @@ def try_cells(
 
     reference = Reference(cells, states, table.step, sample.millivolt, steady_currents)
     cells.ranges = reference.ranges
+    cells.is_mixed = _takes_mixed_precision(sample, of_the_run, table)
     accuracy = table.accuracy
     if table.most_ticks > 1 and cells.changes_with_time(table.step, table.end):
         # No state gives notice of what the clock will switch on.
@@ -116,7 +119,15 @@ def try_cells(
         log.info("time.accuracy is tightened to %.3g mV, for no long steps, since %s depends on time", accuracy, name)
     for trial in trials_of(sample, reference, table):
         accuracy = _tightened(trial, accuracy, trial.goal * max(table.accuracy / USUAL_ACCURACY, 1))
-    return Verdict(sample.millivolt, accuracy, reference.ranges)
+    return Verdict(sample.millivolt, accuracy, reference.ranges, cells.is_mixed)
+
+
+def _takes_mixed_precision(sample: Sample, of_the_run: Population, table: TimeTable) -> bool:
+    if table.precision == "float64" or isinstance(of_the_run.executor, ReferenceExecutor):
+        return False
+    reason = against_mixed_precision(sample.cells, sample.values)
+    log.info("%s takes %s", sample.cells.model.name, f"float64, since {reason}" if reason else "mixed precision")
+    return not reason
 
 
 def _tightened(trial: Trial, given: float, goal: float) -> float:

@@ -98,6 +98,7 @@ def build_membrane(
     verdicts = domain.comm.broadcast(verdicts)
     for (population, _), verdict in zip(populations, verdicts):
         population.ranges = verdict.ranges
+        population.is_mixed = verdict.is_mixed
     millivolt = min(verdict.millivolt for verdict in verdicts)
     accuracy = min(verdict.accuracy for verdict in verdicts)
     membrane = Membrane(sites.space, sites.points, populations, float(rest), millivolt, accuracy)

@@ -155,4 +155,5 @@ def skipped_work(stepper: Stepper, ticks: int) -> dict[str, Any]:
     skipped = {"cell_steps": 1 - stepper.cell_steps / ticks}
     if model.ue is not None:
         skipped["main_solves"] = max(1 - model.solvers.log.solves / ticks, 0.0)
-    return {"skipped": skipped, "accuracy_mV": model.membrane.accuracy}
+    mixed = sorted({cells.model.name for cells in model.membrane.populations if cells.is_mixed})
+    return {"skipped": skipped, "accuracy_mV": model.membrane.accuracy, "mixed_precision": mixed}

@@ -13,12 +13,13 @@ from typing import Any
 import llvmlite.binding as llvm
 import platformdirs
 
-from .. import layout
+from .. import instructions, layout, ordering
 from ..caching import warn_of_unwritable_cache
 from ..layout import TILE, Array
-from . import simd, vector_code, vector_math
+from . import simd, tile_code, vector_code, vector_math
 from .threads import Team
-from .vector_code import write_module, write_tile_module
+from .tile_code import write_tile_module
+from .vector_code import write_module
 from .vector_math import WIDTH
 
 _INTEGER = ctypes.c_int64
@@ -54,13 +55,14 @@ def _optimised(text: str, machine: Any) -> Any:
 @cache
 def _generator() -> str:
     """All that the machine code depends on, beside its program. To write the IR takes longer than to read this."""
-    sources = [Path(module.__file__ or "").read_bytes() for module in (layout, simd, vector_code, vector_math)]
+    modules = instructions, layout, ordering, simd, tile_code, vector_code, vector_math
+    sources = [Path(module.__file__ or "").read_bytes() for module in modules]
     return f"{sources}{_processor()}{llvm.llvm_version_info}"
 
 
 def _object_code(write: Callable[[Any], str], source: Any) -> bytes:
     """A file of the cache holds the digest of the code and then the code, so that a damaged one is made anew."""
-    layout_of_data = source.grid, source.table_columns, source.slot_rows, source.repeats_while
+    layout_of_data = source.grid, source.table_columns, source.slot_rows, source.repeats_while, source.is_mixed
     program = write.__name__, source.exact, source.tabulated, layout_of_data
     key = hashlib.sha256(f"{program}{_generator()}".encode()).hexdigest()
     path = Path(os.environ.get("GPU_BDDC_CACHE") or platformdirs.user_cache_dir("gpu-bddc")) / f"{key}.o"
@@ -114,7 +116,7 @@ class CompiledTileProgram(_MachineCode):
     def __call__(
         self,
         data: Array,
-        table: Array,
+        table: Array | None,
         controls: Array,
         time: float,
         age: float,
@@ -122,7 +124,9 @@ class CompiledTileProgram(_MachineCode):
         due: Array,
         first_tile: int,
     ) -> None:
-        own = data.ctypes.data, data.shape[1], table.ctypes.data, controls.ctypes.data, time, age
+        """Without a `table` it computes exactly, in float64."""
+        of_table = None if table is None else table.ctypes.data
+        own = data.ctypes.data, data.shape[1], of_table, controls.ctypes.data, time, age
         shared = slots.ctypes.data + TILE * first_tile * slots.itemsize, slots.shape[1], due.ctypes.data
         work_per_tile = _WORK_PER_BYTE * TILE * data.itemsize * (len(data) + len(slots))
         self._team.run_where(self._function, due, work_per_tile, *own, *shared)

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from ..instructions import INPUTS, narrow_ones, operands, order_of
 from ..layout import TILE
-from .ordering import thrifty_order
 
 _SEGMENT = 100  # instructions
 _MOST_VALUES = 105  # in float64, that 255 registers hold beside the addresses and the temporaries of `exp`
@@ -21,21 +21,22 @@ _FORMS = {
     "add": "{} + {}",
     "sub": "{} - {}",
     "mul": "{} * {}",
-    "reciprocal": "1.0 / {}",
+    "reciprocal": "1 / {}",
     "less": "{} < {}",
     "equal": "{} == {}",
     "select": "{} != 0 ? {} : {}",
     "pow": "pow({}, {})",
+    "narrow": "(float){}",
+    "widen": "{}",
     "step": "step",
     "time": "now",
     "age": "age",
     **{name: name + "({})" for name in ("exp", "log", "sqrt", "fabs", "floor", "sin", "cos", "asin", "atan")},
 }
 _IS_TAKEN = -1  # stands for a row
-_INPUTS = ("constant", "load", "table", "control", "step", "time", "age")
 
 _OF_ALL_CELLS = """\
-extern "C" __global__ void run(long long zero, long long stride, double* data, const double* __restrict__ table,
+extern "C" __global__ void run(long long zero, long long stride, double* data, const real* __restrict__ table,
                                double step, Scalar start, double elapsed) {
 const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
 if (cell < stride) {
@@ -44,7 +45,7 @@ data += cell;"""
 
 _OF_DUE_TILES = f"""\
 extern "C" __global__ void run(long long zero, long long cells, double* data, long long row_length,
-                               const double* __restrict__ table, const volatile double* controls, Scalar now,
+                               const real* __restrict__ table, const volatile double* controls, Scalar now,
                                Scalar age, double* slots, long long slot_count, long long first, const int* due) {{
 const long long cell = blockIdx.x * (long long)blockDim.x + threadIdx.x;
 if (cell < cells && due[cell / {TILE}]) {{
@@ -59,9 +60,9 @@ def write_source(program: Any) -> str:
     if program.tabulated:
         grid = program.grid
         body = [
-            f"const double place = ({_row(0, program)} - ({grid.low!r})) * {1 / grid.spacing!r};",
+            f"const real place = ((real){_row(0, program)} - real({grid.low!r})) * real({1 / grid.spacing!r});",
             f"if (place >= 0 && place < {grid.size - 1}) {{",
-            f"const double* below = table + (int)place * {program.table_columns}, fraction = place - (int)place;",
+            f"const real* below = table + (int)place * {program.table_columns}, fraction = place - (int)place;",
             *_Body(program, program.tabulated, [*pointers, "below"]).lines,
             "} else {",
             *body,
@@ -69,7 +70,8 @@ def write_source(program: Any) -> str:
         ]
     if program.repeats_while is not None:
         body = ["do {", *body, f"}} while ({_row(program.repeats_while, program)} > 0);"]
-    return "\n".join([_OF_DUE_TILES if program.slot_rows else _OF_ALL_CELLS, *body, "}}"])
+    of_table = f"typedef {'float' if program.is_mixed else 'double'} real;"
+    return "\n".join([of_table, _OF_DUE_TILES if program.slot_rows else _OF_ALL_CELLS, *body, "}}"])
 
 
 def _row(row: int, program: Any) -> str:
@@ -80,26 +82,23 @@ def _row(row: int, program: Any) -> str:
     return f"data[{row - program.slot_rows:d}LL * stride]"
 
 
-def _operands(instruction: tuple) -> Sequence[int]:
-    if instruction[0] in _INPUTS:
-        return ()
-    return instruction[2:] if instruction[0] == "store" else instruction[1:]
-
-
 def _order(instructions: Sequence[tuple], repeated: set[int]) -> tuple[list[int], int]:
     """Of the instructions that are done once, with the most values that they keep alive."""
-    once = [number for number in range(len(instructions)) if number not in repeated]
-    index = {number: k for k, number in enumerate(once)}
-    arguments = [sorted({index[each] for each in _operands(instructions[number]) if each in index}) for number in once]
-    order, alive = thrifty_order(arguments)
-    return [once[k] for k in order], alive
+    return order_of({k: operands(each) for k, each in enumerate(instructions) if k not in repeated})
+
+
+def _inputs(instructions: Sequence[tuple]) -> set[int]:
+    """With the narrow constants."""
+    found = {number for number, each in enumerate(instructions) if each[0] in INPUTS}
+    converted = (number for number, each in enumerate(instructions) if each[0] == "narrow")
+    return found | {number for number in converted if instructions[instructions[number][1]][0] == "constant"}
 
 
 def _of_v_alone(instructions: Sequence[tuple], inputs: set[int]) -> set[int]:
     found = {number for number in inputs if instructions[number][0] not in ("load", "table")}
     for number, instruction in enumerate(instructions):
         is_arithmetic = number not in inputs and instruction[0] != "store"
-        if instruction == ("load", 0) or (is_arithmetic and found.issuperset(_operands(instruction))):
+        if instruction == ("load", 0) or (is_arithmetic and found.issuperset(operands(instruction))):
             found.add(number)
     return found
 
@@ -136,13 +135,14 @@ class _Body:
         self._program = program
         self.lines: list[str] = []
 
-        inputs = {number for number, instruction in enumerate(instructions) if instruction[0] in _INPUTS}
+        inputs = _inputs(instructions)
         order, alive = _order(instructions, inputs)
         undone: list[int] = []
-        if alive > _MOST_VALUES:
-            if program.slot_rows:
+        self._narrow = narrow_ones(instructions)
+        if alive > _MOST_VALUES * (2 if self._narrow else 1):
+            if program.slot_rows and not self._narrow:
                 instructions, undone = _stored_at_once(instructions, program.slot_rows)
-            inputs = {number for number, instruction in enumerate(instructions) if instruction[0] in _INPUTS}
+            inputs = _inputs(instructions)
             order, _ = _order(instructions, inputs | _of_v_alone(instructions, inputs))
         self._instructions = list(instructions)
         self._undone = undone
@@ -180,7 +180,8 @@ class _Body:
             instruction = ("load", self._stored_in[number]) if number in self._stored_in else self._instructions[number]
             value = self._value(*instruction)
             self._names[number] = f"t{len(self.lines)}"
-            self.lines.append(f"const double {self._names[number]} = {value};")
+            kind = "float" if number in self._narrow else "double"
+            self.lines.append(f"const {kind} {self._names[number]} = {value};")
         return self._names[number]
 
     def _value(self, operation: str, *arguments: Any) -> str:

@@ -21,7 +21,7 @@ def most_alive(order, arguments):
 def test_the_order_is_valid_and_no_worse(size, seed):
     random = np.random.default_rng(seed)
     arguments = [sorted(set(random.integers(k, size=2).tolist())) if k else [] for k in range(size)]
-    order, alive = load_kernels("cuda.ordering").thrifty_order(arguments)
+    order, alive = load_kernels("ordering").thrifty_order(arguments)
     assert sorted(order) == list(range(size))
     assert alive == most_alive(order, arguments) <= most_alive(range(size), arguments)
 
@@ -32,4 +32,4 @@ def test_two_sums_over_the_same_terms_are_interleaved():
     for _ in range(2):
         arguments += [[0], *([len(arguments) + k - 1, k] for k in range(1, terms))]
     assert most_alive(range(len(arguments)), arguments) > terms
-    assert load_kernels("cuda.ordering").thrifty_order(arguments)[1] < 10
+    assert load_kernels("ordering").thrifty_order(arguments)[1] < 10
