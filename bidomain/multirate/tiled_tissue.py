@@ -46,6 +46,10 @@ class MacroStep(NamedTuple):
     stimulated: bool
 
 
+def _level_of(ticks: int) -> int:
+    return (ticks - 1).bit_length()
+
+
 def _directly(_: Hashable, work: Callable[..., None], *arguments: float) -> None:
     work(*arguments)
 
@@ -72,7 +76,8 @@ class TiledTissue:
         self._comm = membrane.space.comm
         self._watch = watch
         self._tick_length = table.step
-        self.longest = table.with_accuracy(membrane.accuracy).most_ticks
+        most = table.with_accuracy(membrane.accuracy).most_ticks
+        self.longest = next(ticks for ticks in range(most, 0, -1) if table.most_ticks % ticks == 0)
         self._ticks_to_rebase = self.longest * max(int(_LONGEST_AGE / (self.longest * table.step)), 1)
 
         self.tiling = Tiling(membrane)
@@ -121,7 +126,7 @@ class TiledTissue:
         ]
         factor = thickening.largest[tiling.site_of_slot] if thickening else 1.0
         stiffest = (factor * stiff).reshape(count, TILE).max(axis=1)
-        steps = table.step * 2.0 ** np.arange(self.longest.bit_length())
+        steps = table.step * np.minimum(2.0 ** np.arange(_level_of(self.longest) + 1), self.longest)
         counts, horizons = counts_and_horizons(stiffest, discretisation.least_mass, steps)
 
         coupled_mass = None if discretisation.is_lumped else mass
@@ -275,6 +280,11 @@ class TiledTissue:
             self._held = HeldSlots(self._executor, self.tiles, of_slots)
             self._clamped_tiles = self._executor.indices(np.flatnonzero(self._tiles_around(clamp.held)))
 
+    @property
+    def idle_until(self) -> int:
+        """No tile is known to step before this tick."""
+        return self._idle_until if self._to_wake is None and not self._clamp else 0
+
     def wake_all(self) -> None:
         self._to_wake = self._executor.indices(np.arange(self.tiling.tiles.size))
 
@@ -303,9 +313,7 @@ class TiledTissue:
         if tick % self._ticks_to_rebase == 0:
             self._rebase(tick)
 
-        # A step of 2^k ticks starts at a multiple of 2^k, so that neighbours step together.
-        aligned = (tick | self.longest) & -(tick | self.longest)
-        level = int(min(aligned, macro_step.until - tick)).bit_length() - 1
+        level = self._highest_level(tick, macro_step.until - tick)
 
         ticks = tick, tick - self._origin, tick - macro_step.first, macro_step.end - macro_step.first
         times = [self._tick_length * each for each in ticks]
@@ -325,6 +333,15 @@ class TiledTissue:
                 self._neighbours_are_stale = True
             self._idle_until = tick + 1 if self._neighbours_are_stale else self._next_due(tick)
 
+    def _highest_level(self, tick: int, room: float) -> int:
+        """So that neighbours step together, the longest steps start at their multiples. Within those, a step of 2^k
+        ticks starts at a multiple of 2^k.
+        """
+        done = tick % self.longest
+        if not done and room >= self.longest:
+            return _level_of(self.longest)
+        return int(min(done & -done or inf, self.longest - done, room)).bit_length() - 1
+
     def _rebase(self, tick: int) -> None:
         with self._watch("diffusion"):
             self._kernels.balance(self._age(tick))
@@ -339,7 +356,7 @@ class TiledTissue:
     def _plan(self, looks_around: bool, level: int, tick: int) -> None:
         if looks_around:
             self._look_around()
-        self._kernels.plan(tick, 1 << level)
+        self._kernels.plan(tick, min(1 << level, self.longest))
 
     def _step(self, sweeps: int, stimulated: bool, time: float, age: float, *of_source: float) -> None:
         self._begin(time, age, stimulated)

@@ -108,11 +108,15 @@ class MultirateMonodomain(Stepper):
         self._tiled.wake(changed_sites)
 
     def _choose(self, room: int, forcing: Forcing) -> int:
-        """Leads are known at the ends of a macro step. A straight line between those errs by bend span^2 / 8."""
+        """Leads are known at the ends of a macro step. A straight line between those errs by bend span^2 / 8.
+
+        It is exact while no tile steps.
+        """
         case = self._tissue.case
         if not case.output.electrodes_of_steps:
             return room
-        return _even_part(room, sqrt(8 * case.time.accuracy / _SHARPEST_LEAD) / case.time.step)
+        allowed = sqrt(8 * case.time.accuracy / _SHARPEST_LEAD) / case.time.step
+        return _even_part(room, max(allowed, self._tiled.idle_until - self.tick))
 
     def _end(self, macro_step: MacroStep) -> None:
         self._open = None

@@ -281,9 +281,10 @@ class TimeTable(Table):
 
     @property
     def most_ticks(self) -> int:
-        """In a step of `multirate`: the largest power of two within `longest_step`."""
+        """In a step of `multirate`: the largest 2^k or 6 * 2^k within `longest_step`."""
         fitting = min(self.longest_step / self.step * (1 + _SLACK), _MOST_TICKS)
-        return 1 << max(int(fitting).bit_length() - 1, 0)
+        power = 1 << max(int(fitting).bit_length() - 1, 0)
+        return 3 * power // 2 if fitting >= 1.5 * power >= 6 else power
 
     @model_validator(mode="after")
     def _within_limits(self) -> Self:

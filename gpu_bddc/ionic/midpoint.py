@@ -167,15 +167,14 @@ def _v_rate(equations: Equations, seen: dict[Expr, Expr], gates: dict[str, Expr]
     """dv/dt; its derivative by v; and what the fastest of the `gates` add to that. The gates come with their slopes.
 
     A gate that is much faster than the step ends at its steady state for v, and so half a step too early. That would be
-    an error of first order, which slow fronts feel. The gate lags by (1 - mean decay)^2 of half a step, to within 3% of
-    a step. For that time its change is carried on; or, if it is fast enough to drive an upstroke, it follows the new v.
+    an error of first order, which slow fronts feel. For the time that it lags, its change is carried on; or, if it is
+    fast enough to drive an upstroke, it follows the new v.
     """
     seen = dict(seen)
     responses = {}
     for name, slope in gates.items():
         gate = variable(name)
-        mean_decay = _mean_decay(STEP * slope)
-        lag = (1 - mean_decay) * (1 - mean_decay)
+        mean_decay, lag = _mean_decay(STEP * slope), _lag(STEP * slope)
         if _is_fast(slope):
             (source,) = substitute([equations.rates[name]], {gate: ZERO})
             by_v = derivative(source, "v") + derivative(slope, "v") * seen[gate]
@@ -203,9 +202,21 @@ def _gate_step(gate: Expr, source: Expr, slope: Expr) -> Expr:
 
 def _mean_decay(z: Expr) -> Expr:
     """(exp(z) - 1) / z, with 1 / exp(-z) cut off after the fourth power. That decays for any z < 0."""
-    z = select(is_below(z, _FASTEST_GROWTH), z, _FASTEST_GROWTH)
-    series = 1 - z * (1 / 2 - z * (1 / 6 - z * (1 / 24)))
+    z, _, series = _series(z)
     return series / (1 - z * series)
+
+
+def _lag(z: Expr) -> Expr:
+    """In half steps, of a gate that decays so while its steady state moves evenly: about 2 / z - coth(z / 2)."""
+    _, inner, series = _series(z)
+    return 1 - 2 * inner / series
+
+
+def _series(z: Expr) -> tuple[Expr, Expr, Expr]:
+    """The bounded z, and the T and S of exp(-z) = 1 - z S, with S = 1 - z T."""
+    z = select(is_below(z, _FASTEST_GROWTH), z, _FASTEST_GROWTH)
+    inner = 1 / 2 - z * (1 / 6 - z * (1 / 24))
+    return z, inner, 1 - z * inner
 
 
 # A chain's step is costly, so it takes only gates that feed each other both ways.

@@ -86,7 +86,7 @@ class Sweeps(NamedTuple):
     inertia: Array  # (slots,), or empty for 1: see fronts.py
     stiff: Array  # (slots,) float32, 1/ms: the absolute sum of its row of A
     stiffest: Array  # (tiles,): the largest of these
-    counts: Array  # (levels, tiles) int32: the sweeps of a step of 2^level ticks
+    counts: Array  # (levels, tiles) int32: the sweeps of a step of 2^level ticks, or of the longest
     horizons: Array  # (levels, tiles): that of such a step, in ms
     wanted: Array  # (tiles,) int32: the number of the last sweep that this step has asked for
     gains: Array  # (2, tiles): Chebyshev's factor on the residual, in the latest even and the latest odd sweep

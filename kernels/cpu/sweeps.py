@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..layout import AREA, BASE, DIFFUSION_RATE, SLOPE, TILE, Array
-from .simd import fma, gather, gather_pairs, load, splat, store, times
+from .simd import fma, gather, gather_pairs, load, prefetch, splat, store, times
 from .threads import inlined, kernel
 
 
@@ -15,8 +15,15 @@ def _columns(matrix: Any, tile: int) -> Array:
 
 
 @inlined
+def _streamed(entries: Array, position: int) -> Any:
+    prefetch(entries, position)
+    return load(entries, position)
+
+
+@inlined
 def _difference(staged: Array, own: Any, matrix: Any, position: int) -> Any:
     """x_j - x_i, for one entry of each row."""
+    prefetch(matrix.places, position)
     return fma(own, splat(np.float32(-1)), gather(staged, matrix.places, position))
 
 
@@ -46,7 +53,7 @@ def _with_lumped_mass(matrix: Any, tile: int, slots: Array, ahead: float, square
     total = splat(np.float32(0))
     own = load(staged, 0)
     for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
-        total = fma(load(matrix.stiffness, position), _difference(staged, own, matrix, position), total)
+        total = fma(_streamed(matrix.stiffness, position), _difference(staged, own, matrix, position), total)
     return total
 
 
@@ -70,9 +77,10 @@ def _with_mass(
     own_area, own_charge = load(staged, 0), load(staged, TILE)
     minus = splat(np.float32(-1))
     for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
+        prefetch(matrix.places, position)
         areas, charges = gather_pairs(pairs, matrix.places, position)
-        of_areas = fma(load(matrix.stiffness, position), fma(own_area, minus, areas), of_areas)
-        of_charges = fma(load(matrix.mass, position), fma(own_charge, minus, charges), of_charges)
+        of_areas = fma(_streamed(matrix.stiffness, position), fma(own_area, minus, areas), of_areas)
+        of_charges = fma(_streamed(matrix.mass, position), fma(own_charge, minus, charges), of_charges)
     return fma(of_areas, splat(np.float32(1)), of_charges)
 
 
@@ -162,11 +170,11 @@ def multiply_direction(
         total = splat(np.float32(0))
         if len(matrix.mass):
             for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
-                entries = fma(theta_dt, load(matrix.stiffness, position), load(matrix.mass, position))
+                entries = fma(theta_dt, _streamed(matrix.stiffness, position), _streamed(matrix.mass, position))
                 total = fma(entries, _difference(staged, own, matrix, position), total)
         else:
             for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
-                total = fma(load(matrix.stiffness, position), _difference(staged, own, matrix, position), total)
+                total = fma(_streamed(matrix.stiffness, position), _difference(staged, own, matrix, position), total)
             total = times(total, theta_dt)
         _store_product(total, -1.0, staged, tile, product)
 

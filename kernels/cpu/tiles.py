@@ -47,7 +47,7 @@ def _plan(begin: int, end: int, due: Array, clocks: Any, table: Any, bound: floa
         clocks.count[tile] += most > 0
 
         level = 0
-        while 2 << level <= step:
+        while 1 << level < step:
             level += 1
         due[tile] = table.counts[level, tile]
         clocks.horizon[tile] = table.horizons[level, tile]
@@ -191,6 +191,7 @@ class TileKernels:
         self._team = team
         self._tiles = tiles
         self._count = len(tiles.due)
+        self._sweeping = tiles.due
         self._longest = 2.0 ** (len(tiles.sweeps.counts) - 1)
         self._bound = 2 * tiles.accuracy / tiles.tick**2
         self._widest = TILE + int(np.diff(tiles.matrix.column_starts).max(initial=0))
@@ -199,6 +200,9 @@ class TileKernels:
     def _on_due(self, function: Any, bytes_per_tile: float, *arguments: Any) -> None:
         due = self._tiles.due
         self._team.run_where(function, due, bytes_per_tile, due, *arguments)
+
+    def _on_sweeping(self, function: Any, bytes_per_tile: float, *arguments: Any) -> None:
+        self._team.run_where(function, self._sweeping, bytes_per_tile, self._tiles.due, *arguments)
 
     def plan(self, tick: int, most: int) -> None:
         tiles = self._tiles
@@ -226,7 +230,10 @@ class TileKernels:
             integrals = tiles.slots, tiles.charge, float(age)
             self._on_due(sweeps.multiply_integrals, self._product_bytes, *common, *integrals, table.product)
         else:
-            self._on_due(sweeps.multiply_direction, self._product_bytes, *common, sweep, table.direction, table.product)
+            # Few tiles want the later sweeps, and those lie together.
+            self._sweeping = np.logical_and(tiles.due, table.wanted >= sweep) if self._team.shares else tiles.due
+            vectors = table.direction, table.product
+            self._on_sweeping(sweeps.multiply_direction, self._product_bytes, *common, sweep, *vectors)
 
     def relax(self, sweep: int, age: float, source_age: float, source_span: float) -> None:
         tiles = self._tiles
@@ -236,7 +243,7 @@ class TileKernels:
             integrals = tiles.slots, tiles.charge, tiles.owed, tiles.source, *map(float, (age, source_age, source_span))
             self._on_due(sweeps.relax_first, _BYTES_PER_TILE, *common, *integrals)
         else:
-            self._on_due(sweeps.relax_again, _BYTES_PER_TILE, *common, sweep)
+            self._on_sweeping(sweeps.relax_again, _BYTES_PER_TILE / 3, *common, sweep)
 
     def finish(self, age: float) -> None:
         tiles = self._tiles

@@ -84,7 +84,7 @@ extern "C" __global__ void plan(index_t tiles, int* due, double* limits, double*
     count[tile] += most > 0;
 
     int level = 0;
-    while ((2 << level) <= step) ++level;
+    while ((1 << level) < step) ++level;
     due[tile] = sweep_counts[level * tiles + tile];
     horizons[tile] = sweep_horizons[level * tiles + tile];
 }

@@ -46,7 +46,7 @@ class TileKernels:
         clocks.step[due] = step
         clocks.count[due] += most > 0
 
-        level = np.log2(np.maximum(step, 1)).astype(int)
+        level = np.ceil(np.log2(np.maximum(step, 1))).astype(int)
         tiles.due[:] = 0
         tiles.due[due] = tiles.sweeps.counts[level, np.flatnonzero(due)]
         clocks.horizon[due] = tiles.sweeps.horizons[level, np.flatnonzero(due)]
