@@ -6,6 +6,7 @@ PEER is another installation's gpu-bddc, such as an earlier release. Every run i
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Mapping
@@ -83,14 +84,18 @@ def compiling(path: Path, peer: Path = OURS, repeats: int = 2) -> None:
 
 
 @app.command()
-def threads(path: Path, scheme: str = "split", repeats: int = 3) -> None:
-    """The stepping on one thread and on two."""
-    turns = [
-        [summary(OURS, path, f"time.scheme={scheme}", threads=count)["stepping_seconds"] for count in (1, 2)]
-        for _ in range(repeats)
-    ]
+def threads(path: Path, scheme: str = "split", repeats: int = 3, busy: bool = False) -> None:
+    """The stepping on one thread and on two. If BUSY, another process keeps a core so."""
+    with subprocess.Popen([sys.executable, "-c", f"while {busy}: pass"]) as other:
+        try:
+            turns = [
+                [summary(OURS, path, f"time.scheme={scheme}", threads=count)["stepping_seconds"] for count in (1, 2)]
+                for _ in range(repeats)
+            ]
+        finally:
+            other.kill()
     one, two = map(min, zip(*turns))
-    show("threads", [{"scheme": scheme, "one (s)": one, "two (s)": two, "ratio": one / two}])
+    show("threads", [{"scheme": scheme, "busy": busy, "one (s)": one, "two (s)": two, "ratio": one / two}])
 
 
 def _memory_cases(ventricle: Path, myocytes: Path) -> dict[str, Case]:

@@ -29,7 +29,7 @@ from .conduction import Conduction, Conductivity
 from .demands import Demands
 from .extracellular import Extracellular, HeldVoltages
 from .geometry import front_width, load_domain, mark_tissue, material_of_sites, nested_grids, nodes_of, set_sections
-from .multirate.trials import multirate_trials
+from .multirate.trials import TileTrials
 from .plane_fronts.expected import expected_speed_error
 from .plane_fronts.survey import Survey
 from .thickening.metric import Medium, Metric
@@ -114,7 +114,7 @@ class Tissue:
             kinds = materials.kinds
             if case.model == "laplace":  # a bath has sites too, and nothing reads their cells
                 kinds = [kind.model_copy(update={"bath": False}) for kind in kinds]
-            trials = partial(multirate_trials, crossing=comm.max(metric.crossing.max(initial=0)) if metric else None)
+            trials = TileTrials(comm.max(metric.crossing.max(initial=0)) if metric else None)
             self.membrane: Membrane = build_membrane(self, kinds, material_of_site, trials, demands.cell_tasks)
 
         with watch("thickened front"):

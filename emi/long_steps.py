@@ -1,5 +1,7 @@
 """The membranes' part of a long step of `multirate`. It has the tiles' kernel, whose states control their error."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from gpu_bddc.case.schema import TimeTable
@@ -87,5 +89,7 @@ class _LoneCells:
         return membrane.v - (self._tick - last) * self._rate
 
 
-def multirate_trials(sample: Sample, reference: Reference, table: TimeTable) -> list[Trial]:
-    return reference_trials(reference, lambda accuracy: _LoneCells(sample, table, accuracy))
+@dataclass(frozen=True)
+class LongStepTrials:
+    def __call__(self, sample: Sample, reference: Reference, table: TimeTable) -> list[Trial]:
+        return reference_trials(reference, lambda accuracy: _LoneCells(sample, table, accuracy))

@@ -29,7 +29,7 @@ from .faces import EXTRACELLULAR
 from .geometry import load_domain
 from .interface import InterfacePotentials
 from .layout import Layout
-from .long_steps import multirate_trials
+from .long_steps import LongStepTrials
 
 # At the peak of a run:
 _BYTES_PER_UNKNOWN = 1400
@@ -69,7 +69,7 @@ class CellTissue:
         self.capacitance = materials.values("capacitance")[material_of_site]
         self.surface_to_volume = np.broadcast_to(1.0, space.size)
         with watch("cell models"):
-            self.membrane = build_membrane(self, materials.kinds, material_of_site, multirate_trials)
+            self.membrane = build_membrane(self, materials.kinds, material_of_site, LongStepTrials())
         self.outside = self.sites
         self.ue = space.zeros()
         self.injection = None

@@ -13,7 +13,7 @@ from typing import Any
 import platformdirs
 
 # Their code decides the figures. A checkout has the kernels beside the package, and an installation inside it.
-_FOLDERS = ("gpu_bddc/ionic", "gpu_bddc/fem", "gpu_bddc/linalg", "gpu_bddc/kernels", "kernels", "bidomain")
+_FOLDERS = ("gpu_bddc", "kernels", "bidomain", "emi")
 
 
 @cache

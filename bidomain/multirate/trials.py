@@ -1,5 +1,6 @@
 """The set-up's trials of `multirate` in tissue: single cells, and a front in a short cable, on the run's own tiles."""
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -61,12 +62,17 @@ def _least_factor(sample: Sample, table: TimeTable, largest: float) -> float:
     return min(float(least_factor(wave, table)) for wave in waves)
 
 
-def multirate_trials(
-    sample: Sample, reference: Reference, table: TimeTable, crossing: float | None = None
-) -> list[Trial]:
+@dataclass(frozen=True)
+class TileTrials:
     """With a thickened front, `crossing` is the mesh's largest h^2 / D."""
-    factor = _least_factor(sample, table, crossing) if crossing else 1.0
 
+    crossing: float | None
+
+    def __call__(self, sample: Sample, reference: Reference, table: TimeTable) -> list[Trial]:
+        return _trials(sample, reference, table, _least_factor(sample, table, self.crossing) if self.crossing else 1.0)
+
+
+def _trials(sample: Sample, reference: Reference, table: TimeTable, factor: float) -> list[Trial]:
     @cache
     def travel(step: float, accuracy: float) -> np.ndarray:
         at_step = table.model_copy(update={"step": step / factor})  # since all of a thickened front is that much slower

@@ -96,6 +96,8 @@ def _compile(architecture: str) -> None:
         cell = Population(ReferenceExecutor(), model, 1, tasks=tuple(TASKS))
         programs |= {f"generated {stem} {task}": program for task, program in cell.programs.items()}
         programs[f"generated {stem} tiles"] = cell.code.tile_program()
+        if cell.code.fits_tables:
+            programs[f"generated {stem} mixed tiles"] = cell.code.tile_program(is_mixed=True)
     try:
         nvrtc = load_kernels("cuda.nvrtc")
         reports = nvrtc.compile_files(architecture), nvrtc.compile_programs(architecture, programs)

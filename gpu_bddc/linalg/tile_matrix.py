@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .indexing import count_within, entry_rows, offsets
+from .indexing import count_within, entry_rows, offsets, stable_order
 from .tiles import TILE, TileMatrix
 
 _TILES_AT_ONCE = 2048  # so that the sorts stay in the cache
@@ -48,7 +48,7 @@ def _pack_chunk(
         kept &= np.abs(rows.data) > _ROUND_OFF * diagonal[row]
 
     row = row[kept]
-    tile, lane = np.divmod(row, TILE)
+    tile, lane = row // TILE, row % TILE
     column_counts, columns, place = _places(tile, slot_of_site[rows.indices[kept]], tiles, first_slot)
 
     lengths = np.bincount(row, minlength=len(sites))
@@ -59,9 +59,11 @@ def _pack_chunk(
     places = (np.arange(entry_counts.sum()) % TILE).astype(np.int16)
     places[position] = place
 
+    of_rows = np.repeat(lumped[sites], lengths)
+
     def packed(values: np.ndarray) -> np.ndarray:
         entries = np.zeros(len(places), np.float32)
-        entries[position] = values[kept] / lumped[sites][row]
+        entries[position] = values[kept] / of_rows
         return entries
 
     packed_mass = np.zeros(0, np.float32) if mass is None else packed(mass[sites].data)
@@ -73,8 +75,12 @@ def _places(tile: np.ndarray, column: np.ndarray, tiles: int, first_slot: int) -
     place = column - first_slot - TILE * tile.astype(np.int64)
     is_outside = (place < 0) | (place >= TILE)
 
-    keys = (tile[is_outside].astype(np.int64) << 32) + column[is_outside]
-    distinct_keys, number = np.unique(keys, return_inverse=True)
-    counts = np.bincount(distinct_keys >> 32, minlength=tiles)
-    place[is_outside] = TILE + number - offsets(counts)[tile[is_outside]]
-    return counts, (distinct_keys & 0xFFFFFFFF).astype(np.int32), place
+    outside = np.flatnonzero(is_outside)
+    keys = tile[outside] * (column.max(initial=0) + 1) + column[outside]
+    order = stable_order(keys)
+    outside = outside[order]
+    is_first = np.diff(keys[order], prepend=-1) > 0
+    firsts = outside[is_first]
+    counts = np.bincount(tile[firsts], minlength=tiles)
+    place[outside] = (TILE + count_within(counts))[np.cumsum(is_first) - 1]
+    return counts, column[firsts].astype(np.int32), place

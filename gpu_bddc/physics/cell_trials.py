@@ -19,6 +19,7 @@ from ..ionic.trial import TOLERATED, Finding, Reference, millivolt, try_step
 from ..linalg import CpuExecutor, ReferenceExecutor
 from ..linalg.comm import SERIAL
 from ..linalg.space import Space
+from ..remembered import remembered
 
 log = logging.getLogger("gpu_bddc")
 
@@ -64,6 +65,9 @@ class Trial:
 
 
 MultirateTrials = Callable[[Sample, Reference, TimeTable], list[Trial]]
+"""Its `repr` says all that its trials depend on, beside their arguments."""
+
+Notes = list[tuple[int, str]]  # for the log, with their levels
 
 
 def reference_trials(reference: Reference, integrator: Callable[[float], Integrator]) -> list[Trial]:
@@ -109,28 +113,46 @@ def try_cells(
             log.warning("%s depends on time, and a longer step may miss a change: turn time.adaptive off", name)
         return Verdict(sample.millivolt, table.accuracy, cells.ranges)
 
-    reference = Reference(cells, states, table.step, sample.millivolt, steady_currents)
+    is_timed = table.most_ticks > 1 and cells.changes_with_time(table.step, table.end)
+    if isinstance(of_the_run.executor, ReferenceExecutor):  # which computes exactly
+        table = table.model_copy(update={"precision": "float64"})
+    of_cells = [name, cells.model.states, repr([each.exact for each in cells.programs.values()]), list(values.items())]
+    of_scheme = [table.model_dump(exclude={"end", "mass"}), table.longer_steps, is_timed, trials_of, steady_currents]
+    accuracy, ranges, cells.is_mixed, notes = remembered(
+        ["multirate", of_cells, of_scheme], partial(_try_multirate, sample, table, trials_of, steady_currents, is_timed)
+    )
+    for level, note in notes:
+        log.log(level, "%s", note)
+    cells.ranges = np.array(ranges)
+    return Verdict(sample.millivolt, accuracy, cells.ranges, cells.is_mixed)
+
+
+def _try_multirate(
+    sample: Sample, table: TimeTable, trials_of: MultirateTrials, steady_currents: Sequence[Pulse], is_timed: bool
+) -> tuple[float, list[float], bool, Notes]:
+    """The accuracy, the states' ranges, and whether the cells take mixed precision."""
+    cells = sample.cells
+    name = cells.model.name
+    reference = Reference(cells, sample.states, table.step, sample.millivolt, steady_currents)
     cells.ranges = reference.ranges
-    cells.is_mixed = _takes_mixed_precision(sample, of_the_run, table)
+
+    notes: Notes = []
+    if table.precision == "auto":
+        reason = against_mixed_precision(cells, sample.values)
+        cells.is_mixed = not reason
+        notes.append((logging.INFO, f"{name} takes {f'float64, since {reason}' if reason else 'mixed precision'}"))
+
     accuracy = table.accuracy
-    if table.most_ticks > 1 and cells.changes_with_time(table.step, table.end):
-        # No state gives notice of what the clock will switch on.
+    if is_timed:  # no state gives notice of what the clock will switch on
         accuracy = table.accuracy_without_long_steps
-        log.info("time.accuracy is tightened to %.3g mV, for no long steps, since %s depends on time", accuracy, name)
+        note = f"time.accuracy is tightened to {accuracy:.3g} mV, for no long steps, since {name} depends on time"
+        notes.append((logging.INFO, note))
     for trial in trials_of(sample, reference, table):
-        accuracy = _tightened(trial, accuracy, trial.goal * max(table.accuracy / USUAL_ACCURACY, 1))
-    return Verdict(sample.millivolt, accuracy, reference.ranges, cells.is_mixed)
+        accuracy = _tightened(trial, accuracy, trial.goal * max(table.accuracy / USUAL_ACCURACY, 1), notes)
+    return accuracy, reference.ranges.tolist(), cells.is_mixed, notes
 
 
-def _takes_mixed_precision(sample: Sample, of_the_run: Population, table: TimeTable) -> bool:
-    if table.precision == "float64" or isinstance(of_the_run.executor, ReferenceExecutor):
-        return False
-    reason = against_mixed_precision(sample.cells, sample.values)
-    log.info("%s takes %s", sample.cells.model.name, f"float64, since {reason}" if reason else "mixed precision")
-    return not reason
-
-
-def _tightened(trial: Trial, given: float, goal: float) -> float:
+def _tightened(trial: Trial, given: float, goal: float, notes: Notes) -> float:
     """The accuracy is tightened only as far as that helps. The rest of the error is the step's."""
     first = best = trial.run(given)
     accuracy = given
@@ -144,9 +166,8 @@ def _tightened(trial: Trial, given: float, goal: float) -> float:
             break
 
     if accuracy < given:
-        log.info(
-            "time.accuracy is tightened from %g to %.3g mV, since with long steps %s", given, accuracy, first.clause
-        )
+        note = f"time.accuracy is tightened from {given:g} to {accuracy:.3g} mV, since with long steps {first.clause}"
+        notes.append((logging.INFO, note))
     if best.error > max(trial.tolerated, goal):
-        log.warning("%s: %s", best.clause, trial.remedy(accuracy))
+        notes.append((logging.WARNING, f"{best.clause}: {trial.remedy(accuracy)}"))
     return accuracy
