@@ -28,6 +28,7 @@ from .tiling import Tiling
 
 _NEIGHBOUR_TICKS = 4  # between two looks at the neighbours, in which a front moves by far less than a tile
 _MOST_NEIGHBOUR_GAIN = 2 * TILE  # which gives a neighbour in a cable the weight 1
+_SHARE_OF_NEIGHBOURS = 0.3  # in the stiffness of a tile, as in a solid
 _VOLTAGE_SCALE = 20.0  # mV, over which a cell's rates change by a large factor
 _NEGLIGIBLE = 2e-3  # of the accuracy: at rest and on the plateau this spares most sweeps, and moves no front
 _SWEEPS_ACROSS_A_TILE = 4  # each goes one element further, and those of a step go as far as its diffusion
@@ -165,10 +166,15 @@ class TiledTissue:
         )
 
     def _set_up_neighbours(self, stiffness: sp.csr_array) -> None:
-        """Where diffusion crosses many elements in a tick, neighbours count for more, and are looked at more often."""
+        """Where diffusion crosses many elements in a tick, neighbours count for more, and are looked at more often.
+
+        So they do in a cable, where they touch little of a tile, if a long step lets diffusion reach into it.
+        """
         rates = self._tick_length * self._executor.to_host(self.tiles.sweeps.stiffest)
-        gain = np.clip(rates, 1, _MOST_NEIGHBOUR_GAIN)
         self._coupling = self.tiling.coupling(stiffness)
+        shares = self.tiling.tiles.reduce(self._coupling.sum(axis=1)).clip(min=np.finfo(np.float32).eps)
+        of_long_steps = np.minimum(self.longest * rates, _SHARE_OF_NEIGHBOURS / shares)
+        gain = np.clip(np.maximum(rates, of_long_steps), 1, _MOST_NEIGHBOUR_GAIN)
         weights = sp.diags_array(gain) @ self._coupling
         self._neighbours = Csr(self.tiling.tiles, sp.csr_array(weights))
         is_fine = self._comm.any((rates > _MOST_NEIGHBOUR_GAIN).any())

@@ -47,9 +47,9 @@ def _fault(cells: Population, values: States) -> str | None:
         runs = (True, 0.0), (False, 0.0), (True, _SHIFT)
         exact, *others = (np.array(list(_clamped(cells, values, *each))) for each in runs)
         scales = np.append(np.abs(exact[:, 0]).max(), cells.ranges)[:, None] + 0.1 * np.abs(exact)
-        errors = np.nan_to_num((others - exact) / scales, nan=np.inf)
+        errors = np.nan_to_num((others - exact) / scales.clip(min=np.finfo(float).tiny), nan=np.inf)
         drifts = np.diff(errors[:, len(_BEAT) - 1 :: len(_BEAT)], axis=1)
-    if not np.isfinite(exact).all():
+    if not np.isfinite([exact, others[1]]).all():
         return "it blows up under the trial's clamp"
 
     names = ["dv/dt", *cells.model.states]

@@ -66,9 +66,10 @@ class Instruction:
         self._operands = [part.strip() for part in re.findall(r"\{[^}]*\}|\([^)]*\)|[^,\s][^,]*", rest)]
         self._types = [c_type(option) for option in self._options if _TYPE.fullmatch(option)]
         self._type = self._types[-1] if self._types else None
+        self._is_fma_downwards = words in ("fma.rm.f32", "fma.rm.ftz.f32")  # which expf has
 
     def in_c(self):
-        if {"rz", "rm", "rp"} & {*self._options}:
+        if {"rz", "rm", "rp"} & {*self._options} and not self._is_fma_downwards:
             return f'fault("directed rounding in {self.name}, which is not simulated");'
         statement = getattr(self, f"_{self.name}", self._arithmetic)()
         return f"if ({self._read(self._guard, 'pred')}) {{ {statement} }}" if self._guard else statement
@@ -115,6 +116,9 @@ class Instruction:
 
     def _arithmetic(self):
         inputs = self._inputs()
+        if self._is_fma_downwards:
+            rounded = self._result("near > exact ? __builtin_nextafterf(near, -__builtin_inff()) : near")
+            return "{{ const f64 exact = (f64){} * {} + {}; const f32 near = exact; {} }}".format(*inputs, rounded)
         if self._type[0] == "f":
             form = _OF_REALS.get(self.name) or f"{{0}} {_INFIX[self.name]} {{1}}"
             count = f"flops += {_SLOW_OPERATIONS.get(self.name, 1)};" * (self._type == "f64")
