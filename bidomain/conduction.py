@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.domain.materials import Materials
-from gpu_bddc.fem.assembly import Assembler
+from gpu_bddc.fem.assembly import Assembler, Coefficients
 from gpu_bddc.mesh.fibres import conductivity_tensors
 from gpu_bddc.mesh.mesh import Block
 
@@ -54,10 +54,17 @@ class Conduction:
         factor = block.data.get(f"{key}_factor")
         return sigma if factor is None else sigma * factor[:, None]
 
+    def form(self, which: Conductivity, points: np.ndarray) -> Coefficients:
+        return _form(partial(self.sigma, which), points)
+
     def stiffness(self, which: Conductivity, assembler: Assembler) -> sp.csr_array:
         return stiffness_of(partial(self.sigma, which), assembler)
 
 
 def stiffness_of(sigma: Callable[[Block], np.ndarray], assembler: Assembler) -> sp.csr_array:
     """`sigma` gives a block's conductivities (elements, 3)."""
-    return assembler.matrix(lambda block: (conductivity_tensors(assembler.points, block, sigma(block)), 0.0))
+    return assembler.matrix(_form(sigma, assembler.points))
+
+
+def _form(sigma: Callable[[Block], np.ndarray], points: np.ndarray) -> Coefficients:
+    return lambda block: (conductivity_tensors(points, block, sigma(block)), 0.0)

@@ -132,13 +132,13 @@ def nodes_of(executor: Executor, domain: Domain, chosen: np.ndarray) -> tuple[Si
     masks = mesh.split(chosen)
     blocks = mesh.blocks if chosen.all() else [block[mask] for block, mask in zip(mesh.blocks, masks)]
     used = replace(mesh, blocks=blocks).used_nodes()
+    nodes, points = mesh.ids, mesh.points
     if not used.all():
-        blocks = renumbered(blocks, used)
+        blocks, nodes, points = renumbered(blocks, used), nodes[used], points[used]
 
     element_numbers = mesh.split(np.arange(len(chosen), dtype=np.int32))
     corners = [(numbers[mask], block.nodes) for numbers, mask, block in zip(element_numbers, masks, blocks)]
-    nodes = mesh.ids[used]
-    return Sites(Space(executor, domain.comm, nodes), mesh.points[used], nodes, corners), blocks
+    return Sites(Space(executor, domain.comm, nodes), points, nodes, corners), blocks
 
 
 def nested_grids(domain: Domain, ids: np.ndarray) -> list[sp.csr_array]:

@@ -29,6 +29,7 @@ from .conduction import Conduction, Conductivity
 from .demands import Demands
 from .extracellular import Extracellular, HeldVoltages
 from .geometry import front_width, load_domain, mark_tissue, material_of_sites, nested_grids, nodes_of, set_sections
+from .multirate.matrices import Matrices
 from .multirate.trials import TileTrials
 from .plane_fronts.expected import expected_speed_error
 from .plane_fronts.survey import Survey
@@ -98,9 +99,9 @@ class Tissue:
 
         with watch("assembly"):
             self.assembler = Assembler(executor, self.sites.points, tissue_blocks)
-            capacity, volume = self.assembler.lumped(self.conduction.capacity, lambda _: 1.0)
+            self._capacity, volume = self.assembler.lumped(self.conduction.capacity, lambda _: 1.0)
             self._site_volumes = self.sites.space.reduce(volume)
-            self.capacitance = self.sites.space.reduce(capacity) / self._site_volumes
+            self.capacitance = self.sites.space.reduce(self._capacity) / self._site_volumes
             self._extracellular = self._new_extracellular()
             self.injection = None if case.model == "monodomain" else self._extracellular
 
@@ -122,8 +123,6 @@ class Tissue:
         if self.thickening:
             self.case = case.model_copy(update={"time": case.time.model_copy(update={"mass": "lumped"})})
         self.discretisation = self.case.time.discretisation
-        with watch("assembly"):
-            self.mass = self.discretisation.mass(self.assembler, self.conduction.capacity, capacity)
 
     def _new_extracellular(self) -> Extracellular | None:
         everywhere = self.assembler
@@ -162,6 +161,18 @@ class Tissue:
         """From (sites, sites) to (sites, nodes of `outside`)."""
         sites = self.sites.space.size
         return renumber(matrix, np.arange(sites), self.node_of_site, (sites, self.outside.space.size))
+
+    @cached_property
+    def mass(self) -> sp.csr_array:
+        with self.watch("assembly"):
+            return self.discretisation.mass(self.assembler, self.conduction.capacity, self._capacity)
+
+    def unassembled_matrices(self) -> Matrices:
+        """Monodomain's, for the tiles."""
+        stiffness = partial(self.conduction.stiffness, "monodomain")
+        return Matrices.unassembled(
+            self.assembler, stiffness, self.discretisation, self.conduction.capacity, self._capacity
+        )
 
     @cached_property
     def mass_operator(self) -> Csr:
@@ -248,7 +259,11 @@ class Tissue:
 
     def source_stiffness(self) -> sp.csr_array:
         """Times v, it gives the currents that electrodes see."""
-        return self.stiffness("intra" if self.case.output.source == "intracellular" else "monodomain")
+        return self.stiffness(self._of_sources)
+
+    @property
+    def _of_sources(self) -> Conductivity:
+        return "intra" if self.case.output.source == "intracellular" else "monodomain"
 
     def leads(self, points: list[list[float]]) -> Leads:
         space = self.sites.space
@@ -259,12 +274,18 @@ class Tissue:
             return AtNodes(self.executor, self.domain.electrode_weights(self.outside, points), self.ue)
 
         # phi = -1 / (4 pi sigma) times the integral of grad(1/r) . D grad(v); r is kept from vanishing at a node.
-        matrix = self.source_stiffness() / (-4 * np.pi * self.case.tissue.sigma_bath)
+        scale = -4 * np.pi * self.case.tissue.sigma_bath
         nearest = self.domain.mean_edge / 2
+        electrodes = np.reshape(points, (-1, 3))
         if len(points) > MOST_STORED:
-            return PointSources(space, matrix, v, self.sites.points, np.array(points), nearest)
-        distances = (np.linalg.norm(self.sites.points - point, axis=1).clip(min=nearest) for point in points)
-        return LeadFields(space, len(points), (space.reduce(matrix @ (1 / r)) for r in distances), v)
+            return PointSources(space, self.source_stiffness() / scale, v, self.sites.points, electrodes, nearest)
+
+        def potentials(sites: np.ndarray) -> np.ndarray:
+            squares = sum((sites[:, axis, None] - electrodes[:, axis]) ** 2 for axis in range(3))
+            return 1 / (scale * np.sqrt(squares).clip(min=nearest))
+
+        weights = self.assembler.product(self.conduction.form(self._of_sources, self.sites.points), potentials)
+        return LeadFields(space, len(points), map(space.reduce, weights.T), v)
 
     def values_of_leads(self, electrodes: int) -> int:
         if not self.electrodes_in_mesh:

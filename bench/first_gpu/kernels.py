@@ -81,7 +81,7 @@ def _tile_calls(tissue: Tissue) -> tuple[Callable[[], None], KernelCalls]:
     executor.copy(executor.array(np.linspace(*_VOLTAGES, len(membrane.v))), membrane.v)
     membrane.write("v", membrane.v)
 
-    tiled = TiledTissue(membrane, tissue.mass, tissue.stiffness("monodomain"), tissue.case.time, tissue.watch)
+    tiled = TiledTissue(membrane, tissue.unassembled_matrices(), tissue.case.time, tissue.watch)
     tiled.start(0, [Detector(0.0, 0.9, executor.array(rows_at_start(executor.to_host(membrane.v), 0.0, lists=False)))])
     tiles = tiled.tiles
     kernels = executor.kernels.tile_kernels(tiles)

@@ -15,7 +15,6 @@ from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.crossings import COUNT, Detector
 from gpu_bddc.linalg.indexing import round_up_divide
 from gpu_bddc.linalg.linop import Csr
-from gpu_bddc.linalg.tile_matrix import pack_tiles
 from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
 from gpu_bddc.physics.stepper import Clamp
 from gpu_bddc.physics.stopwatch import Stopwatch
@@ -23,6 +22,7 @@ from gpu_bddc.physics.stopwatch import Stopwatch
 from ..thickening.front import ROWS, ThickenedFront
 from ..thickening.thickening import Thickening
 from .held_slots import HeldSlots
+from .matrices import Matrices, Packed, pack
 from .sweeps import counts_and_horizons
 from .tiling import Tiling
 
@@ -56,7 +56,7 @@ def _directly(_: Hashable, work: Callable[..., None], *arguments: float) -> None
 
 
 class TiledTissue:
-    """Moves v and the states by M dv/dt = M (stimulus - I_ion) - `stiffness` v - lumped mass source. Collective.
+    """Moves v and the states by M dv/dt = M (stimulus - I_ion) - A v - lumped mass source. Collective.
 
     Between `start` and `synchronise`, the membrane's v is current after each macro step, and its states are not at all.
     """
@@ -64,14 +64,13 @@ class TiledTissue:
     def __init__(
         self,
         membrane: Membrane,
-        mass: sp.csr_array,
-        stiffness: sp.csr_array,
+        matrices: Matrices,
         table: TimeTable,
         watch: Stopwatch,
         has_source: bool = False,
         thickening: Thickening | None = None,
     ) -> None:
-        """The matrices are this rank's parts, on the membrane's sites. The accuracy is the membrane's."""
+        """The matrices are on the membrane's sites, and the accuracy is the membrane's."""
         self._membrane = membrane
         self._executor = membrane.space.executor
         self._comm = membrane.space.comm
@@ -82,18 +81,20 @@ class TiledTissue:
         self._ticks_to_rebase = self.longest * max(int(_LONGEST_AGE / (self.longest * table.step)), 1)
 
         self.tiling = Tiling(membrane)
-        self._site_of_slot = self._executor.indices(self.tiling.site_of_slot)
-        self._slot_of_site = self._executor.indices(self.tiling.slot_of_site)
+        self._site_of_slot = self._executor.adopt(self.tiling.site_of_slot)
+        self._slot_of_site = self._executor.adopt(self.tiling.slot_of_site)
         self.cells = TileCells(
             membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step, bool(thickening)
         )
-        self.lumped_mass = membrane.space.reduce(mass.sum(axis=1))
+        packed = pack(matrices, self.tiling)
+        self.lumped_mass = packed.lumped_mass
+        self._coupling = packed.coupling
 
-        self.tiles = self._new_tiles(mass, stiffness, table, has_source, thickening)
+        self.tiles = self._new_tiles(packed, table, has_source, thickening)
         self.front = ThickenedFront(thickening, membrane, self.tiling, self.tiles.slots) if thickening else None
         self._kernels = self._executor.kernels.tile_kernels(self.tiles)
         self._rows = {name: self.tiles.slots[k][: self.tiling.slots.size] for k, name in enumerate(SLOT_ROWS)}
-        self._set_up_neighbours(stiffness)
+        self._set_up_neighbours()
 
         counts = self._executor.to_host(self.tiles.sweeps.counts).max(axis=1, initial=1)
         self.sweeps = self._comm.max_array(counts).tolist()
@@ -107,14 +108,7 @@ class TiledTissue:
         self._clamp: Clamp | None = None
         self._held: HeldSlots | None = None
 
-    def _new_tiles(
-        self,
-        mass: sp.csr_array,
-        stiffness: sp.csr_array,
-        table: TimeTable,
-        has_source: bool,
-        thickening: Thickening | None,
-    ) -> Tiles:
+    def _new_tiles(self, packed: Packed, table: TimeTable, has_source: bool, thickening: Thickening | None) -> Tiles:
         membrane = self._membrane
         executor = self._executor
         discretisation = table.discretisation
@@ -122,16 +116,10 @@ class TiledTissue:
         count = tiling.tiles.size
         size = tiling.slots.size
 
-        stiff = (membrane.space.reduce(discretisation.stiffness_bounds(stiffness)) / self.lumped_mass)[
-            tiling.site_of_slot
-        ]
         factor = thickening.largest[tiling.site_of_slot] if thickening else 1.0
-        stiffest = (factor * stiff).reshape(count, TILE).max(axis=1)
+        stiffest = (factor * packed.stiff).reshape(count, TILE).max(axis=1)
         steps = table.step * np.minimum(2.0 ** np.arange(_level_of(self.longest) + 1), self.longest)
         counts, horizons = counts_and_horizons(stiffest, discretisation.least_mass, steps)
-
-        coupled_mass = None if discretisation.is_lumped else mass
-        matrix = pack_tiles(stiffness, coupled_mass, self.lumped_mass, tiling.site_of_slot, tiling.slot_of_site)
 
         # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
         row_length = _CACHE_LINE * (round_up_divide(size, _CACHE_LINE) | 1)
@@ -149,10 +137,10 @@ class TiledTissue:
             owed=executor.zeros(size),
             source=executor.zeros(2, size * has_source),
             clocks=Clocks(*(executor.zeros(count) for _ in Clocks._fields)),
-            matrix=TileMatrix(*map(executor.kernels.to_device, matrix)),
+            matrix=TileMatrix(*map(executor.adopt, packed.matrix)),
             sweeps=Sweeps(
                 inertia=slots[ROWS.index("inertia")][:size] if thickening else executor.zeros(0),
-                stiff=executor.array(stiff, np.float32),
+                stiff=executor.adopt(packed.stiff.astype(np.float32)),
                 stiffest=executor.array(stiffest),
                 counts=executor.indices(counts),
                 horizons=executor.array(horizons),
@@ -165,13 +153,12 @@ class TiledTissue:
             ),
         )
 
-    def _set_up_neighbours(self, stiffness: sp.csr_array) -> None:
+    def _set_up_neighbours(self) -> None:
         """Where diffusion crosses many elements in a tick, neighbours count for more, and are looked at more often.
 
         So they do in a cable, where they touch little of a tile, if a long step lets diffusion reach into it.
         """
         rates = self._tick_length * self._executor.to_host(self.tiles.sweeps.stiffest)
-        self._coupling = self.tiling.coupling(stiffness)
         shares = self.tiling.tiles.reduce(self._coupling.sum(axis=1)).clip(min=np.finfo(np.float32).eps)
         of_long_steps = np.minimum(self.longest * rates, _SHARE_OF_NEIGHBOURS / shares)
         gain = np.clip(np.maximum(rates, of_long_steps), 1, _MOST_NEIGHBOUR_GAIN)

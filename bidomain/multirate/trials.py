@@ -16,6 +16,7 @@ from gpu_bddc.physics.cell_trials import Sample, Trial, reference_trials
 from gpu_bddc.physics.stopwatch import Stopwatch
 
 from ..thickening.thickening import least_factor, need
+from .matrices import Matrices
 from .tiled_tissue import MacroStep, TiledTissue
 
 _MOST_HALVINGS = 6  # of the step, in the search for one to advise
@@ -35,9 +36,8 @@ class _Cables:
 
         mass = sp.eye_array(size, format="csr")
         stiffness = fronts.stiffness_of_cables(count) if sites > TILE else 0 * mass
-        self._tiled = TiledTissue(
-            self._membrane, mass, stiffness, table.model_copy(update={"mass": "lumped"}), Stopwatch()
-        )
+        matrices = Matrices.whole(mass, stiffness, is_lumped=True)
+        self._tiled = TiledTissue(self._membrane, matrices, table.model_copy(update={"mass": "lumped"}), Stopwatch())
 
     def restart(self) -> np.ndarray:
         """Only once."""

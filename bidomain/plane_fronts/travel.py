@@ -24,6 +24,7 @@ from gpu_bddc.mesh.mesh import Block
 from gpu_bddc.physics.stopwatch import Stopwatch
 
 from ..conduction import stiffness_of
+from ..multirate.matrices import Matrices
 from ..multirate.tiled_tissue import MacroStep, TiledTissue
 from ..thickening.metric import Medium, Metric
 from ..thickening.parabolic import ThickenedParabolic
@@ -133,7 +134,8 @@ def _scheme(numerics: Numerics, membrane: Membrane, medium: Medium, lagging: sp.
     mass = (LUMPED if thickening else table.discretisation).mass(medium.assembler, medium.capacity)
 
     if table.scheme == "multirate":
-        tiled = TiledTissue(membrane, mass, stiffness, table, Stopwatch(), thickening=thickening)
+        matrices = Matrices.whole(mass, stiffness, table.discretisation.is_lumped)
+        tiled = TiledTissue(membrane, matrices, table, Stopwatch(), thickening=thickening)
         tiled.start(0, [Detector(np.inf, 0.0, rows_at_start(membrane.v, np.inf, lists=False))])
         return lambda first, last: tiled.advance(MacroStep(first, last, np.inf, False), range(first, last), _nothing)
 

@@ -18,6 +18,7 @@ from ..elliptic import Elliptic
 from ..multirate.correction import Correction
 from ..multirate.implicit_part import implicit_stiffness
 from ..multirate.lagging_cells import LaggingCellReader
+from ..multirate.matrices import Matrices
 from ..multirate.near_fields import near_fields
 from ..multirate.tiled_tissue import MacroStep, TiledTissue
 from ..tissue import Tissue
@@ -41,9 +42,12 @@ class MultirateMonodomain(Stepper):
         self._longest = tissue.case.time.most_ticks
         self._open: MacroStep | None = None
         has_source = stiffness is not None
-        stiffness = tissue.stiffness("monodomain") if stiffness is None else stiffness
+        if stiffness is None:
+            matrices = tissue.unassembled_matrices()
+        else:
+            matrices = Matrices.whole(tissue.mass, stiffness, tissue.discretisation.is_lumped)
         self._tiled = TiledTissue(
-            tissue.membrane, tissue.mass, stiffness, tissue.case.time, tissue.watch, has_source, tissue.thickening
+            tissue.membrane, matrices, tissue.case.time, tissue.watch, has_source, tissue.thickening
         )
 
     def describe(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from ..linalg import Executor
 from ..linalg.crossings import rows_at_start
 from ..linalg.fronts import FRONT_ROWS, SUMS, Stencil
 from ..linalg.indexing import offsets, round_up_divide
-from ..linalg.tile_matrix import pack_tiles
+from ..linalg.tile_matrix import TilePacker
 from ..linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
 
 
@@ -51,7 +51,9 @@ def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -
     slots = np.arange(TILE * count)
     pairs = np.tile(slots, 3), np.concatenate([(slots + shift) % max(len(slots), 1) for shift in (1, 7, -21)])
     stiffness = sp.csr_array((-random.random(3 * len(slots)), pairs), (len(slots),) * 2)
-    matrix = pack_tiles(stiffness, stiffness * -0.1, np.ones(len(slots)), slots, slots)
+    packer = TilePacker()
+    packer.add(stiffness, stiffness * -0.1, np.ones(len(slots)), slots)
+    matrix = packer.finish()
 
     clocks = Clocks(*(executor.zeros(count) for _ in Clocks._fields))
     clocks.limit.fill(1.0)

@@ -45,7 +45,8 @@ def _by_position(domain: Domain, selection: Selection, points: np.ndarray) -> np
         inside &= (points >= np.subtract(box.min, slack)).all(axis=1)
         inside &= (points <= np.add(box.max, slack)).all(axis=1)
     if sphere := selection.sphere:
-        inside &= np.linalg.norm(points - sphere.center, axis=1) <= sphere.radius + slack
+        squares = sum((coordinate - centre) ** 2 for coordinate, centre in zip(points.T, sphere.center))
+        inside &= np.sqrt(squares) <= sphere.radius + slack
     if cylinder := selection.cylinder:
         first, second = np.array(cylinder.ends)
         length = np.linalg.norm(second - first)

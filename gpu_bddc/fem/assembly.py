@@ -3,16 +3,15 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
-from ..linalg.indexing import distinct, number_values, stable_order
+from ..linalg.indexing import distinct, number_values, selection, stable_order
 from ..mesh.mesh import Block, Mesh
-from ..mesh.shapes import SHAPES
+from ..mesh.shapes import SHAPES, signed_measures
 
 Coefficients = Callable[[Block], tuple[np.ndarray | float, np.ndarray | float]]
 """D (elements, 3, 3) and c (elements,) of the form grad(u) . D grad(v) + c u v. Scalars broadcast."""
@@ -27,7 +26,7 @@ class Assembler:
     """
 
     def __init__(self, executor: Executor, points: np.ndarray, blocks: Iterable[Block]) -> None:
-        self._executor = executor
+        self.executor = executor
         self.points = points
         self.blocks = list(blocks)
 
@@ -35,13 +34,8 @@ class Assembler:
     def pattern(self) -> sp.csr_array:
         """True where an element has both the row and the column."""
         size = len(self.points)
-        mesh = Mesh(self.points, self.blocks)
-        diagonal = np.flatnonzero(mesh.used_nodes()) * (size + 1)
-        keys = distinct(np.concatenate([diagonal, *(_pairs(chunk, size) for chunk in mesh.chunks())]))
-        row_starts = np.searchsorted(keys, size * np.arange(size + 1)).astype(np.int32)
-        columns = (keys % max(size, 1)).astype(np.int32)
-        upper = sp.csr_array((np.ones(len(keys), bool), columns, row_starts), (size, size))
-        return upper + upper.T
+        parts = [(touched := _incidence(block, size)).T.tocsr() @ touched for block in self.blocks]
+        return sum(parts[1:], parts[0] if parts else sp.csr_array((size, size), dtype=bool)).T.tocsr()  # which sorts it
 
     def matrix(self, coefficients: Coefficients) -> sp.csr_array:
         """All matrices of one assembler share their pattern, stored zeros included."""
@@ -49,10 +43,9 @@ class Assembler:
 
     def matrices(self, of_elements: Callable[[Block], Iterable[Array]], count: int) -> list[sp.csr_array]:
         """From that many sets of element matrices (elements, k, k)."""
-        executor = self._executor
+        executor = self.executor
         pattern = self.pattern
-        indptr = executor.indices(pattern.indptr)
-        indices = executor.indices(pattern.indices)
+        indptr, indices = (executor.adopt(np.asarray(each, np.int32)) for each in (pattern.indptr, pattern.indices))
         entries = [executor.zeros(pattern.nnz) for _ in range(count)]
         for block in self.blocks:
             for chunk in block.chunks():
@@ -63,15 +56,13 @@ class Assembler:
                 for local, data in zip(of_elements(chunk), entries):
                     executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
         return [
-            sp.csr_array((executor.to_host(each), pattern.indices, pattern.indptr), pattern.shape) for each in entries
+            sp.csr_array((executor.hand_back(each), pattern.indices, pattern.indptr), pattern.shape) for each in entries
         ]
 
-    def element_matrices(
-        self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float, for_row_sums: bool = False
-    ) -> Array:
+    def element_matrices(self, chunk: Block, tensors: np.ndarray | float, density: np.ndarray | float) -> Array:
         """(elements, k, k)."""
         shape = SHAPES[chunk.kind]
-        if for_row_sums or not np.any(density):
+        if not np.any(density):
             shape = shape.for_linear_integrands()
         if np.ndim(tensors) < 2:
             tensors = np.reshape(tensors, (-1, 1, 1)) * np.eye(3)
@@ -86,17 +77,27 @@ class Assembler:
             shape.gradients,
             shape.weights,
         )
-        return self._executor.kernels.element_matrices(*map(self._executor.array, inputs))
+        return self.executor.kernels.element_matrices(*map(self.executor.array, inputs))
+
+    def product(self, coefficients: Coefficients, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The matrix, which is never formed, times a function from points (n, 3) to values (n, m): (rows, m)."""
+        result = np.zeros((len(self.points), function(self.points[:0]).shape[1]))
+        for chunk in Mesh(self.points, self.blocks).chunks():
+            nodes, places = number_values(chunk.nodes)
+            values = function(self.points.take(nodes, axis=0)).take(places, axis=0)
+            local = self.executor.hand_back(self.element_matrices(chunk, *coefficients(chunk))) @ values
+            result[nodes] += selection(places.ravel(), len(nodes)).T @ local.reshape(places.size, -1)
+        return result
 
     def lumped(self, *densities: Density) -> np.ndarray:
         """The integrals of each density times each shape function: (densities, rows)."""
         integrals = np.zeros((len(densities), len(self.points)))
-        for block in self.blocks:
-            for chunk in block.chunks():
-                overlaps = self._executor.to_host(self.element_matrices(chunk, 0.0, 1.0, for_row_sums=True))
-                per_node = np.einsum("eab->ea", overlaps)
-                for sums, density in zip(integrals, densities):
-                    np.add.at(sums, chunk.nodes.ravel(), (per_node * np.reshape(density(chunk), (-1, 1))).ravel())
+        for chunk in Mesh(self.points, self.blocks).chunks():
+            measures = np.abs(signed_measures(chunk.kind, self.points.take(chunk.nodes, axis=0)))
+            per_node = measures @ SHAPES[chunk.kind].values
+            for sums, density in zip(integrals, densities):
+                weights = np.reshape(density(chunk) * chunk.data.get("section", 1.0), (-1, 1))
+                np.add.at(sums, chunk.nodes.ravel(), (per_node * weights).ravel())
         return integrals
 
 
@@ -104,10 +105,27 @@ def diagonal_matrix(values: np.ndarray) -> sp.csr_array:
     return sp.csr_array(sp.diags_array(values))
 
 
-def _pairs(block: Block, size: int) -> np.ndarray:
-    """The distinct keys i size + j of two nodes i < j of one element."""
-    corners = block.nodes.T.astype(np.int64, order="C")
-    return distinct(np.array([np.minimum(a, b) * size + np.maximum(a, b) for a, b in combinations(corners, 2)]))
+def _incidence(block: Block, size: int) -> sp.csr_array:
+    """(elements, size): true at each element's nodes."""
+    starts = np.arange(0, block.nodes.size + 1, block.nodes.shape[1], dtype=np.int32)
+    return sp.csr_array((np.ones(block.nodes.size, bool), block.nodes.ravel(), starts), (len(block), size))
+
+
+class Patches:
+    """Small assemblers for a few rows at a time, so that nobody needs the memory of a whole matrix."""
+
+    def __init__(self, whole: Assembler) -> None:
+        self._whole = whole
+        self._elements_at = [_incidence(block, len(whole.points)).T.tocsr() for block in whole.blocks]
+
+    def around(self, rows: np.ndarray) -> tuple[Assembler, np.ndarray]:
+        """An assembler of all elements at these rows (n,), and its own rows as those of the whole, which ascend."""
+        whole = self._whole
+        blocks = [block[distinct(at[rows].indices)] for block, at in zip(whole.blocks, self._elements_at)]
+        nodes, places = number_values(np.concatenate([rows, *(block.nodes.ravel() for block in blocks)]))
+        parts = np.split(places, np.cumsum([len(rows), *(block.nodes.size for block in blocks)]))[1:]
+        blocks = [replace(block, nodes=part.reshape(block.nodes.shape)) for block, part in zip(blocks, parts)]
+        return Assembler(whole.executor, whole.points.take(nodes, axis=0), blocks), nodes
 
 
 def break_apart(mesh: Mesh) -> tuple[list[Block], np.ndarray, np.ndarray]:

@@ -75,7 +75,7 @@ class Population:
 
     def _begin(self, size: int, values: Values) -> None:
         self._at_start = {name: value for name, value in values.items() if name in self.rows}
-        self._hold(size, self.executor.array(_padded(self.rows, size, self._at_start)))
+        self._hold(size, self.executor.adopt(_padded(self.rows, size, self._at_start)))
 
     def _hold(self, size: int, data: Array) -> None:
         self.size = size
@@ -83,17 +83,12 @@ class Population:
         self._views = {name: data[number][:size] for number, name in enumerate(self.rows)}
         self._views |= {f"state {number}": self._views[name] for number, name in enumerate(self.model.initial)}
 
-    def _rows_on_host(self) -> dict[str, np.ndarray]:
-        return {name: self.executor.to_host(self[name]) for name in self.rows}
-
     def rearrange(self, cells: np.ndarray) -> None:
         """Keep these cells (n,), in this order."""
-
-        def rearranged(values: Values) -> dict[str, Any]:
-            return {name: each[cells] if isinstance(each, np.ndarray) else each for name, each in values.items()}
-
-        self._at_start = rearranged(self._at_start)
-        self._hold(len(cells), self.executor.array(_padded(self.rows, len(cells), rearranged(self._rows_on_host()))))
+        self._at_start = {name: each[cells] if np.ndim(each) else each for name, each in self._at_start.items()}
+        padded = np.full(_padded_size(len(cells)), cells[0] if len(cells) else 0)
+        padded[: len(cells)] = cells
+        self._hold(len(cells), self._data.take(self.executor.indices(padded), axis=1))
 
     def reset(self) -> None:
         """Back to the states and the parameters of the start."""
@@ -110,9 +105,9 @@ class Population:
             others = {name: value for name, value in self.code.parameters.items() if name != factor_on(parameter)}
             self._codes[self.changed] = CellCode(self.model, others | {parameter: values}, tuple(self.programs))
 
-        rows = self._rows_on_host() | {parameter: values}
+        rows = {name: self.executor.hand_back(self[name]) for name in self.rows} | {parameter: values}
         self.code = self._codes[self.changed]
-        self._hold(self.size, self.executor.array(_padded(self.rows, self.size, rows)))
+        self._hold(self.size, self.executor.adopt(_padded(self.rows, self.size, rows)))
 
     def _has_own_row(self, name: str) -> bool:
         return name in self and factor_on(name) not in self.code.parameters
@@ -187,11 +182,14 @@ class Population:
         return None
 
 
+def _padded_size(size: int) -> int:
+    """An odd number of cache lines in a row keeps the rows out of each other's cache sets."""
+    return WIDTH * (round_up_divide(size, WIDTH) | 1)
+
+
 def _padded(rows: list[str], size: int, values: Values) -> np.ndarray:
     """(rows, padded size). The padding repeats the first cell, so that it computes nothing odd."""
-    # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
-    cache_lines = round_up_divide(size, WIDTH) | 1
-    data = np.zeros((len(rows), cache_lines * WIDTH))
+    data = np.zeros((len(rows), _padded_size(size)))
     for name, row in zip(rows, data):
         row[:size] = values.get(name, 0.0)
         row[size:] = row[0]

@@ -34,6 +34,10 @@ class Executor:
         """A copy of host values in this executor's memory."""
         return self.kernels.to_device(np.asarray(values, dtype))
 
+    def adopt(self, array: np.ndarray) -> Array:
+        """For a host array that the caller has done with, or that neither side will change. The host makes no copy."""
+        return np.ascontiguousarray(array) if self.kernels.on_host else self.kernels.to_device(array)
+
     def indices(self, values: Any) -> Array:
         """A copy of host values as an index for `gather` and `scatter`."""
         return self.array(values, np.int32)
@@ -43,6 +47,10 @@ class Executor:
 
     def to_host(self, array: Array) -> np.ndarray:
         return self.kernels.to_host(array)
+
+    def hand_back(self, array: Array) -> np.ndarray:
+        """The reverse of `adopt`."""
+        return array if self.kernels.on_host else self.kernels.to_host(array)
 
     def copy(self, x: Array, y: Array) -> None:
         """y = x, for vectors (n,)."""

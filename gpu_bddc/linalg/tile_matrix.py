@@ -1,86 +1,98 @@
-"""From sparse matrices on sites to a TileMatrix on slots."""
+"""From the rows of sparse matrices on sites to a TileMatrix on slots."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from .indexing import count_within, entry_rows, offsets, stable_order
+from ..memory import return_free_memory
+from .indexing import count_within, offsets, stable_order
 from .tiles import TILE, TileMatrix
 
-_TILES_AT_ONCE = 2048  # so that the sorts stay in the cache
+_SLOTS_AT_ONCE = 256 * TILE  # so that the work stays in the cache
+_WORTH_RETURNING = 10_000_000  # bytes
 _ROUND_OFF = 1e-9  # of the diagonal: a smaller entry is a zero, and need not be streamed
 
 
-def pack_tiles(
-    stiffness: sp.csr_array,
-    mass: sp.csr_array | None,
-    lumped: np.ndarray,
-    site_of_slot: np.ndarray,
-    slot_of_site: np.ndarray,
-) -> TileMatrix:
-    """On the host. `mass` (sites, sites) has the pattern of `stiffness`, or is None; `lumped` (sites,) is its sum."""
-    chunks = [
-        _pack_chunk(stiffness, mass, lumped, site_of_slot[start : start + _TILES_AT_ONCE * TILE], slot_of_site, start)
-        for start in range(0, max(len(site_of_slot), 1), _TILES_AT_ONCE * TILE)
-    ]
-    column_counts, columns, entry_counts, *entries = (np.concatenate(parts) for parts in zip(*chunks))
-    if TILE + column_counts.max(initial=0) > np.iinfo(np.int16).max:
-        raise InputError("some nodes of the mesh have thousands of neighbours, which time.scheme 'multirate' refuses")
-    return TileMatrix(offsets(column_counts), columns, offsets(entry_counts), *entries)
+class TilePacker:
+    """Takes the rows of whole tiles in the order of their slots, on the host."""
+
+    def __init__(self) -> None:
+        self._slots = 0
+        self._fields: list[list[np.ndarray]] = [[] for _ in TileMatrix._fields]
+
+    def add(self, stiffness: sp.csr_array, mass: sp.csr_array | None, lumped: np.ndarray, own: np.ndarray) -> None:
+        """Both matrices are (n, slots), with one pattern. `lumped` (n,) is the mass of each row, and `own` its column."""
+        for first in range(0, max(len(own), 1), _SLOTS_AT_ONCE):
+            rows = slice(first, first + _SLOTS_AT_ONCE)
+            starts = stiffness.indptr[first : first + _SLOTS_AT_ONCE + 1]
+            entries = slice(starts[0], starts[-1])
+            values = [matrix.data[entries] for matrix in (stiffness, mass) if matrix is not None]
+            packed = _pack(np.diff(starts), stiffness.indices[entries], values, lumped[rows], own[rows], self._slots)
+            for pieces, piece in zip(self._fields, packed):
+                pieces.append(piece)
+            self._slots += len(starts) - 1
+
+    def finish(self) -> TileMatrix:
+        column_counts, columns, entry_counts, *entries = map(_joined, self._fields)
+        if TILE + column_counts.max(initial=0) > np.iinfo(np.int16).max:
+            raise InputError(
+                "some nodes of the mesh have thousands of neighbours, which time.scheme 'multirate' refuses"
+            )
+        return TileMatrix(offsets(column_counts), columns, offsets(entry_counts), *entries)
 
 
-def _pack_chunk(
-    stiffness: sp.csr_array,
-    mass: sp.csr_array | None,
+def _joined(pieces: list[np.ndarray]) -> np.ndarray:
+    whole = np.concatenate(pieces)
+    pieces.clear()
+    if whole.nbytes > _WORTH_RETURNING:
+        return_free_memory()
+    return whole
+
+
+def _pack(
+    lengths: np.ndarray,
+    column: np.ndarray,
+    values: list[np.ndarray],
     lumped: np.ndarray,
-    sites: np.ndarray,
-    slot_of_site: np.ndarray,
+    own: np.ndarray,
     first_slot: int,
 ) -> tuple[np.ndarray, ...]:
-    """The fields of a TileMatrix for the tiles that have these sites, with counts in place of starts."""
-    tiles = len(sites) // TILE
-    rows = stiffness[sites]
-    row = entry_rows(rows)
-    on_diagonal = rows.indices == sites[row]
-    kept = ~on_diagonal
-    if mass is None:
-        diagonal = np.bincount(row[on_diagonal], rows.data[on_diagonal], len(sites))
-        kept &= np.abs(rows.data) > _ROUND_OFF * diagonal[row]
+    """The fields of a TileMatrix for rows of these lengths, with counts in place of starts."""
+    tiles = len(lengths) // TILE
+    row = np.repeat(np.arange(len(lengths)), lengths)
+    is_kept = column != np.repeat(own, lengths)
+    if len(values) == 1:
+        diagonal = np.bincount(row[~is_kept], values[0][~is_kept], len(lengths))
+        is_kept &= np.abs(values[0]) > np.repeat(_ROUND_OFF * diagonal, lengths)
 
-    row = row[kept]
-    tile, lane = row // TILE, row % TILE
-    column_counts, columns, place = _places(tile, slot_of_site[rows.indices[kept]], tiles, first_slot)
+    row = row[is_kept]
+    column_counts, columns, place = _places(row // TILE, column[is_kept], tiles, first_slot)
 
-    lengths = np.bincount(row, minlength=len(sites))
+    lengths = np.bincount(row, minlength=len(lengths))
     entry_counts = TILE * lengths.reshape(tiles, TILE).max(axis=1)
-    position = offsets(entry_counts)[tile] + TILE * count_within(lengths) + lane
+    first_of_row = (offsets(entry_counts)[:-1, None] + np.arange(TILE)).ravel()
+    position = np.repeat(first_of_row - TILE * offsets(lengths)[:-1], lengths) + np.arange(0, TILE * len(row), TILE)
 
     # The padding couples a slot to itself, with a weight of zero.
-    places = (np.arange(entry_counts.sum()) % TILE).astype(np.int16)
+    places = np.tile(np.arange(TILE, dtype=np.int16), entry_counts.sum() // TILE)
     places[position] = place
 
-    of_rows = np.repeat(lumped[sites], lengths)
-
-    def packed(values: np.ndarray) -> np.ndarray:
-        entries = np.zeros(len(places), np.float32)
-        entries[position] = values[kept] / of_rows
-        return entries
-
-    packed_mass = np.zeros(0, np.float32) if mass is None else packed(mass[sites].data)
-    return column_counts, columns, entry_counts, places, packed(rows.data), packed_mass
+    entries = [np.zeros(len(places) * (number < len(values)), np.float32) for number in range(2)]
+    of_rows = np.repeat(lumped, lengths)
+    for packed, each in zip(entries, values):
+        packed[position] = each[is_kept] / of_rows
+    return column_counts, columns, entry_counts, places, *entries
 
 
 def _places(tile: np.ndarray, column: np.ndarray, tiles: int, first_slot: int) -> tuple[np.ndarray, ...]:
     """For entries (n,): how many columns each tile has beyond its own slots, those columns, and each entry's place."""
-    place = column - first_slot - TILE * tile.astype(np.int64)
-    is_outside = (place < 0) | (place >= TILE)
+    place = column - first_slot - TILE * tile
+    outside = np.flatnonzero((place < 0) | (place >= TILE))
 
-    outside = np.flatnonzero(is_outside)
     keys = tile[outside] * (column.max(initial=0) + 1) + column[outside]
     order = stable_order(keys)
     outside = outside[order]
-    is_first = np.diff(keys[order], prepend=-1) > 0
-    firsts = outside[is_first]
-    counts = np.bincount(tile[firsts], minlength=tiles)
-    place[outside] = (TILE + count_within(counts))[np.cumsum(is_first) - 1]
-    return counts, column[firsts].astype(np.int32), place
+    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+    counts = np.bincount(tile[outside[firsts]], minlength=tiles)
+    place[outside] = np.repeat(TILE + count_within(counts), np.diff(firsts, append=len(order)))
+    return counts, column[outside[firsts]].astype(np.int32), place

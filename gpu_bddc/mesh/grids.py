@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..linalg.indexing import count_within, distinct
+from ..linalg.indexing import count_within, distinct, number_values
 from .fibres import radians_between, unit_vectors
-from .mesh import Block, Mesh, in_three_dimensions
+from .mesh import Block, Mesh, chunks_of, in_three_dimensions
 
 _CUBE_CORNERS = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 _VOXEL_KINDS = {1: "line", 2: "quad", 3: "hexahedron"}
@@ -58,21 +58,26 @@ class Grid:
     def build(self, boxes: Sequence[int], chosen: np.ndarray) -> Mesh:
         """The elements of the chosen boxes, box after box; a box's number is their `subdomain`."""
         dimension = len(self.voxels)
-        box_of_voxel, voxels = _voxels_in(*self.box_extents(boxes, chosen))
+        starts, sizes = self.box_extents(boxes, chosen)
+        counts = sizes.prod(axis=1)
+        voxels = _voxels_in(starts, sizes)
         data = {
             "tag": np.zeros(len(voxels), np.int32),
-            **self.describe(voxels),
-            "subdomain": chosen[box_of_voxel].astype(np.int32),
+            **_by_chunks(self.describe, voxels),
+            "subdomain": np.repeat(chosen.astype(np.int32), counts),
         }
         ids, nodes = self._nodes_of(voxels)
         block = Block(_VOXEL_KINDS[dimension], nodes, data)
         if self.simplices and dimension > 1:
             block = _cut_into_simplices(block, dimension)
 
-        node_indices = np.stack(np.unravel_index(ids, self.nodes, order="F"), axis=1)
-        points = in_three_dimensions(self.place(node_indices / self.voxels))
-        on_cuts = [np.isin(indices, cut) for indices, cut in zip(node_indices.T, self._cuts(boxes))]
-        return Mesh(points, [block], ids, corners=np.all(on_cuts, axis=0), prolongations=self._prolongations)
+        def of_nodes(ids: np.ndarray) -> dict[str, np.ndarray]:
+            indices = np.unravel_index(ids, self.nodes, order="F")
+            points = in_three_dimensions(self.place(np.stack(indices, axis=1) / self.voxels))
+            return {"points": points, "corners": np.all([*map(np.isin, indices, self._cuts(boxes))], axis=0)}
+
+        points, corners = _by_chunks(of_nodes, ids).values()
+        return Mesh(points, [block], ids, corners=corners, prolongations=self._prolongations)
 
     def require_fit(self, boxes: Sequence[int]) -> None:
         if len(boxes) != len(self.voxels) or any(count > voxels for count, voxels in zip(boxes, self.voxels)):
@@ -84,12 +89,21 @@ class Grid:
 
     def _nodes_of(self, voxels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ids of the nodes of voxels (n, dimension), and each voxel's corners (n, 2^dimension) among them."""
-        ids_by_corner = [
-            np.ravel_multi_index(tuple((voxels + corner).T), self.nodes, mode="wrap", order="F")
-            for corner in _corners(len(self.voxels))
-        ]
-        ids = distinct(np.concatenate([distinct(column) for column in ids_by_corner]))
-        return ids, np.stack([np.searchsorted(ids, column).astype(np.int32) for column in ids_by_corner], axis=1)
+        corners = _corners(len(self.voxels))
+        strides = np.cumprod(self.nodes) // self.nodes
+        nodes = np.empty((len(voxels), len(corners)), np.int32)
+        ids_of_chunks = []
+        for chunk in chunks_of(len(voxels)):
+            ids = (voxels[chunk] @ strides)[:, None] + corners @ strides
+            if self.closed:
+                ids[voxels[chunk, 0] == self.voxels[0] - 1] -= self.voxels[0] * corners[:, 0]
+            ids, nodes[chunk] = number_values(ids)
+            ids_of_chunks.append(ids)
+
+        ids = distinct(np.concatenate(ids_of_chunks))
+        for chunk, own in zip(chunks_of(len(voxels)), ids_of_chunks):
+            nodes[chunk] = np.searchsorted(ids, own).take(nodes[chunk])
+        return ids, nodes
 
     def _prolongations(self) -> list[sp.csr_array]:
         """Halve the grid for as long as every direction allows it, and a small one once."""
@@ -106,12 +120,24 @@ def _corners(dimension: int) -> np.ndarray:
     return _CUBE_CORNERS[: 2**dimension, :dimension]
 
 
-def _voxels_in(starts: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For boxes (n, dimension), the box and the indices of each of their voxels, with x fastest."""
-    counts = sizes.prod(axis=1)
-    box = np.repeat(np.arange(len(sizes)), counts)
-    strides = np.cumprod(sizes, axis=1) // sizes
-    return box, starts[box] + count_within(counts)[:, None] // strides[box] % sizes[box]
+def _voxels_in(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For boxes (n, dimension), the indices of each of their voxels, with x fastest."""
+    voxels = starts
+    for axis in reversed(range(starts.shape[1])):
+        counts = sizes[:, axis]
+        voxels = np.repeat(voxels, counts, axis=0)
+        voxels[:, axis] += count_within(counts)
+        sizes = np.repeat(sizes[:, :axis], counts, axis=0)
+    return voxels
+
+
+def _by_chunks(function: Callable[[np.ndarray], dict[str, np.ndarray]], rows: np.ndarray) -> dict[str, np.ndarray]:
+    """What a function gives for each of the rows, with temporaries that stay in the cache."""
+    whole = {name: np.empty((len(rows), *none.shape[1:]), none.dtype) for name, none in function(rows[:0]).items()}
+    for chunk in chunks_of(len(rows)):
+        for name, values in function(rows[chunk]).items():
+            whole[name][chunk] = values
+    return whole
 
 
 def _cut_into_simplices(voxels: Block, dimension: int) -> Block:

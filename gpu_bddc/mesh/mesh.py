@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,18 @@ from ..errors import InputError
 from ..linalg.indexing import scramble
 from .shapes import SHAPES, linear_kind, signed_measures
 
-_CHUNK = 32_768  # elements: their matrices then take under 20 MB
+_CHUNK = 8192  # elements: their matrices then take 4 MB at most
 _FLAT = 1e-10  # of the measure that an element's extent suggests: less is round-off
 
 
 def in_three_dimensions(vectors: np.ndarray) -> np.ndarray:
     """From (n, up to 3) to (n, 3), with zeros."""
     return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+
+def chunks_of(count: int) -> list[slice]:
+    """At least one."""
+    return [slice(start, start + _CHUNK) for start in range(0, max(count, 1), _CHUNK)]
 
 
 def names_of_rows(numbers: np.ndarray) -> np.ndarray:
@@ -167,9 +173,9 @@ class Mesh:
     def check_shapes(self, source: str) -> None:
         """Refuse flat and tangled elements. Either orientation is fine."""
         for chunk in self.chunks():
-            corners = self.points[chunk.nodes]
-            measures = signed_measures(chunk.kind, corners)
-            least = _FLAT * np.ptp(corners, axis=1).max(axis=1) ** chunk.dimension
+            corners = self._corners(chunk.nodes)
+            measures = signed_measures(chunk.kind, corners.swapaxes(0, 1))
+            least = _FLAT * reduce(np.maximum, np.ptp(corners, axis=0).T) ** chunk.dimension
             of_one_sign = (measures.min(axis=1) > least) | (measures.max(axis=1) < -least)
             bad = np.flatnonzero(~of_one_sign)
             if len(bad):

@@ -20,13 +20,13 @@ _SAMPLE = 1000  # elements, which are enough to tell the order of all
 _ROUND_OFF = 1e-9  # in a volume: another order must gain more to be taken
 
 
-def right_side_out(points: np.ndarray, block: Block) -> np.ndarray:
+def right_side_out(points: np.ndarray, block: Block, is_plane: bool) -> np.ndarray:
     """The block's nodes, mirrored where a solid has a negative volume, or a sheet in the plane z = 0 faces down."""
     if block.kind == "tetra":
         sizes = _triple_products(points, block.nodes)
     elif block.dimension == 3:
-        sizes = signed_measures(block.kind, points[block.nodes]).sum(axis=1)
-    elif block.dimension == 2 and not points[:, 2].any():
+        sizes = signed_measures(block.kind, points.take(block.nodes, axis=0)).sum(axis=1)
+    elif block.dimension == 2 and is_plane:
         sizes = _upward_areas(points[block.nodes])
     else:
         return block.nodes

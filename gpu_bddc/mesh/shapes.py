@@ -90,9 +90,18 @@ def signed_measures(kind: str, corners: np.ndarray) -> np.ndarray:
     """
     shape = SHAPES[kind]
     simplex = shape.size == shape.dimension + 1  # its Jacobian is constant
-    tangents = np.einsum("eax,qad->deqx", corners, shape.gradients[: 1 if simplex else None], optimize=True)
-    span = tangents[0] if shape.dimension == 1 else np.cross(tangents[0], tangents[1])
-    measures = (span * tangents[2]).sum(axis=2) if shape.dimension == 3 else np.linalg.norm(span, axis=2)
+    gradients = shape.gradients[: 1 if simplex else None].transpose(2, 0, 1).reshape(-1, shape.size)
+
+    # (3, dimension, points, elements): the elements come last, so that NumPy's inner loops are long.
+    by_axis = gradients @ np.ascontiguousarray(corners.transpose(2, 1, 0))
+    a, *others = by_axis.reshape(3, shape.dimension, len(gradients) // shape.dimension, len(corners)).swapaxes(0, 1)
+    span = a
+    if others:
+        b = others[0]
+        span = np.array([a[i] * b[j] - a[j] * b[i] for i, j in ((1, 2), (2, 0), (0, 1))])
+    if shape.dimension == 3:
+        return shape.weights * np.einsum("xqe,xqe->qe", span, others[1]).T
+    measures = np.sqrt(np.einsum("xqe,xqe->qe", span, span))
     if shape.dimension == 2:
-        measures *= np.where((span * span[:, :1]).sum(axis=2) < 0, -1, 1)
-    return shape.weights * measures
+        measures *= np.where(np.einsum("xqe,xe->qe", span, span[:, 0]) < 0, -1, 1)
+    return shape.weights * measures.T

@@ -138,8 +138,10 @@ def _element_kind(comm: Communicator, grid: OutputGrid) -> str:
 
 
 def _write_grid(file: SharedFile, grid: OutputGrid, kind: str) -> None:
+    is_plane = not grid.points[:, 2].any()
+
     def topology(chunk: Block) -> np.ndarray:
-        nodes = grid.numbers[right_side_out(grid.points, chunk)]
+        nodes = grid.numbers[right_side_out(grid.points, chunk, is_plane)]
         if kind != "mixed":
             return nodes
         return np.hstack([np.tile(heading(chunk.kind), (len(chunk), 1)), nodes]).ravel()

@@ -126,11 +126,11 @@ class Crossings:
         if phases is not None:
             rows[CARRIED_OVER] = np.where(np.isnan(phases.T), rows[CARRIED_OVER], phases.T)
 
-        self.detectors = [Detector(self.threshold, output.repolarisation, model.executor.array(rows))]
+        self.detectors = [Detector(self.threshold, output.repolarisation, model.executor.adopt(rows))]
         self.histories = {BEATS: _new_history(self.detectors[0], None)} if lists_beats else {}
         for number, crossing in enumerate(output.crossings.values()):
             rows = rows_at_start(v, crossing.threshold, lists=True)
-            self.detectors.append(Detector(crossing.threshold, 0.0, model.executor.array(rows)))
+            self.detectors.append(Detector(crossing.threshold, 0.0, model.executor.adopt(rows)))
             self.histories[str(number)] = _new_history(self.detectors[-1], crossing)
 
         self.lowest_at_start = [v[sites].min(initial=np.inf) for sites in model.membrane.sites]
@@ -139,8 +139,8 @@ class Crossings:
         self._has_lost_some = False
 
     def rows(self) -> np.ndarray:
-        """(COUNT, sites) of the first detector, on the host. The others need only their last v, which is the same."""
-        return self._model.executor.to_host(self.detectors[0].rows[:COUNT])
+        """(COUNT, sites) of the first detector, to be read on the host. The others need only their v, the same."""
+        return self._model.executor.hand_back(self.detectors[0].rows[:COUNT])
 
     def restore(self, rows: np.ndarray) -> None:
         self._has_stepped = True

@@ -29,7 +29,7 @@ class Maps:
         """For the whole tissue, or else for each excitable model whose v moved without crossing it."""
         model = self._model
         comm = model.comm
-        last, rest, peak, activation = rows[[BEFORE, REST, PEAK, UP]]
+        last, rest, peak, activation = (rows[row] for row in (BEFORE, REST, PEAK, UP))
         any_activated = comm.any(np.isfinite(activation).any())
 
         populations_of: dict[CellModel, list[int]] = {}
