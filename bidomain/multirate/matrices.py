@@ -13,7 +13,7 @@ from gpu_bddc.linalg.tiles import TILE, TileMatrix
 
 from .tiling import Tiling
 
-_SLOTS_AT_ONCE = 4096 * TILE  # the elements around them are assembled again for their neighbours
+_SLOTS_AT_ONCE = 2048 * TILE  # the elements around them are assembled again for their neighbours
 
 Rows = tuple[sp.csr_array, sp.csr_array | None, np.ndarray]
 """Of the stiffness, and of the mass unless it is lumped, with one pattern; and the site of each of their columns."""
@@ -65,7 +65,7 @@ class Packed(NamedTuple):
 def pack(matrices: Matrices, tiling: Tiling) -> Packed:
     """Collective."""
     lumped = tiling.sites.reduce(matrices.lumped)
-    packer = TilePacker()
+    packer = TilePacker(tiling.slots.size)
     bounds = np.zeros(tiling.sites.size)
     weights = []
     for first in range(0, max(tiling.slots.size, 1), _SLOTS_AT_ONCE):

@@ -51,7 +51,7 @@ def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -
     slots = np.arange(TILE * count)
     pairs = np.tile(slots, 3), np.concatenate([(slots + shift) % max(len(slots), 1) for shift in (1, 7, -21)])
     stiffness = sp.csr_array((-random.random(3 * len(slots)), pairs), (len(slots),) * 2)
-    packer = TilePacker()
+    packer = TilePacker(len(slots))
     packer.add(stiffness, stiffness * -0.1, np.ones(len(slots)), slots)
     matrix = packer.finish()
 

@@ -4,36 +4,37 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
-from ..memory import return_free_memory
 from .indexing import count_within, offsets, stable_order
 from .tiles import TILE, TileMatrix
 
 _SLOTS_AT_ONCE = 256 * TILE  # so that the work stays in the cache
-_WORTH_RETURNING = 10_000_000  # bytes
+_ROOM_TO_SPARE = 1.3
+_MOST_GROWTH = 30  # since the first tiles may be unlike the rest
 _ROUND_OFF = 1e-9  # of the diagonal: a smaller entry is a zero, and need not be streamed
 
 
 class TilePacker:
-    """Takes the rows of whole tiles in the order of their slots, on the host."""
+    """Takes the rows of whole tiles in the order of their `slots`, on the host."""
 
-    def __init__(self) -> None:
-        self._slots = 0
-        self._fields: list[list[np.ndarray]] = [[] for _ in TileMatrix._fields]
+    def __init__(self, slots: int) -> None:
+        self._slots = slots
+        self._done = 0
+        self._fields = [_Growing(kind) for kind in (np.int64, np.int32, np.int64, np.int16, np.float32, np.float32)]
 
     def add(self, stiffness: sp.csr_array, mass: sp.csr_array | None, lumped: np.ndarray, own: np.ndarray) -> None:
-        """Both matrices are (n, slots), with one pattern. `lumped` (n,) is the mass of each row, and `own` its column."""
-        for first in range(0, max(len(own), 1), _SLOTS_AT_ONCE):
+        """Both are (n, slots), with one pattern. `lumped` (n,) is the mass of each row, and `own` its column."""
+        for first in range(0, len(own), _SLOTS_AT_ONCE):
             rows = slice(first, first + _SLOTS_AT_ONCE)
             starts = stiffness.indptr[first : first + _SLOTS_AT_ONCE + 1]
             entries = slice(starts[0], starts[-1])
             values = [matrix.data[entries] for matrix in (stiffness, mass) if matrix is not None]
-            packed = _pack(np.diff(starts), stiffness.indices[entries], values, lumped[rows], own[rows], self._slots)
-            for pieces, piece in zip(self._fields, packed):
-                pieces.append(piece)
-            self._slots += len(starts) - 1
+            packed = _pack(np.diff(starts), stiffness.indices[entries], values, lumped[rows], own[rows], self._done)
+            self._done += len(starts) - 1
+            for field, piece in zip(self._fields, packed):
+                field.append(piece, self._done / self._slots)
 
     def finish(self) -> TileMatrix:
-        column_counts, columns, entry_counts, *entries = map(_joined, self._fields)
+        column_counts, columns, entry_counts, *entries = (field.filled for field in self._fields)
         if TILE + column_counts.max(initial=0) > np.iinfo(np.int16).max:
             raise InputError(
                 "some nodes of the mesh have thousands of neighbours, which time.scheme 'multirate' refuses"
@@ -41,12 +42,20 @@ class TilePacker:
         return TileMatrix(offsets(column_counts), columns, offsets(entry_counts), *entries)
 
 
-def _joined(pieces: list[np.ndarray]) -> np.ndarray:
-    whole = np.concatenate(pieces)
-    pieces.clear()
-    if whole.nbytes > _WORTH_RETURNING:
-        return_free_memory()
-    return whole
+class _Growing:
+    """An array that is filled piece by piece. Room that is never written takes no memory."""
+
+    def __init__(self, kind: type) -> None:
+        self.filled: np.ndarray = np.zeros(0, kind)
+        self._room = self.filled
+
+    def append(self, piece: np.ndarray, share_done: float) -> None:
+        size = len(self.filled) + len(piece)
+        if size > len(self._room):
+            self._room = np.empty(int(size * min(_ROOM_TO_SPARE / share_done, _MOST_GROWTH)), self._room.dtype)
+            self._room[: len(self.filled)] = self.filled
+        self._room[len(self.filled) : size] = piece
+        self.filled = self._room[:size]
 
 
 def _pack(

@@ -11,6 +11,7 @@ from ..case.schema import Case
 from ..domain.array_mesh import Mesh
 from ..errors import InputError
 from ..linalg import Communicator, Executor, world
+from ..memory import return_free_memory
 from ..physics.scheme import Problem
 from ..results.claim import Claim
 from ..results.folder import check_folder, checkpoints, saved_case, spare_checkpoint
@@ -64,6 +65,7 @@ class Simulation(in_memory.Simulation):
         except BaseException:
             self._release()
             raise
+        return_free_memory()
         self._setup_seconds = time.perf_counter() - began
         self._stepping_seconds = 0.0
 
