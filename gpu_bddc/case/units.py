@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
+from ..remembered import remembered
+
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|inf\b|Infinity\b"
 _FACTOR = r"[^\W\d_]+(?:(?:\^|\*\*)-?\d|⁻?[¹²³])?"
 _QUANTITY = re.compile(rf"\s*({_NUMBER})\s*((?:1?\s*/\s*)?{_FACTOR}(?:\s*[*/·\s]\s*{_FACTOR})*)?\s*")
@@ -13,9 +15,21 @@ _QUANTITY = re.compile(rf"\s*({_NUMBER})\s*((?:1?\s*/\s*)?{_FACTOR}(?:\s*[*/·\s
 
 @cache
 def _registry() -> Any:
-    import pint  # slow to load, and most cases have no need of it
+    import pint  # slow to load, so its answers are remembered
 
     return pint.UnitRegistry()
+
+
+def _measure(given: str, unit: str) -> float:
+    zero, one = (_registry().Quantity(each, _registry().Unit(given)).to(unit).magnitude for each in (0.0, 1.0))
+    if zero:
+        raise ValueError(f"{given} is no multiple of {unit}")
+    return float(one)
+
+
+@cache
+def _factor(given: str, unit: str) -> float:
+    return remembered(["unit", given, unit], lambda: _measure(given, unit))
 
 
 def convert(value: Any, unit: str) -> Any:
@@ -29,8 +43,7 @@ def convert(value: Any, unit: str) -> Any:
     if not given_unit:
         return float(number)
     try:
-        given = _registry().Unit(re.sub(r"^/", "1/", given_unit))
-        return float(_registry().Quantity(float(number), given).to(unit).magnitude)
+        return float(number) * _factor(re.sub(r"^/", "1/", given_unit), unit)
     except Exception as error:  # pint has errors of many kinds
         raise ValueError(
             f"the unit of {value!r} is unknown, or not a kind of {unit} (units are case-sensitive)"

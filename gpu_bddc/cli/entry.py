@@ -1,5 +1,7 @@
 """The start and the end of a command: its log, and one message and an exit code for any failure."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -18,6 +20,7 @@ _UNFORESEEN = 1
 _BAD_INPUT = 2
 _NUMERICAL_FAILURE = 3
 _TERMINATED = 143  # as a shell reports SIGTERM
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _SECONDS_FOR_OTHER_RANKS = 5  # to fail too; ranks that fail together are never so far apart
 
 
@@ -40,6 +43,10 @@ def _options(
 
 
 def main() -> None:
+    # Searching the libraries' objects for garbage, again and again and at the exit, would be a sixth of a short run.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
+
     handler = logging.StreamHandler()
     handler.setFormatter(_Lines())
     log.addHandler(handler)

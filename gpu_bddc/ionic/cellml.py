@@ -15,12 +15,7 @@ from scipy.cluster.hierarchy import DisjointSet
 from .cellml_equations import make_assignments
 from .cellml_imports import flattened
 from .cellml_xml import Element, children, connected_variables, parse_xml, time_names
-
-IS_COPY = "converted_copy"
-"""In the `meta` of a variable that is another component's, times a conversion factor."""
-
-TIME_UNITS = "time_units"
-"""In the `meta` of a model whose components differ in them."""
+from .marks import IS_COPY, TIME_UNITS
 
 _PARSERS = {
     cellml.NS_CELLML_1_0: v1.CellMLParser,

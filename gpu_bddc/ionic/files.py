@@ -12,11 +12,7 @@ import myokit
 
 from ..errors import InputError, one_line
 from ..text import read_text
-from .cellml import parse_cellml
-from .cellml_imports import with_imports
-
-GUESSES = "reader_guesses"
-"""In a model's `meta`, a line for each value or factor that Myokit had to make up."""
+from .marks import GUESSES
 
 # Myokit's other warnings are of units that it does not know, which matter only in a conversion.
 _MADE_UP = {
@@ -70,7 +66,11 @@ def imported_files(path: Path) -> list[Path]:
 
 def _texts(path: Path) -> dict[Path, str]:
     text = read_text(path)
-    return with_imports(path, text) if _is_xml(text) else {path: text}
+    if not _is_xml(text):
+        return {path: text}
+    from .cellml_imports import with_imports  # slow to load
+
+    return with_imports(path, text)
 
 
 def _is_xml(text: str) -> bool:
@@ -82,7 +82,7 @@ def _parse(texts: tuple[tuple[Path, str], ...]) -> Any:
     path, text = texts[0]
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
-            model = parse_cellml(dict(texts)) if _is_xml(text) else _parse_mmt(text)
+            model = _parse_cellml(dict(texts)) if _is_xml(text) else _parse_mmt(text)
             model.validate()
     except InputError:
         raise
@@ -92,6 +92,12 @@ def _parse(texts: tuple[tuple[Path, str], ...]) -> Any:
     guesses = [f"{message} {guess}" for message in messages for sign, guess in _MADE_UP.items() if sign in message]
     model.meta[GUESSES] = "\n".join(guesses)
     return model
+
+
+def _parse_cellml(texts: dict[Path, str]) -> Any:
+    from .cellml import parse_cellml  # slow to load
+
+    return parse_cellml(texts)
 
 
 def _parse_mmt(text: str) -> Any:

@@ -14,9 +14,9 @@ import myokit
 import numpy as np
 
 from ..errors import InputError
-from .cellml import TIME_UNITS
 from .expression import STIMULUS, TIME, ZERO, Expr, V, constant, derivative, substitute, variable, walk
-from .files import BUILT_IN, GUESSES, read_model
+from .files import BUILT_IN, read_model
+from .marks import GUESSES, TIME_UNITS
 from .program import evaluate_on
 from .roles import StimulusSearch, likelier_voltage, voltage_candidates
 from .translate import FILES_STIMULUS, Translator

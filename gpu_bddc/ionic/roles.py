@@ -8,8 +8,8 @@ from typing import Any
 import myokit
 import numpy as np
 
-from .cellml import IS_COPY
 from .expression import TIME, Expr, V, substitute
+from .marks import IS_COPY
 from .program import evaluate
 from .translate import FILES_STIMULUS
 
