@@ -11,6 +11,7 @@ from typing import Any
 
 LANES = 16  # one register of AVX-512 in float32, which is the arithmetic of narrow blocks
 TILE = LANES  # slots, as in gpu_bddc.linalg.tiles
+RUN = 128  # tiles that one thread of the CPU takes in a row
 V, STEP, TIME_LEFT, SUBSTEP, STATE_INDICATOR, DIFFUSION_RATE, SLOPE, BASE, AREA, OLD_SLOPE = range(10)  # its SLOT_ROWS
 RISING, TRUST, NORMAL, RAY = 14, 15, 16, 19  # of the rows that follow, as in gpu_bddc.linalg.fronts
 OPPOSED = -0.3  # the cosine between two normals below which they belong to fronts that meet

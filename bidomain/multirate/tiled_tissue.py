@@ -364,10 +364,13 @@ class TiledTissue:
 
     def _diffuse(self, sweeps: int, age: float, *of_source: float) -> None:
         with self._watch("diffusion"):
-            for sweep in range(sweeps):
-                self._kernels.multiply(sweep, age)
-                self.tiling.slots.halo_sum(self.tiles.sweeps.product)
-                self._kernels.relax(sweep, age, *of_source)
+            if self.tiling.slots.shared:
+                for sweep in range(sweeps):
+                    self._kernels.multiply(sweep, age)
+                    self.tiling.slots.halo_sum(self.tiles.sweeps.product)
+                    self._kernels.relax(sweep, age, *of_source)
+            else:
+                self._kernels.sweep(sweeps, age, *of_source)
         self._kernels.finish(age)
 
     def _next_due(self, tick: int) -> int:

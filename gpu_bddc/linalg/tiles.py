@@ -143,10 +143,11 @@ class TileKernels(Protocol):
         """
 
     def multiply(self, sweep: int, age: float) -> None:
-        """The `product`, with this rank's part of the matrices. Sweep 0 also clears `wanted`.
+        """The `product`, with this rank's part of the matrices.
 
         Sweep 0 gives -(A W + (M - I) Q) / p, each at age + h plus p - h times its rate. Later ones give
-        -(theta_dt A + M - I) direction. Here and in `relax`, a tile takes part if it is due and wanted >= sweep.
+        -(theta_dt A + M - I) direction. Here and in `relax`, a tile that is due takes part in sweep 0, and
+        in a later one if wanted >= sweep.
         """
 
     def relax(self, sweep: int, age: float, source_age: float, source_span: float) -> None:
@@ -155,6 +156,9 @@ class TileKernels(Protocol):
         S counts from the source's own time, `source_age` ago, and the source follows its rate for `source_span`.
         If the tile has sweeps left, and asks for another, wanted = sweep + 1.
         """
+
+    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
+        """`multiply` and `relax` so many times, for a rank that has no halo to sum between them."""
 
     def finish(self, age: float) -> None:
         """Add the change to the diffusion rate and the slope, and keep v, W and Q.

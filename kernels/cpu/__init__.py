@@ -127,9 +127,8 @@ class Kernels(HostKernels):
     ) -> None:
         is_rising.fill(0)
         bytes_per_tile = stencil.weights.nbytes / max(len(due), 1)
-        self._team.run_where(
-            fronts.differentiate, due, bytes_per_tile, due, stencil, slots, float(age), sums, is_rising
-        )
+        arguments = due, stencil, slots, float(age), sums, is_rising
+        self._team.run_on_tiles(fronts.differentiate, range(len(due)), due, bytes_per_tile, *arguments)
 
     def tile_kernels(self, tiles: Any) -> TileKernels:
         return TileKernels(self._team, tiles)

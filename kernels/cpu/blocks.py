@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from ..layout import LANES, Array
+from .compiling import inlined, kernel
 from .simd import aligned_zeros, fma, gather, load, prefetch, splat, store, times
-from .threads import Team, inlined, kernel
+from .threads import Team
 from .vectors import add_up, narrow
 
 _BYTES_PER_PLACE = 16  # that stream in the time of one lane's gather or scatter

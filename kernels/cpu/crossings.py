@@ -16,7 +16,7 @@ from ..layout import (
     UP,
     Array,
 )
-from .threads import inlined, kernel
+from .compiling import inlined, kernel
 
 _SITES_AT_ONCE = 64  # few enough that most such pieces hold no part of a front
 

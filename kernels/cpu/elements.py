@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..layout import LANES, Array
+from .compiling import kernel, subroutine
 from .simd import fma, load, reciprocal, splat, square_root, store, times
-from .threads import kernel, subroutine
 
 _POINT = 3 * LANES
 

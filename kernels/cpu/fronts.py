@@ -1,19 +1,30 @@
-"""The thickened front's kernel, on the tiles begin to end. gpu_bddc.linalg.backend says what it does."""
+"""The thickened front's kernel, on one thread's tiles. gpu_bddc.linalg.backend says what it does."""
 
 from typing import Any
 
 import numpy as np
 
 from ..layout import BASE, NORMAL, OPPOSED, RAY, RISING, SLOPE, STEP, TILE, TRUST, Array
-from .threads import kernel
+from .compiling import kernel
+from .threads import tile_at
 
 
 @kernel
 def differentiate(
-    begin: int, end: int, due: Array, stencil: Any, slots: Array, age: float, sums: Array, is_rising: Array
+    begin: int,
+    end: int,
+    member: int,
+    members: int,
+    due: Array,
+    stencil: Any,
+    slots: Array,
+    age: float,
+    sums: Array,
+    is_rising: Array,
 ) -> None:
     size = np.uint64(TILE * len(due))
-    for tile in range(begin, end):
+    for place in range(begin, end):
+        tile = tile_at(place, member, members)
         if not due[tile]:
             continue
         for slot in range(np.uint64(TILE * tile), np.uint64(TILE * (tile + 1))):

@@ -7,8 +7,8 @@ A *panel* is the columns whose pivots are taken in one pass.
 import numpy as np
 
 from ..layout import LANES, Array
+from .compiling import inlined, kernel, subroutine
 from .simd import aligned_zeros, fma, load, splat, store
-from .threads import inlined, kernel, subroutine
 
 PANEL = 8  # columns: each entry that is loaded then gets eight multiply-adds. `_update` is written out for it.
 

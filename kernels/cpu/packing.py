@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..layout import INT16_RANGE, LANES, Array
-from .threads import kernel
+from .compiling import kernel
 
 
 @kernel

@@ -27,7 +27,7 @@ _REAL = ctypes.c_double
 _ADDRESS = ctypes.c_void_p
 _SIGNATURE = ctypes.CFUNCTYPE(None, _INTEGER, _INTEGER, _ADDRESS, _INTEGER, _ADDRESS, _REAL, _REAL, _INTEGER)
 _TILE_SIGNATURE = ctypes.CFUNCTYPE(
-    None, _INTEGER, _INTEGER, _ADDRESS, _INTEGER, _ADDRESS, _ADDRESS, _REAL, _REAL, _ADDRESS, _INTEGER, _ADDRESS
+    None, *[_INTEGER] * 4, _ADDRESS, _INTEGER, _ADDRESS, _ADDRESS, _REAL, _REAL, _ADDRESS, _INTEGER, _ADDRESS
 )
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _WORK_PER_BYTE = 4  # a cell model computes for longer than its data takes to stream, so threads pay sooner
@@ -126,7 +126,10 @@ class CompiledTileProgram(_MachineCode):
     ) -> None:
         """Without a `table` it computes exactly, in float64."""
         of_table = None if table is None else table.ctypes.data
-        own = data.ctypes.data, data.shape[1], of_table, controls.ctypes.data, time, age
-        shared = slots.ctypes.data + TILE * first_tile * slots.itemsize, slots.shape[1], due.ctypes.data
+        # The code counts the tiles as the slots do.
+        of_data = data.ctypes.data - TILE * first_tile * data.itemsize
+        own = of_data, data.shape[1], of_table, controls.ctypes.data, time, age
+        shared = slots.ctypes.data, slots.shape[1], due.ctypes.data - first_tile * due.itemsize
         work_per_tile = _WORK_PER_BYTE * TILE * data.itemsize * (len(data) + len(slots))
-        self._team.run_where(self._function, due, work_per_tile, *own, *shared)
+        tiles = range(first_tile, first_tile + len(due))
+        self._team.run_on_tiles(self._function, tiles, due, work_per_tile, *own, *shared)

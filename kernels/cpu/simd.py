@@ -142,6 +142,28 @@ def times(typing_context: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def narrowed(typing_context: Any, vector: Any) -> Any:
+    """From float64 to float32."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fptrunc(arguments[0], ir.VectorType(ir.FloatType(), LANES))
+
+    return Vector(types.float32)(vector), generate
+
+
+@intrinsic
+def exceeds(typing_context: Any, a: Any, b: Any) -> Any:
+    """Whether |a| > b in any lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        value, bound = arguments
+        lanes = builder.or_(*(builder.fcmp_ordered(">", each, bound) for each in (value, builder.fneg(value))))
+        return builder.icmp_unsigned("!=", builder.bitcast(lanes, ir.IntType(LANES)), ir.IntType(LANES)(0))
+
+    return types.boolean(a, b), generate
+
+
+@intrinsic
 def reciprocal(typing_context: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.fdiv(arguments[0].type([1.0] * LANES), arguments[0])

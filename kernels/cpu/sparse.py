@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..layout import LANES, Array
+from .compiling import kernel
 from .simd import fma, gather, load, prefetch, splat, store
-from .threads import Team, kernel
+from .threads import Team
 
 BYTES_PER_ENTRY = 12  # a value and its column
 _WINDOW = 1024  # rows are sorted by length within this many, so that a slice needs little padding

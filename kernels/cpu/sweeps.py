@@ -1,12 +1,16 @@
-"""The tiles' diffusion, on the tiles begin to end. gpu_bddc.linalg.tiles has the formulas."""
+"""The tiles' diffusion, on one thread's tiles. gpu_bddc.linalg.tiles has the formulas."""
 
 from typing import Any
 
 import numpy as np
 
 from ..layout import AREA, BASE, DIFFUSION_RATE, SLOPE, TILE, Array
-from .simd import fma, gather, gather_pairs, load, prefetch, splat, store, times
-from .threads import inlined, kernel
+from .barrier import any_of_team
+from .compiling import inlined, kernel
+from .simd import exceeds, fma, gather, gather_pairs, load, narrowed, prefetch, reciprocal, splat, store, times
+from .threads import tile_at
+
+MULTIPLIES, RELAXES, BOTH = 1, 2, 3  # the parts of a sweep
 
 
 @inlined
@@ -25,14 +29,6 @@ def _difference(staged: Array, own: Any, matrix: Any, position: int) -> Any:
     """x_j - x_i, for one entry of each row."""
     prefetch(matrix.places, position)
     return fma(own, splat(np.float32(-1)), gather(staged, matrix.places, position))
-
-
-@inlined
-def _store_product(total: Any, factor: float, staged: Array, tile: int, product: Array) -> None:
-    store(staged, 0, total)
-    first = np.uint64(TILE * tile)
-    for lane in range(np.uint64(TILE)):
-        product[first + lane] = factor * staged[lane]
 
 
 @inlined
@@ -105,35 +101,7 @@ def balance(
     pairs = np.empty((widest, 2), np.float32)
     for tile in range(begin, end):
         total = _of_integrals(matrix, tile, slots, charge, age, age * age / 2, staged, pairs)
-        _store_product(total, -1.0, staged, tile, product)
-
-
-@kernel
-def multiply_integrals(
-    begin: int,
-    end: int,
-    due: Array,
-    steps: Array,
-    horizons: Array,
-    tick: float,
-    matrix: Any,
-    widest: int,
-    wanted: Array,
-    slots: Array,
-    charge: Array,
-    age: float,
-    product: Array,
-) -> None:
-    staged = np.empty(widest + TILE, np.float32)
-    pairs = np.empty((widest, 2), np.float32)
-    for tile in range(begin, end):
-        if not due[tile]:
-            continue
-        wanted[tile] = 0
-        at_end = age + steps[tile] * tick
-        ahead = age + horizons[tile]
-        total = _of_integrals(matrix, tile, slots, charge, ahead, at_end * (ahead - at_end / 2), staged, pairs)
-        _store_product(total, -1 / horizons[tile], staged, tile, product)
+        store(product, TILE * tile, times(splat(-1.0), total))
 
 
 @inlined
@@ -141,74 +109,58 @@ def _theta_dt(step: float, horizon: float) -> float:
     return step - step * step / (2 * horizon)
 
 
+@inlined
+def _of_direction(matrix: Any, tile: int, direction: Array, theta_dt: float, staged: Array) -> Any:
+    """(theta_dt A + M - I) direction."""
+    own = load(direction, TILE * tile)
+    store(staged, 0, own)
+    columns = _columns(matrix, tile)
+    for place in range(len(columns)):
+        staged[TILE + place] = direction[np.uint32(columns[place])]
+
+    weight = splat(np.float32(theta_dt))
+    total = splat(np.float32(0))
+    if len(matrix.mass):
+        for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
+            entries = fma(weight, _streamed(matrix.stiffness, position), _streamed(matrix.mass, position))
+            total = fma(entries, _difference(staged, own, matrix, position), total)
+        return total
+    for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
+        total = fma(_streamed(matrix.stiffness, position), _difference(staged, own, matrix, position), total)
+    return times(total, weight)
+
+
+@inlined
+def _taken(product: Array, first: int) -> Any:
+    vector = load(product, first)
+    store(product, first, splat(0.0))
+    return vector
+
+
+@inlined
+def _inertia(table: Any, first: int) -> Any:
+    return narrowed(load(table.inertia, first)) if len(table.inertia) else splat(np.float32(1))
+
+
+@inlined
+def _scaled(table: Any, first: int, residual: Any, inertia: Any, theta_dt: float, gain: float) -> Any:
+    diagonal = fma(splat(np.float32(theta_dt)), load(table.stiff, first), inertia)
+    return times(times(residual, splat(np.float32(gain))), reciprocal(diagonal))
+
+
 @kernel
-def multiply_direction(
+def first_sweep(
     begin: int,
     end: int,
+    member: int,
+    members: int,
     due: Array,
+    parts: int,
     steps: Array,
     horizons: Array,
     tick: float,
     matrix: Any,
     widest: int,
-    wanted: Array,
-    sweep: int,
-    direction: Array,
-    product: Array,
-) -> None:
-    staged = np.empty(widest, np.float32)
-    for tile in range(begin, end):
-        if not due[tile] or wanted[tile] < sweep:
-            continue
-        own = load(direction, TILE * tile)
-        store(staged, 0, own)
-        columns = _columns(matrix, tile)
-        for place in range(len(columns)):
-            staged[TILE + place] = direction[np.uint32(columns[place])]
-
-        theta_dt = splat(np.float32(_theta_dt(steps[tile] * tick, horizons[tile])))
-        total = splat(np.float32(0))
-        if len(matrix.mass):
-            for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
-                entries = fma(theta_dt, _streamed(matrix.stiffness, position), _streamed(matrix.mass, position))
-                total = fma(entries, _difference(staged, own, matrix, position), total)
-        else:
-            for position in range(matrix.entry_starts[tile], matrix.entry_starts[tile + 1], TILE):
-                total = fma(_streamed(matrix.stiffness, position), _difference(staged, own, matrix, position), total)
-            total = times(total, theta_dt)
-        _store_product(total, -1.0, staged, tile, product)
-
-
-@inlined
-def _inertia(table: Any, slot: int) -> np.float32:
-    return np.float32(table.inertia[slot]) if len(table.inertia) else np.float32(1)
-
-
-@inlined
-def _move(table: Any, tile: int, theta_dt: float, gain: float, momentum: float, bound: float) -> bool:
-    """Adds the next direction to the change, and says whether some residual is beyond the bound."""
-    first = np.uint64(TILE * tile)
-    matters = False
-    for lane in range(np.uint64(TILE)):
-        slot = first + lane
-        residual = table.residual[slot]
-        inertia = _inertia(table, slot)
-        scaled = np.float32(gain) * residual / (inertia + np.float32(theta_dt) * table.stiff[slot])
-        direction = scaled + np.float32(momentum) * table.direction[slot]
-        table.direction[slot] = direction
-        table.change[slot] += direction
-        matters |= abs(residual) > inertia * np.float32(bound)
-    return matters
-
-
-@kernel
-def relax_first(
-    begin: int,
-    end: int,
-    due: Array,
-    steps: Array,
-    horizons: Array,
-    tick: float,
     table: Any,
     least_mass: float,
     negligible: float,
@@ -220,70 +172,134 @@ def relax_first(
     age: float,
     source_age: float,
     source_span: float,
-) -> None:
-    for tile in range(begin, end):
+) -> bool:
+    """Whether some tile asks for another."""
+    staged = np.empty(widest + TILE, np.float32)
+    pairs = np.empty((widest, 2), np.float32)
+    is_wanted = False
+    for place in range(begin, end):
+        tile = tile_at(place, member, members)
         if not due[tile]:
             continue
-        first = np.uint64(TILE * tile)
+        first = TILE * tile
         step = steps[tile] * tick
         horizon = horizons[tile]
         per_horizon = 1 / horizon
+        ahead = age + horizon
+        if parts & MULTIPLIES:
+            square = (age + step) * (ahead - (age + step) / 2)
+            total = _of_integrals(matrix, tile, slots, charge, ahead, square, staged, pairs)
+            product = times(splat(-per_horizon), total)
+            if parts == MULTIPLIES:
+                store(table.product, first, product)
+                continue
+        else:
+            product = _taken(table.product, first)
+
         if source.shape[1]:
             followed = min(source_age + step, source_span)
             of_value = (source_age + horizon) * per_horizon
             of_rate = followed * (of_value - followed / 2 * per_horizon)
-            for lane in range(np.uint64(TILE)):
-                slot = first + lane
-                table.product[slot] -= of_value * source[0, slot] + of_rate * source[1, slot]
-        for lane in range(np.uint64(TILE)):
-            slot = first + lane
-            own = owed[slot] - charge[slot] - slots[DIFFUSION_RATE, slot] * (age + horizon)
-            table.residual[slot] = table.product[slot] + own * per_horizon
-            table.product[slot] = 0.0
-            table.change[slot] = 0
+            product = fma(splat(-of_value), load(source, first), product)
+            product = fma(splat(-of_rate), load(source, source.shape[1] + first), product)
+        own = fma(splat(-1.0), load(charge, first), load(owed, first))
+        own = fma(splat(-ahead), load(slots, DIFFUSION_RATE * slots.shape[1] + first), own)
+        residual = narrowed(fma(own, splat(per_horizon), product))
+        store(table.residual, first, residual)
 
         theta_dt = _theta_dt(step, horizon)
         gain = 2 / (1 + least_mass / (1 + theta_dt * table.stiffest[tile]))
         table.gains[0, tile] = gain
-        matters = _move(table, tile, theta_dt, gain, 0.0, negligible / step)
-        table.wanted[tile] = (matters or due[tile] > few_sweeps) and due[tile] > 1
+        inertia = _inertia(table, first)
+        direction = _scaled(table, first, residual, inertia, theta_dt, gain)
+        store(table.direction, first, direction)
+        store(table.change, first, direction)
+
+        matters = exceeds(residual, times(inertia, splat(np.float32(negligible / step))))
+        asks = (matters or due[tile] > few_sweeps) and due[tile] > 1
+        table.wanted[tile] = asks
+        is_wanted |= asks
+    return is_wanted
 
 
 @kernel
-def relax_again(
+def later_sweeps(
     begin: int,
     end: int,
+    member: int,
+    members: int,
     due: Array,
+    parts: int,
     steps: Array,
     horizons: Array,
     tick: float,
+    matrix: Any,
+    widest: int,
     table: Any,
     least_mass: float,
     negligible: float,
     few_sweeps: int,
-    sweep: int,
+    first_number: int,
+    end_number: int,
+    other_direction: Array,
+    barrier: Array,
 ) -> None:
-    for tile in range(begin, end):
-        if not due[tile] or table.wanted[tile] < sweep - 1:
-            continue
-        first = np.uint64(TILE * tile)
-        if table.wanted[tile] < sweep:
-            store(table.direction, TILE * tile, splat(np.float32(0)))
-            continue
-        for lane in range(np.uint64(TILE)):
-            slot = first + lane
-            table.residual[slot] += np.float32(table.product[slot]) - _inertia(table, slot) * table.direction[slot]
-            table.product[slot] = 0.0
+    """With both parts in one pass, a tile's neighbours still need its old direction after it has found the new one.
 
-        # Chebyshev's recurrence for a spectrum within centre +- radius
-        step = steps[tile] * tick
-        theta_dt = _theta_dt(step, horizons[tile])
-        low = least_mass / (1 + theta_dt * table.stiffest[tile])
-        centre = (1 + low) / 2
-        radius = (1 - low) / 2
-        loss = radius * radius * table.gains[(sweep - 1) % 2, tile] / (2 if sweep == 1 else 4)
-        gain = 1 / (centre - loss)
-        table.gains[sweep % 2, tile] = gain
+    So two arrays then take turns.
+    """
+    staged = np.empty(widest, np.float32)
+    old, new = table.direction, other_direction if parts == BOTH else table.direction
 
-        matters = _move(table, tile, theta_dt, gain, loss * gain, negligible / step)
-        table.wanted[tile] += (matters or due[tile] > few_sweeps) and due[tile] > sweep + 1
+    # A tile stays in the list until its direction is 0 in both.
+    listed = np.empty(end - begin, np.uint32)
+    count = 0
+    for place in range(begin, end):
+        listed[count] = tile = tile_at(place, member, members)
+        count += (due[tile] > 0) & (table.wanted[tile] >= first_number - 1)
+
+    for sweep in range(first_number, end_number):
+        is_wanted = False
+        left, count = count, 0
+        for number in range(left):
+            listed[count] = tile = listed[number]
+            count += table.wanted[tile] >= sweep - 1
+            first = TILE * tile
+            if table.wanted[tile] < sweep:
+                if parts & RELAXES:
+                    store(new, first, splat(np.float32(0)))
+                continue
+            step = steps[tile] * tick
+            theta_dt = _theta_dt(step, horizons[tile])
+            minus = splat(np.float32(-1))
+            if parts & MULTIPLIES:
+                product = times(_of_direction(matrix, tile, old, theta_dt, staged), minus)
+                if parts == MULTIPLIES:
+                    store(table.product, first, times(splat(1.0), product))
+                    continue
+            else:
+                product = narrowed(_taken(table.product, first))
+            inertia, last = _inertia(table, first), load(old, first)
+            residual = fma(fma(inertia, last, times(product, minus)), minus, load(table.residual, first))
+            store(table.residual, first, residual)
+
+            # Chebyshev's recurrence for a spectrum within centre +- radius
+            low = least_mass / (1 + theta_dt * table.stiffest[tile])
+            centre = (1 + low) / 2
+            radius = (1 - low) / 2
+            loss = radius * radius * table.gains[(sweep - 1) % 2, tile] * (0.5 if sweep == 1 else 0.25)
+            gain = 1 / (centre - loss)
+            table.gains[sweep % 2, tile] = gain
+
+            scaled = _scaled(table, first, residual, inertia, theta_dt, gain)
+            direction = fma(splat(np.float32(loss * gain)), last, scaled)
+            store(new, first, direction)
+            store(table.change, first, fma(direction, splat(np.float32(1)), load(table.change, first)))
+
+            matters = exceeds(residual, times(inertia, splat(np.float32(negligible / step))))
+            asks = (matters or due[tile] > few_sweeps) and due[tile] > sweep + 1
+            table.wanted[tile] += asks
+            is_wanted |= asks
+        if sweep + 1 == end_number or not any_of_team(is_wanted, barrier, sweep, member, members):
+            return
+        old, new = new, old

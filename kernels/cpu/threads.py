@@ -7,19 +7,25 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import numba
 import numpy as np
 
-from ..caching import cached_jit
+from ..layout import RUN
+from .barrier import ABANDONED, new_barrier
+from .compiling import inlined
 from .worker import Worker
 
-kernel = cached_jit(nogil=True, error_model="numpy", fastmath={"contract"})
-subroutine = numba.njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-inlined = numba.njit(inline="always")
-# A sum becomes vector code only if its order may change.
-reduction = cached_jit(nogil=True, error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
-
 _BYTES_PER_THREAD = 600_000  # handing a job over costs about as much as streaming half of this
+
+
+@inlined
+def tile_at(place: int, member: int, members: int) -> np.uint32:
+    """A member's tiles, in order. The members take turns at runs of them. An unsigned index needs no test."""
+    return np.uint32(place + RUN * (place // RUN * (members - 1) + member))
+
+
+def _places_below(tile: int, member: int, members: int) -> int:
+    turns, rest = divmod(tile, RUN * members)
+    return RUN * turns + min(max(rest - RUN * member, 0), RUN)
 
 
 # In seconds
@@ -54,6 +60,7 @@ class Team:
         self._workers: list[Worker] = []
         self._in_use = threading.Lock()
         self._account = _Account()
+        self.barrier = new_barrier(size)
         weakref.finalize(self, _dismiss, self._workers)
 
     @property
@@ -70,22 +77,26 @@ class Team:
         members = self.members_for(traffic) if self.size > 1 else 1
         if members == 1:
             return [function(0, count, *arguments)]
-        return self._run_pieces(function, [count * k // members for k in range(members + 1)], arguments)
-
-    def run_where(
-        self, function: Callable[..., Any], busy: np.ndarray, traffic_of_each: float, *arguments: Any
-    ) -> None:
-        """The same for items of which only the `busy` (count,) take any work. Each thread gets as many of those."""
-        members = self.members_for(traffic_of_each * np.count_nonzero(busy)) if self.shares else 1
-        if members == 1:
-            function(0, len(busy), *arguments)
-            return
-        items = np.flatnonzero(busy)
-        firsts = [int(items[len(items) * k // members]) for k in range(1, members)]
-        self._run_pieces(function, [0, *firsts, len(busy)], arguments)
-
-    def _run_pieces(self, function: Callable[..., Any], cuts: list[int], arguments: tuple[Any, ...]) -> list[Any]:
+        cuts = [count * k // members for k in range(members + 1)]
         return self.run_each([partial(function, begin, end, *arguments) for begin, end in zip(cuts, cuts[1:])])
+
+    def run_on_tiles(
+        self, function: Callable[..., Any], tiles: range, due: np.ndarray, traffic_of_each: float, *arguments: Any
+    ) -> list[Any]:
+        """Call function(begin, end, member, members, *arguments) on the tiles that `tile_at` gives each member.
+
+        Only the `due` ones (tiles,) take any work. Those are spread evenly enough, and a tile stays in one core's cache
+        from kernel to kernel. A function may take the `barrier` as its last argument.
+        """
+        members = self.members_for(traffic_of_each * np.count_nonzero(due)) if self.shares else 1
+        if members == 1 or not self._in_use.acquire(blocking=False):
+            return [function(tiles.start, tiles.stop, 0, 1, *arguments)]
+        try:
+            places = [[_places_below(end, k, members) for end in (tiles.start, tiles.stop)] for k in range(members)]
+            jobs = [partial(function, *places[k], k, members, *arguments) for k in range(members)]
+            return self._share_out(jobs, they_meet=arguments[-1] is self.barrier)
+        finally:
+            self._in_use.release()
 
     def run_each(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
         """One job on each of as many threads, of which the caller's is the first. A second caller works alone.
@@ -99,21 +110,34 @@ class Team:
         finally:
             self._in_use.release()
 
-    def _share_out(self, jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    def _share_out(self, jobs: Sequence[Callable[[], Any]], they_meet: bool = False) -> list[Any]:
         while len(self._workers) < len(jobs) - 1:
             self._workers.append(Worker())
         workers = self._workers[: len(jobs) - 1]
+        if they_meet:
+            self.barrier.fill(0)
         began, worked = time.perf_counter(), time.thread_time()
-        for worker, job in zip(workers, jobs[1:]):
-            worker.post(job)
         try:
+            for worker, job in zip(workers, jobs[1:]):
+                worker.post(partial(self._abandon_on_failure, job) if they_meet else job)
             first = jobs[0]()
             worked = time.thread_time() - worked
+        except BaseException:
+            self.barrier[ABANDONED] = 1
+            raise
         finally:
             for worker in workers:
                 worker.wait()
-        self._account.book(len(jobs) * worked - (time.perf_counter() - began))
+        if not they_meet:  # where waiting would count as work
+            self._account.book(len(jobs) * worked - (time.perf_counter() - began))
         return [first, *(worker.result() for worker in workers)]
+
+    def _abandon_on_failure(self, job: Callable[[], Any]) -> Any:
+        try:
+            return job()
+        except BaseException:
+            self.barrier[ABANDONED] = 1
+            raise
 
 
 def _dismiss(workers: list[Worker]) -> None:

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba.core.cgutils import alloca_once, alloca_once_value, for_range
 
 from ..instructions import INPUTS, narrow_ones, operands, order_of
-from ..layout import TILE
+from ..layout import RUN, TILE
 from .vector_code import I32, I64, POINTER, Vector, address
 from .vector_math import NARROW, WIDE, WIDTH
 
@@ -24,14 +24,15 @@ _DENORMALS_ARE_ZERO = 0x8040  # the bits of MXCSR for results and for arguments
 
 
 def write_tile_module(source: Any) -> str:
-    """It defines void run(begin, end, data, stride, table, controls, time, age, slots, slot_stride, due), for tiles.
+    """Of void run(begin, end, member, members, data, stride, table, controls, time, age, slots, slot_stride, due).
 
-    slots: (source.slot_rows, slot_stride). due: int32 (tiles,). Without a table, it computes exactly.
+    The first four are those of `Team.run_on_tiles`. slots: (source.slot_rows, slot_stride). due: int32 (tiles,).
+    Without a table, it computes exactly.
     """
     module = ir.Module()
-    parameters = [I64, I64, POINTER, I64, POINTER, POINTER, WIDE.scalar, WIDE.scalar, POINTER, I64, I32.as_pointer()]
+    parameters = [*[I64] * 4, POINTER, I64, POINTER, POINTER, *[WIDE.scalar] * 2, POINTER, I64, I32.as_pointer()]
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), parameters), "run")
-    begin, end, data, stride, table, controls, time, age, slots, slot_stride, due = function.args
+    *share, data, stride, table, controls, time, age, slots, slot_stride, due = function.args
     builder = ir.IRBuilder(function.append_basic_block())
 
     def cells_of(vector: Any) -> Vector:
@@ -43,7 +44,7 @@ def write_tile_module(source: Any) -> str:
         return Vector(builder, source, row, table, {"time": time, "age": age}, controls)
 
     waiting, batch = _List(builder), _List(builder)
-    with _without_denormals(builder, source.is_mixed and _IS_X86), _refilled(builder, waiting, begin, end, due):
+    with _without_denormals(builder, source.is_mixed and _IS_X86), _refilled(builder, waiting, share, due):
         with waiting.taken() as vector:
             if source.tabulated is None:
                 batch.append(vector)
@@ -97,20 +98,23 @@ def _wait_again(builder: Any, source: Any, cells: Vector, waiting: _List, vector
 
 
 @contextmanager
-def _refilled(builder: Any, waiting: _List, begin: Any, end: Any, due: Any) -> Iterator[None]:
+def _refilled(builder: Any, waiting: _List, share: Sequence[Any], due: Any) -> Iterator[None]:
     """A loop that fills the list with the vectors of the next due tiles, for as long as any wait."""
     vectors = TILE // WIDTH
-    next_tile = alloca_once_value(builder, begin)
+    begin, end, member, members = share
+    next_place = alloca_once_value(builder, begin)
     ask, take, test, work, done = (builder.append_basic_block() for _ in range(5))
     builder.branch(ask)
 
     builder.position_at_end(ask)
-    tile = builder.load(next_tile)
+    place = builder.load(next_place)
     has_room = builder.icmp_signed("<=", waiting.length(), I64(_BATCH - vectors))
-    builder.cbranch(builder.and_(has_room, builder.icmp_signed("<", tile, end)), take, test)
+    builder.cbranch(builder.and_(has_room, builder.icmp_signed("<", place, end)), take, test)
 
     builder.position_at_end(take)
-    builder.store(builder.add(tile, I64(1)), next_tile)
+    builder.store(builder.add(place, I64(1)), next_place)
+    run = builder.add(builder.mul(builder.udiv(place, I64(RUN)), members), member)
+    tile = builder.add(builder.mul(run, I64(RUN)), builder.urem(place, I64(RUN)))
     with builder.if_then(builder.icmp_signed("!=", builder.load(builder.gep(due, [tile])), I32(0))):
         for k in range(vectors):
             waiting.append(builder.add(builder.mul(tile, I64(vectors)), I64(k)))

@@ -1,4 +1,4 @@
-"""The tiles' kernels, on the tiles begin to end. gpu_bddc.linalg.tiles says what each one does."""
+"""The tiles' kernels, on one thread's tiles. gpu_bddc.linalg.tiles says what each one does."""
 
 from typing import Any
 
@@ -19,8 +19,9 @@ from ..layout import (
     V,
 )
 from . import sweeps
+from .compiling import inlined, kernel
 from .crossings import track_sites
-from .threads import Team, inlined, kernel
+from .threads import Team, tile_at
 
 _BYTES_PER_TILE = 100 * TILE  # of the vectors that a kernel moves
 
@@ -66,6 +67,8 @@ def _end_of_step(first: int, slots: Array, age: float, swings: Array) -> None:
 def _begin(
     begin: int,
     end: int,
+    member: int,
+    members: int,
     due: Array,
     slots: Array,
     clocks: Any,
@@ -79,7 +82,8 @@ def _begin(
     rows: Array,
 ) -> None:
     swings = np.empty(TILE)
-    for tile in range(begin, end):
+    for place in range(begin, end):
+        tile = tile_at(place, member, members)
         if not due[tile]:
             continue
         step = clocks.step[tile] * tick
@@ -106,6 +110,8 @@ def _begin(
 def _track(
     begin: int,
     end: int,
+    member: int,
+    members: int,
     due: Array,
     slots: Array,
     clocks: Any,
@@ -119,7 +125,8 @@ def _track(
     rows: Array,
 ) -> None:
     swings = np.empty(TILE)
-    for tile in range(begin, end):
+    for place in range(begin, end):
+        tile = tile_at(place, member, members)
         elapsed = clocks.elapsed[tile] * tick
         if due[tile] and elapsed > 0:
             first = np.uint64(TILE * tile)
@@ -132,17 +139,21 @@ def _track(
 def _finish(
     begin: int,
     end: int,
+    member: int,
+    members: int,
     due: Array,
     slots: Array,
     clocks: Any,
     table: Any,
+    other_direction: Array,
     charge: Array,
     voltage_scale: float,
     longest: float,
     tick: float,
     age: float,
 ) -> None:
-    for tile in range(begin, end):
+    for place in range(begin, end):
+        tile = tile_at(place, member, members)
         if not due[tile]:
             continue
         per_state_step = 1 / (clocks.state_step[tile] * tick)
@@ -157,7 +168,7 @@ def _finish(
             slots[BASE, slot] -= change * age
             slots[AREA, slot] += change * (age * age / 2)
             charge[slot] -= of_diffusion * age
-            table.direction[slot] = 0
+            table.direction[slot] = other_direction[slot] = 0
 
             bend = abs(slope - slots[OLD_SLOPE, slot]) * per_state_step
             indicator = bend + slope * slope * (1 / voltage_scale) + slots[STATE_INDICATOR, slot]
@@ -191,18 +202,16 @@ class TileKernels:
         self._team = team
         self._tiles = tiles
         self._count = len(tiles.due)
-        self._sweeping = tiles.due
+        self._other_direction = np.zeros_like(tiles.sweeps.direction)
         self._longest = 2.0 ** (len(tiles.sweeps.counts) - 1)
         self._bound = 2 * tiles.accuracy / tiles.tick**2
         self._widest = TILE + int(np.diff(tiles.matrix.column_starts).max(initial=0))
         self._product_bytes = _BYTES_PER_TILE + 2 * tiles.matrix.stiffness.nbytes / max(self._count, 1)
 
-    def _on_due(self, function: Any, bytes_per_tile: float, *arguments: Any) -> None:
+    def _on_due(self, function: Any, *arguments: Any) -> list[Any]:
+        """All kernels of a step take the same threads, so that no tile moves between their caches."""
         due = self._tiles.due
-        self._team.run_where(function, due, bytes_per_tile, due, *arguments)
-
-    def _on_sweeping(self, function: Any, bytes_per_tile: float, *arguments: Any) -> None:
-        self._team.run_where(function, self._sweeping, bytes_per_tile, self._tiles.due, *arguments)
+        return self._team.run_on_tiles(function, range(self._count), due, self._product_bytes, due, *arguments)
 
     def plan(self, tick: int, most: int) -> None:
         tiles = self._tiles
@@ -213,42 +222,39 @@ class TileKernels:
     ) -> None:
         tiles = self._tiles
         scalars = map(float, (tiles.tick, time, age, level, recovery, reach, still))
-        self._on_due(_begin, _BYTES_PER_TILE, tiles.slots, tiles.clocks, *scalars, rows)
+        self._on_due(_begin, tiles.slots, tiles.clocks, *scalars, rows)
 
     def track(
         self, time: float, age: float, level: float, recovery: float, reach: float, still: float, rows: Array
     ) -> None:
         tiles = self._tiles
         scalars = map(float, (tiles.tick, time, age, level, recovery, reach, still))
-        self._on_due(_track, _BYTES_PER_TILE, tiles.slots, tiles.clocks, *scalars, rows)
+        self._on_due(_track, tiles.slots, tiles.clocks, *scalars, rows)
 
     def multiply(self, sweep: int, age: float) -> None:
-        tiles = self._tiles
-        table = tiles.sweeps
-        common = tiles.clocks.step, tiles.clocks.horizon, tiles.tick, tiles.matrix, self._widest, table.wanted
-        if sweep == 0:
-            integrals = tiles.slots, tiles.charge, float(age)
-            self._on_due(sweeps.multiply_integrals, self._product_bytes, *common, *integrals, table.product)
-        else:
-            # Few tiles want the later sweeps, and those lie together.
-            self._sweeping = np.logical_and(tiles.due, table.wanted >= sweep) if self._team.shares else tiles.due
-            vectors = table.direction, table.product
-            self._on_sweeping(sweeps.multiply_direction, self._product_bytes, *common, sweep, *vectors)
+        self._sweep(sweeps.MULTIPLIES, sweep, sweep + 1, age, 0.0, 0.0)
 
     def relax(self, sweep: int, age: float, source_age: float, source_span: float) -> None:
+        self._sweep(sweeps.RELAXES, sweep, sweep + 1, age, source_age, source_span)
+
+    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
+        self._sweep(sweeps.BOTH, 0, count, age, source_age, source_span)
+
+    def _sweep(self, parts: int, first: int, end: int, *times: float) -> None:
         tiles = self._tiles
         limits = tiles.least_mass, tiles.negligible, tiles.few_sweeps
-        common = tiles.clocks.step, tiles.clocks.horizon, tiles.tick, tiles.sweeps, *limits
-        if sweep == 0:
-            integrals = tiles.slots, tiles.charge, tiles.owed, tiles.source, *map(float, (age, source_age, source_span))
-            self._on_due(sweeps.relax_first, _BYTES_PER_TILE, *common, *integrals)
-        else:
-            self._on_sweeping(sweeps.relax_again, _BYTES_PER_TILE / 3, *common, sweep)
+        clocks = tiles.clocks.step, tiles.clocks.horizon, tiles.tick
+        common = parts, *clocks, tiles.matrix, self._widest, tiles.sweeps, *limits
+        integrals = tiles.slots, tiles.charge, tiles.owed, tiles.source
+        if first == 0 and not any(self._on_due(sweeps.first_sweep, *common, *integrals, *map(float, times))):
+            return
+        if end > 1:
+            self._on_due(sweeps.later_sweeps, *common, max(first, 1), end, self._other_direction, self._team.barrier)
 
     def finish(self, age: float) -> None:
         tiles = self._tiles
-        arrays = tiles.slots, tiles.clocks, tiles.sweeps, tiles.charge
-        self._on_due(_finish, _BYTES_PER_TILE, *arrays, tiles.voltage_scale, self._longest, tiles.tick, float(age))
+        arrays = tiles.slots, tiles.clocks, tiles.sweeps, self._other_direction, tiles.charge
+        self._on_due(_finish, *arrays, tiles.voltage_scale, self._longest, tiles.tick, float(age))
 
     def balance(self, age: float) -> None:
         tiles = self._tiles

@@ -6,7 +6,7 @@ Loops run over slices from zero, and indices are unsigned, which spares numba it
 import numpy as np
 
 from ..layout import Array
-from .threads import inlined, kernel, reduction
+from .compiling import inlined, kernel, reduction
 
 _TILE = 8192  # entries of a vector that stay in the cache while a basis streams past
 _STREAMS = 4  # rows of a basis that are read at once: one core reads several streams faster than one

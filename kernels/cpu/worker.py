@@ -20,7 +20,7 @@ _FINISHED = 16  # on another cache line
 _SPINS = 4000
 _HEAD_START = 12  # for the caller to enter its own kernel. A thread that finds the GIL taken falls asleep on it.
 
-_yield = types.ExternalFunction("sched_yield", types.int32())
+give_way = types.ExternalFunction("sched_yield", types.int32())
 
 
 @cached_jit(nogil=True)
@@ -30,9 +30,9 @@ def _signal_and_spin(counts: Array, raised: int, value: int, awaited: int, least
     for _ in range(_SPINS):
         if counts[awaited] >= least:
             for _ in range(delay):
-                _yield()
+                give_way()
             return True
-        _yield()
+        give_way()
     return False
 
 

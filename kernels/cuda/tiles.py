@@ -71,6 +71,11 @@ class TileKernels:
         arguments = *self._steps, self._inertia, sweeps.stiff, *of_tiles, *vectors, *limits, *integrals, sweep, *times
         self._on_slots("sweeps", "relax", *arguments)
 
+    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
+        for sweep in range(count):
+            self.multiply(sweep, age)
+            self.relax(sweep, age, source_age, source_span)
+
     def finish(self, age: float) -> None:
         tiles = self._tiles
         clocks = tiles.clocks

@@ -153,6 +153,11 @@ class TileKernels:
         asks = (np.abs(residual) * h > inertia * tiles.negligible) | (tiles.due[tile] > tiles.few_sweeps)
         sweeps.wanted[tile[asks & (tiles.due[tile] > sweep + 1)]] = sweep + 1
 
+    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
+        for sweep in range(count):
+            self.multiply(sweep, age)
+            self.relax(sweep, age, source_age, source_span)
+
     def finish(self, age: float) -> None:
         tiles = self._tiles
         clocks = tiles.clocks
