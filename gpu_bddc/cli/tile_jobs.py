@@ -52,8 +52,10 @@ def tile_steps(executor: Executor, size: int) -> np.ndarray:
 
 def _random_tiles(executor: Executor, count: int, random: np.random.Generator) -> Tiles:
     slots = np.arange(TILE * count)
-    pairs = np.tile(slots, 3), np.concatenate([(slots + shift) % max(len(slots), 1) for shift in (1, 7, -21)])
-    stiffness = sp.csr_array((-random.random(3 * len(slots)), pairs), (len(slots),) * 2)
+    shifts = np.array([1, 7, -21, *range(48, 200, TILE)])[:, None]  # more columns than a GPU stages
+    entries = -random.random((len(shifts), len(slots))) * np.where(shifts < 48, 1.0, 0.01)
+    pairs = np.tile(slots, len(shifts)), ((slots + shifts) % max(len(slots), 1)).ravel()
+    stiffness = sp.csr_array((entries.ravel(), pairs), (len(slots),) * 2)
     packer = TilePacker(len(slots))
     packer.add(stiffness, stiffness * -0.1, np.ones(len(slots)), slots)
     matrix = packer.finish()

@@ -86,7 +86,7 @@ class Team:
         """Call function(begin, end, member, members, *arguments) on the tiles that `tile_at` gives each member.
 
         Only the `due` ones (tiles,) take any work. Those are spread evenly enough, and a tile stays in one core's cache
-        from kernel to kernel. A function may take the `barrier` as its last argument.
+        from kernel to kernel. The `barrier` may be among the arguments.
         """
         members = self.members_for(traffic_of_each * np.count_nonzero(due)) if self.shares else 1
         if members == 1 or not self._in_use.acquire(blocking=False):
@@ -94,7 +94,7 @@ class Team:
         try:
             places = [[_places_below(end, k, members) for end in (tiles.start, tiles.stop)] for k in range(members)]
             jobs = [partial(function, *places[k], k, members, *arguments) for k in range(members)]
-            return self._share_out(jobs, they_meet=arguments[-1] is self.barrier)
+            return self._share_out(jobs, they_meet=any(each is self.barrier for each in arguments))
         finally:
             self._in_use.release()
 

@@ -8,48 +8,75 @@ struct TileMatrix {
     const float* stiffness;
     const float* mass;  // null if M is lumped
 
-    __device__ index_t column(index_t tile, index_t at) const {
-        const int place = places[at];
+    __device__ index_t column(index_t tile, int place) const {
         return place < TILE ? TILE * tile + place : columns[column_starts[tile] + place - TILE];
     }
 };
 
-// A (area + ahead base + square slope) + (M - I) (charge + ahead diffusion rate)
-__device__ inline double of_integrals(const TileMatrix& matrix, index_t slot, const double* __restrict__ slots,
-                                      index_t stride, const double* __restrict__ charge, double ahead, double square) {
-    const auto area_of = [&](index_t i) {
+constexpr int THREADS = 256;  // in a block, as in launch.py
+constexpr int STAGED = 128;  // places of a tile, which in a solid has about 100. Any more are computed for each entry.
+
+// A (area + ahead base + square slope) + (M - I) (charge + ahead diffusion rate). All threads of a block must call it.
+// Only differences count, and from the first slot's value they keep their digits in float32, which most GPUs need.
+__device__ inline float of_integrals(const TileMatrix& matrix, index_t slot, bool is_due,
+                                     const double* __restrict__ slots, index_t stride,
+                                     const double* __restrict__ charge, double ahead, double square) {
+    __shared__ float areas_of_tiles[THREADS / TILE][STAGED], charges_of_tiles[THREADS / TILE][STAGED];
+    float *areas = areas_of_tiles[threadIdx.x / TILE], *charges = charges_of_tiles[threadIdx.x / TILE];
+    const index_t tile = slot / TILE;
+    const int lane = slot % TILE;
+
+    const auto whole_area = [&](index_t i) {
         return slots[AREA * stride + i] + ahead * slots[BASE * stride + i] + square * slots[SLOPE * stride + i];
     };
-    const auto charge_of = [&](index_t i) { return charge[i] + ahead * slots[DIFFUSION_RATE * stride + i]; };
-    const index_t tile = slot / TILE;
-    const double own_area = area_of(slot), own_charge = matrix.mass ? charge_of(slot) : 0;
+    const double origin = is_due ? whole_area(TILE * tile) : 0;
+    const auto area_of = [&](index_t i) { return float(whole_area(i) - origin); };
+    const auto charge_of = [&](index_t i) { return float(charge[i] + ahead * slots[DIFFUSION_RATE * stride + i]); };
 
-    double sum = 0;
-    for (index_t at = matrix.entry_starts[tile] + slot % TILE; at < matrix.entry_starts[tile + 1]; at += TILE) {
-        const index_t other = matrix.column(tile, at);
-        sum += matrix.stiffness[at] * (area_of(other) - own_area);
-        if (matrix.mass) sum += matrix.mass[at] * (charge_of(other) - own_charge);
+    const int places = is_due ? TILE + matrix.column_starts[tile + 1] - matrix.column_starts[tile] : 0;
+    for (int place = lane; place < min(places, STAGED); place += TILE) {
+        areas[place] = area_of(matrix.column(tile, place));
+        if (matrix.mass) charges[place] = charge_of(matrix.column(tile, place));
     }
-    return sum;
+    __syncthreads();
+    if (!is_due) return 0;
+
+    float of_areas = 0, of_charges = 0;
+    for (index_t at = matrix.entry_starts[tile] + lane; at < matrix.entry_starts[tile + 1]; at += TILE) {
+        const int place = matrix.places[at];
+        const float area = place < STAGED ? areas[place] : area_of(matrix.column(tile, place));
+        of_areas += matrix.stiffness[at] * (area - areas[lane]);
+        if (!matrix.mass) continue;
+        const float other = place < STAGED ? charges[place] : charge_of(matrix.column(tile, place));
+        of_charges += matrix.mass[at] * (other - charges[lane]);
+    }
+    return of_areas + of_charges;
 }
 
-__device__ inline double theta_dt_of(double step, double horizon) { return step - step * step / (2 * horizon); }
+__device__ inline float theta_dt_of(float step, float horizon) { return step - step * step / (2 * horizon); }
 
 extern "C" __global__ void balance(index_t n, TileMatrix matrix, const double* slots, index_t stride,
                                    const double* charge, double age, double* product) {
     const index_t slot = entry();
-    if (slot < n) product[slot] = -of_integrals(matrix, slot, slots, stride, charge, age, age * age / 2);
+    const float sum = of_integrals(matrix, slot, slot < n, slots, stride, charge, age, age * age / 2);
+    if (slot < n) product[slot] = -sum;
 }
 
 extern "C" __global__ void multiply_integrals(index_t n, const int* due, const double* steps, const double* horizons,
                                               double tick_length, TileMatrix matrix, int* wanted, const double* slots,
                                               index_t stride, const double* charge, Scalar age, double* product) {
     const index_t slot = entry(), tile = slot / TILE;
-    if (slot >= n || !due[tile]) return;
+    const bool is_due = slot < n && due[tile];
+    double ahead = 0, square = 0;
+    if (is_due) {
+        const double at_end = age + steps[tile] * tick_length;
+        ahead = age + horizons[tile];
+        square = at_end * (ahead - at_end / 2);
+    }
+    const float sum = of_integrals(matrix, slot, is_due, slots, stride, charge, ahead, square);
+    if (!is_due) return;
     wanted[tile] = 0;
-    const double at_end = age + steps[tile] * tick_length, ahead = age + horizons[tile];
-    const double square = at_end * (ahead - at_end / 2);
-    product[slot] = -of_integrals(matrix, slot, slots, stride, charge, ahead, square) / horizons[tile];
+    product[slot] = -sum / float(horizons[tile]);
 }
 
 extern "C" __global__ void multiply_direction(index_t n, const int* due, const double* steps, const double* horizons,
@@ -62,7 +89,7 @@ extern "C" __global__ void multiply_direction(index_t n, const int* due, const d
     float sum = 0;
     for (index_t at = matrix.entry_starts[tile] + slot % TILE; at < matrix.entry_starts[tile + 1]; at += TILE) {
         const float weight = theta_dt * matrix.stiffness[at] + (matrix.mass ? matrix.mass[at] : 0.0f);
-        sum += weight * (directions[matrix.column(tile, at)] - own);
+        sum += weight * (directions[matrix.column(tile, matrix.places[at])] - own);
     }
     product[slot] = -sum;
 }
@@ -80,26 +107,27 @@ extern "C" __global__ void relax(index_t n, const int* due, const double* steps,
         directions[slot] = 0;
         return;
     }
-    const double step = steps[tile] * tick_length, horizon = horizons[tile], theta_dt = theta_dt_of(step, horizon);
+    const double step = steps[tile] * tick_length, horizon = horizons[tile];
+    const float theta_dt = theta_dt_of(step, horizon), inertia = inertias ? inertias[slot] : 1;
 
-    const double inertia = inertias ? inertias[slot] : 1;
-    double residual = product[slot];
+    float residual = product[slot];
     if (sweep) {
-        residual += residuals[slot] - float(inertia) * directions[slot];
+        residual += residuals[slot] - inertia * directions[slot];
     } else {
         double own = owed[slot] - charge[slot] - diffusion_rate[slot] * (age + horizon);
         if (source) {
             const double followed = fmin(source_age + step, double(source_span)), rate = source[n + slot];
             own -= (source[slot] + rate * followed) * (source_age + horizon) - rate * followed * followed / 2;
         }
-        residual += own / horizon;
+        residual += float(own) / float(horizon);
     }
 
     // Chebyshev's recurrence for a spectrum within centre +- radius
-    const double low = least_mass / (1 + theta_dt * stiffest[tile]);
-    const double centre = (1 + low) / 2, radius = (1 - low) / 2;
-    const double loss = sweep ? radius * radius * gains[(sweep - 1) % 2 * tiles + tile] / (sweep == 1 ? 2 : 4) : 0;
-    const double gain = gains[sweep % 2 * tiles + tile] = 1 / (centre - loss);
+    const float low = float(least_mass) / (1 + theta_dt * float(stiffest[tile]));
+    const float centre = (1 + low) / 2, radius = (1 - low) / 2;
+    const float last_gain = sweep ? gains[(sweep - 1) % 2 * tiles + tile] : 0;
+    const float loss = radius * radius * last_gain / (sweep == 1 ? 2 : 4), gain = 1 / (centre - loss);
+    gains[sweep % 2 * tiles + tile] = gain;
     const float direction = gain * (residual / (inertia + theta_dt * stiff[slot]) + loss * directions[slot]);
 
     directions[slot] = direction;
@@ -108,6 +136,6 @@ extern "C" __global__ void relax(index_t n, const int* due, const double* steps,
     product[slot] = 0;
 
     // A tile's threads write the same value, and pass the tests above whether they read the old one or the new.
-    const bool asks = fabs(residual) * step > inertia * negligible || due[tile] > few_sweeps;
+    const bool asks = fabsf(residual) * float(step) > inertia * float(negligible) || due[tile] > few_sweeps;
     if (asks && due[tile] > sweep + 1) wanted[tile] = sweep + 1;
 }

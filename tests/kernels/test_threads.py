@@ -4,9 +4,17 @@ from concurrent.futures import ThreadPoolExecutor
 from math import inf
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from gpu_bddc.kernels.cpu import threads
-from gpu_bddc.kernels.cpu.threads import Team
+from gpu_bddc.kernels.cpu.barrier import any_of_team
+from gpu_bddc.kernels.cpu.threads import Team, tile_at
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numba import njit
+
+from gpu_bddc import Simulation
+from tests.helpers import tissue
 
 
 def test_each_job_has_its_own_thread_also_after_the_workers_have_slept(monkeypatch):
@@ -57,3 +65,48 @@ def test_threads_pause_while_sharing_costs_time_and_then_try_again(monkeypatch):
     assert is_shared()
     now[0] += 0.03
     assert not is_shared()  # the second pause is longer
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(0, 900), st.integers(0, 900), st.integers(1, 5))
+def test_every_tile_goes_to_one_thread_and_always_to_the_same(first, count, size):
+    def own(begin, end, member, members):
+        return [int(tile_at.py_func(place, member, members)) for place in range(begin, end)]
+
+    some, every = (
+        Team(size).run_on_tiles(own, tiles, np.ones(1), 1e9) for tiles in (range(first, first + count), range(1800))
+    )
+    assert sorted(tile for tiles in some for tile in tiles) == list(range(first, first + count))
+    assert len(some) == size and all(set(part) <= set(whole) for part, whole in zip(some, every))
+
+
+@njit(nogil=True)
+def _meet(member, members, barrier):
+    return any_of_team(True, barrier, 1, member, members)
+
+
+@pytest.mark.parametrize("failing", [0, 1])
+def test_nobody_waits_for_a_thread_that_has_failed(failing):
+    def job(begin, end, member, members, failing, barrier):
+        if member == failing:
+            raise KeyboardInterrupt
+        return _meet(member, members, barrier)
+
+    team = Team(3)
+    with pytest.raises(KeyboardInterrupt):
+        team.run_on_tiles(job, range(9), np.ones(1), 1e9, failing, team.barrier)
+    assert team.run_on_tiles(job, range(9), np.ones(1), 1e9, None, team.barrier) == [True] * 3
+
+
+def test_multirate_gives_the_same_bits_on_any_number_of_threads(monkeypatch):
+    monkeypatch.setattr(threads, "_BYTES_PER_THREAD", 1)
+    monkeypatch.setattr(threads, "_MOST_DEBT", inf)
+    tables = tissue([90, 80], model="monodomain")
+    tables["time"] = {"scheme": "multirate", "mass": "consistent", "step": 0.05, "end": 4}
+    tables["region"] = [{"box": {"min": [0, 0, 0], "max": [0.3, 9, 9]}, "ionic_model": "passive"}]
+    found = []
+    for count in (1, 3):
+        simulation = Simulation(tables, executor="cpu", threads=count)
+        simulation.advance()
+        found.append(simulation.get("v"))
+    assert np.ptp(found[0]) > 1 and np.array_equal(*found)
