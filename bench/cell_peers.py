@@ -95,6 +95,7 @@ def torchcor(
     from torchcor.simulator import Monodomain
 
     torch.set_num_threads(1)
+    began = time.perf_counter()
     slab = json.loads((folder / "slab.json").read_text())
     storage = {"device": torch.device(device), "dtype": getattr(torch, dtype)}
     cell = TenTusscherPanfilov(dt=slab["step"], cell_type="EPI", **storage)
@@ -123,18 +124,31 @@ def torchcor(
     simulator.step = timed
     v = simulator.solve(0.0, slab["rtol"], 200, snapshot_interval=slab["end"], verbose=False, result_path=folder)[-1]
     compiled = seconds[COMPILING_STEPS:]
-    return {"ms/step": 1000 * np.mean(compiled), "above 0 mV": int((v > 0).sum()), "traces": traces}
+    return {
+        "ms/step": 1000 * np.mean(compiled),
+        "whole (s)": time.perf_counter() - began - sum(seconds[:COMPILING_STEPS]),
+        "above 0 mV": int((v > 0).sum()),
+        "traces": traces,
+    }
 
 
 def finitewave(folder: Path) -> dict:
     import finitewave as fw
 
     slab = json.loads((folder / "slab.json").read_text())
-    shape, corner = [n + 3 for n in slab["elements"]], int(0.15 / slab["spacing"]) + 2  # its outer layer is empty
+    shape, corner = [n + 3 for n in slab["elements"]], int(0.1500001 / slab["spacing"]) + 2  # its outer layer is empty
     model = fw.TenTusscherPanfilov2006()
     model.cardiac_tissue = fw.CardiacTissue(shape)
     model.cardiac_tissue.fibers = np.tile([1.0, 0.0, 0.0], (*shape, 1))
     model.dt, model.dr, model.D_model, model.prog_bar = slab["step"], 10 * slab["spacing"], 0.0953, False
+    model.stencil = model.select_stencil(model.cardiac_tissue)
+    model.stencil.D_al, model.stencil.D_ac = 1.0, 0.132
+    for name, value in slab["initial"].items():
+        theirs = TORCHCOR_STATES[name.split(".")[-1]].lower()
+        setattr(model, "init_" + {"v": "u", "r_": "rr"}.get(theirs, theirs), value)
+    probes = tuple(1 + np.array(np.unravel_index(slab["probes"], np.add(slab["elements"], 1), order="F")))
+    traces = [[model.init_u] * len(slab["probes"])]
+    model.check_termination = lambda: traces.append(model.u[probes].tolist())  # which it calls after each step
     model.stim_sequence = fw.StimSequence()
     model.stim_sequence.add_stim(fw.StimCurrentCoord(0, 50 / 1.4, 2, 0, corner, 0, corner, 0, corner))
     model.t_max = 10 * slab["step"]
@@ -144,6 +158,8 @@ def finitewave(folder: Path) -> dict:
     seconds = time.perf_counter() - start
     return {
         "ms/step": 1000 * seconds / (slab["end"] / slab["step"] - 10),
+        "whole (s)": seconds,
+        "traces": traces,
         "above 0 mV": int((model.u[1:-1, 1:-1, 1:-1] > 0).sum()),
     }
 

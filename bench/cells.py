@@ -79,7 +79,7 @@ def write_slab(slab: Case, folder: Path) -> None:
     """Niederer's slab of tetrahedra for another code, with this case's mesh, time table, tolerance and probes."""
     mesh = tissue_grid(slab).whole()
     tetrahedra = mesh.blocks[0].nodes
-    corner = np.flatnonzero(mesh.points.max(axis=1) <= 0.15)
+    corner = np.flatnonzero(mesh.points.max(axis=1) <= 0.1500001)
     settings = {
         "elements": slab.mesh.elements,
         "spacing": slab.mesh.size[0] / slab.mesh.elements[0],
@@ -97,10 +97,10 @@ def write_slab(slab: Case, folder: Path) -> None:
     (folder / "slab.json").write_text(json.dumps(settings))
 
 
-def slab_peer(code: str, slab: Case) -> Row:
+def slab_peer(code: str, slab: Case, *options: str) -> Row:
     with tempfile.TemporaryDirectory() as folder:
         write_slab(slab, Path(folder))
-        return peer(code, folder)
+        return peer(code, folder, *options)
 
 
 @app.command()

@@ -34,7 +34,7 @@ def summary(program: Path, path: Path, *keys: str, threads: int = 1, caches: Map
         return json.loads((Path(folder) / "summary.json").read_text()) | {"wall": time.perf_counter() - start}
 
 
-def _saved(tables: Row, path: Path) -> Path:
+def saved(tables: Row, path: Path) -> Path:
     """As TOML, whose values are written like JSON's, but for the sign after a key."""
     path.write_text(
         "\n".join(f"{key} = {json.dumps(value, separators=(', ', ' = '))}" for key, value in tables.items())
@@ -47,7 +47,7 @@ def times(ventricle: Path, peer: Path = OURS, repeats: int = 3) -> None:
     """The ventricle refined twice, and 500 myocytes. The sides take turns, and each one's best counts."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        myocytes = _saved(cells([5, 10, 10], "myocytes", MYOCYTE), Path(folder) / "myocytes.toml")
+        myocytes = saved(cells([5, 10, 10], "myocytes", MYOCYTE), Path(folder) / "myocytes.toml")
         for name, path, keys in (("ventricle", ventricle, ("mesh.refine=2",)), ("500 myocytes", myocytes, ())):
             turns = [[summary(program, path, *keys, *_SHORT) for program in (peer, OURS)] for _ in range(repeats)]
             theirs, ours = (min(side, key=lambda run: run["setup_seconds"]) for side in zip(*turns))
@@ -122,7 +122,7 @@ def memory(ventricle: Path, myocytes: Path) -> None:
     for name, system in _memory_cases(ventricle, myocytes).items():
         estimate = check(system, executor="cpu")["memory_estimate_bytes"]
         with tempfile.TemporaryDirectory() as folder:
-            path = _saved(system.model_dump(mode="json", exclude_defaults=True), Path(folder) / "case.toml")
+            path = saved(system.model_dump(mode="json", exclude_defaults=True), Path(folder) / "case.toml")
             peak = summary(OURS, path, f"time.end={30 * system.time.step}")["peak_memory_bytes"]
         rows.append({"case": name, "estimate MB": estimate / 1e6, "peak MB": peak / 1e6, "ratio": estimate / peak})
     show("memory", rows)

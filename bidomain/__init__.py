@@ -13,7 +13,7 @@ from .schemes import SCHEMES
 from .schemes.thickened import ThickenedSplit
 from .tissue import Tissue
 
-_BYTES_OF_THICKENING = 4300  # for each node, at the peak of the set-up
+_BYTES_OF_THICKENING = 2000  # for each node, at the peak of the set-up
 
 
 def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[Tissue]:

@@ -11,6 +11,7 @@ from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.ionic.program import Program, instructions_for
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.fronts import CARRIED_ROWS, FRONT_ROWS, SUMS, Stencil
+from gpu_bddc.linalg.indexing import offsets, ranges
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.linalg.tiles import SLOT_ROWS
 from gpu_bddc.physics.stepper import Forcing
@@ -56,9 +57,10 @@ class ThickenedFront:
 
         self._of_steering = executor.zeros(len(rules.OF_STEERING), len(sites))
         root, shape = (each[:, *np.triu_indices(3)].T for each in (thickening.metric.root, thickening.metric.shape))
-        gradient = thickening.metric.gradient()
+        stencil, walls = _stencil_and_walls(thickening, tiling)
+        self._stencil = Stencil(*map(executor.adopt, stencil))
         constants = [
-            *thickening.walls(gradient).T,
+            *walls.T,
             waves.foot_time,
             thickening.least / thickening.largest,
             *root,
@@ -69,11 +71,6 @@ class ThickenedFront:
             row[:] = executor.array(values[sites])
         self._sums = self._of_steering[: len(SUMS)].reshape(-1)
         self._space_of_sums = _repeated(tiling.slots, len(SUMS))
-
-        gradient = [each[sites] for each in gradient]
-        weights = np.stack([each.data for each in gradient], axis=1, dtype=np.float32)
-        arrays = gradient[0].indptr.astype(np.int64), tiling.slot_of_site[gradient[0].indices].astype(np.int32), weights
-        self._stencil = Stencil(*map(executor.kernels.to_device, arrays))
         self._is_rising = executor.indices(np.zeros(tiling.tiles.size))
 
         self._unused = executor.zeros(1)
@@ -124,6 +121,19 @@ class ThickenedFront:
 
     def to_sites(self, row: str, values: Array) -> None:
         self._executor.kernels.gather(self.rows[row], self._slot_of_site, values)
+
+
+def _stencil_and_walls(thickening: Thickening, tiling: Tiling) -> tuple[Stencil, np.ndarray]:
+    """On the host. Both come from the gradient's matrices, which are too large to keep."""
+    gradient = thickening.metric.gradient()
+    walls = thickening.walls(gradient)
+    starts, columns = gradient[0].indptr, gradient[0].indices
+    lengths = np.diff(starts)[tiling.site_of_slot]
+    entries = ranges(starts[tiling.site_of_slot], lengths)
+    weights = np.empty((len(entries), len(gradient)), np.float32)
+    for axis in reversed(range(len(gradient))):
+        weights[:, axis] = gradient.pop().data.astype(np.float32)[entries]
+    return Stencil(offsets(lengths), tiling.slot_of_site[columns[entries]], weights), walls
 
 
 def _repeated(space: Space, times: int) -> Space:

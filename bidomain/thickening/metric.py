@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.fem.assembly import Assembler
+from gpu_bddc.linalg.indexing import number_values
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.fibres import conductivity_tensors
 from gpu_bddc.mesh.mesh import Block
@@ -55,7 +56,8 @@ class Metric:
         self._smoother = sp.csr_array((medium.space.size,) * 2)
         smoothers = []
         for chunk in (chunk for block in medium.assembler.blocks for chunk in block.chunks()):
-            nodes, corners = np.unique(chunk.nodes, return_inverse=True)
+            nodes, corners = number_values(chunk.nodes)
+            nodes = nodes.astype(np.int32)
             size = chunk.nodes.shape[1]
             starts = size * np.arange(len(chunk) + 1)
             means = sp.csr_array((np.full(corners.size, 1 / size), corners.ravel(), starts), (len(chunk), len(nodes)))
@@ -116,12 +118,13 @@ class Metric:
         scales = np.divide(1, totals, out=np.zeros_like(totals), where=counted & (totals > 0))
         values = np.where(counted, values, 0.0)
         for _ in range(_SMOOTHINGS):
-            values = space.reduce(self._smoother @ values) * scales
+            values = space.reduce(self._smoother @ values)
+            values *= scales
         return values
 
     @cached_property
     def stretch(self) -> np.ndarray:
-        squares = np.linalg.eigvalsh(self.smoothed(self._sizes.reshape(-1, 9)).reshape(-1, 3, 3))
+        squares = np.linalg.eigvalsh(self.smoothed(self._sizes.reshape(-1, 9).astype(float)).reshape(-1, 3, 3))
         dimension = np.trace(self.tangent, axis1=1, axis2=2).round().clip(1, 3).astype(int)
         shortest = squares[np.arange(len(squares)), 3 - dimension]
         return np.sqrt(np.divide(squares[:, -1], shortest, out=np.ones(len(squares)), where=shortest > 0))

@@ -85,7 +85,7 @@ class Population:
 
     def rearrange(self, cells: np.ndarray) -> None:
         """Keep these cells (n,), in this order."""
-        self._at_start = {name: each[cells] if np.ndim(each) else each for name, each in self._at_start.items()}
+        self._at_start = {name: np.take(each, cells) if np.ndim(each) else each for name, each in self._at_start.items()}
         padded = np.full(_padded_size(len(cells)), cells[0] if len(cells) else 0)
         padded[: len(cells)] = cells
         self._hold(len(cells), self._data.take(self.executor.indices(padded), axis=1))
