@@ -72,7 +72,7 @@ def _other_code(name: str, options: tuple[str, ...], slab: Callable[..., Case]) 
 def _pipeline(slab: Callable[..., Case]) -> Outcome:
     """With the loosest tolerance that whole_runs.py finds harmless, and the fastest guess."""
     with tempfile.TemporaryDirectory() as folder:
-        figures = run_pipeline(slab(), Settings(1e-3, "POD", False), Path(folder)).summary
+        figures = run_pipeline(slab(), Settings(1e-3, "POD", True), Path(folder)).summary
     return figures["setup_seconds"] + figures["stepping_seconds"], _activation(figures)
 
 
@@ -94,7 +94,7 @@ CODES = {
     },
     "bidomain": {
         "gpu-bddc": (_ours, _OUR_CHOICES),
-        "PETSc pipeline": (_pipeline, _consistent((0.25, 0.05), (0.2, 0.1), (0.2, 0.05), (1 / 6, 0.1), (1 / 6, 0.05))),
+        "PETSc pipeline": (_pipeline, _consistent((0.25, 0.4), (0.25, 0.2), (0.2, 0.4), (0.2, 0.25), (0.2, 0.2))),
     },
 }
 
