@@ -9,11 +9,14 @@ from .bandwidth import kernel_shares
 from .common import RESULTS, show
 from .growth import growth
 from .petsc import Myocytes, Ventricle, single_solves, travelling_fronts
+from .whole_beat import whole_beats
 from .whole_runs import bidomain_runs, monodomain_runs, ratios_at_equal_error
 
 
 def main(ventricle: Ventricle = None, myocytes: Myocytes = None) -> None:
     studies = {
+        "whole beat, monodomain": lambda: whole_beats("monodomain"),
+        "whole beat, bidomain": lambda: whole_beats("bidomain"),
         "whole monodomain runs": monodomain_runs,
         "whole Bidomain runs": bidomain_runs,
         "bandwidth": kernel_shares,
@@ -29,7 +32,8 @@ def main(ventricle: Ventricle = None, myocytes: Myocytes = None) -> None:
 
     ratios = {
         f"{name}: {peer}": ratio
-        for name in ("whole monodomain runs", "whole Bidomain runs")
+        for name in figures
+        if name.startswith("whole")
         for peer, ratio in ratios_at_equal_error(figures[name]).items()
     }
     ratios |= {f"one solve: {row['system']}": row["ratio"] for row in figures["single solves"]}

@@ -16,6 +16,7 @@ import typer
 
 from gpu_bddc import Case, check
 
+from . import niederer
 from .common import MYOCYTE, ONE_THREAD, Row, case, cells, show, slab
 from .heartbeat import OURS
 
@@ -43,12 +44,12 @@ def saved(tables: Row, path: Path) -> Path:
 
 
 @app.command()
-def times(ventricle: Path, peer: Path = OURS, repeats: int = 3) -> None:
-    """The ventricle refined twice, and 500 myocytes. The sides take turns, and each one's best counts."""
+def times(ventricle: Path, peer: Path = OURS, repeats: int = 3, refine: int = 2) -> None:
+    """The ventricle, and 500 myocytes. The sides take turns, and each one's best counts."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         myocytes = saved(cells([5, 10, 10], "myocytes", MYOCYTE), Path(folder) / "myocytes.toml")
-        for name, path, keys in (("ventricle", ventricle, ("mesh.refine=2",)), ("500 myocytes", myocytes, ())):
+        for name, path, keys in (("ventricle", ventricle, (f"mesh.refine={refine}",)), ("500 myocytes", myocytes, ())):
             turns = [[summary(program, path, *keys, *_SHORT) for program in (peer, OURS)] for _ in range(repeats)]
             theirs, ours = (min(side, key=lambda run: run["setup_seconds"]) for side in zip(*turns))
             rows.append(
@@ -81,6 +82,17 @@ def compiling(path: Path, peer: Path = OURS, repeats: int = 2) -> None:
         theirs, ours = map(min, zip(*[(delay(peer, threads), delay(OURS, threads)) for _ in range(repeats)]))
         rows.append({"threads": threads, "compiling (s)": ours, "the peer's": theirs, "ratio": theirs / ours})
     show("compiling", rows)
+
+
+@app.command()
+def start(peer: Path = OURS, repeats: int = 5) -> None:
+    """The whole command for 20 ms in a cable of 101 nodes, with warm caches."""
+    cable = niederer.tables(0.01, (1,)) | {"time": {"step": 0.02, "end": 20}}
+    cable["mesh"]["size"] = ["10 mm"]
+    with tempfile.TemporaryDirectory() as folder:
+        path = saved(cable, Path(folder) / "cable.toml")
+        theirs, ours = map(min, zip(*[[summary(each, path)["wall"] for each in (peer, OURS)] for _ in range(repeats)]))
+    show("start", [{"whole run (s)": ours, "the peer's": theirs, "ratio": theirs / ours}])
 
 
 @app.command()
