@@ -14,7 +14,7 @@ from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
-from gpu_bddc.linalg.indexing import entry_rows, renumber
+from gpu_bddc.linalg.indexing import entry_rows, renumber, round_up_divide
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.space import Space
@@ -37,6 +37,7 @@ from .thickening.metric import Medium, Metric
 from .thickening.set_up import thicken
 
 _GRID = "fields"
+_LEADS_AT_ONCE = 16
 _ROUND_OFF = 1e-13  # of the diagonal: a smaller entry is a zero, and need not be streamed in every iteration
 
 
@@ -280,12 +281,14 @@ class Tissue:
         if len(points) > MOST_STORED:
             return PointSources(space, self.source_stiffness() / scale, v, self.sites.points, electrodes, nearest)
 
-        def potentials(sites: np.ndarray) -> np.ndarray:
-            squares = sum((sites[:, axis, None] - electrodes[:, axis]) ** 2 for axis in range(3))
+        def potentials(some: np.ndarray, sites: np.ndarray) -> np.ndarray:
+            squares = sum((sites[:, axis, None] - some[:, axis]) ** 2 for axis in range(3))
             return 1 / (scale * np.sqrt(squares).clip(min=nearest))
 
-        weights = self.assembler.product(self.conduction.form(self._of_sources, self.sites.points), potentials)
-        return LeadFields(space, len(points), map(space.reduce, weights.T), v)
+        form = self.conduction.form(self._of_sources, self.sites.points)
+        batches = np.array_split(electrodes, round_up_divide(len(points), _LEADS_AT_ONCE))
+        weights = (row for some in batches for row in self.assembler.product(form, partial(potentials, some)).T)
+        return LeadFields(space, len(points), map(space.reduce, weights), v)
 
     def values_of_leads(self, electrodes: int) -> int:
         if not self.electrodes_in_mesh:

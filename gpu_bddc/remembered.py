@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import json
+import logging
 import os
 import tempfile
 from collections.abc import Callable
@@ -30,17 +31,30 @@ def remembered(inputs: Any, measure: Callable[[], Any]) -> Any:
     digest = hashlib.sha256(_code())
     _absorb(digest, inputs)
     folder = Path(os.environ.get("GPU_BDDC_CACHE") or platformdirs.user_cache_dir("gpu-bddc"))
-    path = folder / f"{digest.hexdigest()}.json"
-    with contextlib.suppress(OSError, ValueError):
-        return json.loads(path.read_bytes())
+    path = folder / f"{digest.hexdigest()}.txt"
+    with contextlib.suppress(OSError):
+        seal, _, text = path.read_bytes().partition(b"\n")
+        if seal == _seal(path, text):
+            return json.loads(text)
+        _warn_of_damage(folder)
 
-    text = json.dumps(measure())
+    text = json.dumps(measure()).encode()
     with contextlib.suppress(OSError):  # the compiled cells, which lie there too, have warned of it
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=folder, delete=False) as file:
-            file.write(text)
+        with tempfile.NamedTemporaryFile(dir=folder, delete=False) as file:
+            file.write(_seal(path, text) + b"\n" + text)
         Path(file.name).replace(path)
     return json.loads(text)
+
+
+def _seal(path: Path, text: bytes) -> bytes:
+    """The first line of a file. A number that is cut short would still be a number."""
+    return hashlib.sha256(path.name.encode() + text).hexdigest().encode()
+
+
+@cache
+def _warn_of_damage(folder: Path) -> None:
+    logging.getLogger("gpu_bddc").warning("the cache in %s is damaged, so its figures are measured anew", folder)
 
 
 def _absorb(digest: Any, value: Any) -> None:

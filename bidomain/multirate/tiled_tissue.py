@@ -457,8 +457,7 @@ class TiledTissue:
             tile = int(failed.argmin())
             point = ", ".join(f"{x:.4g}" for x in self._membrane.points[self.tiling.site_of_slot[TILE * tile]])
             cells = self.cells.population_of(tile)
-            precision = ', in mixed precision, which time.precision = "float64" turns off' * cells.is_mixed
-            place = f"a cell of {cells.model.name} became NaN or unbounded near ({point}) cm{precision}"
+            place = f"a cell of {cells.model.name} became NaN or unbounded near ({point}) cm"
             found = int(failed[tile]), place
         return self._comm.combine(found, lambda *both: min(filter(None, both), default=None))
 

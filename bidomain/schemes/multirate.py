@@ -32,7 +32,7 @@ _SHARPEST_LEAD = 100  # mV/ms^2: the bend of an electrogram on the tissue's surf
 class MultirateMonodomain(Stepper):
     """A macro step ends where a stimulus changes, and at each multiple of the longest step, as all tiles' steps do."""
 
-    demands = Demands(fields=0, bytes_per_node=950, follows_fronts=True)
+    demands = Demands(fields=0, bytes_per_node=1100, follows_fronts=True)
     main_matrix = staticmethod(Monodomain.main_matrix)
 
     def __init__(self, tissue: Tissue, stiffness: sp.csr_array | None = None) -> None:

@@ -14,7 +14,7 @@ from ..linalg.tiles import SLOT_ROWS
 from . import updates
 from .expression import Expr, constant, variable
 from .generate import generate
-from .midpoint import controls_of, tile_step
+from .midpoint import IN_AN_EXACT_PASS, controls_of, tile_step
 from .model import CellModel, Equations, Values
 from .program import Program
 
@@ -89,9 +89,11 @@ class CellCode:
         slot_rows = [*SLOT_ROWS, *CLOCK_ROWS * is_thickened]
         rows = [*slot_rows, *self.rows]
         controls = controls_of(self.model.states)
-        outputs = tile_step(self.equations, is_thickened)
-        program = generate(outputs, rows, self._typical, self.fits_tables, controls, is_mixed)
-        return replace(program, slot_rows=len(slot_rows), repeats_while=rows.index("time left"))
+        outputs = tile_step(self.equations, is_thickened, is_mixed)
+        when_exact = IN_AN_EXACT_PASS if is_mixed else {}
+        program = generate(outputs, rows, self._typical, self.fits_tables, controls, is_mixed, when_exact)
+        asks = rows.index("state indicator") if is_mixed else None
+        return replace(program, slot_rows=len(slot_rows), repeats_while=rows.index("time left"), asks_for_exact=asks)
 
     def _tile_kernel(self, executor: Executor, is_thickened: bool, is_mixed: bool) -> tuple[Callable[..., None], Array]:
         program = self.tile_program(is_thickened, is_mixed)

@@ -29,15 +29,16 @@ def generate(
     tables: bool,
     controls: Sequence[str] = (),
     is_mixed: bool = False,
+    when_exact: Mapping[Expr, Expr] = {},
 ) -> Program:
     """A program that stores each output in the row of its name. `typical` gives values of the per-node parameters.
 
-    Mixed precision needs `tables`.
+    Mixed precision needs `tables`. The exact instructions have the replacements `when_exact`.
     """
     values = list(outputs.values())
     zeros = _zeros_of_denominators(substitute(values, typical))
     safe_v = _kept_away_from(zeros, _NUDGE)
-    exact = instructions_for(outputs, substitute(values, {V: safe_v}), rows, controls)
+    exact = instructions_for(outputs, substitute(values, {V: safe_v, **when_exact}), rows, controls)
     if not tables:
         return Program(exact)
 

@@ -32,6 +32,7 @@ from .expression import (
     with_capped_exponents,
 )
 from .model import Equations
+from .narrowing import in_range
 from .program import evaluate
 from .updates import Rule, advance_buffered, advance_states, damping_of, guarded, second_order_chain
 
@@ -57,17 +58,22 @@ class ErrorControl(NamedTuple):
 
 _TICK, _ACCURACY, _WHOLE_RANGE = map(variable, ErrorControl._fields)
 
+# A pass in float32 that leaves its range gives up: it only makes the indicator negative, which asks for an exact pass.
+_MAY_GIVE_UP = variable("may give up")
+_INDICATOR = variable("state indicator")
+IN_AN_EXACT_PASS = {_MAY_GIVE_UP: ZERO, _INDICATOR: select(is_below(_INDICATOR, 0), -1 - _INDICATOR, _INDICATOR)}
+
 
 def controls_of(states: Iterable[str]) -> list[str]:
     """The names of the numbers that the program is given when it runs."""
-    return [*ErrorControl._fields, *map(_range_of, states)]
+    return [*ErrorControl._fields, _MAY_GIVE_UP.value, *map(_range_of, states)]
 
 
 def _range_of(state: str) -> str:
     return f"range of {state}"
 
 
-def tile_step(equations: Equations, is_thickened: bool = False) -> dict[str, Expr]:
+def tile_step(equations: Equations, is_thickened: bool = False, is_mixed: bool = False) -> dict[str, Expr]:
     """One pass. The last finds the line on which v then moves, and any blow-up turns its slope into NaN.
 
     In a thickened front the cell has a clock of its own, and the rows of gpu_bddc.linalg.fronts.
@@ -79,12 +85,14 @@ def tile_step(equations: Equations, is_thickened: bool = False) -> dict[str, Exp
     expressions = with_capped_exponents(expressions, _MOST_EXPONENT)
     error, v_rate, v_slope, through_gates, *values = substitute(expressions, {STEP: clock * variable("substep")})
     states = dict(zip(states, values))
-    is_taken, progress = _judged(error)
 
     # The mean of dv/dt over the step, as that changes with v
     v = variable("base") + variable("slope") * AGE
     rate = clock * (v_rate + v_slope * (v - V) + STIMULUS) + factor * variable("diffusion rate") + drift
     mean_rate = guarded(rate * _mean_decay(clock * variable("tile step") * (v_slope + through_gates)), V, states)
+
+    is_in_range = in_range(equations.all_rates, [error, mean_rate]) if is_mixed else ONE
+    is_taken, progress = _judged(error, select(is_in_range, ZERO, select(variable("time left"), _MAY_GIVE_UP, ZERO)))
     is_last = select(progress["time left"], ZERO, is_taken)
     turn = select(is_last, mean_rate - variable("slope"), ZERO)
 
@@ -110,22 +118,23 @@ def _error(states: dict[str, Expr], predicted: dict[str, Expr]) -> Expr:
     return _WHOLE_RANGE * sum(fractions, ZERO)
 
 
-def _judged(error: Expr) -> tuple[Expr, dict[str, Expr]]:
+def _judged(error: Expr, gives_up: Expr) -> tuple[Expr, dict[str, Expr]]:
     """Whether the substep is taken, and the rows that say how the states go on. NaN is below nothing."""
     substep = variable("substep")
     left = variable("time left")
     is_a_tick = is_below(substep, 1.25 * _TICK)
     allowed = select(is_a_tick, _MOST_ERROR_IN_A_TICK * _WHOLE_RANGE, _MARGIN * _ACCURACY)
     is_good = select(is_below(substep, _TICK / _MOST_SUBSTEPS_IN_A_TICK), 1, is_below(error, allowed))
-    is_taken = select(left, is_good, ZERO)
+    is_taken = select(gives_up, ZERO, select(left, is_good, ZERO))
 
     left = select(is_taken, select(is_below(error, math.inf), left - substep, ZERO), left)
     factor = select(is_good, select(is_below(4 * error, allowed), 2, 1), 0.25)
-    indicator = variable("state indicator")
+    next_substep = select(is_below(1.25 * factor * substep, left), factor * substep, left)  # which leaves no sliver
+    indicator = select(is_taken, larger(2 * error / (substep * substep), _INDICATOR), _INDICATOR)
     return is_taken, {
         "time left": left,
-        "substep": select(is_below(1.25 * factor * substep, left), factor * substep, left),  # which leaves no sliver
-        "state indicator": select(is_taken, larger(2 * error / (substep * substep), indicator), indicator),
+        "substep": select(gives_up, substep, next_substep),
+        "state indicator": select(gives_up, -1 - _INDICATOR, indicator),
     }
 
 

@@ -5,12 +5,39 @@ the precision of its last argument. A state is stored as its wide self plus a na
 change is, it counts.
 """
 
+import math
 from collections.abc import Sequence
 
-from .expression import AGE, ZERO, Expr, walk, with_capped_exponents
+from .expression import AGE, ZERO, Expr, V, is_below, select, walk, with_capped_exponents
 
 _SUMS = ("add", "sub")
 _MOST_EXPONENT = 60
+_SAFE_EXPONENTS = -80, 40  # so that no safe exponential makes up for a capped one
+
+
+def in_range(rates: Sequence[Expr], results: Sequence[Expr]) -> Expr:
+    """Whether float32 can hold the exponentials in a cell's rates, and has given numbers for the results.
+
+    Any will do for a sigmoid 1 / (c + exp), which is flat far out. Those of v alone are in the table.
+    """
+    nodes = list(walk(rates))
+    users: dict[Expr, list[Expr]] = {node: [] for node in nodes}
+    for node in nodes:
+        for argument in node.arguments:
+            users[argument].append(node)
+
+    def is_under_a_sigmoid(node: Expr) -> bool:
+        has_constant = node.operation == "add" and any(each.operation == "constant" for each in node.arguments)
+        return has_constant and node not in rates and all(user.operation == "reciprocal" for user in users[node])
+
+    lowest, highest = _SAFE_EXPONENTS
+    holds = is_below(abs(sum(results, ZERO)), math.inf)
+    for node in nodes:
+        is_sigmoid = node not in rates and all(map(is_under_a_sigmoid, users[node]))
+        if node.operation == "exp" and node.names != V.names and not is_sigmoid:
+            distance = abs(node.arguments[0] - (lowest + highest) / 2)
+            holds = select(is_below((highest - lowest) / 2, distance), ZERO, holds)
+    return holds
 
 
 def narrowed(roots: Sequence[Expr]) -> list[Expr]:

@@ -85,7 +85,9 @@ class Population:
 
     def rearrange(self, cells: np.ndarray) -> None:
         """Keep these cells (n,), in this order."""
-        self._at_start = {name: np.take(each, cells) if np.ndim(each) else each for name, each in self._at_start.items()}
+        self._at_start = {
+            name: np.take(each, cells) if np.ndim(each) else each for name, each in self._at_start.items()
+        }
         padded = np.full(_padded_size(len(cells)), cells[0] if len(cells) else 0)
         padded[: len(cells)] = cells
         self._hold(len(cells), self._data.take(self.executor.indices(padded), axis=1))
@@ -112,10 +114,15 @@ class Population:
     def _has_own_row(self, name: str) -> bool:
         return name in self and factor_on(name) not in self.code.parameters
 
-    def tile_kernel(self, control: ErrorControl, is_thickened: bool = False, is_exact: bool = False) -> TileKernel:
-        """On the CPU it can be made exact, and then takes neither its table nor float32."""
+    def tile_kernel(
+        self, control: ErrorControl, is_thickened: bool = False, is_exact: bool = False, may_give_up: bool = True
+    ) -> TileKernel:
+        """On the CPU it can be made exact, and then takes neither its table nor float32.
+
+        Where it `may_give_up`, a pass that leaves the range of float32 is done again exactly.
+        """
         self.code.tile_kernel(self.executor, is_thickened, self.is_mixed)
-        controls = self.executor.array([*control, *self.ranges])
+        controls = self.executor.array([*control, may_give_up, *self.ranges])
 
         def run(*arguments: Any) -> None:
             kernel, table = self.code.tile_kernel(self.executor, is_thickened, self.is_mixed)

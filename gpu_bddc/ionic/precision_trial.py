@@ -66,7 +66,7 @@ def _clamped(cells: Population, values: States, is_exact: bool, shift: float) ->
     filled = {name: np.resize(each, TILE * tiles) for name, each in values.items()}
     cells = cells.sample(cells.executor, TILE * tiles, filled)
     cells.is_mixed = True
-    kernel = cells.tile_kernel(_CONTROL, is_exact=is_exact)
+    kernel = cells.tile_kernel(_CONTROL, is_exact=is_exact, may_give_up=False)  # which is for rare cases, and slow
     slots = np.zeros((len(SLOT_ROWS), cells.size))
     due = np.ones(tiles, np.int32)
     slope, states = slots[SLOT_ROWS.index("slope")], cells.states

@@ -43,7 +43,8 @@ class Program:
     has (age,) in place of (step,), and (control, number) for an entry of a short array. It is repeated while a cell
     has more than 0 in the row `repeats_while`, if there is one. A repeat must leave the other cells as they are.
 
-    If it `is_mixed`, its table is of float32, and `tabulated` is in the mixed precision of narrowing.py.
+    If it `is_mixed`, its table is of float32, and `tabulated` is in the mixed precision of narrowing.py. A cell with
+    less than 0 in the row `asks_for_exact` then takes `exact`.
     """
 
     exact: list[tuple]
@@ -53,6 +54,7 @@ class Program:
     slot_rows: int = 0
     repeats_while: int | None = None
     is_mixed: bool = False
+    asks_for_exact: int | None = None
 
     @property
     def table_columns(self) -> int:

@@ -63,7 +63,7 @@ def _generator() -> str:
 def _object_code(write: Callable[[Any], str], source: Any) -> bytes:
     """A file of the cache holds the digest of the code and then the code, so that a damaged one is made anew."""
     layout_of_data = source.grid, source.table_columns, source.slot_rows, source.repeats_while, source.is_mixed
-    program = write.__name__, source.exact, source.tabulated, layout_of_data
+    program = write.__name__, source.exact, source.tabulated, layout_of_data, source.asks_for_exact
     key = hashlib.sha256(f"{program}{_generator()}".encode()).hexdigest()
     path = Path(os.environ.get("GPU_BDDC_CACHE") or platformdirs.user_cache_dir("gpu-bddc")) / f"{key}.o"
     with contextlib.suppress(OSError):

@@ -79,11 +79,14 @@ class Vector:
         return self._builder.fmul(self._builder.fsub(v, real(grid.low)), real(1 / grid.spacing))
 
     def is_on_grid(self) -> Any:
-        """Whether there is a table, and all of the voltages lie in its range."""
+        """Whether there is a table, all of the voltages lie in its range, and no cell asks for the exact code."""
         builder, real = self._builder, self._form.real
         above_start = builder.fcmp_ordered(">=", self._position, real(0))
         below_end = builder.fcmp_ordered("<", self._position, real(self._source.grid.size - 1))
-        inside = builder.bitcast(builder.and_(above_start, below_end), _MASK)
+        fits = builder.and_(above_start, below_end)
+        if (row := self._source.asks_for_exact) is not None:
+            fits = builder.and_(fits, builder.fcmp_unordered(">=", self._load(self._row(row)), WIDE.real(0)))
+        inside = builder.bitcast(fits, _MASK)
         has_table = builder.icmp_unsigned("!=", self._table, self._table.type(None))
         return builder.and_(builder.icmp_unsigned("==", inside, _MASK(-1)), has_table)
 

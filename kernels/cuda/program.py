@@ -59,9 +59,10 @@ def write_source(program: Any) -> str:
     body = _Body(program, program.exact, pointers).lines
     if program.tabulated:
         grid = program.grid
+        asks = "false" if program.asks_for_exact is None else f"{_row(program.asks_for_exact, program)} < 0"
         body = [
             f"const real place = ((real){_row(0, program)} - real({grid.low!r})) * real({1 / grid.spacing!r});",
-            f"if (place >= 0 && place < {grid.size - 1}) {{",
+            f"if (place >= 0 && place < {grid.size - 1} && !({asks})) {{",
             f"const real* below = table + (int)place * {program.table_columns}, fraction = place - (int)place;",
             *_Body(program, program.tabulated, [*pointers, "below"]).lines,
             "} else {",

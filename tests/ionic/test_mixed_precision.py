@@ -67,6 +67,21 @@ def test_a_gate_behind_a_steep_sigmoid_keeps_its_second_order(cpu, tmp_path, is_
 
 
 @pytest.mark.parametrize(
+    ("rate", "start", "expected"),
+    [
+        ("log(1 + exp(y)) / 1e4", 300, 0.03),
+        ("exp(y - 1) / (exp(y) + 1) / 10", 100, 0.1 / np.e),
+        ("exp(-y) / exp(-y - 1) / 100", 100, np.e / 100),
+        ("1e-9 * 1e-7^7 / (y^7 + 1e-7^7)", 1e-7, 0.5e-9),
+    ],
+)
+def test_a_cell_that_leaves_the_range_of_float32_takes_the_exact_step(executor, tmp_path, rate, start, expected):
+    rows, states = stepped(executor, model_file(tmp_path, rate, start), np.full(TILE, -85.0), 0.02, True)
+    np.testing.assert_allclose((states[0] - start) / 0.02, expected, rtol=1e-3)
+    assert not rows["time left"].any() and (rows["state indicator"] >= 0).all()
+
+
+@pytest.mark.parametrize(
     ("rate", "reason"),
     [
         ("(1 / (1 + exp(-v / 10)) - y) / 50", None),

@@ -142,7 +142,7 @@ def test_ohara_rudy_keeps_its_answer_in_another_order(ohara_rudy, cpu):
     for executor in (CudaExecutor(), cpu):
         run = executor.kernels.compile_tile_program(program)
         data = executor.array(cells._data)
-        controls = executor.array([*ErrorControl(0.02, 0.5, 100.0), *cells.ranges])
+        controls = executor.array([*ErrorControl(0.02, 0.5, 100.0), True, *cells.ranges])
         for low, high in ((-90, 40), (151, 160)):
             slots = np.full((len(SLOT_ROWS), TILE), 0.002)
             slots[0] = np.linspace(low, high, TILE)
