@@ -38,7 +38,7 @@ def against_mixed_precision(cells: Population, values: States) -> str | None:
     if cells.depends_on_time:
         return "it depends on time"
     program = cells.code.tile_program(False, True)
-    identity = [repr(program.exact), list(map(list, values.items())), cells.ranges, cells.model.states]
+    identity = [repr(program.exact), list(values.items()), cells.ranges, cells.model.states]
     return remembered(["mixed precision", identity], lambda: _fault(cells, values))
 
 
