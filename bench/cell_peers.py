@@ -146,7 +146,8 @@ def finitewave(folder: Path) -> dict:
     for name, value in slab["initial"].items():
         theirs = TORCHCOR_STATES[name.split(".")[-1]].lower()
         setattr(model, "init_" + {"v": "u", "r_": "rr"}.get(theirs, theirs), value)
-    probes = tuple(1 + np.array(np.unravel_index(slab["probes"], np.add(slab["elements"], 1), order="F")))
+    places = np.unravel_index(np.array(slab["probes"], int), np.add(slab["elements"], 1), order="F")
+    probes = tuple(1 + np.array(places))
     traces = [[model.init_u] * len(slab["probes"])]
     model.check_termination = lambda: traces.append(model.u[probes].tolist())  # which it calls after each step
     model.stim_sequence = fw.StimSequence()
