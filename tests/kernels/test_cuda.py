@@ -129,8 +129,9 @@ def ohara_rudy():
 @needs_shared
 def test_ohara_rudy_does_not_spill(ohara_rudy):
     cell = Population(ReferenceExecutor(), ohara_rudy, 1, tasks=("explicit", "jacobian"))
-    reports = load_kernels("cuda.nvrtc").compile_programs("sm_80", cell.programs | {"tiles": cell.code.tile_program()})
-    assert [spilled for *_, spilled in reports] == [0, 0, 0]
+    tiles = {"tiles": cell.code.tile_program(), "mixed tiles": cell.code.tile_program(is_mixed=True)}
+    reports = load_kernels("cuda.nvrtc").compile_programs("sm_80", cell.programs | tiles)
+    assert [spilled for *_, spilled in reports] == [0, 0, 0, 0]
 
 
 @needs_shared
