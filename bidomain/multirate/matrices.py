@@ -57,9 +57,7 @@ class Packed(NamedTuple):
     lumped_mass: np.ndarray  # (sites,)
     matrix: TileMatrix
     stiff: np.ndarray  # (slots,): a bound on each row's rate of diffusion
-    coupling: (
-        sp.csr_array
-    )  # (tiles, tiles): this rank's part of the fraction that another tile has in a tile's stiffness
+    coupling: sp.csr_array  # (tiles, tiles): this rank's part of each other tile's share in a tile's stiffness
 
 
 def pack(matrices: Matrices, tiling: Tiling) -> Packed:

@@ -13,7 +13,7 @@ from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.ionic.tile_cells import TileCells
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.crossings import COUNT, Detector
-from gpu_bddc.linalg.indexing import round_up_divide
+from gpu_bddc.linalg.indexing import padded_length, round_up_divide
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
 from gpu_bddc.physics.stepper import Clamp
@@ -35,7 +35,6 @@ _SWEEPS_ACROSS_A_TILE = 4  # each goes one element further, and those of a step 
 _FEW_SWEEPS = 24  # more reach across several tiles, so a residual may still come to a tile that has none
 _LONGEST_AGE = 5.0  # ms. Over longer times the differences of the integrals would lose their digits in float32.
 _STEPS_TO_PAY_BACK = 4  # each leaves a fraction of what is owed
-_CACHE_LINE = 8  # entries
 
 
 class MacroStep(NamedTuple):
@@ -121,9 +120,7 @@ class TiledTissue:
         steps = table.step * np.minimum(2.0 ** np.arange(_level_of(self.longest) + 1), self.longest)
         counts, horizons = counts_and_horizons(stiffest, discretisation.least_mass, steps)
 
-        # An odd number of cache lines in a row keeps the rows out of each other's cache sets.
-        row_length = _CACHE_LINE * (round_up_divide(size, _CACHE_LINE) | 1)
-        slots = executor.zeros(len(ROWS if thickening else SLOT_ROWS), row_length)
+        slots = executor.zeros(len(ROWS if thickening else SLOT_ROWS), padded_length(size))
         return Tiles(
             tick=table.step,
             accuracy=membrane.accuracy * membrane.millivolt,
@@ -140,7 +137,7 @@ class TiledTissue:
             matrix=TileMatrix(*map(executor.adopt, packed.matrix)),
             sweeps=Sweeps(
                 inertia=slots[ROWS.index("inertia")][:size] if thickening else executor.zeros(0),
-                stiff=executor.adopt(packed.stiff.astype(np.float32)),
+                stiff=executor.array(packed.stiff, np.float32),
                 stiffest=executor.array(stiffest),
                 counts=executor.indices(counts),
                 horizons=executor.array(horizons),
@@ -364,13 +361,9 @@ class TiledTissue:
 
     def _diffuse(self, sweeps: int, age: float, *of_source: float) -> None:
         with self._watch("diffusion"):
-            if self.tiling.slots.shared:
-                for sweep in range(sweeps):
-                    self._kernels.multiply(sweep, age)
-                    self.tiling.slots.halo_sum(self.tiles.sweeps.product)
-                    self._kernels.relax(sweep, age, *of_source)
-            else:
-                self._kernels.sweep(sweeps, age, *of_source)
+            slots = self.tiling.slots
+            halo_sum = partial(slots.halo_sum, self.tiles.sweeps.product) if slots.shared else None
+            self._kernels.sweep(sweeps, halo_sum, age, *of_source)
         self._kernels.finish(age)
 
     def _next_due(self, tick: int) -> int:

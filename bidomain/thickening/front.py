@@ -42,8 +42,8 @@ class ThickenedFront:
         self._membrane = membrane
         self._executor = executor = membrane.space.executor
         self._sites = sites = tiling.site_of_slot
-        self._site_of_slot = executor.indices(sites)
-        self._slot_of_site = executor.indices(tiling.slot_of_site)
+        self._site_of_slot = executor.adopt(sites)
+        self._slot_of_site = executor.adopt(tiling.slot_of_site)
         self._slots = slots
         self.rows = {name: row[: len(sites)] for name, row in zip(ROWS, slots)}
 

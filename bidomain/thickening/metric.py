@@ -55,9 +55,8 @@ class Metric:
         sums = np.zeros((medium.space.size, 2 + 3 * 9))
         self._smoother = sp.csr_array((medium.space.size,) * 2)
         smoothers = []
-        for chunk in (chunk for block in medium.assembler.blocks for chunk in block.chunks()):
+        for chunk in medium.assembler.chunks():
             nodes, corners = number_values(chunk.nodes)
-            nodes = nodes.astype(np.int32)
             size = chunk.nodes.shape[1]
             starts = size * np.arange(len(chunk) + 1)
             means = sp.csr_array((np.full(corners.size, 1 / size), corners.ravel(), starts), (len(chunk), len(nodes)))

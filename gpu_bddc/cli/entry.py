@@ -43,7 +43,7 @@ def _options(
 
 
 def main() -> None:
-    # Searching the libraries' objects for garbage, again and again and at the exit, would be a sixth of a short run.
+    # Searching the libraries' objects for garbage, again and again and at the exit, would slow a short run.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 

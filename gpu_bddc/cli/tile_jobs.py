@@ -35,12 +35,7 @@ def tile_steps(executor: Executor, size: int) -> np.ndarray:
         kernels.track(0.1 * tick, age, 0.01, 0.5, 3.0, 0.2, listed)
         kernels.begin(0.1 * tick, age, 0.01, 0.9, 3.0, 0.2, maps)
         executor.kernels.axpby(np.cos(tick), executor.array(kicks), 1.0, slope)
-        if tick % 2:
-            kernels.sweep(3, age, 0.05, 0.2)
-        else:
-            for sweep in range(3):
-                kernels.multiply(sweep, age)
-                kernels.relax(sweep, age, 0.05, 0.2)
+        kernels.sweep(3, None if tick % 2 else lambda: None, age, 0.05, 0.2)  # with a halo, in two parts
         kernels.finish(age)
 
     v = executor.zeros(TILE * count)

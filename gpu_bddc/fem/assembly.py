@@ -1,6 +1,6 @@
 """Continuous linear elements. Matrices are assembled within each subdomain, and never across them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -30,6 +30,9 @@ class Assembler:
         self.points = points
         self.blocks = list(blocks)
 
+    def chunks(self) -> Iterator[Block]:
+        return (chunk for block in self.blocks for chunk in block.chunks())
+
     @cached_property
     def pattern(self) -> sp.csr_array:
         """True where an element has both the row and the column."""
@@ -47,14 +50,13 @@ class Assembler:
         pattern = self.pattern
         indptr, indices = (executor.adopt(np.asarray(each, np.int32)) for each in (pattern.indptr, pattern.indices))
         entries = [executor.zeros(pattern.nnz) for _ in range(count)]
-        for block in self.blocks:
-            for chunk in block.chunks():
-                rows = chunk.nodes.ravel()
-                by_row = stable_order(rows)
-                row_starts = np.flatnonzero(np.diff(rows[by_row], prepend=-1, append=-1))
-                nodes, order, starts = map(executor.indices, (chunk.nodes, by_row, row_starts))
-                for local, data in zip(of_elements(chunk), entries):
-                    executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
+        for chunk in self.chunks():
+            rows = chunk.nodes.ravel()
+            by_row = stable_order(rows)
+            row_starts = np.flatnonzero(np.diff(rows[by_row], prepend=-1, append=-1))
+            nodes, order, starts = map(executor.indices, (chunk.nodes, by_row, row_starts))
+            for local, data in zip(of_elements(chunk), entries):
+                executor.kernels.assemble(local, nodes, order, starts, indptr, indices, data)
         return [
             sp.csr_array((executor.hand_back(each), pattern.indices, pattern.indptr), pattern.shape) for each in entries
         ]
@@ -82,7 +84,7 @@ class Assembler:
     def product(self, coefficients: Coefficients, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """The matrix, which is never formed, times a function from points (n, 3) to values (n, m): (rows, m)."""
         result = np.zeros((len(self.points), function(self.points[:0]).shape[1]))
-        for chunk in Mesh(self.points, self.blocks).chunks():
+        for chunk in self.chunks():
             nodes, places = number_values(chunk.nodes)
             values = function(self.points.take(nodes, axis=0)).take(places, axis=0)
             local = self.executor.hand_back(self.element_matrices(chunk, *coefficients(chunk))) @ values
@@ -92,7 +94,7 @@ class Assembler:
     def lumped(self, *densities: Density) -> np.ndarray:
         """The integrals of each density times each shape function: (densities, rows)."""
         integrals = np.zeros((len(densities), len(self.points)))
-        for chunk in Mesh(self.points, self.blocks).chunks():
+        for chunk in self.chunks():
             measures = np.abs(signed_measures(chunk.kind, self.points.take(chunk.nodes, axis=0)))
             per_node = measures @ SHAPES[chunk.kind].values
             for sums, density in zip(integrals, densities):

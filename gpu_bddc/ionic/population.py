@@ -8,13 +8,13 @@ import numpy as np
 
 from ..linalg.backend import Array
 from ..linalg.executor import Executor
-from ..linalg.indexing import round_up_divide
+from ..linalg.indexing import padded_length
 from . import updates
 from .cell_code import CellCode
 from .expression import TIME, V, substitute, walk
 from .midpoint import ErrorControl
 from .model import CellModel, Values, factor_on
-from .program import WIDTH, Program, evaluate
+from .program import Program, evaluate
 
 _MOST_TICKS_TO_LOOK_AT = 5e6
 
@@ -88,7 +88,7 @@ class Population:
         self._at_start = {
             name: np.take(each, cells) if np.ndim(each) else each for name, each in self._at_start.items()
         }
-        padded = np.full(_padded_size(len(cells)), cells[0] if len(cells) else 0)
+        padded = np.full(padded_length(len(cells)), cells[0] if len(cells) else 0)
         padded[: len(cells)] = cells
         self._hold(len(cells), self._data.take(self.executor.indices(padded), axis=1))
 
@@ -189,14 +189,9 @@ class Population:
         return None
 
 
-def _padded_size(size: int) -> int:
-    """An odd number of cache lines in a row keeps the rows out of each other's cache sets."""
-    return WIDTH * (round_up_divide(size, WIDTH) | 1)
-
-
 def _padded(rows: list[str], size: int, values: Values) -> np.ndarray:
     """(rows, padded size). The padding repeats the first cell, so that it computes nothing odd."""
-    data = np.zeros((len(rows), _padded_size(size)))
+    data = np.zeros((len(rows), padded_length(size)))
     for name, row in zip(rows, data):
         row[:size] = values.get(name, 0.0)
         row[size:] = row[0]

@@ -3,9 +3,16 @@
 import numpy as np
 import scipy.sparse as sp
 
+_CACHE_LINE = 8  # entries, which are also a vector of the cells' code
+
 
 def round_up_divide(count: int, divisor: int) -> int:
     return -(-count // divisor)
+
+
+def padded_length(size: int) -> int:
+    """Of a row of float64. An odd number of cache lines keeps the rows out of each other's cache sets."""
+    return _CACHE_LINE * (round_up_divide(size, _CACHE_LINE) | 1)
 
 
 def offsets(sizes: np.ndarray) -> np.ndarray:

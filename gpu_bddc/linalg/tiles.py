@@ -18,6 +18,7 @@ turns off its line or the solve is not exact, stays in the defect, and the next 
 Lines and integrals count their time, the *age*, from the last call of `rebase`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -157,8 +158,10 @@ class TileKernels(Protocol):
         If the tile has sweeps left, and asks for another, wanted = sweep + 1.
         """
 
-    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
-        """`multiply` and `relax` so many times, for a rank that has no halo to sum between them."""
+    def sweep(
+        self, count: int, halo_sum: Callable[[], None] | None, age: float, source_age: float, source_span: float
+    ) -> None:
+        """So many times: `multiply`, the `halo_sum` of the product if this rank has a halo, and `relax`."""
 
     def finish(self, age: float) -> None:
         """Add the change to the diffusion rate and the slope, and keep v, W and Q.

@@ -100,7 +100,7 @@ class Grid:
             ids, nodes[chunk] = number_values(ids)
             ids_of_chunks.append(ids)
 
-        ids = distinct(np.concatenate(ids_of_chunks))
+        ids = distinct(np.concatenate([np.zeros(0, np.int64), *ids_of_chunks]))
         for chunk, own in zip(chunks_of(len(voxels)), ids_of_chunks):
             nodes[chunk] = np.searchsorted(ids, own).take(nodes[chunk])
         return ids, nodes

@@ -22,8 +22,7 @@ def in_three_dimensions(vectors: np.ndarray) -> np.ndarray:
 
 
 def chunks_of(count: int) -> list[slice]:
-    """At least one."""
-    return [slice(start, start + _CHUNK) for start in range(0, max(count, 1), _CHUNK)]
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
 
 
 def names_of_rows(numbers: np.ndarray) -> np.ndarray:
@@ -65,7 +64,7 @@ class Block:
         return SHAPES[kind].dimension if kind else 0
 
     def chunks(self) -> Iterator["Block"]:
-        return (self[start : start + _CHUNK] for start in range(0, len(self), _CHUNK))
+        return (self[chunk] for chunk in chunks_of(len(self)))
 
     def cut_into(self, kind: str, nodes: np.ndarray) -> "Block":
         """The children with these nodes (elements, children of one, nodes of one). They inherit their parent's data."""

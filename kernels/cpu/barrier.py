@@ -1,4 +1,4 @@
-"""A place within a kernel at which the threads of a team meet. Python would take ten times as long for that."""
+"""A place within a kernel at which the threads of a team meet. That spares a hand-over through Python."""
 
 from typing import Any
 

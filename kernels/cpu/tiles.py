@@ -18,6 +18,7 @@ from ..layout import (
     Array,
     V,
 )
+from ..sweeping import HaloSum, sweep_in_parts
 from . import sweeps
 from .compiling import inlined, kernel
 from .crossings import track_sites
@@ -237,8 +238,11 @@ class TileKernels:
     def relax(self, sweep: int, age: float, source_age: float, source_span: float) -> None:
         self._sweep(sweeps.RELAXES, sweep, sweep + 1, age, source_age, source_span)
 
-    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
-        self._sweep(sweeps.BOTH, 0, count, age, source_age, source_span)
+    def sweep(self, count: int, halo_sum: HaloSum, age: float, source_age: float, source_span: float) -> None:
+        if halo_sum:
+            sweep_in_parts(self, count, halo_sum, age, source_age, source_span)
+        else:
+            self._sweep(sweeps.BOTH, 0, count, age, source_age, source_span)
 
     def _sweep(self, parts: int, first: int, end: int, *times: float) -> None:
         tiles = self._tiles

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..layout import DIFFUSION_RATE, TILE, Array
+from ..sweeping import sweep_in_parts
 from .launch import Kernel, scalar
 
 
@@ -71,10 +72,7 @@ class TileKernels:
         arguments = *self._steps, self._inertia, sweeps.stiff, *of_tiles, *vectors, *limits, *integrals, sweep, *times
         self._on_slots("sweeps", "relax", *arguments)
 
-    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
-        for sweep in range(count):
-            self.multiply(sweep, age)
-            self.relax(sweep, age, source_age, source_span)
+    sweep = sweep_in_parts
 
     def finish(self, age: float) -> None:
         tiles = self._tiles

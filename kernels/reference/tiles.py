@@ -19,6 +19,7 @@ from ..layout import (
     Array,
     V,
 )
+from ..sweeping import sweep_in_parts
 from .crossings import track_crossings
 
 
@@ -153,10 +154,7 @@ class TileKernels:
         asks = (np.abs(residual) * h > inertia * tiles.negligible) | (tiles.due[tile] > tiles.few_sweeps)
         sweeps.wanted[tile[asks & (tiles.due[tile] > sweep + 1)]] = sweep + 1
 
-    def sweep(self, count: int, age: float, source_age: float, source_span: float) -> None:
-        for sweep in range(count):
-            self.multiply(sweep, age)
-            self.relax(sweep, age, source_age, source_span)
+    sweep = sweep_in_parts
 
     def finish(self, age: float) -> None:
         tiles = self._tiles

@@ -39,3 +39,4 @@ def test_tiles_hold_every_site_and_the_same_matrices(elements, simplices, border
     weights = membership.T @ np.abs(dense) @ membership
     between = weights - np.diag(weights.diagonal())
     np.testing.assert_allclose(shares.toarray(), between / weights.sum(axis=1, keepdims=True), atol=1e-12)
+    assert not shares.diagonal().any() and (shares.sum(axis=1) < 1).all()
