@@ -5,7 +5,8 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.physics.scheme import Problem
 from gpu_bddc.physics.stopwatch import Stopwatch
 
-from .scheme import Imex, Multirate
+from .multirate.stepper import Multirate
+from .scheme import Imex
 from .tissue import CellTissue
 
 

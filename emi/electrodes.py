@@ -15,7 +15,7 @@ from .layout import Layout
 
 
 class Electrodes:
-    """An Injection. While any is on, steps are one tick long. Collective."""
+    """An Injection. Collective."""
 
     def __init__(self, layout: Layout, step: float, interface: Callable[[], InterfacePotentials]) -> None:
         self.grounding = layout.grounding

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.domain.sites import Sites
 from gpu_bddc.linalg.backend import Array
-from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.linalg.krylov import KrylovSolver
-from gpu_bddc.linalg.linop import Projector, sparse_product
+from gpu_bddc.linalg.linop import Projector
 
+from .jumps import JumpOperators
 from .layout import Layout
 
 
@@ -30,7 +29,7 @@ class InterfacePotentials:
     """
 
     def __init__(
-        self, layout: Layout, solver: KrylovSolver, sites: Sites, v: Array, ue: Array, is_loaded: bool
+        self, layout: Layout, solver: KrylovSolver, v: Array, ue: Array, is_loaded: bool, has_clamp: bool
     ) -> None:
         self.solver = solver
         self._engine = solver.preconditioner
@@ -41,35 +40,36 @@ class InterfacePotentials:
 
         self.space = self._engine.reduced_matrix.space
         self.u = self.space.zeros()
-        self._indices = self._engine.interface_indices
+        self.indices = self._engine.interface_indices
+        self.is_free = layout.is_free[self.indices]
 
-        # Both sides of a membrane are on the interface.
-        interface_index = np.full(layout.space.size, -1)
-        interface_index[self._indices] = np.arange(self.space.size)
-        intracellular = interface_index[layout.index_of(sites.space.ids)]
-        extracellular = interface_index[layout.index_of(sites.nodes * layout.label_count)]
-        self.to_sites = selection(intracellular, self.space.size)
-        self._jump = sparse_product(self._executor, self.to_sites - selection(extracellular, self.space.size))
-        self._extracellular = self._executor.indices(extracellular)
+        # Both sides of a face are on the interface.
+        interface_index = np.full(layout.space.size, -1, np.int32)
+        interface_index[self.indices] = np.arange(self.space.size)
+        self.jumps, _ = layout.jumps().within(interface_index)
+        self.operators = JumpOperators(self.space, self.jumps, self.is_free)
+        self._intracellular = self._executor.adopt(self.jumps.inner[: self.jumps.sites])
+        self._extracellular = self._executor.adopt(self.jumps.outer[: self.jumps.sites])
+        if has_clamp:  # whose current is a load on its own nodes
+            self._lumped = JumpOperators(self.space, layout.jumps(lumped=True).within(interface_index)[0], self.is_free)
+            self._holding, self._of_holding = self._executor.zeros(self.jumps.size), self.space.zeros()
 
         means = self.condensed(layout.nullspace * layout.outside_volume)
-        self._zero_mean = Projector(self.space, layout.nullspace[:, self._indices], means)
+        self._zero_mean = Projector(self.space, layout.nullspace[:, self.indices], means)
         self.load = self._no_load() if is_loaded else None
-        self.load_number = 0
         self._readings: list[tuple[sp.csr_array, Array]] = []
 
     def _no_load(self) -> Load:
         return Load(
             whole=self._layout.space.zeros(),
             condensed=self.space.zeros(),
-            is_free=self._executor.array(self._layout.is_free[self._indices]),
+            is_free=self._executor.array(self.is_free),
             shift=self.space.zeros(),
         )
 
     def set_load(self, b: np.ndarray, given: np.ndarray) -> None:
         """From the right-hand side and the potentials that are not free, both (unknowns,). Collective."""
         assert self.load is not None
-        self.load_number += 1
         layout = self._layout
         executor = self._executor
         executor.copy(executor.array(b), self.load.whole)
@@ -80,7 +80,7 @@ class InterfacePotentials:
         weights = layout.nullspace * layout.outside_volume * layout.space.owned
         totals, volumes = layout.space.comm.sum_array(np.array([weights @ of_load, weights.sum(axis=1)]))
         shift = given - (totals / volumes) @ layout.nullspace
-        executor.copy(executor.array(shift[self._indices]), self.load.shift)
+        executor.copy(executor.array(shift[self.indices]), self.load.shift)
         for functionals, reading in self._readings:
             executor.copy(executor.array(functionals @ of_load), reading)
 
@@ -91,10 +91,15 @@ class InterfacePotentials:
         self._readings.append((functionals, self._executor.zeros(functionals.shape[0])))
         return self._readings[-1][1]
 
-    def to_rows(self) -> sp.csr_array:
-        """The matrix (rows, interface) that gives each of the layout's rows its value; those of interiors get 0."""
-        size = self._layout.space.size
-        return selection(self._layout.unknown_of_row, size) @ selection(self._indices, size).T
+    def add_loads(self, holding: Array | None, b: Array) -> None:
+        """To a right-hand side: that of the electrodes, and what the clamps add to v in a tick. Collective."""
+        kernels = self._executor.kernels
+        if self.load:
+            kernels.axpby(1.0, self.load.condensed, 1.0, b)
+        if holding is not None:
+            self._executor.copy(holding, self._holding[: self.jumps.sites])
+            self._lumped.charge(self._holding, self._of_holding)
+            kernels.axpby(1.0, self._of_holding, 1.0, b)
 
     def condensed(self, functionals: np.ndarray) -> np.ndarray:
         """Functionals (k, unknowns) in terms of the interface values: (k, interface). Collective."""
@@ -113,8 +118,10 @@ class InterfacePotentials:
         self._show()
 
     def _show(self) -> None:
-        self._jump(self.u, self._v, 1.0, False)
-        self._executor.kernels.gather(self.u, self._extracellular, self._ue)
+        kernels = self._executor.kernels
+        kernels.gather(self.u, self._intracellular, self._v)
+        kernels.gather(self.u, self._extracellular, self._ue)
+        kernels.axpby(-1.0, self._ue, 1.0, self._v)
 
     def expanded(self) -> np.ndarray:
         """All the potentials (unknowns,). Collective."""
@@ -128,5 +135,5 @@ class InterfacePotentials:
 
     def restore(self, potentials: np.ndarray) -> None:
         """From all the potentials (unknowns,)."""
-        self.u[:] = self._executor.array(potentials[self._indices])
+        self.u[:] = self._executor.array(potentials[self.indices])
         self._show()

@@ -4,7 +4,7 @@ Space 0 is extracellular. A subdomain lies within one space, and also has rows f
 faces. Each side of a face holds half of the face's mass term.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -26,8 +26,9 @@ from gpu_bddc.physics.grounding import Grounding
 from gpu_bddc.substructure import SubdomainMatrix
 from gpu_bddc.substructure.matrix import Parts
 
-from .faces import EXTRACELLULAR, find_faces, mirrored
+from .faces import EXTRACELLULAR, find_faces, is_gap, mirrored
 from .geometry import is_extracellular
+from .jumps import Jumps
 from .junctions import Junctions
 
 Density = Callable[[Block], np.ndarray]
@@ -147,6 +148,36 @@ class Layout:
         values = np.concatenate([mass.data, -mass.data, -mass.data, mass.data])
         return sp.csr_array((values, (rows, columns)), (size, size))
 
+    def jumps(self, lumped: bool = False) -> Jumps:
+        """On the unknowns. The sites come in the order of their intracellular unknowns."""
+        size = self.space.size
+        keys = []
+        for face, traces in zip(self.faces, self.trace_rows):
+            own, other = self.unknown_of_row[face.nodes].astype(np.int64), self.unknown_of_row[traces]
+            inner, outer = np.maximum(own, other), np.minimum(own, other)
+            keys.append((is_gap(face)[:, None] * size + inner) * size + outer)
+        pairs = distinct(np.concatenate([each.ravel() for each in keys]))
+        faces = [replace(face, nodes=np.searchsorted(pairs, each).astype(np.int32)) for face, each in zip(self.faces, keys)]
+        inner, outer = (each.astype(np.int32) for each in (pairs // max(size, 1) % max(size, 1), pairs % max(size, 1)))
+
+        assembler = Assembler(self._executor, self.points_of(inner), faces)
+        discretisation = LUMPED if lumped else self._discretisation
+        mass = discretisation.mass(assembler, lambda face: self.capacitance(face) / 2)
+        conductance = discretisation.mass(assembler, lambda face: self._junctions.conductance(face) / 2)
+        conductance.eliminate_zeros()
+        return Jumps(int(np.searchsorted(pairs, size**2)), inner, outer, mass, conductance)
+
+    def points_of(self, unknowns: np.ndarray) -> np.ndarray:
+        return self.points[self.first_rows[unknowns]]
+
+    @property
+    def diffusivity(self) -> float:
+        """In cm^2/ms, of the cells if nothing but their cytoplasm held up a current. Collective."""
+        inside = self._volume.lumped(lambda block: self._sigma(block) * (block.data["label"] != EXTRACELLULAR))
+        on_faces = Assembler(self._executor, self.points, self.faces).lumped(lambda face: self.capacitance(face) / 2)
+        conductance, capacitance = self.space.comm.sum_array(np.array([inside.sum(), on_faces.sum()]))
+        return float(conductance / capacitance)
+
     def capacitance(self, face: Block) -> np.ndarray:
         """That of the cell, for each facet. The two halves of a gap junction each have their own cell's."""
         of_cell = np.where(face.data["label"] != EXTRACELLULAR, face.data["material"], face.data["other material"])
@@ -160,14 +191,11 @@ class Layout:
         stiffness = self._volume.matrix(lambda block: (step * self._sigma(block), 0.0))
         return add_keeping_zeros(stiffness, self.jump_mass(partial(self._density, step))), stiffness
 
-    def matrix(self, step: float, in_parts: bool = False) -> SubdomainMatrix:
-        """K, with only the diagonal for unknowns that are not free. `in_parts` asks for the small coarse space."""
+    def matrix(self, step: float, in_parts: bool = False, other_weights: Sequence[float] = ()) -> SubdomainMatrix:
+        """K, with only the diagonal for unknowns that are not free.
 
-        def both_halves_on_one_side(face: Block) -> np.ndarray:
-            """Then fewer coarse unknowns are shared. It is the extracellular side, or that of the lower cell."""
-            both = self._density(step, face) + self._density(step, mirrored(face))
-            return both * (face.data["label"] < face.data["other label"])
-
+        `in_parts` asks for the small coarse space, which then also serves C_m times each of the `other_weights`.
+        """
         whole, stiffness = self.blocks(step)
         matrix = SubdomainMatrix(
             self._executor,
@@ -179,10 +207,19 @@ class Layout:
             coefficients=self._rho(),
         )
         if in_parts:
-            coupling = self.jump_mass(both_halves_on_one_side)
-            coupling.eliminate_zeros()
-            matrix.parts = Parts(self._decoupled(stiffness), self._decoupled(coupling))
+            others = [partial(self._coupling, step, weight) for weight in other_weights]
+            matrix.parts = Parts(self._decoupled(stiffness), self._coupling(step, 1.0), others)
         return matrix
+
+    def _coupling(self, step: float, weight: float) -> sp.csr_array:
+        def both_halves_on_one_side(face: Block) -> np.ndarray:
+            """Then fewer coarse unknowns are shared. It is the extracellular side, or that of the lower cell."""
+            both = self._density(step / weight, face) + self._density(step / weight, mirrored(face))
+            return weight * both * (face.data["label"] < face.data["other label"])
+
+        coupling = self.jump_mass(both_halves_on_one_side)
+        coupling.eliminate_zeros()
+        return self._decoupled(coupling)
 
     def _decoupled(self, blocks: sp.csr_array) -> sp.csr_array:
         """In place. The zeros stay stored, and so keep the subdomains whole."""

@@ -13,11 +13,12 @@ from gpu_bddc.domain.sites import Sites
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
+from gpu_bddc.linalg.direct import DENSE_LIMIT
 from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
 from gpu_bddc.physics.cells import build_membrane
-from gpu_bddc.physics.leads import LeadFields, Leads
+from gpu_bddc.physics.leads import AtNodes, Leads
 from gpu_bddc.physics.model import Field, OutputGrid, Surface
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
@@ -29,7 +30,12 @@ from .faces import EXTRACELLULAR
 from .geometry import load_domain
 from .interface import InterfacePotentials
 from .layout import Layout
-from .long_steps import LongStepTrials
+from .multirate.trials import LongStepTrials
+
+import os
+_LONG_STEPS_IN_THE_LONGEST = float(os.environ.get("LL", 3))  # the second preconditioner is for the step in between those that it serves
+_FEWEST_TICKS_FOR_A_PRECONDITIONER = 12
+_RUN_THAT_REPAYS_ONE = 300  # ticks
 
 # At the peak of a run:
 _BYTES_PER_UNKNOWN = 1400
@@ -93,11 +99,28 @@ class CellTissue:
         with self.watch("assembly"):
             return self.layout.matrix(step, self._has_small_space)
 
+    @property
+    def weight_of_long_steps(self) -> float:
+        """On C_m, in the matrix of `multirate`'s second preconditioner. It is 1 where a second would not pay."""
+        table = self.case.time.with_accuracy(self.membrane.accuracy)
+        pays = table.most_ticks >= _FEWEST_TICKS_FOR_A_PRECONDITIONER and table.end >= _RUN_THAT_REPAYS_ONE * table.step
+        return _LONG_STEPS_IN_THE_LONGEST / table.most_ticks if pays else 1.0
+
     @cached_property
     def interface(self) -> InterfacePotentials:
         """At rest. The engine finds the interface, so the first use costs its set-up for the case's step."""
-        solver = self.solvers.generate(self.matrix(self.case.time.step))
-        interface = InterfacePotentials(self.layout, solver, self.sites, self.membrane.v, self.ue, bool(self.injection))
+        step = self.case.time.step
+        if self.case.time.scheme == "multirate":  # which has guesses of its own
+            with self.watch("assembly"):
+                weights = [self.weight_of_long_steps] * (self.weight_of_long_steps < 1)
+                matrix = self.layout.matrix(step, self._has_small_space, weights)
+            matrix.needs_windows = True
+            solver = self.solvers.generate(matrix, "zero")
+        else:
+            solver = self.solvers.generate(self.matrix(step))
+        interface = InterfacePotentials(
+            self.layout, solver, self.membrane.v, self.ue, bool(self.injection), self.case.has_clamp
+        )
         interface.restore(self._lifted(self.executor.to_host(self.membrane.v)))
         return interface
 
@@ -127,18 +150,33 @@ class CellTissue:
 
     def leads(self, points: list[list[float]]) -> Leads:
         """An electrode reads u_e at the nearest node."""
+        on_unknowns = self._at_nearest_nodes(points)
+        offset = self.interface.readings_of_load(on_unknowns)
+        return AtNodes(self.executor, self._on_interface(on_unknowns), self.interface.u, offset)
+
+    @property
+    def electrode_functionals(self) -> sp.csr_array:
+        """(electrodes, interface): this rank's part of what those of the traces read. Collective."""
+        return self._on_interface(self._at_nearest_nodes(list(self.case.output.electrodes_of_steps.values())))
+
+    def _at_nearest_nodes(self, points: list[list[float]]) -> sp.csr_array:
         layout = self.layout
-        interface = self.interface
-        on_nodes = self.domain.electrode_weights(layout.grounding.nodes, points)
         outside = np.flatnonzero(layout.label_of_unknown == EXTRACELLULAR)
-        on_owners = sp.csr_array(on_nodes @ selection(outside, layout.space.size))
-        on_all_ranks = (layout.space.reduce(on_owners[[number]].toarray()[0]) for number in range(len(points)))
-        weights = (interface.condensed(row[None])[0] for row in on_all_ranks)
-        return LeadFields(interface.space, len(points), weights, interface.u, interface.readings_of_load(on_owners))
+        on_nodes = self.domain.electrode_weights(layout.grounding.nodes, points)
+        return sp.csr_array(on_nodes @ selection(outside, layout.space.size))
+
+    def _on_interface(self, functionals: sp.csr_array) -> sp.csr_array:
+        """Both are on the owners of their unknowns."""
+        interface = self.interface
+        rows = [sp.csr_array((0, interface.space.size))]
+        for number in range(functionals.shape[0]):
+            on_all_ranks = self.layout.space.reduce(functionals[[number]].toarray()[0])
+            rows.append(sp.csr_array(interface.condensed(on_all_ranks[None]) * interface.space.owned))
+        return sp.vstack(rows, "csr")
 
     def values_of_leads(self, electrodes: int) -> int:
-        """The interface has most of the unknowns."""
-        return electrodes * self.layout.space.global_size
+        """Each reads the boundary of one subdomain at most."""
+        return electrodes * DENSE_LIMIT
 
     def size_of_grid(self, name: str) -> int:
         return self.layout.space.global_size if name == "volume" else self.surface.size

@@ -3,8 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from gpu_bddc.linalg.backend import Array
+from gpu_bddc.physics.stepper import SharpParts
+
 from ..elliptic import Elliptic
 from ..tissue import Tissue
+from .tiled_tissue import TiledTissue
 
 _SITES = 1024  # about five elements around the probe in a solid. The field of all others changes smoothly.
 _TOLERANCE = 1e-3  # what the weights lack is smooth too
@@ -31,3 +35,25 @@ def near_fields(tissue: Tissue, elliptic: Elliptic, nodes: list[int | None]) -> 
 
 def _largest(*values: np.ndarray) -> np.ndarray:
     return np.sort(np.concatenate(values))[-_SITES:]
+
+
+def sharp_parts_of(tiled: TiledTissue, of_ue: sp.csr_array, sites: list[int | None]) -> SharpParts:
+    """v at the probes' `sites`, and the part of u_e that follows the v nearby, with weights (probes, sites)."""
+    of_v = sp.lil_array(of_ue.shape)
+    for number, site in enumerate(sites):
+        if site is not None:
+            of_v[number, site] = 1
+    weights = sp.vstack([of_ue, of_v], "csr")
+
+    executor = tiled.tiling.sites.executor
+    used = np.unique(weights.indices)
+    sample_v = tiled.sampler(used)
+    v = executor.zeros(len(used))
+    weigh = executor.kernels.sparse_product(sp.csr_array(weights[:, used]))
+
+    def sample(time: float, out: Array) -> None:
+        if len(used):
+            sample_v(time, v)
+            weigh(v, out[: weights.shape[0]], 1.0, False)
+
+    return sample

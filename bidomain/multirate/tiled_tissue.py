@@ -85,6 +85,7 @@ class TiledTissue:
         self.cells = TileCells(
             membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step, bool(thickening)
         )
+        self.control = self.cells.control
         packed = pack(matrices, self.tiling)
         self.lumped_mass = packed.lumped_mass
         self._coupling = packed.coupling
@@ -228,7 +229,6 @@ class TiledTissue:
         return bool((self.tiles.clocks.begun + self.tiles.clocks.step / 2 > tick).any())
 
     def lines_and_lags(self, sites: Array, time: float) -> tuple[Array, Array, Array]:
-        """For these sites (n,): v at this time, its slope, and by how many ms the states lag behind that time."""
         slots = self._slot_of_site.take(sites)
         clocks = self.tiles.clocks
         lag = (round(time / self._tick_length) - clocks.begun - clocks.step / 2) * self._tick_length
@@ -236,8 +236,11 @@ class TiledTissue:
         v = self._rows["base"].take(slots) + slope * (time - self._origin * self._tick_length)
         return v, slope, lag.take(slots // TILE)
 
-    def row_at(self, name: str, sites: Array) -> Array:
-        return self.tiles.slots[ROWS.index(name)].take(self._slot_of_site.take(sites))
+    def delays(self, sites: Array) -> Array | None:
+        return self.tiles.slots[ROWS.index("delay")].take(self._slot_of_site.take(sites)) if self.front else None
+
+    def update_states(self) -> None:
+        """They are the membrane's own."""
 
     def wake(self, sites: np.ndarray) -> None:
         """The tiles of these sites (n,) step at the next tick, and all that diffusion reaches from them in it.

@@ -9,17 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.errors import NumericalError
+from gpu_bddc.ionic.lagging_cells import LaggingCellReader
 from gpu_bddc.linalg.backend import Array
-from gpu_bddc.linalg.indexing import round_up_divide
-from gpu_bddc.physics.stepper import Forcing, Limits, ProbeSampler, Stepper, skipped_work
+from gpu_bddc.linalg.indexing import even_part
+from gpu_bddc.physics.stepper import Forcing, Limits, SharpParts, Stepper, skipped_work
 
 from ..demands import Demands
 from ..elliptic import Elliptic
 from ..multirate.correction import Correction
 from ..multirate.implicit_part import implicit_stiffness
-from ..multirate.lagging_cells import LaggingCellReader
 from ..multirate.matrices import Matrices
-from ..multirate.near_fields import near_fields
+from ..multirate.near_fields import near_fields, sharp_parts_of
 from ..multirate.tiled_tissue import MacroStep, TiledTissue
 from ..tissue import Tissue
 from .monodomain import Monodomain
@@ -120,7 +120,7 @@ class MultirateMonodomain(Stepper):
         if not case.output.electrodes_of_steps:
             return room
         allowed = sqrt(8 * case.time.accuracy / _SHARPEST_LEAD) / case.time.step
-        return _even_part(room, max(allowed, self._tiled.idle_until - self.tick))
+        return even_part(room, max(allowed, self._tiled.idle_until - self.tick))
 
     def _end(self, macro_step: MacroStep) -> None:
         self._open = None
@@ -156,8 +156,11 @@ class MultirateMonodomain(Stepper):
     def _reader_of_all(self) -> LaggingCellReader:
         return self.cell_reader(np.arange(self._tissue.sites.space.size))
 
-    def probe_sampler(self, nodes: list[int | None]) -> ProbeSampler:
-        return ProbeSampler(sp.csr_array((len(nodes), self._tissue.sites.space.size)), self._tiled.sampler)
+    def sharp_parts(self, nodes: list[int | None], sites: list[int | None]) -> SharpParts | None:
+        return sharp_parts_of(self._tiled, self._near_fields(nodes), sites) if sites else None
+
+    def _near_fields(self, nodes: list[int | None]) -> sp.csr_array:
+        return sp.csr_array((len(nodes), self._tissue.sites.space.size))
 
     def fault(self) -> tuple[int, str] | None:
         return self._tiled.fault()
@@ -195,21 +198,15 @@ class MultirateBidomain(MultirateMonodomain):
             self._correction.restart(self.tick)
 
     def _choose(self, room: int, forcing: Forcing) -> int:
-        return 1 if forcing.is_extracellular else _even_part(room, self._correction.allowed)
+        return 1 if forcing.is_extracellular else even_part(room, self._correction.allowed)
 
     def _end(self, macro_step: MacroStep) -> None:
         super()._end(macro_step)
         self._tiled.deliver_source(macro_step)
         self._correction.update(macro_step.end)
 
-    def probe_sampler(self, nodes: list[int | None]) -> ProbeSampler:
-        return ProbeSampler(near_fields(self._tissue, self._elliptic, nodes), self._tiled.sampler)
+    def _near_fields(self, nodes: list[int | None]) -> sp.csr_array:
+        return near_fields(self._tissue, self._elliptic, nodes)
 
     def restore(self, potentials: np.ndarray) -> None:
         self._elliptic.restore(potentials)
-
-
-def _even_part(room: int, allowed: float) -> int:
-    """The first of the fewest equal parts of the room that are allowed."""
-    parts = round_up_divide(room, max(1, int(allowed)))
-    return round_up_divide(room, parts)

@@ -54,7 +54,6 @@ Sigma = Annotated[
 _SLACK = 1e-9  # so that a step of exactly max_step is allowed
 _MOST_TICKS = 1024
 LONGER_STEPS = (16, 4)  # ticks. They are few, since each needs a solver of its own.
-_TICKS_THAT_REPAY_A_SOLVER = 2000  # EMI's set-up takes as long as some hundreds of steps
 USUAL_ACCURACY = 0.5  # mV
 _TISSUE_SHAPES = ("slab", "ellipsoid")
 _ON_NODES = ("bidomain", "monodomain", "laplace")
@@ -263,12 +262,9 @@ class TimeTable(Table):
 
     @property
     def longer_steps(self) -> list[int]:
-        """In ticks, the longest first: those that all sites take together, if `adaptive` or in EMI's `multirate`."""
-        most = self.longest_step if self.scheme == "multirate" else self.max_step * self.adaptive
-        fitting = [ticks for ticks in LONGER_STEPS if ticks * self.step <= most * (1 + _SLACK)]
-        if self.scheme == "multirate":
-            return fitting[:1] if self.end / self.step >= _TICKS_THAT_REPAY_A_SOLVER else []
-        return fitting
+        """In ticks, the longest first: those that all sites take together, if `adaptive`."""
+        most = self.max_step * (self.adaptive and self.scheme != "multirate")
+        return [ticks for ticks in LONGER_STEPS if ticks * self.step <= most * (1 + _SLACK)]
 
     @property
     def longest_step(self) -> float:

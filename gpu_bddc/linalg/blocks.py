@@ -71,6 +71,7 @@ class BlockProduct:
     """product(x, y, alpha, add) for a finished batch, or for its transpose."""
 
     def __init__(self, executor: Executor, batch: BlockBatch, is_transposed: bool = False) -> None:
+        self.batch = batch
         self.bytes_read = batch.bytes_read
         self.dtype = batch.data.dtype
         self._product = executor.kernels.block_product(batch, is_transposed)

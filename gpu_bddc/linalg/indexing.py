@@ -10,6 +10,12 @@ def round_up_divide(count: int, divisor: int) -> int:
     return -(-count // divisor)
 
 
+def even_part(room: float, allowed: float) -> int:
+    """The first of the fewest equal parts of the room, which may be infinite, that are allowed."""
+    most = max(1, int(allowed))
+    return most if room == np.inf else round_up_divide(int(room), round_up_divide(int(room), most))
+
+
 def padded_length(size: int) -> int:
     """Of a row of float64. An odd number of cache lines keeps the rows out of each other's cache sets."""
     return _CACHE_LINE * (round_up_divide(size, _CACHE_LINE) | 1)

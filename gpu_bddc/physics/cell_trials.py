@@ -117,7 +117,7 @@ def try_cells(
     if isinstance(of_the_run.executor, ReferenceExecutor):  # which computes exactly
         table = table.model_copy(update={"precision": "float64"})
     of_cells = [name, cells.model.states, repr([each.exact for each in cells.programs.values()]), list(values.items())]
-    of_scheme = [table.model_dump(exclude={"end", "mass"}), table.longer_steps, is_timed, trials_of, steady_currents]
+    of_scheme = [table.model_dump(exclude={"end", "mass"}), is_timed, trials_of, steady_currents]
     accuracy, ranges, cells.is_mixed, notes = remembered(
         ["multirate", of_cells, of_scheme], partial(_try_multirate, sample, table, trials_of, steady_currents, is_timed)
     )

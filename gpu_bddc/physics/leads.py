@@ -26,34 +26,32 @@ class Leads:
 
 
 class AtNodes(Leads):
-    """Entries of a vector, which the `selection` (electrodes, size) picks on their owners."""
+    """Entries of a vector, which the `selection` (electrodes, size) picks on their owners, plus this rank's `offset`."""
 
-    def __init__(self, executor: Executor, selection: sp.csr_array, source: Array) -> None:
+    def __init__(self, executor: Executor, selection: sp.csr_array, source: Array, offset: Array | None = None) -> None:
+        self._kernels = executor.kernels
         self._pick = sparse_product(executor, selection)
         self._source = source
+        self._offset = offset
 
     def record(self, batch: Array, row: int) -> None:
         self._pick(self._source, batch[row], 1.0, False)
+        if self._offset is not None:
+            self._kernels.axpby(1.0, self._offset, 1.0, batch[row])
 
 
 class LeadFields(Leads):
-    """Products of the source with `weights` (size,) for each of `count` electrodes, plus this rank's `offset`."""
+    """Products of the source with `weights` (size,) for each of `count` electrodes."""
 
-    def __init__(
-        self, space: Space, count: int, weights: Iterable[np.ndarray], source: Array, offset: Array | None = None
-    ) -> None:
+    def __init__(self, space: Space, count: int, weights: Iterable[np.ndarray], source: Array) -> None:
         self._space = space
         self._source = source
-        self._offset = offset
         self._weights = space.executor.zeros(count, space.size)
         for number, row in enumerate(weights):
             self._weights[number] = space.executor.array(row)
 
     def record(self, batch: Array, row: int) -> None:
-        kernels = self._space.executor.kernels
-        kernels.dots(self._weights, self._source, self._space.counted, batch[row])
-        if self._offset is not None:
-            kernels.axpby(1.0, self._offset, 1.0, batch[row])
+        self._space.executor.kernels.dots(self._weights, self._source, self._space.counted, batch[row])
 
 
 class PointSources(Leads):

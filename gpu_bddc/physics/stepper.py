@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..ionic.cell_reader import CellReader
 from ..linalg import Executor
@@ -58,11 +57,11 @@ class Limits(NamedTuple):
     until: float  # where the step of every site must end
 
 
-class ProbeSampler(NamedTuple):
-    """What a stepper knows of the probes at the ticks within a macro step."""
+SharpParts = Callable[[float, Array], None]
+"""sample(time, out): this rank's part of what a stepper knows of the traces at any tick, so that the rest is smooth.
 
-    near_fields: sp.csr_array  # (probes, sites): this rank's weights, such that u_e - weights . v is smooth in time
-    sampler: Callable[[np.ndarray], Callable[[float, Array], None]]  # from sites (n,) to sample(time, v)
+`out` has u_e at the probes, then v there, and then the electrodes. It starts as zeros.
+"""
 
 
 class Stepper(ABC):
@@ -135,8 +134,8 @@ class Stepper(ABC):
     def cell_reader(self, sites: np.ndarray) -> CellReader:
         return CellReader(self.model.membrane, sites)
 
-    def probe_sampler(self, nodes: list[int | None]) -> ProbeSampler | None:
-        """`nodes` are the probes' indices in the model's `outside`, on their owners. None if it knows nothing."""
+    def sharp_parts(self, nodes: list[int | None], sites: list[int | None]) -> SharpParts | None:
+        """From the probes' indices in the model's `outside` and `sites`, on their owners. None if it knows nothing."""
         return None
 
     def fault(self) -> tuple[int, str] | None:

@@ -27,13 +27,13 @@ class Scheme(Protocol):
 
 
 class WholeSteps(Stepper):
-    """Its steps are one tick long, or with `time.adaptive` as long as the `sizes` allow."""
+    """Its steps are one tick long, or with `time.adaptive` as long as `StepSizes` allows."""
 
-    def __init__(self, model: Model, scheme: Scheme, sizes: StepSizes | None = None) -> None:
+    def __init__(self, model: Model, scheme: Scheme) -> None:
         super().__init__(model)
         self.scheme = scheme
         self._amplifier = Amplifier(model)
-        self._sizes = sizes or StepSizes(model, model.case.time.longer_steps, model.case.time.max_change)
+        self._sizes = StepSizes(model, model.case.time.longer_steps, model.case.time.max_change)
 
     def begin(self, *arguments: Any, **counts: Any) -> None:
         super().begin(*arguments, **counts)

@@ -1,5 +1,7 @@
 """Traces at probes and electrodes. They collect in the executor's memory, and reach the root in batches."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..domain.sites import Nearest
@@ -7,8 +9,8 @@ from ..linalg import Executor
 from ..linalg.backend import Array
 from ..physics.model import Model
 from ..physics.state import Variable
-from ..physics.stepper import Stepper
-from .between import SharpParts, fill_between
+from ..physics.stepper import SharpParts, Stepper
+from .between import fill_between
 from .traces import InMemory, Running, Table, Traces
 
 _BATCH = 512  # steps: one wait for the device and one reduction in so many cost nothing
@@ -54,6 +56,11 @@ class _CellSamples:
         self.batch[row] = self._reader.read([each.of_cells for each in self._variables], time).ravel()
 
 
+class _SharpSamples(NamedTuple):
+    sample: SharpParts
+    batch: Array
+
+
 class Recorder:
     """It takes a row at each tick that the stepper names, with the `saved` variables of the cells. Collective.
 
@@ -96,10 +103,10 @@ class Recorder:
         if of_cells and count:
             self._of_cells = _CellSamples(self._stepper, of_cells, sites, 2 + 2 * count, self._capacity)
 
-        self._sharp = None
         with model.watch("solver set-up"):
-            if count and (sampler := self._stepper.probe_sampler([node.index for node in nodes])):
-                self._sharp = SharpParts(self._executor, sampler, sites, self._capacity)
+            width = 2 * count + len(model.case.output.electrodes_of_steps)
+            sample = self._stepper.sharp_parts(*([each.index for each in both] for both in (nodes, sites)))
+        self._sharp = _SharpSamples(sample, self._executor.zeros(self._capacity, width)) if sample and width else None
 
     def begin(self) -> None:
         """With no rows but that of this tick."""
@@ -125,7 +132,7 @@ class Recorder:
     def _append(self, tick: int, iterations: int, reads_cells: bool) -> None:
         time = tick * self._stepper.tick_length
         if self._sharp is not None:
-            self._sharp.record(time, len(self._pending))
+            self._sharp.sample(time, self._sharp.batch[len(self._pending)])
         if self._of_cells is not None and reads_cells:
             self._of_cells.record(time, len(self._pending))
         self._pending.append((time, iterations))
@@ -183,9 +190,8 @@ class Recorder:
         sharp = np.zeros_like(rows)
         if self._sharp is not None:
             of_potentials = self._comm.sum_array(self._executor.to_host(self._sharp.batch[: len(rows)]))
-            first_of_cells = 2 + of_potentials.shape[1]
-            sharp[:, 2:first_of_cells] = of_potentials
-            of_cells = slice(first_of_cells, self.traces.width - self._electrodes.shape[1])
+            of_cells = slice(2 + 2 * len(self._sites), self.traces.width - self._electrodes.shape[1])
+            sharp[:, 2 : of_cells.start], sharp[:, of_cells.stop :] = np.split(of_potentials, [of_cells.start - 2], 1)
             sharp[:, of_cells] = rows[:, of_cells]
         return sharp
 

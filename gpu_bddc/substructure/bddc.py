@@ -14,7 +14,7 @@ Psi is Phi for a symmetric matrix. The set-up is steps 1 to 6 of `Bddc._set_up`.
 
     g = b_G - A_GI A_II^-1 b_I          Condensation.reduce            schur.py
     in each iteration:
-        z = M^-1 r                      _InterfaceBddc.apply           below
+        z = M^-1 r                      InterfaceInverse.apply         subassembled.py
         w = S z                         SchurComplement.apply          schur.py
     x_I = A_II^-1 (b_I - A_IG x_G)      Condensation.expand            schur.py
 
@@ -27,8 +27,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ..linalg.backend import Array
-from ..linalg.linop import Factory, LinOp
-from ..linalg.space import Space
+from ..linalg.blocks import BlockProduct
+from ..linalg.linop import Factory
 from .coarse import DENSE_INVERSE_LIMIT, CoarseSolver, ReplicatedSolver
 from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
@@ -42,7 +42,8 @@ from .reduced_primal import CoarseAdaptive
 from .scaling import Deluxe, Scaling, Stiffness
 from .schur import Condensation
 from .soundness import refusing_singular, remedies_for, require_sound
-from .subassembled import LocalOperators, SubassembledInverse
+from .subassembled import InterfaceInverse, LocalOperators, SubassembledInverse
+from .windows import Window, Windows
 
 _ALWAYS_DIRECT = 800  # coarse unknowns: an inverse this small is applied sooner than a level's calls are made
 _LARGEST_BASIS_BYTES = 4e7  # with a larger one, a further level costs less than any dense inverse would save
@@ -60,6 +61,8 @@ class Bddc(Condensation):
     narrow            store the preconditioner in int16 or float32 where that is safe
     share_identical   store equal blocks once
     explicit_schur    never touch an interior while iterating (dense local solver only)
+
+    `preconditioners` has the interface's M^-1, and then one for each of the other couplings in the matrix's `parts`.
     """
 
     _is_iterated_on = True
@@ -108,6 +111,9 @@ class Bddc(Condensation):
         super().__init__(local, local_solver, self._interior_storage)
         if self._is_iterated_on:
             self.reduced_matrix = self._schur_complement(local, explicit_schur)
+        self._windows = None
+        if self.weakly_coupled and matrix.needs_windows and isinstance(self.interiors.inverse, BlockProduct):
+            self._windows = Windows(decomposition, self.interiors.inverse)
 
         # 3. The primal constraints C_i.
         constraints = averages_and_modes(local) if self.weakly_coupled else primal.constraints(local)
@@ -116,7 +122,7 @@ class Bddc(Condensation):
         weights = scaling.weights(local)
 
         # 5. The constrained Neumann solves N_i, the coarse bases Phi and Psi, and the coarse matrix S_c.
-        operators, coarse_matrix = solve_constrained_problems(
+        operators, coarse_matrices = solve_constrained_problems(
             local, constraints, weights, decomposition.unknown_of_copy, interface.size, narrow
         )
         del local, weights  # they are folded into the operators, and the next level needs the room
@@ -124,17 +130,25 @@ class Bddc(Condensation):
         # 6. S_c^-1: a direct solve, or BDDC again.
         adaptive = _BELOW_WEAK_COUPLING if self.weakly_coupled else _ON_COARSE_LEVELS
         coarse_levels = _CoarseLevels(primal, adaptive, levels, coarse_solver, narrow, share_identical)
-        coarse_inverse: CoarseSolver
-        if coarse_levels.stop_at(coarse_matrix, operators, decomposition):
-            coarse_inverse = coarse_levels.direct_solver(coarse_matrix, operators)
-        else:
-            coarse_inverse = coarse_levels.next_level(coarse_matrix, operators, decomposition)
+        solvers = [(each.space, coarse_levels.solver(each, operators, decomposition)) for each in coarse_matrices]
 
-        self.inverse = SubassembledInverse(operators, coarse_matrix.space, coarse_inverse)
-        self.reduced_preconditioner = _InterfaceBddc(interface, self.inverse)
-        self.coarse_size = coarse_matrix.space.global_size
+        self._inverses = [SubassembledInverse(operators, *each) for each in solvers]
+        self.preconditioners = [InterfaceInverse(interface, each) for each in self._inverses]
+        self.inverse = self._inverses[0]
+        self.reduced_preconditioner = self.preconditioners[0]
+        coarse_space, coarse_inverse = solvers[0]
+        self.coarse_size = coarse_space.global_size
         self.level_sizes = [matrix.space.global_size, *coarse_inverse.level_sizes]
         self.levels = len(self.level_sizes)
+
+    @property
+    def has_windows(self) -> bool:
+        return self._windows is not None
+
+    def window(self, marked: np.ndarray) -> Window:
+        """The subdomains that have any of these unknowns (interface,). Collective."""
+        assert self._windows is not None
+        return self._windows.around(marked, self._inverses)
 
 
 class _CoarseBddc(Bddc):
@@ -160,22 +174,6 @@ class _CoarseBddc(Bddc):
         self.expand(b, interface_x, x)
 
 
-class _InterfaceBddc(LinOp):
-    """M^-1."""
-
-    is_capturable = True
-
-    def __init__(self, interface: Space, inverse: SubassembledInverse) -> None:
-        super().__init__(interface)
-        self._inverse = inverse
-
-    def apply(self, b: Array, x: Array) -> None:
-        # x = sum of R_i^T D_i N_i D_i^T R_i b + Phi S_c^-1 Psi^T b, over this rank's subdomains
-        self._inverse.apply(b, x)
-        # and then over those of the other ranks.
-        self.space.halo_sum(x)
-
-
 @dataclass(frozen=True)
 class _CoarseLevels:
     """The options of a level that bear on those below it. All methods are collective."""
@@ -187,7 +185,12 @@ class _CoarseLevels:
     narrow: bool
     share_identical: bool
 
-    def stop_at(self, coarse: SubdomainMatrix, operators: LocalOperators, fine: Decomposition) -> bool:
+    def solver(self, coarse: SubdomainMatrix, operators: LocalOperators, fine: Decomposition) -> CoarseSolver:
+        if self._stop_at(coarse, operators, fine):
+            return ReplicatedSolver(coarse, self._storage(coarse, operators), self.coarse_solver)
+        return self._next_level(coarse, operators, fine)
+
+    def _stop_at(self, coarse: SubdomainMatrix, operators: LocalOperators, fine: Decomposition) -> bool:
         """Whether this coarse problem is solved directly."""
         if self.levels is not None:
             return self.levels <= 2
@@ -207,10 +210,7 @@ class _CoarseLevels:
         all_int16 = not coarse.space.comm.any(operators.storage != np.int16)
         return np.float32 if all_int16 and not isinstance(self.primal, Adaptive) else np.float64
 
-    def direct_solver(self, coarse: SubdomainMatrix, operators: LocalOperators) -> ReplicatedSolver:
-        return ReplicatedSolver(coarse, self._storage(coarse, operators), self.coarse_solver)
-
-    def next_level(self, coarse: SubdomainMatrix, operators: LocalOperators, fine: Decomposition) -> CoarseSolver:
+    def _next_level(self, coarse: SubdomainMatrix, operators: LocalOperators, fine: Decomposition) -> CoarseSolver:
         primal = self.primal
         if not isinstance(primal, Adaptive):
             primal = self.adaptive if coarse.symmetric else Averages()

@@ -5,6 +5,8 @@ basis functions from constants. So an unknown takes the average over the largest
 Only a subdomain with modes, which does bend, gives its rows of Phi_i.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -65,11 +67,19 @@ class CoarseCoupling:
             entries = ranges(self._starts[decomposition.unknown_of_copy[copies[block, slot]]], sizes)
             self._values[entries] = rows[np.arange(rows.shape[1]) < sizes[:, None]]
 
-    def coarse_matrix(self, energies: sp.csr_array) -> SubdomainMatrix:
-        """From all the S_ci (constraint rows, constraint rows). A subdomain gains rows for its neighbours' unknowns."""
+    def coarse_matrices(self, energies: sp.csr_array) -> Iterator[SubdomainMatrix]:
+        """From all the S_ci (constraint rows, constraint rows), for the coupling and then for each of the others."""
+        parts = self._decomposition.matrix.parts
+        assert parts is not None
+        yield self._coarse_matrix(energies, parts.coupling)
+        for assemble in parts.other_couplings:
+            yield self._coarse_matrix(energies, assemble())
+
+    def _coarse_matrix(self, energies: sp.csr_array, coupling: sp.csr_array) -> SubdomainMatrix:
+        """A subdomain gains rows for its neighbours' unknowns."""
         constraints = self._constraints
         size = max(len(self.ids), 1)
-        basis, mass, subdomain_of_row = self._on_coupled_rows()
+        basis, mass, subdomain_of_row = self._on_coupled_rows(coupling)
 
         # A coarse row is a pair of a subdomain and a coarse unknown.
         own_keys = constraints.rows.group.astype(np.int64) * size + np.searchsorted(self.ids, constraints.ids)
@@ -91,12 +101,10 @@ class CoarseCoupling:
         coarse.traces = ~np.isin(keys, own_keys)
         return coarse
 
-    def _on_coupled_rows(self) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
+    def _on_coupled_rows(self, mass: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
         """Q (n, coarse unknowns), M (n, n) and the subdomain (n,), on the n rows of the matrix that M has."""
         decomposition = self._decomposition
         interface = decomposition.interface
-        assert decomposition.matrix.parts is not None
-        mass = decomposition.matrix.parts.coupling
         rows = np.flatnonzero(mass.diagonal() > 0)
 
         values = interface.reduce(self._values, np.maximum, self._starts)

@@ -72,7 +72,7 @@ class FetiDp(Condensation):
         identity = selection(each_copy, copies.size)
 
         # S~^-1
-        operators, coarse_matrix = solve_constrained_problems(
+        operators, (coarse_matrix,) = solve_constrained_problems(
             local, primal.constraints(local), identity, each_copy, copies.size, narrow=False
         )
         coarse_inverse = ReplicatedSolver(coarse_matrix, factory=coarse_solver)
@@ -81,7 +81,7 @@ class FetiDp(Condensation):
         self.level_sizes = [matrix.space.global_size, self.coarse_size]
 
         # All the S_i, side by side
-        interiors = Interiors(decomposition, self.interiors.inverse, each_copy, copies.size)
+        interiors = Interiors.of(decomposition, self.interiors.inverse, each_copy, copies.size)
         schur = SchurComplement(local, interiors, copies, each_copy, explicit_schur)
         self.reduced_preconditioner = self._dual = _Dual(decomposition, scaling.weights(local), inverse, schur)
 

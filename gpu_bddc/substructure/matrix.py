@@ -1,7 +1,7 @@
 """The engine's only input: a matrix that is kept as the sum of its subdomains' matrices."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -25,10 +25,13 @@ class Parts(NamedTuple):
     """The same sum as that of the `blocks`, on the same rows and subdomains, and each part positive semi-definite.
 
     Rows without stiffness are only there for the coupling, and every coupled unknown has a row in two subdomains.
+    Each of the `other_couplings` assembles one with the same pattern. It gets coarse levels of its own, and shares all
+    else.
     """
 
     stiffness: sp.csr_array
     coupling: sp.csr_array
+    other_couplings: Sequence[Callable[[], sp.csr_array]] = ()
 
 
 class SubdomainMatrix(LinOp):
@@ -48,6 +51,7 @@ class SubdomainMatrix(LinOp):
     """
 
     parts: Parts | None = None
+    needs_windows = False  # then BDDC keeps what its `window` takes, if the matrix has `parts`
     traces: np.ndarray | None = None  # (rows,) of a coarse matrix: those that only a weak coupling brings
     is_from_user = False  # then the set-up tests the primal constraints, which suit the models' own matrices
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Array, Product
 from ..linalg.comm import SERIAL
+from ..linalg.executor import Executor
 from ..linalg.indexing import Groups, entry_rows, selection, sum_by_index
 from ..linalg.linop import Csr, Factory, LinOp, Reducing, sparse_product
 from ..linalg.space import Space
@@ -21,17 +22,21 @@ _ROUND_OFF = 1e-13  # of the smaller of an entry's two diagonal entries
 
 
 class Interiors:
-    """A_II^-1, A_IG and A_GI, with two vectors on the interiors. Copy k stands for entry index_of_copy[k] of `size`."""
+    """A_II^-1, A_IG and A_GI, with two vectors on the interiors."""
 
-    def __init__(self, decomposition: Decomposition, inverse: Product, index_of_copy: np.ndarray, size: int) -> None:
-        executor = decomposition.executor
+    def __init__(self, executor: Executor, inverse: Product, a_ig: sp.csr_array, a_gi: sp.csr_array) -> None:
+        self.inverse = inverse
+        self.a_ig = sparse_product(executor, a_ig)
+        self.a_gi = sparse_product(executor, a_gi)
+        self.b = executor.zeros(a_ig.shape[0])
+        self.x = executor.zeros(a_ig.shape[0])
+
+    @classmethod
+    def of(cls, decomposition: Decomposition, inverse: Product, index_of_copy: np.ndarray, size: int) -> "Interiors":
+        """Copy k stands for entry index_of_copy[k] of `size`."""
         local_ig, local_gi = decomposition.interior_couplings
         to_copies = selection(index_of_copy, size)
-        self.inverse = inverse
-        self.a_ig = sparse_product(executor, local_ig @ to_copies)
-        self.a_gi = sparse_product(executor, sp.csr_array(to_copies.T) @ local_gi)
-        self.b = executor.zeros(len(decomposition.interior.members))
-        self.x = executor.zeros(len(decomposition.interior.members))
+        return cls(decomposition.executor, inverse, local_ig @ to_copies, sp.csr_array(to_copies.T) @ local_gi)
 
     def __call__(self, x: Array, y: Array, alpha: float, add: bool) -> None:
         """The product with A_GI A_II^-1 A_IG."""
@@ -62,7 +67,7 @@ class SchurComplement(LinOp):
         decomposition = local.decomposition
         to_copies = selection(index_of_copy, space.size)
         local_gg = decomposition.submatrix(decomposition.boundary, decomposition.boundary)
-        a_gg = _without_round_off(sp.csr_array(to_copies.T) @ (local_gg @ to_copies))
+        a_gg = without_round_off(sp.csr_array(to_copies.T) @ (local_gg @ to_copies))
         self._a_gg = Csr(space, a_gg if decomposition.coupling is None else a_gg + decomposition.coupling)
         self._correction = _explicit_correction(local, index_of_copy, space.size, explicit) or interiors
 
@@ -73,7 +78,7 @@ class SchurComplement(LinOp):
         self._a_gg.multiply(b, x, 1.0, True)
 
 
-def _without_round_off(matrix: sp.csr_array) -> sp.csr_array:
+def without_round_off(matrix: sp.csr_array) -> sp.csr_array:
     """Right angles give entries that are zero but for round-off: a third of a grid's. They move to the diagonal."""
     diagonal = np.abs(matrix.diagonal())
     rows = entry_rows(matrix)
@@ -126,7 +131,7 @@ class Condensation(Reducing):
 
         with decomposition.comm.together():
             inverse = _dirichlet_solver(local, local_solver, storage)
-        self.interiors = Interiors(decomposition, inverse, decomposition.unknown_of_copy, self.interface.size)
+        self.interiors = Interiors.of(decomposition, inverse, decomposition.unknown_of_copy, self.interface.size)
         self._to_interiors = self.executor.indices(matrix.unknown_of_row[decomposition.interior.members])
         self._to_interface = self.executor.indices(self.interface_indices)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockProduct
+from ..linalg.linop import LinOp
 from ..linalg.space import Space
 from .coarse import CoarseSolver
 
@@ -28,9 +29,13 @@ class SubassembledInverse:
 
     def __init__(self, operators: LocalOperators, coarse_space: Space, coarse_solver: CoarseSolver) -> None:
         self.operators = operators
+        self._coarse_space = coarse_space
         self._coarse_solver = coarse_solver
         self._coarse_b = coarse_space.zeros()
         self._coarse_x = coarse_space.zeros()
+
+    def with_operators(self, operators: LocalOperators) -> "SubassembledInverse":
+        return SubassembledInverse(operators, self._coarse_space, self._coarse_solver)
 
     def apply(self, b: Array, x: Array) -> None:
         # b_c = Psi^T b
@@ -45,3 +50,19 @@ class SubassembledInverse:
 
         # x += Phi x_c
         self.operators.basis(self._coarse_x, x, 1.0, True)
+
+
+class InterfaceInverse(LinOp):
+    """BDDC's M^-1."""
+
+    is_capturable = True
+
+    def __init__(self, interface: Space, inverse: SubassembledInverse) -> None:
+        super().__init__(interface)
+        self._inverse = inverse
+
+    def apply(self, b: Array, x: Array) -> None:
+        # x = sum of R_i^T D_i N_i D_i^T R_i b + Phi S_c^-1 Psi^T b, over this rank's subdomains
+        self._inverse.apply(b, x)
+        # and then over those of the other ranks.
+        self.space.halo_sum(x)

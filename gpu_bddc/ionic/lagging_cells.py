@@ -1,36 +1,56 @@
-"""The states of tiles at a tick. They stand at the middle of their tile's step, which may be before or after it."""
+"""The states of cells at a tick. They stand at the middle of their last step, which may be before or after it."""
+
+from typing import Protocol
 
 import numpy as np
 
-from gpu_bddc.ionic.cell_reader import CellReader, Chosen
-from gpu_bddc.ionic.membrane import Membrane
-from gpu_bddc.ionic.population import Population
-from gpu_bddc.linalg.fronts import CLOCK_ROWS
-from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE
+from ..linalg.backend import Array
+from ..linalg.fronts import CLOCK_ROWS
+from ..linalg.tiles import SLOT_ROWS, TILE
+from .cell_reader import CellReader, Chosen
+from .membrane import Membrane
+from .midpoint import ErrorControl
+from .population import Population
 
-from .tiled_tissue import TiledTissue
+
+class Lines(Protocol):
+    """What a stepper knows of its cells while it `is_running`."""
+
+    is_running: bool
+    control: ErrorControl
+
+    def update_states(self) -> None:
+        """Put those that it keeps elsewhere into the membrane."""
+
+    def lines_and_lags(self, sites: Array, time: float) -> tuple[Array, Array, Array]:
+        """For these sites (n,): v at this time, its slope, and by how many ms the states lag behind that time."""
+
+    def delays(self, sites: Array) -> Array | None:
+        """That row of a thickened front."""
 
 
 class LaggingCellReader(CellReader):
     """It moves its copies to the tick with the tiles' own kernel. The tiles keep their steps."""
 
-    def __init__(self, membrane: Membrane, sites: np.ndarray, tiled: TiledTissue) -> None:
+    def __init__(self, membrane: Membrane, sites: np.ndarray, lines: Lines) -> None:
         super().__init__(membrane, sites)
-        self._tiled = tiled
+        self._lines = lines
 
     def _copied(self, chosen: Chosen, time: float) -> Population:
+        self._lines.update_states()
         cells = super()._copied(chosen, time)
-        if not self._tiled.is_running:
+        if not self._lines.is_running:
             return cells
 
         xp = self._executor.xp
-        v, slope, lag = self._tiled.lines_and_lags(chosen.sites, time)
-        is_thickened = self._tiled.front is not None
+        v, slope, lag = self._lines.lines_and_lags(chosen.sites, time)
+        delays = self._lines.delays(chosen.sites)
+        is_thickened = delays is not None
         names = *SLOT_ROWS, *CLOCK_ROWS * is_thickened
         slots = self._executor.zeros(len(names), cells.size)
         rows = dict(zip(names, slots))
         if is_thickened:
-            rows["delay"][:] = self._tiled.row_at("delay", chosen.sites)
+            rows["delay"][:] = delays
         rows["time left"][:] = rows["substep"][:] = xp.abs(lag)
         rows["v"][:] = v - slope * lag / 2
         rows["base"][:] = rows["v"] + slope * xp.abs(lag) / 2
@@ -39,7 +59,7 @@ class LaggingCellReader(CellReader):
         # Gates are unstable backwards in time. So y(t - h) = 2 y(t) - y(t + h), which errs by h^2 y''.
         is_ahead = lag < 0
         twice_before = 2 * cells.states
-        kernel = cells.tile_kernel(self._tiled.cells.control, is_thickened)
+        kernel = cells.tile_kernel(self._lines.control, is_thickened)
         kernel(time, 0.0, slots, xp.ones(cells.size // TILE, np.int32), 0)
         for states, twice in zip(cells.states, twice_before):
             xp.copyto(states, twice - states, where=is_ahead)
@@ -49,7 +69,7 @@ class LaggingCellReader(CellReader):
     def take_back_states(self, time: float) -> None:
         """In the run itself, those that stand after this time. The reader must have all sites."""
         for chosen in self._chosen:
-            *_, lag = self._tiled.lines_and_lags(chosen.sites, time)
+            *_, lag = self._lines.lines_and_lags(chosen.sites, time)
             population = self._membrane.populations[chosen.number]
             for name, states in zip(population.model.states, self._copied(chosen, time).states):
                 values = self._membrane.space.zeros()
