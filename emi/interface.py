@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.linalg.backend import Array
+from gpu_bddc.linalg.indexing import places_among
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Projector
 
@@ -44,8 +45,7 @@ class InterfacePotentials:
         self.is_free = layout.is_free[self.indices]
 
         # Both sides of a face are on the interface.
-        interface_index = np.full(layout.space.size, -1, np.int32)
-        interface_index[self.indices] = np.arange(self.space.size)
+        interface_index = places_among(self.indices, layout.space.size)
         self.jumps, _ = layout.jumps().within(interface_index)
         self.operators = JumpOperators(self.space, self.jumps, self.is_free)
         self._intracellular = self._executor.adopt(self.jumps.inner[: self.jumps.sites])

@@ -33,7 +33,7 @@ from .layout import Layout
 from .multirate.trials import LongStepTrials
 
 import os
-_LONG_STEPS_IN_THE_LONGEST = float(os.environ.get("LL", 3))  # the second preconditioner is for the step in between those that it serves
+_LONG_STEPS_IN_THE_LONGEST = float(os.environ.get("LL", 1))  # the second preconditioner is for the step in between those that it serves
 _FEWEST_TICKS_FOR_A_PRECONDITIONER = 12
 _RUN_THAT_REPAYS_ONE = 300  # ticks
 
@@ -114,7 +114,7 @@ class CellTissue:
             with self.watch("assembly"):
                 weights = [self.weight_of_long_steps] * (self.weight_of_long_steps < 1)
                 matrix = self.layout.matrix(step, self._has_small_space, weights)
-            matrix.needs_windows = True
+            matrix.needs_windows = self._has_small_space
             solver = self.solvers.generate(matrix, "zero")
         else:
             solver = self.solvers.generate(self.matrix(step))

@@ -1,14 +1,15 @@
 """The diffusion of a step of any number of ticks, on the whole interface or on a window of it.
 
 Each jump x obeys dx/dt = r + d, with the cell's own rate r and the diffusion rate d, where J^T m d = load - A u.
-A step of k ticks, and of length h, after one of k' ticks, takes for the mean of d
+A step of k ticks, and of length h, takes for the mean of d
 
-    theta d(end) + (1 - theta) (the last step's mean),     theta = (k + k') / (2 k + k' - 1).
+    theta d(end) + (1 - theta) (the mean over the k' ticks before),     theta = (k + k') / (2 k + k' - 1).
 
-That is backward Euler for one tick, and tends to BDF2 for many. To second order in h it equals k steps of the plain
-scheme, so a front keeps that scheme's speed. With the weight c = tick / (theta h), the change of the potentials solves
+To second order in h that equals k steps of the plain scheme, so a front keeps that scheme's speed. A short step has
+k' = 1: it is backward Euler for one tick, and tends to the trapezoidal rule. A longer one would let stiff modes ring,
+so its k' is the last step, which tends to BDF2. With the weight c = tick / (theta h), the potentials change by
 
-    (tick A + c M) change = J^T m [c (h r + (1 - theta) h last mean) + tick d(start)] + imbalance + payback.
+    (tick A + c M) change = J^T m [c h (r + (1 - theta) mean before) + tick d(start)] + imbalance + payback.
 
 The solve may be rough. Its residual is charge that has not arrived, which the next step pays back, so that fronts do
 not lag. The *imbalance* is by how much tick (load - A u) then differs from tick J^T m d.
@@ -25,7 +26,7 @@ from gpu_bddc.ionic.program import Program, instructions_for
 from gpu_bddc.linalg import ConvergenceLogger, Executor, LinOp
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import padded_length
-from gpu_bddc.linalg.pencil import PencilSolver
+from gpu_bddc.linalg.pencil import Goal, PencilSolver
 
 from ..jumps import JumpOperators, Jumps
 
@@ -40,9 +41,10 @@ _THETA = TIME  # a program takes two numbers
 _NEVER = 1e30  # ms: the length of a step before the first
 
 import os
-_OF_THE_CHANGE = float(os.environ.get("OTC", 0.2))  # per mV of accuracy: the fraction of the right-hand side that a solve may leave
+_LAST_UPDATE = float(os.environ.get("LU", 0.3))  # of the accuracy
 _NEGLIGIBLE_RATE = float(os.environ.get("NR", 4e-3))  # per ms: this times the accuracy is a diffusion rate that it may always leave
-_AFTER_A_NEW_LOAD = 1e-3  # of the first of these, since an electrode's load dwarfs what the membranes add
+_OF_A_NEW_LOAD = 1e-5  # the residual that its solve may leave, since u_e must be right at once
+_MOST_TRAPEZOIDAL = int(os.environ.get("TRAP", 8))  # ticks
 _HISTORY = int(os.environ.get("HIST", 6))  # vectors
 
 
@@ -58,13 +60,21 @@ class Rules(NamedTuple):
     log: ConvergenceLogger
 
 
-def theta_of(ticks: int, last_ticks: int) -> float:
-    return (ticks + last_ticks) / (2 * ticks + last_ticks - 1)
+class Largest(NamedTuple):
+    """Of the sites on all ranks."""
+
+    indicator: float
+    rise: float
+    missed: float  # what the last solve has added to v, beyond the mean diffusion rate before it
 
 
 def _before_the_solve(tick: float) -> dict[str, Expr]:
     explicit = variable("ionic") + (1 - _THETA) * STEP * variable("mean")
     return {"load": tick * (explicit / (_THETA * STEP) + variable("rate"))}
+
+
+def excited_above(rest: float, millivolt: float) -> float:
+    return rest + _EXCITED * millivolt
 
 
 def indicators(millivolt: float, rest: float) -> dict[str, Expr]:
@@ -75,7 +85,7 @@ def indicators(millivolt: float, rest: float) -> dict[str, Expr]:
     v = V + variable("change")
     slope = variable("change") / STEP
     bend = 2 * abs(slope - variable("slope")) / (STEP + variable("last step"))
-    peaked = select(is_below(v, rest + _EXCITED * millivolt), 0, select(is_below(slope, 0), 1, variable("peaked")))
+    peaked = select(is_below(v, excited_above(rest, millivolt)), 0, select(is_below(slope, 0), 1, variable("peaked")))
     return {
         "v": v,
         "slope": slope,
@@ -87,16 +97,18 @@ def indicators(millivolt: float, rest: float) -> dict[str, Expr]:
 
 
 def _after_the_solve() -> dict[str, Expr]:
+    """The load makes way for the part of the change that the last mean has not foretold."""
     mean = (variable("change") - variable("ionic")) / STEP
     rate = (mean - (1 - _THETA) * variable("mean")) / _THETA
-    return {"mean": mean, "rate": rate, "trend": (rate - variable("rate")) / STEP}
+    missed = STEP * (mean - variable("mean"))
+    return {"mean": mean, "rate": rate, "trend": (rate - variable("rate")) / STEP, "load": missed}
 
 
 @cache
 def programs(executor: Executor, tick: float, millivolt: float, rest: float) -> list[Callable[..., None]]:
-    """For before a solve, and for after it."""
-    both = _before_the_solve(tick), _after_the_solve() | indicators(millivolt, rest)
-    return [executor.kernels.compile_program(Program(instructions_for(each, [*each.values()], ROWS))) for each in both]
+    """For before a solve, for after it, and for the indicators."""
+    three = _before_the_solve(tick), _after_the_solve(), indicators(millivolt, rest)
+    return [executor.kernels.compile_program(Program(instructions_for(each, [*each.values()], ROWS))) for each in three]
 
 
 def clear(data: Array) -> None:
@@ -127,14 +139,14 @@ class Diffusion:
         self._data = executor.zeros(len(ROWS), padded_length(jumps.size))
         self.rows = {name: row[: jumps.size] for name, row in zip(ROWS, self._data)}
         self.at_sites = {name: row[: jumps.sites] for name, row in self.rows.items()}
-        self._before, self._after = programs(executor, rules.tick, rules.millivolt, rules.rest)
+        self._before, self._after, self._indicate = programs(executor, rules.tick, rules.millivolt, rules.rest)
         self._no_table = executor.zeros(1, 0)
 
         self._solver = PencilSolver(space, self._pencil, self.mass, preconditioner_for, _HISTORY * rules.projects)
         self.change, self.imbalance, self._b, self._product = executor.zeros(4, space.size)
-        self._jumps = executor.zeros(jumps.size)
+        self._jumps, self._coasted_ionic, self._coasted_change = executor.zeros(3, jumps.size)
         self._zeros = executor.zeros(jumps.sites)
-        self._largest = executor.zeros(2)
+        self._largest = executor.zeros(3)
 
         self._jumps[: jumps.sites].fill(rules.tick * _NEGLIGIBLE_RATE * rules.accuracy * rules.millivolt)
         operators.charge(self._jumps, self._b)
@@ -147,6 +159,7 @@ class Diffusion:
         self.imbalance.fill(0.0)
         self._last_weight = np.inf
         self.last_ticks = 1
+        self.coasted = 0  # ticks since the last solve
 
     def forget_solutions(self) -> None:
         self._solver.forget()
@@ -162,37 +175,70 @@ class Diffusion:
             self._as_graph(id(x), partial(self.mass, x, self._product))
             self._kernels.axpby(weight - 1, self._product, 1.0, y)
 
-    def step(self, ticks: int, guess: Array | None = None, has_new_load: bool = False) -> None:
-        """From the row `ionic`, find the `change` of the potentials, of which a `guess` may be known."""
-        rules = self._rules
-        step = ticks * rules.tick
-        theta = theta_of(ticks, self.last_ticks)
-        weight = 1 / (theta * ticks)
+    def theta(self, ticks: int) -> float:
+        before = self.last_ticks if ticks > _MOST_TRAPEZOIDAL else 1
+        return (ticks + before) / (2 * ticks + before - 1)
 
-        self._before(self._data, self._no_table, step, theta, 1)
+    def coast(self, ticks: int) -> None:
+        """From the row `ionic`, without a solve: the diffusion rate keeps its mean. The next `step` makes up for it."""
+        step = ticks * self._rules.tick
+        rows = self.rows
+        self._executor.copy(rows["ionic"], rows["change"])
+        self._kernels.axpby(step, rows["mean"], 1.0, rows["change"])
+        self._kernels.axpby(1.0, rows["ionic"], float(self.coasted > 0), self._coasted_ionic)
+        self._kernels.axpby(1.0, rows["change"], float(self.coasted > 0), self._coasted_change)
+        self._indicate(self._data, self._no_table, step, 0.0, 1)
+        self.coasted += ticks
+
+    def step(self, ticks: int, guess: Array | None = None, has_new_load: bool = False) -> None:
+        """From the row `ionic`, find the `change` of the potentials since the last solve. A `guess` may be known."""
+        rows = self.rows
+        whole = self.coasted + ticks
+        span, theta = whole * self._rules.tick, self.theta(whole)
+        if self.coasted:
+            self._kernels.axpby(1.0, self._coasted_ionic, 1.0, rows["ionic"])
+        if whole <= _MOST_TRAPEZOIDAL and guess is None:
+            self._executor.copy(rows["rate"], rows["mean"])
+
+        self._before(self._data, self._no_table, span, theta, 1)
+        self._solve(1 / (theta * whole), guess, has_new_load)
+        self._operators.across(self.change, rows["change"])
+        self._after(self._data, self._no_table, span, theta, 1)
+
+        if self.coasted:
+            self._kernels.axpby(-1.0, self._coasted_change, 1.0, rows["change"])
+        self._indicate(self._data, self._no_table, ticks * self._rules.tick, 0.0, 1)
+        self.last_ticks = whole
+        self.coasted = 0
+
+    def _solve(self, weight: float, guess: Array | None, has_new_load: bool) -> None:
+        kernels, rules, solver = self._kernels, self._rules, self._solver
         self._operators.charge(self.rows["load"], self._b)
-        scale = self.space.norm(self._b) if self._last_weight < np.inf else self.space.norm(self.imbalance) + self.space.norm(self._b)
-        self._kernels.axpby(1.0, self.imbalance, 1.0, self._b)
-        self._kernels.axpby(-min(weight / self._last_weight, 1), self._solver.residual, 0.0, self.imbalance)
-        self._kernels.axpby(-1.0, self.imbalance, 1.0, self._b)
-        fraction = _OF_THE_CHANGE * rules.accuracy * (_AFTER_A_NEW_LOAD if has_new_load else 1)
-        fraction *= weight ** -float(os.environ.get("PW", 0.5))
-        target = max(fraction * scale, self._least_target)
+
+        # payback = residual c / last c; imbalance = new residual - payback
+        kernels.axpby(1.0, self.imbalance, 1.0, self._b)
+        kernels.axpby(-min(weight / self._last_weight, 1), solver.residual, 0.0, self.imbalance)
+        kernels.axpby(-1.0, self.imbalance, 1.0, self._b)
         if guess is not None:
             self._pencil(guess, self.change, weight)
-            self._kernels.axpby(-1.0, self.change, 1.0, self._b)
-
-        rules.log.on_solve(self._solver.solve(self._b, self.change, weight, target, rules.most_iterations))
+            kernels.axpby(-1.0, self.change, 1.0, self._b)
+        goal = Goal(self._least_target, self._is_small, rules.most_iterations)
+        if has_new_load:
+            goal = Goal(max(_OF_A_NEW_LOAD * self.space.norm(self._b), goal.residual), None, goal.iterations)
+        rules.log.on_solve(solver.solve(self._b, self.change, weight, goal))
         if guess is not None:
-            self._kernels.axpby(1.0, guess, 1.0, self.change)
-        self._kernels.axpby(1.0, self._solver.residual, 1.0, self.imbalance)
+            kernels.axpby(1.0, guess, 1.0, self.change)
+        kernels.axpby(1.0, solver.residual, 1.0, self.imbalance)
         self._last_weight = weight
-        self._operators.across(self.change, self.rows["change"])
-        self._after(self._data, self._no_table, step, theta, 1)
-        self.last_ticks = ticks
 
-    def largest(self) -> np.ndarray:
-        """Of the sites' `indicator` and `rise`, on all ranks."""
-        for number, name in enumerate(("indicator", "rise")):
+    def _is_small(self, factor: float, update: Array) -> bool:
+        """An iteration about halves the error, so what is left is no larger than its update."""
+        self._operators.across(update, self._jumps)
+        self._kernels.max_distance(self._jumps[: len(self._zeros)], self._zeros, self._largest)
+        largest = self.space.comm.max_array(self._executor.to_host(self._largest[:1]))[0]
+        return bool(abs(factor) * largest <= _LAST_UPDATE * self._rules.accuracy * self._rules.millivolt)
+
+    def largest(self) -> Largest:
+        for number, name in enumerate(("indicator", "rise", "load")):
             self._kernels.max_distance(self.at_sites[name], self._zeros, self._largest[number:])
-        return self.space.comm.max_array(self._executor.to_host(self._largest))
+        return Largest(*self.space.comm.max_array(self._executor.to_host(self._largest)).tolist())

@@ -1,16 +1,20 @@
 """How many ticks a step may take, from the last step's error indicator and from how fast v rises."""
 
 import os
+from math import sqrt
 from typing import NamedTuple
-
-import numpy as np
 
 from gpu_bddc.case.schema import TimeTable
 from gpu_bddc.linalg.indexing import even_part
 
-_AROUND_A_WINDOW = float(os.environ.get("AW", 1 / 3))  # of the longest step. With more, a window would hold the notch and a wider margin.
-_RISE_IN_PLAIN_TICKS = float(os.environ.get("RP", 24))  # times the accuracy, between two solves
-_FEWEST_IN_A_LONG_STEP = 4  # ticks
+from .diffusion import Largest
+
+_AROUND_A_WINDOW = float(os.environ.get("AW", 0.5))  # of the longest step. With more, a window would hold the notch and a wider margin.
+_RISE_IN_PLAIN_TICKS = float(os.environ.get("RP", 32))  # times the accuracy, between two solves
+_PLAIN = float(os.environ.get("FI", 4))  # times the step that the indicator allows
+FEWEST_IN_A_LONG_STEP = 4  # ticks
+_MISSED = float(os.environ.get("MI", 0.4))  # of the accuracy
+_MOST_LONG_STEPS = 8
 _TINY = 1e-30
 
 
@@ -22,34 +26,45 @@ class Step(NamedTuple):
 class Lengths:
     """A long step h needs indicator h^2 / 2 <= accuracy, and lets v rise by the accuracy at most.
 
-    A site is *hot* if that refuses it the step around a window, of `around` ticks. The cells of a front, where v rises
-    that fast, take the plain scheme's ticks. `accuracy` is in v's unit.
+    A site is *hot* if it rises too fast for the step around a window, of `around` ticks, or if its indicator refuses
+    even half of that. Where v rises that fast, the cells take the plain scheme's ticks.
     """
 
     def __init__(self, table: TimeTable, accuracy: float, millivolt: float) -> None:
         self._tick = table.step
         self._accuracy = accuracy * millivolt
         self.longest = table.with_accuracy(accuracy).most_ticks
-        self.around = max(round(_AROUND_A_WINDOW * self.longest), min(self.longest, _FEWEST_IN_A_LONG_STEP))
+        self.most_between_solves = _MOST_LONG_STEPS * self.longest
+        self.around = max(round(_AROUND_A_WINDOW * self.longest), min(self.longest, FEWEST_IN_A_LONG_STEP))
 
         span = self.around * table.step
-        self.hot_indicator = 2 * self._accuracy / span**2
+        self.hot_indicator = 2 * self._accuracy / (span / 2) ** 2
         self.hot_rise = self._accuracy / span
 
-    def is_hot(self, indicator: float, rise: float) -> bool:
-        return indicator > self.hot_indicator or rise > self.hot_rise
+    def is_hot(self, largest: Largest) -> bool:
+        return largest.indicator > self.hot_indicator or largest.rise > self.hot_rise
 
-    def step(self, indicator: float, rise: float, last_ticks: int, room: float, of_states: float | None) -> Step:
-        """For all sites together, from the largest of their values. Without the states' indicator, no step is long.
+    def allowed_by(self, indicator: float) -> float:
+        return sqrt(2 * self._accuracy / max(indicator, _TINY)) / self._tick
 
-        The states take substeps where they must, and so never make a site hot.
-        """
-        indicator += min(of_states or 0.0, self.hot_indicator)
-        by_indicator = np.sqrt(2 * self._accuracy / max(indicator, _TINY)) / self._tick
-        by_rise = self._accuracy / max(rise, _TINY) / self._tick
-        most = min(by_indicator, 2 * last_ticks, self.longest)
-        if of_states is not None and rise <= self.hot_rise:
-            ticks = even_part(room, min(most, by_rise))
-            return Step(ticks, ticks >= _FEWEST_IN_A_LONG_STEP)
-        most = min(by_indicator * float(os.environ.get("FI", 3)), 2 * last_ticks)
-        return Step(even_part(room, min(most, _RISE_IN_PLAIN_TICKS * by_rise, self.around)), False)
+    def step(self, largest: Largest, of_states: float, last_ticks: int, room: float) -> Step:
+        """For all sites together. The states have an indicator too, but take substeps rather than make a site hot."""
+        indicator = largest.indicator + min(of_states, self.hot_indicator / 4)
+        most = min(self.allowed_by(indicator), self._allowed_by_rise(largest), 2 * last_ticks, self.longest)
+        ticks = even_part(room, most)
+        if largest.rise <= self.hot_rise and ticks >= FEWEST_IN_A_LONG_STEP:
+            return Step(ticks, True)
+        return Step(self.plain_ticks(largest, last_ticks, room), False)
+
+    def plain_ticks(self, largest: Largest, last_ticks: int, room: float) -> int:
+        """Between two solves, while the cells take every tick. Only the diffusion then errs, so they can be more."""
+        most = min(_PLAIN * self.allowed_by(largest.indicator), _RISE_IN_PLAIN_TICKS * self._allowed_by_rise(largest))
+        return even_part(room, min(most, 2 * last_ticks, self.around))
+
+    def _allowed_by_rise(self, largest: Largest) -> float:
+        return self._accuracy / max(largest.rise, _TINY) / self._tick
+
+    def between_solves(self, largest: Largest, last_ticks: int) -> float:
+        """The ticks that long steps may take together. What a solve has to add goes with their square."""
+        growth = sqrt(_MISSED * self._accuracy / max(largest.missed, _TINY))
+        return min(min(growth, 2) * last_ticks, self.most_between_solves)

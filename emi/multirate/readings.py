@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import selection
+from gpu_bddc.linalg.linop import sparse_product
 from gpu_bddc.physics.stepper import SharpParts
 
 from ..tissue import CellTissue
@@ -12,11 +13,14 @@ from .diffusion import Diffusion
 from .long_steps import LongSteps
 from .window import FrontWindow
 
+_ROUND_OFF = 1e-9
+
 
 class Readings:
     """The `Lines` of the cells, and the sharp parts of the probes and the electrodes.
 
-    A sharp part is the sum of all that the windows have changed. The `functionals` (k, interface) read them.
+    A sharp part sums the changes that are known step by step: v's in steps of all cells, and all in a window. The
+    `functionals` (k, interface) read them.
     """
 
     def __init__(self, tissue: CellTissue, long_steps: LongSteps, whole: Diffusion) -> None:
@@ -31,30 +35,33 @@ class Readings:
     def _watch(self, functionals: sp.csr_array) -> None:
         self.functionals = functionals
         self._sums, self._last_change = self._executor.zeros(2, functionals.shape[0])
-        self._last_step = 0.0, 1.0
 
     def of_probes(self, nodes: list[int | None], sites: list[int | None]) -> SharpParts:
         interface = self._tissue.interface
-        jumps, size = interface.jumps, interface.space.size
+        jumps = interface.jumps
 
-        def picked(unknowns: np.ndarray, places: list[int | None]) -> sp.csr_array:
+        def picked(unknowns: np.ndarray, places: list[int | None], size: int = interface.space.size) -> sp.csr_array:
             owned = np.array([number for number, place in enumerate(places) if place is not None], int)
             return selection(owned, len(places)).T @ selection(unknowns[[places[number] for number in owned]], size)
 
         of_v = picked(jumps.inner, sites) - picked(jumps.outer, sites)
         self._watch(sp.vstack([picked(jumps.outer, nodes), of_v, self._tissue.electrode_functionals], "csr"))
+        of_sites = picked(np.arange(jumps.sites), sites, jumps.sites)
+        none = [sp.csr_array((count, jumps.sites)) for count in (len(sites), len(self._sums) - 2 * len(sites))]
+        self._read_v = sparse_product(self._executor, sp.vstack([none[0], of_sites, none[1]]))
         return self._sample
 
     def _sample(self, time: float, out: Array) -> None:
         start, end = self._last_step
         self._executor.copy(self._sums, out)
-        if self._window and time < end:
+        if time < end - _ROUND_OFF * (end - start):
             self._executor.kernels.axpby((time - end) / (end - start), self._last_change, 1.0, out)
 
     def reach(self, time: float) -> None:
-        """A macro step has ended."""
+        """All cells have."""
         self._window: FrontWindow | None = None
         self._time = self._end = time
+        self._last_step = time - 1, time
 
     def open(self, window: FrontWindow, end: float) -> None:
         """All cells outside it have taken their long step to this time."""
@@ -62,7 +69,14 @@ class Readings:
         self._end = end
         self._place_of_site = self._executor.adopt(window.cells.place_of_site)
 
-    def follow(self, start: float, end: float) -> None:
+    def follow_whole(self, start: float, end: float) -> None:
+        """All cells have taken this step."""
+        self._last_step = start, end
+        if len(self._sums):
+            self._read_v(self._whole.at_sites["change"], self._last_change, 1.0, False)
+            self._executor.kernels.axpby(1.0, self._last_change, 1.0, self._sums)
+
+    def follow_window(self, start: float, end: float) -> None:
         """The window has taken this step."""
         assert self._window is not None
         self._last_step = start, end

@@ -1,11 +1,10 @@
 """A macro step of EMI's `multirate` is one of three kinds.
 
 1. All cells take the plain scheme's ticks, with a solve after one or a few of them.
-2. All cells take a long step.
-3. The cells in a window around the fronts do the first, many times, while all others do the second.
+2. All cells take long steps, with a solve after one or a few of them.
+3. The cells in a window around the fronts do the first, many times, while all others take one long step.
 """
 
-import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -21,17 +20,13 @@ from gpu_bddc.physics.stepper import Forcing, Limits, SharpParts, Stepper, skipp
 from gpu_bddc.substructure import SubdomainMatrix
 
 from ..tissue import CellTissue
-from .diffusion import Rules
-from .lengths import Lengths, Step
+from .diffusion import Diffusion, Largest, Rules
+from .lengths import FEWEST_IN_A_LONG_STEP, Lengths, Step
 from .long_steps import LongSteps, take_ticks
 from .readings import Readings
 from .whole import WholeDiffusion
 from .window import FrontWindow
 from .window_planner import WindowPlanner
-
-log = logging.getLogger("gpu_bddc")
-
-_FEWEST_AROUND_A_WINDOW = 4  # ticks, and the most by which that step grows
 
 
 class Multirate(Stepper):
@@ -52,6 +47,7 @@ class Multirate(Stepper):
         projects = solver.guess == "projection"
         rules = Rules(case.time.step, *accuracies, membrane.rest, projects, solver.max_iterations, tissue.solvers.log)
         self._lengths = Lengths(case.time, *accuracies)
+        self.most_ticks = self._lengths.most_between_solves
         self._long_steps = LongSteps(membrane, case.time.step)
         self._whole = WholeDiffusion(tissue, rules)
         self._readings = Readings(tissue, self._long_steps, self._whole)
@@ -59,6 +55,7 @@ class Multirate(Stepper):
         self._guess = self._interface.space.zeros()
         self._as_graph = self._kernels.graph_cache()
         self._is_running = False
+        self._last_ticks = 1  # of the cells
 
     def describe(self) -> dict[str, Any]:
         return self._tissue.solvers.describe(self._interface.solver)
@@ -77,73 +74,100 @@ class Multirate(Stepper):
         self._readings.reach(self.time)
 
     def advance(self, limits: Limits, forcing: Forcing, between: Callable[[int], None]) -> None:
-        room = min(*limits, forcing.next_change) - self.tick
-        has_new_load = forcing.has_new_extracellular
+        end = min(*limits, forcing.next_change)
         with self._amplifier.holding(forcing.clamp):
-            if has_new_load or forcing.clamp or not self._is_running:
-                self._start(forcing)
-                self._step_all(Step(1, False), forcing, between, has_new_load)
+            if forcing.has_new_extracellular or forcing.clamp or not self._is_running:
+                self._step_from_potentials(forcing)
             else:
-                self._choose_and_step(room, forcing, between)
-        self._is_running = not forcing.clamp  # whose holding current is in the residual
+                self._choose_and_step(end, forcing, between)
+        self._is_running = not forcing.clamp  # whose holding current is in the imbalance
         if forcing.clamp:
             self._track(self._detectors, self._tissue.membrane, self.tick - 1, 1, forcing)
 
-    def _start(self, forcing: Forcing) -> None:
-        self._long_steps.catch_up(self._whole.at_sites, self.time)
+    def _step_from_potentials(self, forcing: Forcing) -> None:
+        """One tick, which needs no earlier step."""
+        rows = self._whole.at_sites
+        self._long_steps.catch_up(rows, self.time)
         self._whole.start_from_potentials()
         self._planner.forget()
+        self._react(Step(1, False))
 
-    def _choose_and_step(self, room: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+        # A clamp has set v, but not the potentials.
+        self._kernels.axpby(1.0, self._tissue.membrane.v, 1.0, rows["ionic"])
+        self._kernels.axpby(-1.0, rows["v"], 1.0, rows["ionic"])
+        self._diffuse(1, None, forcing)
+
+    def _choose_and_step(self, end: float, forcing: Forcing, between: Callable[[int], None]) -> None:
         lengths = self._lengths
-        last_ticks = self._whole.last_ticks
-        with self._tissue.watch("probes and maps"):
-            if forcing.changed_sites is not None:
-                self._planner.heat_up(forcing.changed_sites)
-            largest = self._whole.largest()
+        if forcing.changed_sites is not None:
+            self._planner.heat_up(forcing.changed_sites)
+        largest = self._largest(self._whole)
 
-        around = even_part(room, min(lengths.around, _FEWEST_AROUND_A_WINDOW * last_ticks))
-        window = None
-        if lengths.is_hot(*largest) and around >= _FEWEST_AROUND_A_WINDOW:
+        most = min(lengths.around, FEWEST_IN_A_LONG_STEP * self._last_ticks)
+        if lengths.is_hot(largest) and even_part(end - self.tick, most) >= FEWEST_IN_A_LONG_STEP:
             with self._tissue.watch("windows"):
                 window = self._planner.window_at(self.tick)
-        if window:
-            self._step_around(window, around, forcing, between)
-        else:
-            self._planner.drop_window()
-            of_states = self._tissue.comm.max(self._long_steps.states_indicator())
-            self._step_all(lengths.step(*largest, last_ticks, room, of_states), forcing, between)
+            if window:
+                most = min(most, lengths.allowed_by(self._planner.indicator_outside))
+                self._step_around(window, even_part(end - self.tick, max(most, FEWEST_IN_A_LONG_STEP)), forcing, between)
+                return
+        self._planner.drop_window()
+        self._step_all(largest, end, forcing, between)
 
-    def _step_all(self, step: Step, forcing: Forcing, between: Callable[[int], None], is_new: bool = False) -> None:
-        membrane = self._tissue.membrane
+    def _largest(self, diffusion: Diffusion) -> Largest:
+        with self._tissue.watch("probes and maps"):
+            return diffusion.largest()
+
+    def _step_all(self, largest: Largest, end: float, forcing: Forcing, between: Callable[[int], None]) -> None:
+        whole, lengths = self._whole, self._lengths
+        end = min(end, self.tick + self.most_ticks)
+        solve_by = min(end, self.tick + lengths.between_solves(largest, whole.last_ticks))
+        while True:
+            first = self.tick
+            of_states = self._tissue.comm.max(self._long_steps.states_indicator())
+            step = lengths.step(largest, of_states, self._last_ticks, end - first)
+            self._react(step)
+            is_last = not step.is_long or step.ticks < lengths.around or first + 2 * step.ticks > solve_by
+            if is_last:
+                self._diffuse(step.ticks, None, forcing)
+            else:
+                whole.coast(step.ticks)
+                self._kernels.axpby(1.0, whole.at_sites["change"], 1.0, self._tissue.membrane.v)
+                self._count(step.ticks, forcing)
+
+            with self._tissue.watch("probes and maps"):
+                self._readings.follow_whole(first * self.tick_length, self.time)
+                for tick in range(first + 1, self.tick + (not is_last)):
+                    between(tick)
+            if is_last:
+                return
+            largest = self._largest(whole)
+
+    def _react(self, step: Step) -> None:
         rows = self._whole.at_sites
         with self._tissue.watch("membrane"):
             if step.is_long:
                 self._long_steps.take(rows, self.time, step.ticks * self.tick_length)
             else:
                 self._long_steps.catch_up(rows, self.time)
-                take_ticks(membrane, rows, self.tick, step.ticks, self.tick_length)
-        if forcing.clamp:  # which has set v, but not the potentials
-            self._kernels.axpby(-1.0, rows["v"], 1.0, rows["ionic"])
-            self._kernels.axpby(1.0, membrane.v, 1.0, rows["ionic"])
-
-        first = self.tick
-        self._end_step(step, None, forcing, is_new)
+                take_ticks(self._tissue.membrane, rows, self.tick, step.ticks, self.tick_length)
         self._cell_steps += 1 if step.is_long else step.ticks
-        self._readings.reach(self.time)
-        for tick in range(first + 1, self.tick):
-            between(tick)
 
-    def _end_step(self, step: Step, guess: Array | None, forcing: Forcing, has_new_load: bool = False) -> None:
-        """The whole diffusion."""
+    def _diffuse(self, ticks: int, guess: Array | None, forcing: Forcing) -> None:
         with self._tissue.watch("main solve"):
-            self._whole.step(step.ticks, guess, has_new_load)
+            self._whole.step(ticks, guess, forcing.has_new_extracellular)
         self._kernels.axpby(1.0, self._whole.change, 1.0, self._interface.u)
         self._as_graph("publish", self._interface.publish)
+        self._count(ticks, forcing)
+
+    def _count(self, ticks: int, forcing: Forcing) -> None:
+        """The membrane's v has gone so far."""
         if not forcing.clamp:
-            self._track(self._detectors, self._tissue.membrane, self.tick, step.ticks, forcing)
-        self.tick += step.ticks
+            self._track(self._detectors, self._tissue.membrane, self.tick, ticks, forcing)
+        self.tick += ticks
         self.steps += 1
+        self._last_ticks = ticks
+        self._readings.reach(self.time)
 
     def _track(self, detectors: list[Detector], cells: Membrane, first: int, ticks: int, forcing: Forcing) -> None:
         time, step = first * self.tick_length, ticks * self.tick_length
@@ -166,24 +190,23 @@ class Multirate(Stepper):
             window.hand_over(whole, ticks, self._guess)
             if self._interface.load:
                 self._kernels.multiply(self._interface.load.is_free, self._guess, self._guess)
-        self._end_step(Step(ticks, True), self._guess, forcing)
+        self._diffuse(ticks, self._guess, forcing)
         with watch("windows"):
             window.close(whole, self._detectors)
         self._cell_steps += 1 + window.share * (ticks - 1)
-        self._readings.reach(self.time)
 
     def _step_window(self, window: FrontWindow, end: int, forcing: Forcing, between: Callable[[int], None]) -> None:
         watch = self._tissue.watch
         tick, ticks = self.tick, window.ticks_before
         while tick < end:
-            ticks, _ = self._lengths.step(*window.diffusion.largest(), ticks, end - tick, None)
+            ticks = self._lengths.plain_ticks(self._largest(window.diffusion), ticks, end - tick)
             with watch("membrane"):
                 take_ticks(window.cells, window.diffusion.at_sites, tick, ticks, self.tick_length)
             with watch("main solve"):
                 window.diffuse(ticks)
             self._track(window.detectors, window.cells, tick, ticks, forcing)
             with watch("probes and maps"):
-                self._readings.follow(tick * self.tick_length, (tick + ticks) * self.tick_length)
+                self._readings.follow_window(tick * self.tick_length, (tick + ticks) * self.tick_length)
                 for passed in range(tick + 1, min(tick + ticks + 1, end)):
                     between(passed)
             tick += ticks

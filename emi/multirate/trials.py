@@ -10,7 +10,7 @@ from gpu_bddc.ionic.trial import Reference
 from gpu_bddc.linalg.indexing import padded_length
 from gpu_bddc.physics.cell_trials import Sample, Trial, reference_trials
 
-from .diffusion import ROWS, clear, programs
+from .diffusion import ROWS, Largest, clear, programs
 from .lengths import Lengths
 from .long_steps import LongSteps, take_ticks
 
@@ -27,7 +27,7 @@ class _LoneCells:
         self._data = np.zeros((len(ROWS), padded_length(len(cells))))
         self._rows = {name: row[: len(cells)] for name, row in zip(ROWS, self._data)}
         rest = float(self._membrane.v[0])
-        _, self._after_a_step = programs(sample.cells.executor, table.step, sample.millivolt, rest)
+        *_, self._after_a_step = programs(sample.cells.executor, table.step, sample.millivolt, rest)
 
     def restart(self) -> np.ndarray:
         """Only once."""
@@ -52,7 +52,8 @@ class _LoneCells:
     def _step(self, room: int) -> None:
         membrane, rows = self._membrane, self._rows
         indicator, rise = (np.fmax.reduce(rows[name], initial=0) for name in ("indicator", "rise"))
-        ticks, is_long = self._lengths.step(indicator, rise, self._last_ticks, room, self._long_steps.states_indicator())
+        of_states = self._long_steps.states_indicator()
+        ticks, is_long = self._lengths.step(Largest(indicator, rise, 0.0), of_states, self._last_ticks, room)
         time = self._tick * self.step
         if is_long:
             self._long_steps.take(rows, time, ticks * self.step)

@@ -14,15 +14,17 @@ from gpu_bddc.ionic.membrane_part import MembranePart
 from gpu_bddc.linalg import LinOp
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.crossings import Detector
+from gpu_bddc.linalg.indexing import places_among
 from gpu_bddc.linalg.linop import Csr, Function
 from gpu_bddc.substructure.windows import Window
 
 from ..interface import InterfacePotentials
 from ..jumps import JumpOperators
-from .diffusion import Diffusion, Rules, theta_of
+from .diffusion import Diffusion, Rules
 from .surroundings import Surroundings
 
-_CARRIED = ("trend", "slope", "last step", "indicator", "rise", "peaked")  # these rows come back too
+_GOING_IN = ("v", "rate", "trend", "slope", "last step", "indicator", "rise", "peaked")  # rows
+_COMING_BACK = ("trend", "rise", "peaked")
 
 
 class FrontWindow:
@@ -35,7 +37,7 @@ class FrontWindow:
         surroundings: Surroundings,
         interface: InterfacePotentials,
         membrane: Membrane,
-        preconditioner_among: Callable[[list[LinOp], float], LinOp],
+        preconditioner_for: Callable[[float], LinOp],
         rules: Rules,
     ) -> None:
         self.chosen = chosen
@@ -44,9 +46,7 @@ class FrontWindow:
         self._kernels = executor.kernels
         self._tick = rules.tick
 
-        new_index = np.full(interface.space.size, -1, np.int32)
-        new_index[window.indices] = np.arange(window.space.size)
-        jumps, numbers = interface.jumps.within(new_index)
+        jumps, numbers = interface.jumps.within(places_among(window.indices, interface.space.size))
         self._indices = executor.indices(window.indices)
         self._jumps = executor.indices(numbers)
         self.cells = MembranePart(membrane, numbers[: jumps.sites])
@@ -57,13 +57,7 @@ class FrontWindow:
         difference = sp.csr_array(jumps.difference(window.space.size).multiply(is_free))
         coupling = sp.csr_array(difference.T) @ ((jumps.mass + rules.tick * jumps.conductance) @ difference)
         operators = JumpOperators(window.space, jumps, is_free)
-        self.diffusion = Diffusion(
-            _matrix(window, coupling),
-            jumps,
-            operators,
-            lambda weight: preconditioner_among(window.preconditioners, weight),
-            rules,
-        )
+        self.diffusion = Diffusion(_matrix(window, coupling), jumps, operators, preconditioner_for, rules)
         self._change, self._imbalance = executor.zeros(2, window.space.size)
         self._ionic, self._jump_change, self._work = executor.zeros(3, jumps.size)
         self.detectors: list[Detector] = []
@@ -73,7 +67,7 @@ class FrontWindow:
         kernels = self._kernels
         rows = self.diffusion.rows
         self.cells.load()
-        for name in ("v", "rate", *_CARRIED):
+        for name in _GOING_IN:
             kernels.gather(whole.rows[name], self._jumps, rows[name])
         self._executor.copy(rows["rate"], rows["mean"])
         self.ticks_before, self.diffusion.last_ticks = self.diffusion.last_ticks, 1
@@ -94,7 +88,7 @@ class FrontWindow:
         """Before the whole step over these ticks, which would then give the window's jumps and its last rate."""
         kernels = self._kernels
         step = ticks * self._tick
-        theta = theta_of(ticks, whole.last_ticks)
+        theta = whole.theta(ticks)
 
         # change = ionic + step (theta rate + (1 - theta) mean)
         self._executor.copy(self._jump_change, self._work)
@@ -109,8 +103,14 @@ class FrontWindow:
 
     def close(self, whole: Diffusion, detectors: list[Detector]) -> None:
         """After that step. The window knows better how its sites move now, and when they crossed."""
-        for name in _CARRIED:
-            self._kernels.scatter(self.diffusion.rows[name], self._jumps, whole.rows[name])
+        rows = self.diffusion.rows
+        for name in _COMING_BACK:
+            self._kernels.scatter(rows[name], self._jumps, whole.rows[name])
+
+        # Over short steps the solver's noise looks like a bend, and over the long one a bend is known late.
+        self._kernels.gather(whole.rows["indicator"], self._jumps, self._work)
+        self._executor.xp.minimum(self._work, rows["indicator"], out=self._work)
+        self._kernels.scatter(self._work, self._jumps, whole.rows["indicator"])
         self._add_imbalance(1.0, whole)
         for own, of_whole in zip(self.detectors, detectors):
             for number in range(len(own.rows)):

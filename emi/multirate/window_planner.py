@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from gpu_bddc.linalg import LinOp
 from gpu_bddc.substructure import Bddc
 
 from ..faces import EXTRACELLULAR
 from ..tissue import CellTissue
-from .diffusion import Rules
+from .diffusion import Rules, excited_above
 from .lengths import Lengths
 from .readings import Readings
 from .surroundings import Geography, Surroundings
@@ -20,6 +21,7 @@ from .zones import LEAST_OUTSIDE, Heat, Zones
 log = logging.getLogger("gpu_bddc")
 
 _HOTTEST = 1e30
+_SAMPLED = 7  # one site in so many tells which bins are excited
 _ESCAPED = 20  # times the rise that makes a site hot: outside the window, that is an upstroke
 
 
@@ -71,7 +73,7 @@ class WindowPlanner:
         return Geography(zones.bin_of_unknown, is_extracellular, volumes, grounded > 0)
 
     def window_at(self, tick: int) -> FrontWindow | None:
-        """For a step from this tick, at which some site is hot."""
+        """For a step from this tick, at which some site is hot. It also finds the largest `indicator_outside`."""
         if not self._is_possible or tick < self._next_look:
             return None
         present = self._window.chosen if self._window else None
@@ -81,7 +83,13 @@ class WindowPlanner:
         elif chosen is not present:
             self._window = None  # which frees its memory for the next
             self._window = self._new_window(chosen)
-        return None if chosen is None else self._window
+        if chosen is None:
+            return None
+        assert self._window is not None
+        indicator = self._tissue.executor.hand_back(self._whole.at_sites["indicator"])
+        outside = indicator.max(where=self._window.cells.place_of_site < 0, initial=0)
+        self.indicator_outside = self._tissue.comm.max(float(outside))
+        return self._window
 
     def _heat(self) -> Heat:
         zones, lengths = self._zones, self._lengths
@@ -91,7 +99,19 @@ class WindowPlanner:
         if self._window:
             outside = rise[hot][self._window.cells.place_of_site[hot] < 0]
             self._notice_escape(outside[outside < _HOTTEST].max(initial=0))
-        return Heat(zones.totals(bins) > 0, zones.totals(bins[rise[hot] > lengths.hot_rise]) > 0)
+        v = self._tissue.executor.hand_back(self._whole.at_sites["v"])[::_SAMPLED]
+        resting = self._sampled_bins[v < excited_above(self._rules.rest, self._rules.millivolt)]
+        are_excited = (zones.totals(resting) == 0) & self._has_sites
+        return Heat(zones.totals(bins) > 0, zones.totals(bins[rise[hot] > lengths.hot_rise]) > 0, are_excited)
+
+    @cached_property
+    def _sampled_bins(self) -> np.ndarray:
+        jumps = self._tissue.interface.jumps
+        return self._zones.bin_of_unknown[jumps.inner[: jumps.sites : _SAMPLED]]
+
+    @cached_property
+    def _has_sites(self) -> np.ndarray:
+        return self._zones.totals(self._sampled_bins) > 0
 
     def _notice_escape(self, rise: float) -> None:
         if not self._tissue.comm.any(rise > _ESCAPED * self._lengths.hot_rise):
@@ -106,13 +126,10 @@ class WindowPlanner:
         tissue = self._tissue
         window = self._whole.engine.window(chosen.ravel()[self._zones.bin_of_unknown])
         surroundings = Surroundings(window, chosen, self._geography, self._readings.functionals)
-        is_for_long_steps = self._whole.is_for_long_steps
+
+        def preconditioner_for(weight: float) -> LinOp:
+            return window.preconditioner(int(self._whole.is_for_long_steps(weight)))
+
         return FrontWindow(
-            window,
-            chosen,
-            surroundings,
-            tissue.interface,
-            tissue.membrane,
-            lambda both, weight: both[-1] if is_for_long_steps(weight) else both[0],
-            self._rules,
+            window, chosen, surroundings, tissue.interface, tissue.membrane, preconditioner_for, self._rules
         )

@@ -9,20 +9,21 @@ from scipy import ndimage
 
 from gpu_bddc.domain.domain import Domain
 
-_FASTEST_FOOT = float(os.environ.get("FF", 5.0))  # per ms: with this rate of growth, a front's speed is sqrt(D times it)
+_FASTEST_FOOT = float(os.environ.get("FF", 3.0))  # per ms: with this rate of growth, a front's speed is sqrt(D times it)
 _BINS_IN_A_MARGIN = 4
 _MOST_BINS = 100_000
-_LEAD = float(os.environ.get("LEAD", 2))  # margins around the fronts of a new window, so that it lasts for some steps
+_LEAD = float(os.environ.get("LEAD", 2.3))  # margins around the fronts of a new window, so that it lasts for some steps
 _LARGEST_SHARE = float(os.environ.get("LS", 0.7))  # of the unknowns. A larger window would not repay the long steps of the whole.
 _STALE_SHARE = 0.6  # a window is made anew if this much of it would do
 LEAST_OUTSIDE = 8000  # unknowns for each rank, whose ticks cost as much as a window's own calls
 
 
 class Heat(NamedTuple):
-    """Masks on the grid: of the bins with a hot site, and with one in which v rises that fast."""
+    """Masks on the grid: the bins with a hot site, those with one whose v rises that fast, and those behind a front."""
 
     hot: np.ndarray
     rising: np.ndarray
+    excited: np.ndarray
 
 
 class Zones:
@@ -33,7 +34,7 @@ class Zones:
 
     def __init__(self, domain: Domain, points: np.ndarray, owned: np.ndarray, diffusivity: float, step: float) -> None:
         self._comm = domain.comm
-        self.margin = sqrt(diffusivity * _FASTEST_FOOT) * step + sqrt(diffusivity * step) * float(os.environ.get("SQ", 1))
+        self.margin = sqrt(diffusivity * _FASTEST_FOOT) * step + sqrt(diffusivity * step) * float(os.environ.get("SQ", 0.5))
         self._low = domain.low
         self._side = self.margin / _BINS_IN_A_MARGIN
         while np.prod((domain.high - domain.low) // self._side + 1) > _MOST_BINS:
@@ -54,10 +55,11 @@ class Zones:
 
     def choose(self, heat: Heat, present: np.ndarray | None) -> np.ndarray | None:
         """The window's bins: the `present` ones, others, or None if no window would pay."""
-        away = ndimage.distance_transform_edt(~heat.rising) * self._side if heat.rising.any() else np.inf
-        warm = ndimage.binary_dilation(heat.hot, np.ones((3, 3, 3)))
-        needed = heat.hot | (away <= max(self.margin, 2 * self._side))
-        wanted = warm | (away <= _LEAD * max(self.margin, 2 * self._side))
+        needed, wanted = heat.hot, ndimage.binary_dilation(heat.hot, np.ones((3, 3, 3)))
+        if heat.rising.any():
+            ahead = ndimage.distance_transform_edt(~heat.rising) * self._side / max(self.margin, 2 * self._side)
+            ahead[heat.excited] = np.inf
+            needed, wanted = needed | (ahead <= 1), wanted | (ahead <= _LEAD)
 
         size, whole = self._counts[wanted].sum(), self._counts.sum()
         if present is not None and present[needed].all() and size >= _STALE_SHARE * self._counts[present].sum():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..linalg.indexing import padded_length
+from ..linalg.indexing import padded_length, places_among
 from .membrane import Membrane
 
 
@@ -13,8 +13,7 @@ class MembranePart(Membrane):
         executor = whole.space.executor
         self._whole = whole
         self.indices = executor.indices(sites)
-        self.place_of_site = np.full(whole.space.size, -1, np.int32)
-        self.place_of_site[sites] = np.arange(len(sites))
+        self.place_of_site = places_among(sites, whole.space.size)
 
         self._cells = []
         populations = []

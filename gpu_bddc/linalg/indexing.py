@@ -121,6 +121,13 @@ def sum_by_index(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray
     return np.bincount(index, values, size).astype(float)
 
 
+def places_among(chosen: np.ndarray, size: int) -> np.ndarray:
+    """For each of range(size), its place among the distinct `chosen` (n,), or -1."""
+    places = np.full(size, -1, np.int32)
+    places[chosen] = np.arange(len(chosen))
+    return places
+
+
 def selection(index: np.ndarray, size: int) -> sp.csr_array:
     """The matrix (n, size) of x -> x[index], for an index (n,)."""
     count = len(index)

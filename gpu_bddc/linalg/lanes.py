@@ -10,12 +10,9 @@ from .indexing import count_within, offsets, round_up_divide
 
 def part_of(executor: Executor, batch: BlockBatch, new_row: np.ndarray, size: int) -> BlockBatch:
     """Row k becomes new_row[k] of `size`, or is dropped where that is -1. So do the columns of a symmetric batch."""
-    lengths = np.diff(batch.place_starts)
-    is_renumbered = batch.symmetric | (count_within(lengths) < np.repeat(batch.heights, lengths))
-    index = batch.index.copy()
-    index[is_renumbered] = new_row[batch.index[is_renumbered]]
-    is_kept = (index >= 0) & (batch.scale != 0) & is_renumbered[:, None]
-    touches = np.logical_or.reduceat(is_kept, batch.place_starts[:-1]) if len(lengths) else is_kept
+    is_renumbered = _is_row(batch) | batch.symmetric
+    touches = (new_row.take(batch.index, mode="clip") >= 0) & (batch.scale != 0) & is_renumbered[:, None]
+    touches = np.logical_or.reduceat(touches, batch.place_starts[:-1]) if len(touches) else touches
     bundle, lane, is_filled = _regrouped(batch, *np.nonzero(touches))
 
     # A shorter panel's strips are the first ones of a taller panel's. What follows them gets a scale of 0.
@@ -32,12 +29,28 @@ def part_of(executor: Executor, batch: BlockBatch, new_row: np.ndarray, size: in
     within, new_height = count_within(heights + widths)[:, None], heights[of_place, None]
     old_height = batch.heights[bundle[of_place]]
     old_within = np.where(within < new_height, np.minimum(within, old_height - 1), within - new_height + old_height)
-    old = batch.place_starts[bundle[of_place]] + old_within, lane[of_place]
-    is_real = is_filled[of_place] & (index[old] >= 0) & ((within < old_height) | (within >= new_height))
+    old = LANES * (batch.place_starts[bundle[of_place]] + old_within) + lane[of_place]
+    index = batch.index.take(old)
+    index = np.where(is_renumbered[old[:, :1] // LANES], new_row.take(index, mode="clip"), index)
+    is_real = is_filled[of_place] & (index >= 0) & ((within < old_height) | (within >= new_height))
 
     shape = size, size if batch.symmetric else batch.shape[1]
-    places = offsets(heights + widths), index[old].clip(min=0), batch.scale[old] * is_real
+    places = offsets(heights + widths), index.clip(min=0), batch.scale.take(old) * is_real
     return BlockBatch(shape, batch.symmetric, data, starts[:-1], heights, *places)
+
+
+def columns_of(batch: BlockBatch) -> np.ndarray:
+    """A mask (columns,) of those that a batch without symmetry uses."""
+    is_column = ~_is_row(batch)
+    is_used = np.zeros(batch.shape[1], bool)
+    is_used[batch.index[is_column][batch.scale[is_column] != 0]] = True
+    return is_used
+
+
+def _is_row(batch: BlockBatch) -> np.ndarray:
+    """(places,)."""
+    lengths = np.diff(batch.place_starts)
+    return count_within(lengths) < np.repeat(batch.heights, lengths)
 
 
 def _regrouped(batch: BlockBatch, bundle: np.ndarray, lane: np.ndarray) -> list[np.ndarray]:

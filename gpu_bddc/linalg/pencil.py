@@ -7,6 +7,7 @@ same basis serves every weight. Flexible CG then adds what is missing, and that 
 from collections.abc import Callable
 from functools import partial
 from math import isfinite, sqrt
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -22,6 +23,14 @@ _LEAST_EIGENVALUE = 1e-10  # of a Gram matrix with a unit diagonal, below which 
 
 Pencil = Callable[[Array, Array, float], None]
 """pencil(x, y, c): y = (A + c M) x."""
+
+
+class Goal(NamedTuple):
+    """A solve ends once the residual's norm is at most `residual`, or an iteration's update alpha p `is_small`."""
+
+    residual: float
+    is_small: Callable[[float, Array], bool] | None
+    iterations: int  # at most
 
 
 class PencilSolver:
@@ -59,8 +68,7 @@ class PencilSolver:
         self._solutions = np.zeros((0, 0))  # rows: the last ones in terms of the basis
         self._inverse_for: tuple[float, np.ndarray] | None = None
 
-    def solve(self, b: Array, x: Array, weight: float, target: float, limit: int) -> Convergence:
-        """Until the residual's norm is at most the `target`, in at most `limit` iterations."""
+    def solve(self, b: Array, x: Array, weight: float, goal: Goal) -> Convergence:
         if 0 < len(self._basis) == self._size:
             self._compress(weight)
         coordinates = self._project(b, x, weight)
@@ -68,9 +76,9 @@ class PencilSolver:
         if not isfinite(start):
             raise NumericalError("the right-hand side is not finite")
 
-        result = Convergence(start, target, limit, [start])
+        result = Convergence(start, goal.residual, goal.iterations, [start])
         if not result.converged:
-            self._iterate(weight, result)
+            self._iterate(weight, goal, result)
             self._kernels.axpby(1.0, self._correction, 1.0, x)
             if len(self._basis):
                 coordinates = np.append(coordinates, self._append(weight))
@@ -101,7 +109,7 @@ class PencilSolver:
         self._kernels.axpby(1.0, b, -1.0, self.residual)
         return coordinates
 
-    def _iterate(self, weight: float, result: Convergence) -> None:
+    def _iterate(self, weight: float, goal: Goal, result: Convergence) -> None:
         """The `_correction` d, and its `_image` (A + c M) d."""
         kernels = self._kernels
         preconditioner = self._preconditioner_for(weight)
@@ -127,6 +135,8 @@ class PencilSolver:
 
             square = rr - 2 * alpha * (rw + beta * rs) + alpha**2 * (ww + 2 * beta * ws + beta**2 * ss)
             result.residuals.append(sqrt(square) if square > 1e-12 * rr else self._space.norm(self.residual))
+            if goal.is_small and goal.is_small(alpha, self._direction):
+                result.target = max(result.target, result.residuals[-1])
         if not result.converged:
             raise NumericalError(
                 f"CG did not converge: the residual went from {result.residuals[0]:.2e} to {result.residuals[-1]:.2e} "

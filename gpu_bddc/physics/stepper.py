@@ -75,6 +75,7 @@ class Stepper(ABC):
         self.model = model
         self.tick_length = model.case.time.step
         self.tick = 0
+        self.most_ticks = model.case.time.most_ticks  # in a macro step
 
     @property
     def time(self) -> float:

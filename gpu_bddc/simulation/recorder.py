@@ -79,7 +79,7 @@ class Recorder:
         has_ui = "ui" in (output.fields or ())
         self.traces = Traces(output, stepper.tick_length, list(of_cells), has_ui)
         self._batch_rows = rows_in_a_batch(self.traces.width)
-        self._capacity = self._batch_rows + model.case.time.most_ticks  # a batch ends with a whole row
+        self._capacity = self._batch_rows + stepper.most_ticks  # a batch ends with a whole row
         self._set_up_probes(list(of_cells.values()))
 
         electrodes = output.electrodes_of_steps

@@ -21,6 +21,7 @@ Psi is Phi for a symmetric matrix. The set-up is steps 1 to 6 of `Bddc._set_up`.
 On a further level S_c takes the place of A, and S_c^-1 is one pass through these lines with x_G = M^-1 g.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -112,7 +113,7 @@ class Bddc(Condensation):
         if self._is_iterated_on:
             self.reduced_matrix = self._schur_complement(local, explicit_schur)
         self._windows = None
-        if self.weakly_coupled and matrix.needs_windows and isinstance(self.interiors.inverse, BlockProduct):
+        if matrix.needs_windows and isinstance(self.interiors.inverse, BlockProduct):
             self._windows = Windows(decomposition, self.interiors.inverse)
 
         # 3. The primal constraints C_i.
@@ -143,7 +144,7 @@ class Bddc(Condensation):
 
     @property
     def has_windows(self) -> bool:
-        return self._windows is not None
+        return self.weakly_coupled and self._windows is not None
 
     def window(self, marked: np.ndarray) -> Window:
         """The subdomains that have any of these unknowns (interface,). Collective."""
@@ -172,6 +173,14 @@ class _CoarseBddc(Bddc):
         self.interface.finish_halo_sum(g)
         self.reduced_preconditioner.apply(g, interface_x)
         self.expand(b, interface_x, x)
+
+    def only_for(self, needed: np.ndarray) -> CoarseSolver:
+        if self._windows is None:
+            return self
+        masks = needed[self.executor.hand_back(self._to_interiors)], needed[self.interface_indices]
+        part = copy(self)
+        part.interiors, part.reduced_preconditioner = self._windows.of_coarse_level(*masks, self.inverse)
+        return part
 
 
 @dataclass(frozen=True)
@@ -220,8 +229,10 @@ class _CoarseLevels:
         storage = self._storage(coarse, operators)
 
         def solver_for(matrix: SubdomainMatrix) -> CoarseSolver:
+            merged = merge_subdomains(matrix)
+            merged.needs_windows = fine.matrix.needs_windows and ranks == fine.comm.size
             return _CoarseBddc(
-                merge_subdomains(matrix),
+                merged,
                 storage,
                 primal=primal,
                 scaling=Deluxe(),

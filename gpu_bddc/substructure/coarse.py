@@ -29,6 +29,10 @@ class CoarseSolver(Protocol):
 
     def finish(self, b: Array, x: Array) -> None: ...
 
+    def only_for(self, needed: np.ndarray) -> "CoarseSolver":
+        """One that may be cheaper, for a b that is 0 beyond this mask (size,), where x is then not set. Collective."""
+        return self
+
 
 def grounded(matrix: SubdomainMatrix) -> sp.csr_array:
     """The whole matrix, with a spring for each null vector. For a consistent right-hand side the springs stay slack."""
@@ -47,7 +51,7 @@ def grounded(matrix: SubdomainMatrix) -> sp.csr_array:
     return sp.csr_array(whole + sp.diags_array(springs))
 
 
-class ReplicatedSolver:
+class ReplicatedSolver(CoarseSolver):
     """Every rank has the whole of a small matrix, and computes its own entries after one global reduction.
 
     It multiplies by its rows of the dense inverse, or uses sparse factors, or the solver that `factory` makes.

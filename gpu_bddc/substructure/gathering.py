@@ -71,7 +71,7 @@ class _Contribution(NamedTuple):
     nullspace: np.ndarray
 
 
-class GatheredSolver:
+class GatheredSolver(CoarseSolver):
     """A CoarseSolver. The leaders, `ranks` in number, get the matrix and set up `solver_for` it. Collective."""
 
     def __init__(

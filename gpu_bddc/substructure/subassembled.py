@@ -9,6 +9,8 @@ import numpy as np
 
 from ..linalg.backend import Array, Product
 from ..linalg.blocks import BlockProduct
+from ..linalg.executor import Executor
+from ..linalg.lanes import columns_of, part_of
 from ..linalg.linop import LinOp
 from ..linalg.space import Space
 from .coarse import CoarseSolver
@@ -23,6 +25,13 @@ class LocalOperators:
     cobasis: BlockProduct  # Psi^T
     storage: np.dtype
 
+    def part(self, executor: Executor, new_index: np.ndarray, size: int) -> "LocalOperators":
+        """Entry k of their vectors becomes new_index[k] of `size`, or is left out. They must be symmetric blocks."""
+        assert isinstance(self.neumann, BlockProduct)
+        neumann, basis = (part_of(executor, each.batch, new_index, size) for each in (self.neumann, self.basis))
+        products = BlockProduct(executor, neumann), BlockProduct(executor, basis), BlockProduct(executor, basis, True)
+        return LocalOperators(*products, self.storage)
+
 
 class SubassembledInverse:
     """apply(b, x) gives this rank's partial sums of x = (sum of R_i^T D_i N_i D_i^T R_i + Phi S_c^-1 Psi^T) b."""
@@ -35,7 +44,9 @@ class SubassembledInverse:
         self._coarse_x = coarse_space.zeros()
 
     def with_operators(self, operators: LocalOperators) -> "SubassembledInverse":
-        return SubassembledInverse(operators, self._coarse_space, self._coarse_solver)
+        """A `part` of its own. The coarse solver then serves only the unknowns that this needs. Collective."""
+        is_needed = self._coarse_space.reduce(columns_of(operators.basis.batch), np.logical_or)
+        return SubassembledInverse(operators, self._coarse_space, self._coarse_solver.only_for(is_needed))
 
     def apply(self, b: Array, x: Array) -> None:
         # b_c = Psi^T b

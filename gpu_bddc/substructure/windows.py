@@ -1,24 +1,26 @@
 """Some of the subdomains as a problem of their own, which borrows the set-up of the whole.
 
 A window's matrix is the sum of its subdomains' Schur complements, so its border is insulated. Its preconditioner is
-the window's block of the whole M^-1, in which all other subdomains take part through the coarse problem alone.
+the window's block of the whole M^-1. The other subdomains take part in that through the coarse problem alone, whose
+further levels likewise skip the subdomains that neither get a load nor are asked for an answer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.backend import Product
 from ..linalg.blocks import BlockProduct
-from ..linalg.indexing import selection
+from ..linalg.indexing import places_among, selection
 from ..linalg.lanes import part_of
 from ..linalg.linop import LinOp
 from ..linalg.space import Space
 from .decomposition import Decomposition
 from .schur import Interiors, without_round_off
-from .subassembled import InterfaceInverse, LocalOperators, SubassembledInverse
+from .subassembled import InterfaceInverse, SubassembledInverse
 
 
 @dataclass(frozen=True)
@@ -30,11 +32,11 @@ class Window:
     is_border: np.ndarray  # (size,): whether a subdomain outside has the unknown too
     a_gg: sp.csr_array
     interiors: Product
-    preconditioners: list[LinOp]
+    preconditioner: Callable[[int], LinOp]  # from the number of one of the whole's. Collective.
 
 
 class Windows:
-    """Keeps on the host what a window needs of a weakly coupled decomposition with dense local solves."""
+    """Keeps on the host what the windows of one level need. Its matrix is symmetric, with dense local solves."""
 
     def __init__(self, decomposition: Decomposition, interior_inverse: BlockProduct) -> None:
         self._interface = decomposition.interface
@@ -45,18 +47,18 @@ class Windows:
         self._interior_inverse = interior_inverse
 
         to_copies = selection(self._unknown_of_copy, self._interface.size)
-        local_gg = decomposition.submatrix(decomposition.boundary, decomposition.boundary)
-        self._rows_of_copies = without_round_off(local_gg) @ to_copies
         self._a_ig = decomposition.interior_couplings[0] @ to_copies
+        if decomposition.coupling is not None:  # the first level, which alone is iterated on
+            local_gg = decomposition.submatrix(decomposition.boundary, decomposition.boundary)
+            self._rows_of_copies = without_round_off(local_gg) @ to_copies
 
     def around(self, marked: np.ndarray, inverses: Sequence[SubassembledInverse]) -> Window:
         """Of the subdomains with any of the `marked` unknowns (interface,). The inverses share their operators."""
-        executor = self._interface.executor
-        is_active = np.bincount(self._subdomain_of_copy, marked[self._unknown_of_copy], self._count) > 0
+        is_active = self._subdomains_with(marked)
         is_active_copy = is_active[self._subdomain_of_copy]
         indices = np.flatnonzero(self._unknowns_of(is_active_copy))
         space = self._interface.part(indices)
-        new_index = _numbered(indices, self._interface.size)
+        new_index = places_among(indices, self._interface.size)
 
         copies = np.flatnonzero(is_active_copy)
         assemble = sp.csr_array(selection(new_index[self._unknown_of_copy[copies]], space.size).T)
@@ -64,17 +66,37 @@ class Windows:
 
         rows = np.flatnonzero(is_active[self._subdomain_of_interior])
         a_ig = _renumbered(self._a_ig[rows], new_index, space.size)
-        new_row = _numbered(rows, len(self._subdomain_of_interior))
-        inverse = BlockProduct(executor, part_of(executor, self._interior_inverse.batch, new_row, len(rows)))
-        interiors = Interiors(executor, inverse, a_ig, sp.csr_array(a_ig.T))
+        interiors = self._interiors(a_ig, places_among(rows, len(self._subdomain_of_interior)))
+        operators = inverses[0].operators.part(space.executor, new_index, space.size)
 
-        whole = inverses[0].operators
-        assert isinstance(whole.neumann, BlockProduct)
-        neumann, basis = (part_of(executor, each.batch, new_index, space.size) for each in (whole.neumann, whole.basis))
-        products = BlockProduct(executor, neumann), BlockProduct(executor, basis), BlockProduct(executor, basis, True)
-        operators = LocalOperators(*products, whole.storage)
-        preconditioners: list[LinOp] = [InterfaceInverse(space, each.with_operators(operators)) for each in inverses]
-        return Window(indices, space, self._unknowns_of(~is_active_copy)[indices], a_gg, interiors, preconditioners)
+        @cache
+        def preconditioner(number: int) -> LinOp:
+            return InterfaceInverse(space, inverses[number].with_operators(operators))
+
+        return Window(indices, space, self._unknowns_of(~is_active_copy)[indices], a_gg, interiors, preconditioner)
+
+    def of_coarse_level(
+        self, interior: np.ndarray, interface: np.ndarray, inverse: SubassembledInverse
+    ) -> tuple[Interiors, LinOp]:
+        """On the whole vectors, but only for loads and answers at the unknowns of these two masks. Collective."""
+        is_active = np.bincount(self._subdomain_of_interior, interior, self._count) > 0
+        is_needed = interface | self._unknowns_of(is_active[self._subdomain_of_copy])
+        is_active_row = is_active[self._subdomain_of_interior]
+
+        a_ig = sp.diags_array(is_active_row.astype(float)) @ self._a_ig
+        operators = inverse.operators.part(self._interface.executor, _own_places(is_needed), len(is_needed))
+        preconditioner = InterfaceInverse(self._interface, inverse.with_operators(operators))
+        return self._interiors(a_ig, _own_places(is_active_row)), preconditioner
+
+    def _interiors(self, a_ig: sp.csr_array, new_row: np.ndarray) -> Interiors:
+        executor = self._interface.executor
+        inverse = BlockProduct(executor, part_of(executor, self._interior_inverse.batch, new_row, a_ig.shape[0]))
+        return Interiors(executor, inverse, a_ig, sp.csr_array(a_ig.T))
+
+    def _subdomains_with(self, marked: np.ndarray) -> np.ndarray:
+        has_one = np.zeros(self._count, bool)
+        has_one[self._subdomain_of_copy[marked[self._unknown_of_copy]]] = True
+        return has_one
 
     def _unknowns_of(self, copies: np.ndarray) -> np.ndarray:
         """From a mask (copies,) to one (interface,). Collective."""
@@ -83,11 +105,8 @@ class Windows:
         return self._interface.reduce(has_copy, np.logical_or)
 
 
-def _numbered(chosen: np.ndarray, size: int) -> np.ndarray:
-    """(size,): each one's place among the `chosen` (n,), or -1."""
-    places = np.full(size, -1, np.int32)
-    places[chosen] = np.arange(len(chosen))
-    return places
+def _own_places(kept: np.ndarray) -> np.ndarray:
+    return np.where(kept, np.arange(len(kept), dtype=np.int32), -1)
 
 
 def _renumbered(rows: sp.csr_array, new_column: np.ndarray, size: int) -> sp.csr_array:
