@@ -23,6 +23,7 @@ def takes_small_space(case: Case, spacing: float, doubled_fraction: float = 1.0)
     # In mS/cm^2
     element = min(min(sigma) for sigma in given("sigma_i") + given("sigma_e")) / spacing
     membrane = max(given("capacitance")) / case.time.step
-    gap = 1 / min(given("gap_resistance") + [junction.resistance for junction in case.junction])
+    resistances = [each.resistance for each in (*case.junction, case.discs) if each and each.resistance]
+    gap = 1 / min(given("gap_resistance") + resistances)
     is_weak = membrane <= _STRONGEST_MEMBRANE * element and gap <= _STRONGEST_GAP * element
     return is_weak and doubled_fraction >= _LEAST_DOUBLED_FRACTION and case.solver.suits_small_space

@@ -12,6 +12,7 @@ from gpu_bddc.linalg.indexing import selection
 
 from .interface import InterfacePotentials
 from .layout import Layout
+from .matrices import Matrices
 
 
 class Electrodes:
@@ -25,7 +26,7 @@ class Electrodes:
 
         if self.grounding.holds_voltages:
             to_rows = selection(layout.unknown_of_row, layout.space.size)
-            matrix = to_rows.T @ layout.blocks(step)[0] @ to_rows
+            matrix = to_rows.T @ Matrices(layout, step).blocks() @ to_rows
             self._held_columns = matrix[:, np.flatnonzero(~layout.is_free)]
             self._diagonal = layout.space.reduce(matrix.diagonal())
 

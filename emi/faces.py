@@ -3,9 +3,9 @@
 import numpy as np
 
 from gpu_bddc.linalg.comm import Communicator
-from gpu_bddc.linalg.indexing import offsets
+from gpu_bddc.linalg.indexing import offsets, scramble
 from gpu_bddc.linalg.route import Route
-from gpu_bddc.mesh.facets import equal_pairs, facet_names
+from gpu_bddc.mesh.facets import equal_pairs, is_single
 from gpu_bddc.mesh.mesh import Block, Mesh
 from gpu_bddc.mesh.shapes import FACET_KINDS, SHAPES
 
@@ -28,8 +28,9 @@ def mirrored(face: Block) -> Block:
 
 def find_faces(mesh: Mesh, comm: Communicator) -> list[Block]:
     """Facets with their `element`, its `label`, `material` and `subdomain`, `other label` and `other material`."""
-    names, elements, sides = facet_names(mesh)
-    this_side = np.stack([mesh.column("label"), mesh.column("material")], axis=1)[elements]
+    of_elements = np.stack([mesh.column("label"), mesh.column("material")], axis=1)
+    names, elements, sides = _unmatched_facets(mesh)
+    this_side = of_elements[elements]
     other_label, other_material = _other_sides(comm, names, this_side).T
     between_spaces = np.flatnonzero((other_label >= 0) & (other_label != this_side[:, 0]))
 
@@ -46,6 +47,24 @@ def find_faces(mesh: Mesh, comm: Communicator) -> list[Block]:
             data["other material"] = other_material[facets]
             faces.append(Block(FACET_KINDS[len(corners)], block.nodes[rows][:, corners], data))
     return faces
+
+
+def _unmatched_facets(mesh: Mesh) -> list[np.ndarray]:
+    """Their names, their elements' numbers in the mesh, and their own in the element.
+
+    Those are left out that meet their partner within their chunk and their space, as most do.
+    """
+    found = [(np.zeros(0, np.uint64), np.zeros(0, np.int32), np.zeros(0, np.int8))]
+    first = 0
+    of_nodes = scramble(mesh.ids)
+    for chunk in mesh.chunks():
+        of_corners = of_nodes.take(chunk.nodes.T)
+        names = np.array([of_corners[list(corners)].sum(axis=0) for corners in SHAPES[chunk.kind].facets])
+        is_kept = is_single((names + scramble(-chunk.data["label"].astype(np.int64) - 1)).ravel())
+        sides, elements = np.nonzero(is_kept.reshape(names.shape))
+        found.append((names[sides, elements], (first + elements).astype(np.int32), sides.astype(np.int8)))
+        first += len(chunk)
+    return [np.concatenate(each) for each in zip(*found)]
 
 
 def _other_sides(comm: Communicator, names: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from gpu_bddc.mesh.spreading import count_used_nodes
 from gpu_bddc.mesh.tags import FURTHER_TAGS, tagged
 
 from .coarse_space import takes_small_space
-from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number
+from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number, with_fibroblasts
 
 log = logging.getLogger("gpu_bddc")
 
@@ -43,7 +43,7 @@ def load_domain(case: Case, executor: Executor, comm: Communicator) -> tuple[Dom
     else:
         voxels = case.mesh.voxels
         require_room(executor, comm, voxels, factorial(len(case.mesh.cells or [])) * voxels, _BYTES_PER_NODE)
-        grid = _cell_grid(case.mesh)
+        grid = _cell_grid(case)
         is_small = takes_small_space(case, grid.spacing().prod() ** (1 / len(grid.voxels)))
         domain = (_round_subdomains if is_small else _boxes_cut_by_tags)(case, comm, grid)
     domain.warn_unless_extent_within(*_LIKELY_EXTENT)
@@ -137,7 +137,8 @@ def _boxes_cut_by_tags(case: Case, comm: Communicator, grid: Grid) -> Domain:
     return domain
 
 
-def _cell_grid(table: MeshTable) -> Grid:
+def _cell_grid(case: Case) -> Grid:
+    table = case.mesh
     counts = np.array(table.cells)
     m = table.elements_per_cell
     if table.shape == "myocytes" and len(counts) < 3:  # in a plane, the bridges would seal the clefts
@@ -152,7 +153,7 @@ def _cell_grid(table: MeshTable) -> Grid:
         voxels_per_cell[0] *= MYOCYTE_ELONGATION
     margin = m if table.shape == "convex" else 0
     voxels = counts * voxels_per_cell + margin
-    tagger = TAGGERS[str(table.shape)](table)
+    tagger = with_fibroblasts(table, case.fibroblasts.share) if case.fibroblasts else TAGGERS[str(table.shape)](table)
 
     def place(unit: np.ndarray) -> np.ndarray:
         return unit * voxels / voxels_per_cell * np.array(table.cell_size)

@@ -12,6 +12,7 @@ from gpu_bddc.linalg.linop import Projector
 
 from .jumps import JumpOperators
 from .layout import Layout
+from .matrices import jumps_of
 
 
 class Load(NamedTuple):
@@ -46,12 +47,12 @@ class InterfacePotentials:
 
         # Both sides of a face are on the interface.
         interface_index = places_among(self.indices, layout.space.size)
-        self.jumps, _ = layout.jumps().within(interface_index)
+        self.jumps, _ = jumps_of(layout).within(interface_index)
         self.operators = JumpOperators(self.space, self.jumps, self.is_free)
         self._intracellular = self._executor.adopt(self.jumps.inner[: self.jumps.sites])
         self._extracellular = self._executor.adopt(self.jumps.outer[: self.jumps.sites])
         if has_clamp:  # whose current is a load on its own nodes
-            self._lumped = JumpOperators(self.space, layout.jumps(lumped=True).within(interface_index)[0], self.is_free)
+            self._lumped = JumpOperators(self.space, jumps_of(layout, lumped=True).within(interface_index)[0], self.is_free)
             self._holding, self._of_holding = self._executor.zeros(self.jumps.size), self.space.zeros()
 
         means = self.condensed(layout.nullspace * layout.outside_volume)

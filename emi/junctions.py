@@ -1,5 +1,7 @@
 """The conductances of the gap junctions."""
 
+from math import prod
+
 import numpy as np
 
 from gpu_bddc.case.schema import Case
@@ -20,11 +22,19 @@ class Junctions:
         self._materials = materials
         self._cell_tags = cell_tags
         self._label_count = len(cell_tags) + 1
+        self.myocytes = prod(case.mesh.cells or []) if case.fibroblasts else len(cell_tags)  # the others follow them
 
     def conductance(self, face: Block) -> np.ndarray:
         """(facets,), and 0 on membranes."""
         conductance = is_gap(face) / self._materials.on(face, "gap_resistance")
         keys = self._keys_of_face(face)
+        if self._case.discs and self._case.discs.resistance:
+            conductance[is_gap(face) & face.data["disc"]] = 1 / self._case.discs.resistance
+        if fibroblasts := self._case.fibroblasts:
+            low, high = np.divmod(keys, self._label_count)
+            is_its_own = self._cell_tags[high - 1] == self.myocytes + low
+            is_coupled = is_gap(face) & (is_its_own | fibroblasts.bridging)
+            conductance = np.where(high > self.myocytes, is_coupled / fibroblasts.gap_resistance, conductance)
 
         lots = scramble(scramble(keys) + np.uint64(self._case.mesh.seed)) / 2.0**64
         conductance[lots < self._case.mesh.lost_junctions] = 0
@@ -34,6 +44,8 @@ class Junctions:
 
     def require_present(self, faces: list[Block], comm: Communicator) -> None:
         """Refuse a [[junction]] between cells that do not touch. Collective."""
+        if not self._case.junction:
+            return
         present = np.concatenate([self._keys_of_face(face) for face in faces])
         for junction in self._case.junction:
             if not comm.any(self._key_of_tags(junction.cells) in present):

@@ -22,7 +22,7 @@ class Imex:
         self._tissue = tissue
         self._interface = tissue.interface
         self.solver = self._interface.solver
-        self._solvers = PerStep(tissue.watch, lambda step: tissue.solvers.generate(tissue.matrix(step)))
+        self._solvers = PerStep(tissue.watch, tissue.solver)
         self._solvers[tissue.case.time.step] = self.solver
 
         self._jumps = tissue.executor.zeros(self._interface.jumps.size)

@@ -72,6 +72,29 @@ def myocytes(table: MeshTable) -> Tagger:
     return tags
 
 
+def with_fibroblasts(table: MeshTable, share: float) -> Tagger:
+    """`myocytes`, of which a random share have a fibroblast. Its tag is its myocyte's plus the number of those.
+
+    It fills the cleft beside its myocyte's middle, at the lower y. It is half as long as m voxels, and misses the
+    bridges.
+    """
+    of_myocytes = myocytes(table)
+    m = table.elements_per_cell
+    starts = _myocyte_starts(table)
+    ends = np.append(starts[:, 1:], np.full((len(starts), 1), MYOCYTE_ELONGATION * m * starts.shape[1]), axis=1)
+    middle_block = ((starts + ends) // 2 // m).ravel()
+    has_one = np.zeros(starts.size, bool)
+    has_one[np.random.default_rng([table.seed, 1]).permutation(starts.size)[: max(round(share * starts.size), 1)]] = True
+
+    def tags(voxel: np.ndarray) -> np.ndarray:
+        x, y, z = (4 * (voxel % m) // m).T
+        beside = of_myocytes(voxel + [0, m // 4, 0] * (y == 0)[:, None])
+        is_in_place = (y == 0) & (z == 1) & (x >= 1) & (x <= 2) & (voxel[:, 0] // m == middle_block[beside - 1])
+        return np.where(is_in_place & has_one[beside - 1], starts.size + beside, of_myocytes(voxel))
+
+    return tags
+
+
 def _myocyte_starts(table: MeshTable) -> np.ndarray:
     """The voxel along x at which each cell starts: (rows, cells in a row). Neighbouring rows are half a cell apart."""
     per_row, *rows_across = table.cells or []

@@ -1,22 +1,23 @@
 """Cells in their extracellular space, discrete in space: the membrane's sites, the potentials and the outputs."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 import scipy.sparse as sp
 
-from gpu_bddc.case.schema import Case
+from gpu_bddc.case.schema import Case, Material, Region
 from gpu_bddc.domain.materials import Materials
-from gpu_bddc.domain.sites import Sites
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.direct import DENSE_LIMIT
 from gpu_bddc.linalg.indexing import selection
+from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.space import Space
-from gpu_bddc.mesh.mesh import Block, Mesh, renumbered
+from gpu_bddc.memory import return_free_memory
+from gpu_bddc.mesh.mesh import renumbered
 from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.leads import AtNodes, Leads
 from gpu_bddc.physics.model import Field, OutputGrid, Surface
@@ -30,6 +31,8 @@ from .faces import EXTRACELLULAR
 from .geometry import load_domain
 from .interface import InterfacePotentials
 from .layout import Layout
+from .matrices import Matrices
+from .membranes import Membranes
 from .multirate.trials import LongStepTrials
 
 import os
@@ -59,23 +62,25 @@ class CellTissue:
         self.solvers = Solvers(case.solver, executor)
 
         with watch("mesh"):
-            self.domain, self._has_small_space = load_domain(case, executor, comm)
-            materials = Materials(case, self.domain)
+            self.domain, self.has_small_space = load_domain(case, executor, comm)
+            materials = Materials(case, self.domain, _region_of_fibroblasts(case))
             _require_plain_conductors(materials)
 
         with watch("assembly"):
             self.layout = Layout(case, executor, self.domain, materials)
-            self.sites, membranes = _find_sites(self.layout)
+            self.membranes = membranes = Membranes(self.layout, case.discs)
+            self.sites = membranes.sites
             space = self.sites.space
             self.surface = Surface(
-                "membrane", space.global_size, space.positions, self.sites.points, membranes, owned=space.owned
+                "membrane", space.global_size, space.positions, self.sites.points, membranes.blocks, owned=space.owned
             )
 
-        material_of_site = self.sites.largest(materials.of_elements)
-        self.capacitance = materials.values("capacitance")[material_of_site]
+        kinds, material = materials.at_sites(self.sites)
+        self.capacitance = np.array([kind.capacitance for kind in kinds])[material]
         self.surface_to_volume = np.broadcast_to(1.0, space.size)
         with watch("cell models"):
-            self.membrane = build_membrane(self, materials.kinds, material_of_site, LongStepTrials())
+            factors = membranes.sodium_factors()
+            self.membrane = build_membrane(self, kinds, material, LongStepTrials(), sodium_factors=factors)
         self.outside = self.sites
         self.ue = space.zeros()
         self.injection = None
@@ -89,15 +94,27 @@ class CellTissue:
     def bytes_per_node(self) -> float:
         """The paper's coarse problem may outweigh all else, so it is counted. Collective."""
         unknowns = self.layout.space.global_size
-        if self._has_small_space:
+        if self.has_small_space:
             return _BYTES_WITH_SMALL_SPACE * unknowns / self.domain.node_count
-        entries = coarse_entries(self.layout.matrix(self.case.time.step))
+        entries = coarse_entries(self.matrix(self.case.time.step))
         coarse_bytes = _BYTES_PER_COARSE_ENTRY[self.domain.dimension] * entries
         return (_BYTES_PER_UNKNOWN * unknowns + coarse_bytes) / self.domain.node_count
 
-    def matrix(self, step: float) -> SubdomainMatrix:
+    def matrix(self, step: float, other_weights: Sequence[float] = ()) -> SubdomainMatrix:
         with self.watch("assembly"):
-            return self.layout.matrix(step, self._has_small_space)
+            return Matrices(self.layout, step).for_the_engine(self.has_small_space, other_weights)
+
+    def solver(self, step: float) -> KrylovSolver:
+        """For a run, which needs only the interface."""
+        is_multirate = self.case.time.scheme == "multirate"  # which has guesses of its own
+        weights = [self.weight_of_long_steps] * (is_multirate and self.weight_of_long_steps < 1)
+        matrix = self.matrix(step, weights)
+        matrix.needs_windows = is_multirate and self.has_small_space
+        return_free_memory()
+        solver = self.solvers.generate(matrix, "zero" if is_multirate else None)
+        matrix.forget_entries()
+        return_free_memory()
+        return solver
 
     @property
     def weight_of_long_steps(self) -> float:
@@ -109,15 +126,7 @@ class CellTissue:
     @cached_property
     def interface(self) -> InterfacePotentials:
         """At rest. The engine finds the interface, so the first use costs its set-up for the case's step."""
-        step = self.case.time.step
-        if self.case.time.scheme == "multirate":  # which has guesses of its own
-            with self.watch("assembly"):
-                weights = [self.weight_of_long_steps] * (self.weight_of_long_steps < 1)
-                matrix = self.layout.matrix(step, self._has_small_space, weights)
-            matrix.needs_windows = self._has_small_space
-            solver = self.solvers.generate(matrix, "zero")
-        else:
-            solver = self.solvers.generate(self.matrix(step))
+        solver = self.solver(self.case.time.step)
         interface = InterfacePotentials(
             self.layout, solver, self.membrane.v, self.ue, bool(self.injection), self.case.has_clamp
         )
@@ -183,12 +192,14 @@ class CellTissue:
 
     def grids(self) -> list[OutputGrid]:
         layout = self.layout
-        in_elements = Mesh(layout.points, layout.elements).used_nodes()  # the other rows are traces
+        in_elements = np.zeros(len(layout.points), bool)  # the other rows are traces
+        for block in layout.elements:
+            in_elements[block.nodes] = True
         volume = OutputGrid(
             "volume",
             layout.space.global_size,
             numbers=layout.space.positions[layout.unknown_of_row[in_elements]],
-            points=layout.points[in_elements],
+            points=layout.points.take(np.flatnonzero(in_elements)),
             blocks=renumbered(layout.elements, in_elements),
         )
         return [volume, self.surface]
@@ -211,17 +222,10 @@ def _require_plain_conductors(materials: Materials) -> None:
         raise InputError("in the EMI model sigma_i and sigma_e are single numbers above 0, and there is no bath")
 
 
-def _find_sites(layout: Layout) -> tuple[Sites, list[Block]]:
-    """The sites that this rank sees from either side, and the membranes of its cells in terms of them. Collective."""
-    membranes = [face[face.data["other label"] == EXTRACELLULAR] for face in layout.faces]
-    from_inside = [membrane.nodes.ravel() for membrane in membranes]
-    from_outside = [
-        traces[face.data["label"] == EXTRACELLULAR].ravel() for face, traces in zip(layout.faces, layout.trace_rows)
-    ]
-    unknowns = np.unique(layout.unknown_of_row[np.concatenate(from_inside + from_outside)])
-
-    blocks = [replace(each, nodes=np.searchsorted(unknowns, layout.unknown_of_row[each.nodes])) for each in membranes]
-    space = layout.space.part(unknowns)
-    points = layout.points[layout.first_rows[unknowns]]
-    corners = [(block.data["element"], block.nodes) for block in blocks]
-    return Sites(space, points, space.ids // layout.label_count, corners), blocks
+def _region_of_fibroblasts(case: Case) -> dict[str, Region]:
+    if not case.fibroblasts:
+        return {}
+    myocytes = prod(case.mesh.cells or [])
+    keys = {key: getattr(case.fibroblasts, key) for key in Material.model_fields} | {"gap_resistance": None}
+    tags = list(range(myocytes + 1, 2 * myocytes + 1))
+    return {"fibroblasts": Region.model_construct(**keys, tags=tags, inherit_cell=False)}

@@ -45,8 +45,7 @@ class WholeDiffusion(Diffusion):
         if isinstance(self.engine, Bddc) and len(self.engine.preconditioners) > 1:
             return self.engine.preconditioners[1]
         with tissue.watch("solver set-up"):
-            matrix = tissue.matrix(tissue.case.time.step / tissue.weight_of_long_steps)
-            return _on_interface(tissue.solvers.generate(matrix, "zero"))
+            return _on_interface(tissue.solver(tissue.case.time.step / tissue.weight_of_long_steps))
 
     def start_from_potentials(self) -> None:
         """With no diffusion rate, all that the potentials lack is in the imbalance: loads + M u - (tick A + M) u."""

@@ -57,6 +57,7 @@ def _of_mesh(case: Case) -> list[Rule]:
     shape = mesh.shape
     not_its_key = f"not for the shape {shape!r}" if shape else "not for a mesh file"
     dimension = len(mesh.elements or [])
+    is_random = mesh.lost_junctions or case.fibroblasts or (shape == "myocytes" and mesh.length_spread)
     return [
         (shape, "tag_array surface_array merge_nodes", not_its_key),
         (shape and not case.output.electrode_file, "unit", "a generated mesh has its lengths in cm, or with a unit"),
@@ -68,8 +69,8 @@ def _of_mesh(case: Case) -> list[Rule]:
         (shape != "myocytes", "length_spread", not_its_key),
         (shape and dimension != 1, "cross_section", "the mesh has no lines"),
         (shape and dimension != 2, "thickness", "the mesh has no sheets"),
-        (case.model != "emi", "lost_junctions seed extracellular_tags", "only for EMI"),
-        (not (mesh.lost_junctions or (shape == "myocytes" and mesh.length_spread)), "seed", "nothing is random"),
+        (case.model != "emi", "lost_junctions seed extracellular_tags long_axis", "only for EMI"),
+        (not is_random, "seed", "nothing is random"),
     ]
 
 

@@ -10,13 +10,14 @@ from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, Valida
 from ..fem.discretisation import DISCRETISATIONS, Discretisation
 from ..ionic.files import BUILT_IN
 from ..mesh.mesh import Mesh
+from .cells import Discs, Junction
 from .laplace import refuse_keys_of_time, with_laplace_defaults
 from .limits import FRAMES, PULSES, STEPS, require_within
 from .output import Output
 from .selections import NodeSelection, Selection
 from .solver import Solver
 from .stimulus import Stimulus
-from .table import Count, File, Fraction, Nodal, Seed, Table, Tag, Tags, listed, locate
+from .table import Count, File, Fraction, Nodal, Seed, Table, Tags, listed, locate
 from .units import (
     LARGEST,
     Angle,
@@ -50,6 +51,14 @@ Sigma = Annotated[
     BeforeValidator(listed),
     AfterValidator(lambda sigma: [*sigma, sigma[-1], sigma[-1]][:3]),
 ]
+
+def _has_length(direction: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not 1 / LARGEST < max(map(abs, direction)) < LARGEST:
+        raise ValueError(f"the direction is zero, or beyond {LARGEST:g}")
+    return direction
+
+
+Direction = Annotated[tuple[float, float, float], AfterValidator(_has_length)]
 
 _SLACK = 1e-9  # so that a step of exactly max_step is allowed
 _MOST_TICKS = 1024
@@ -97,6 +106,7 @@ class MeshTable(Table):
     elements_per_cell: Count = 4
     length_spread: Annotated[float, Field(ge=0, le=0.5)] = 0.3
     lost_junctions: Fraction = 0.0
+    long_axis: Direction | None = None
     seed: Seed = 0
     extracellular_tags: Tags = [0]
     checksum: str | None = None  # of a mesh in memory, by which case.json knows it again
@@ -145,7 +155,7 @@ class MeshTable(Table):
 
 class Fibres(Table):
     angles: tuple[Angle, Angle] | None = None
-    direction: tuple[float, float, float] | None = None
+    direction: Direction | None = None
     file: File | None = None
     array: str | None = None
     sheet_array: str | None = None
@@ -158,8 +168,6 @@ class Fibres(Table):
     def _whole_rule(self) -> Self:
         if len({self.endo is None, self.epi is None, self.base is None}) > 1:
             raise ValueError("rule-based fibres need all of `endo`, `epi` and `base`")
-        if self.direction is not None and not 1 / LARGEST < max(map(abs, self.direction)) < LARGEST:
-            raise ValueError(f"`direction` is zero, or beyond {LARGEST:g}")
         return self
 
 
@@ -226,10 +234,19 @@ class Region(Material, Selection):
     may_be_empty: bool = False
     inherit_cell: bool = True
 
+    @model_validator(mode="after")
+    def _only_membranes_have_parts(self) -> Self:
+        keys = ("sigma_i", "sigma_e", "capacitance", "gap_resistance")
+        if self.cell_part and (given := [key for key in keys if getattr(self, key) is not None]):
+            raise ValueError(f"a region with `cell_part` sets only the cell model and its values, and not {given[0]}")
+        return self
 
-class Junction(Table):
-    cells: tuple[Tag, Tag]
-    resistance: Resistance
+
+class Fibroblasts(Material):
+    ionic_model: Annotated[str, AfterValidator(_model_source)] = "maccannell-2007"
+    gap_resistance: Resistance = 0.4
+    share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    bridging: bool = False
 
 
 class TimeTable(Table):
@@ -306,6 +323,8 @@ class Case(Table):
     tissue: Tissue
     region: Annotated[list[Region], BeforeValidator(listed)] = []
     junction: Annotated[list[Junction], BeforeValidator(listed)] = []
+    discs: Discs | None = None
+    fibroblasts: Fibroblasts | None = None
     stimulus: Annotated[list[Stimulus], BeforeValidator(listed)] = []
     ground: Annotated[list[NodeSelection], BeforeValidator(listed)] = []
     time: TimeTable
@@ -423,6 +442,10 @@ class Case(Table):
             require_model(models, f"solver.method {method!r}")
         if self.junction or self.solver.subdomains == "cells":
             require_model(("emi",), "a junction, or one subdomain for each cell,")
+        if self.discs or any(each.cell_part for each in self.selections):
+            require_model(("emi",), "[discs], or a selection by `cell_part`,")
+        if self.fibroblasts and self.mesh.shape != "myocytes":
+            raise ValueError("[fibroblasts] needs mesh.shape 'myocytes'; in a mesh file, give their tags a [[region]]")
         if self.solver.coarse_space == "small":
             require_model(("emi",), "solver.coarse_space 'small'")
         if method.startswith("block") and self.time.scheme == "monolithic":

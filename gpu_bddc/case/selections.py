@@ -1,7 +1,7 @@
 """The keys that choose elements and nodes."""
 
 from math import dist
-from typing import Self
+from typing import Literal, Self
 
 from pydantic import model_validator
 
@@ -47,6 +47,7 @@ class Selection(Table):
     random: Patches | None = None
     nodes: Numbers | None = None
     elements: Numbers | None = None
+    cell_part: Literal["discs", "ends", "sides"] | None = None
 
 
 class NodeSelection(Selection):

@@ -1,5 +1,6 @@
 """The tissue with its regions laid over it, in order. Each combination of regions that occurs is one material."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,38 +9,75 @@ from ..case.schema import Case, Material, Region, Tissue
 from ..errors import InputError
 from ..mesh.mesh import Block
 from .domain import Domain
-from .selection import select_elements
+from .selection import select_elements, sites_within
+from .sites import Sites
 
 OF_THE_CELL_MODEL = ("voltage_variable", "stimulus_variable", "parameters", "scale", "initial", "cell_state", "prepace")
+
+Stack = tuple[int, ...]
 
 
 class Materials:
     """Gives every element a `material`, its index in `kinds`. Later regions have higher indices. Collective.
 
-    A *stack* is the numbers of the regions that hold an element, the last one first.
+    A *stack* is the numbers of the regions that hold an element, the last one first. Regions `below` come before the
+    case's own. Those with a `cell_part` hold no element, but only sites.
     """
 
-    def __init__(self, case: Case, domain: Domain) -> None:
-        regions = case.named_regions
+    def __init__(self, case: Case, domain: Domain, below: dict[str, Region] | None = None) -> None:
+        self._tissue = case.tissue
+        self._domain = domain
+        self._regions = (below or {}) | case.named_regions
         if case.tissue.bath_tags:
-            regions = {"tissue.bath_tags": Region(tags=case.tissue.bath_tags, bath=True), **regions}
-        layers = list(regions.values())
-        stacks, stack_of_element = _find_stacks(domain, layers)
+            self._regions = {"tissue.bath_tags": Region(tags=case.tissue.bath_tags, bath=True), **self._regions}
 
-        used_regions = domain.comm.combine({stack[0] for stack in stacks if stack}, set.union)
-        for number, (name, region) in enumerate(regions.items()):
-            if number not in used_regions and not region.may_be_empty:
-                holds = "the centre" if region.nodes is None else "all the nodes"
-                raise InputError(f"{name} holds {holds} of no element; {domain.bounds}")
-
-        on_this_rank = {stacks[number] for number in np.unique(stack_of_element)}
-        on_any_rank = sorted(domain.comm.combine(on_this_rank, set.union))
-        self.kinds = [overlaid(case.tissue, [layers[number] for number in reversed(stack)]) for stack in on_any_rank]
-
-        material_of = {stack: number for number, stack in enumerate(on_any_rank)}
-        material_of_stack = np.array([material_of.get(stack, 0) for stack in stacks], np.int32)
-        self.of_elements = material_of_stack[stack_of_element]
+        centres = domain.mesh.centres() if self._regions else np.zeros((0, 3))
+        masks = (
+            (number, select_elements(domain, region, centres))
+            for number, region in enumerate(self._regions.values())
+            if not region.cell_part
+        )
+        self._stacks, self.of_elements = self._laid([()], np.zeros(domain.mesh.element_count, np.int32), masks)
+        self.kinds = self._kinds(self._stacks)
         domain.mesh.set_column("material", self.of_elements)
+
+    def at_sites(self, sites: Sites) -> tuple[list[Tissue], np.ndarray]:
+        """Kinds, and each site's (sites,): the last of its elements', with the regions of parts of cells."""
+        material = sites.largest(self.of_elements)
+        of_parts = [(number, region) for number, region in enumerate(self._regions.values()) if region.cell_part]
+        if not of_parts:
+            return self.kinds, material
+        masks = ((number, sites_within(self._domain, region, sites)) for number, region in of_parts)
+        stacks, material = self._laid(self._stacks, material, masks)
+        return self._kinds(stacks), material
+
+    def _kinds(self, stacks: list[Stack]) -> list[Tissue]:
+        layers = list(self._regions.values())
+        return [overlaid(self._tissue, [layers[number] for number in reversed(stack)]) for stack in stacks]
+
+    def _laid(
+        self, stacks: list[Stack], stack_of_item: np.ndarray, masks: Iterable[tuple[int, np.ndarray]]
+    ) -> tuple[list[Stack], np.ndarray]:
+        """Add regions, each with its number and its mask (items,). Gives the stacks of all ranks, and each item's."""
+        stacks = list(stacks)
+        laid = []
+        for number, inside in masks:
+            covered, which_covered = np.unique(stack_of_item[inside], return_inverse=True)
+            stack_of_item[inside] = len(stacks) + which_covered
+            stacks += [tuple(sorted((number, *stacks[below]), reverse=True)) for below in covered]
+            laid.append(number)
+
+        on_this_rank = {stacks[number] for number in np.flatnonzero(np.bincount(stack_of_item))}
+        on_any_rank = sorted(self._domain.comm.combine(on_this_rank, set.union))
+        self._require_used(set(laid).difference(*on_any_rank))
+        place = {stack: number for number, stack in enumerate(on_any_rank)}
+        return on_any_rank, np.array([place.get(stack, 0) for stack in stacks], np.int32)[stack_of_item]
+
+    def _require_used(self, unused: set[int]) -> None:
+        for number, (name, region) in enumerate(self._regions.items()):
+            if number in unused and not region.may_be_empty:
+                holds = "the centre of no element" if region.nodes is None else "all the nodes of no element"
+                raise InputError(f"{name} holds {'no site' if region.cell_part else holds}; {self._domain.bounds}")
 
     def values(self, key: str) -> np.ndarray:
         """One row for each material."""
@@ -48,19 +86,6 @@ class Materials:
     def on(self, block: Block, key: str) -> np.ndarray:
         """One row for each element."""
         return self.values(key)[block.data["material"]]
-
-
-def _find_stacks(domain: Domain, regions: list[Region]) -> tuple[list[tuple[int, ...]], np.ndarray]:
-    """The stacks that arise as the regions are laid down, and each element's final one (elements,)."""
-    centres = domain.mesh.centres()
-    stacks: list[tuple[int, ...]] = [()]
-    stack_of_element = np.zeros(len(centres), np.int32)
-    for number, region in enumerate(regions):
-        inside = select_elements(domain, region, centres)
-        covered, which_covered = np.unique(stack_of_element[inside], return_inverse=True)
-        stack_of_element[inside] = len(stacks) + which_covered
-        stacks += [(number, *stacks[below]) for below in covered]
-    return stacks, stack_of_element
 
 
 def _with_last_word(below: dict[str, Any], above: dict[str, Any]) -> dict[str, Any]:

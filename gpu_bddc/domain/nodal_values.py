@@ -11,8 +11,10 @@ from ..linalg.backend import Array
 from ..mesh.formats.tables import Rows
 
 
-def nodal_values(value: float | list[float] | Path, name: str, count: int, of: str = "nodes") -> float | np.ndarray:
-    """A number stays one, and anything else becomes (count,)."""
+def nodal_values(
+    value: float | list[float] | Path, name: str, count: int, of: str = "nodes", or_else: tuple[int, str] | None = None
+) -> float | np.ndarray:
+    """A number stays one, and anything else becomes (count,), or has the count `or_else` of other things."""
     if isinstance(value, float):
         return value
     source = f"{name!r}"
@@ -22,9 +24,11 @@ def nodal_values(value: float | list[float] | Path, name: str, count: int, of: s
     else:
         numbers = np.asarray(value, float)
 
-    if numbers.size != count or max(numbers.shape, default=1) != count:
+    counts = dict([(count, of), or_else] if or_else else [(count, of)])
+    if numbers.size not in counts or max(numbers.shape, default=1) != numbers.size:
         found = " by ".join(map(str, numbers.shape)) or "1"
-        raise InputError(f"{source} needs a value for each of {count} {of}, and has {found} values")
+        wanted = " or of ".join(f"{number} {things}" for number, things in counts.items())
+        raise InputError(f"{source} needs a value for each of {wanted}, and has {found} values")
     numbers = np.asarray(numbers, float).ravel()
     if not np.isfinite(numbers).all():
         row = int(np.isfinite(numbers).argmin())

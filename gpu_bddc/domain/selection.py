@@ -23,18 +23,28 @@ def select_elements(domain: Domain, selection: Selection, centres: np.ndarray) -
 
 def select_sites(domain: Domain, selection: NodeSelection, sites: Sites, what: str) -> np.ndarray:
     """A mask (sites,). Refuses a selection that takes nothing. Collective."""
-    chosen = _by_position(domain, selection, sites.points)
-    if selection.tags is not None or selection.transmural or selection.elements is not None:
-        chosen &= sites.largest(_by_element_data(domain, selection))
+    if selection.cell_part and not sites.on_part:
+        raise InputError(f"{what} acts on the extracellular space, and `cell_part` chooses among membranes")
+    chosen = sites_within(domain, selection, sites)
     if selection.surfaces:
         chosen &= np.isin(sites.nodes, np.concatenate([domain.node_sets[tag] for tag in selection.surfaces]))
     if selection.vertices:
         chosen &= np.isin(sites.nodes, domain.node_sets[selection.vertices])
-    if selection.nodes is not None:
-        chosen &= np.isin(sites.nodes, domain.node_sets[selection.nodes])
 
     if not domain.comm.any(chosen.any()):
         raise InputError(f"{what} touches no node on which it can act; {domain.bounds}")
+    return chosen
+
+
+def sites_within(domain: Domain, selection: Selection, sites: Sites) -> np.ndarray:
+    """A mask (sites,), by the keys that regions have too. Collective."""
+    chosen = _by_position(domain, selection, sites.points)
+    if selection.tags is not None or selection.transmural or selection.elements is not None:
+        chosen &= sites.largest(_by_element_data(domain, selection))
+    if selection.nodes is not None:
+        chosen &= np.isin(sites.nodes, domain.node_sets[selection.nodes])
+    if selection.cell_part and sites.on_part:
+        chosen &= sites.on_part(selection.cell_part)
     return chosen
 
 

@@ -1,5 +1,6 @@
 """The entries of a distributed vector as points of the mesh."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class Sites:
     points: np.ndarray  # (sites, 3)
     nodes: np.ndarray  # (sites,): numbers in the whole mesh
     corners: list[tuple[np.ndarray, np.ndarray]]
+    on_part: Callable[[str], np.ndarray] | None = None  # a mask (sites,) for a `cell_part`. Collective.
 
     def largest(self, values: np.ndarray) -> np.ndarray:
         """For each site, the largest of the values (elements,) around it, which must not be negative. Collective."""

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from ..case.schema import Material, Tissue
+from ..case.schema import Case, Material, Tissue
 from ..domain.materials import OF_THE_CELL_MODEL
-from ..domain.nodal_values import nodal_values
-from ..domain.sites import Sites
+from ..domain.site_values import SiteValues
+from ..errors import InputError
 from ..ionic.membrane import Membrane
 from ..ionic.model import CellModel, factor_on
 from ..ionic.plane_wave import TypicalCell
 from ..ionic.population import Population
 from ..ionic.sv_file import read_sv
-from ..linalg import CpuExecutor, Executor
+from ..linalg import Communicator, CpuExecutor, Executor
 from .cell_trials import MultirateTrials, Sample, try_cells
-from .model import Model
+from .model import Model, site_values
 from .prepacing import Phases, prepaced
 from .strengths import steady_currents
 
@@ -29,7 +29,7 @@ log = logging.getLogger("gpu_bddc")
 _MOST_TRIED = 16  # materials of one model; beyond that, they are a gradient and not kinds of cell
 
 Values = dict[str, Any]
-"""By whole name: a number, or an array with one for each node of the whole mesh."""
+"""By whole name: a number, or an array with one for each site of all ranks."""
 
 
 @dataclass(frozen=True)
@@ -49,36 +49,43 @@ def build_membrane(
     material: np.ndarray,
     trials_of: MultirateTrials,
     tasks: tuple[str, ...] = ("explicit",),
+    sodium_factors: np.ndarray | None = None,
 ) -> Membrane:
     """Site k has kinds[material[k]]. Materials that set the same parameters of one model share their kernels.
 
-    The tissue has its sites and their capacitances by now. Collective.
+    The tissue has its sites and their capacitances by now. `sodium_factors` (sites,) are those of EMI's discs.
+    Collective.
     """
     domain, sites, table = tissue.domain, tissue.sites, tissue.case.time
     executor = sites.space.executor
     load_model = cache(_load_model)
     alike: dict[tuple[CellModel, frozenset[str]], dict[int, _Cell]] = {}
     cell_with: dict[str, _Cell] = {}  # materials that differ only in their conductivities are paced once
+    values_of = site_values(tissue)
+    places = values_of.places
+    of_discs = {} if sodium_factors is None else _of_discs(values_of, sodium_factors, material, domain.comm)
 
     with domain.comm.together():
         for number, kind in enumerate(kinds):
             if kind.bath:
                 continue
             model = load_model(kind.ionic_model, kind.voltage_variable, kind.stimulus_variable)
-            keys = repr([getattr(kind, key) for key in ("ionic_model", *OF_THE_CELL_MODEL)])
+            keys = repr([getattr(kind, key) for key in ("ionic_model", *OF_THE_CELL_MODEL)] + [number in of_discs])
             if keys not in cell_with:
-                cell_with[keys] = _cell(model, kind, domain.node_count)
+                cell_with[keys] = _cell(model, kind, values_of)
+                if number in of_discs:
+                    _move_sodium_channels(cell_with[keys], tissue.case, of_discs[number])
             alike.setdefault((model, frozenset(cell_with[keys].parameters)), {})[number] = cell_with[keys]
 
     steady = steady_currents(tissue) if table.scheme == "multirate" else []
-    tried = [_tried(cells, material, sites) for cells in alike.values()]
+    tried = [_tried(cells, material, places, domain.comm) for cells in alike.values()]
     populations = []
     verdicts = []
     typical_cells: dict[int, TypicalCell] = {}
     with domain.comm.together():
         for ((model, _), cells), tables in zip(alike.items(), tried):
             members = np.flatnonzero(np.isin(material, list(cells)))
-            on_members = material[members], sites.nodes[members]
+            on_members = material[members], places[members]
             parameters = _on_sites({number: cell.parameters for number, cell in cells.items()}, *on_members)
             initial = _on_sites({number: cell.initial for number, cell in cells.items()}, *on_members)
             _set_phases(initial, cells, *on_members)
@@ -104,9 +111,23 @@ def build_membrane(
     membrane = Membrane(sites.space, sites.points, populations, float(rest), millivolt, accuracy)
     membrane.typical_cells = typical_cells
     membrane.given = _given(
-        {number: cell for cells in alike.values() for number, cell in cells.items()}, material, sites
+        {number: cell for cells in alike.values() for number, cell in cells.items()}, material, places
     )
     return membrane
+
+
+def _of_discs(values_of: SiteValues, factors: np.ndarray, material: np.ndarray, comm: Communicator) -> dict:
+    """The factors of all ranks' sites, for each material that has any other than 1."""
+    return dict.fromkeys(comm.union(material[factors != 1]).tolist(), values_of.whole(factors))
+
+
+def _move_sodium_channels(cell: _Cell, case: Case, factors: np.ndarray) -> None:
+    assert case.discs is not None
+    try:
+        name = factor_on(cell.model.resolve(case.discs.sodium_conductance, cell.model.parameters, "parameter"))
+    except InputError as error:
+        raise InputError(f"discs.sodium_conductance: {error}") from None
+    cell.parameters[name] = cell.parameters.get(name, 1.0) * factors
 
 
 def _load_model(source: str, voltage: str | None, stimulus: str | None) -> CellModel:
@@ -115,7 +136,7 @@ def _load_model(source: str, voltage: str | None, stimulus: str | None) -> CellM
     return model
 
 
-def _given(cells: dict[int, _Cell], material: np.ndarray, sites: Sites) -> Values:
+def _given(cells: dict[int, _Cell], material: np.ndarray, places: np.ndarray) -> Values:
     """(sites,) for each state that any material's `initial` sets, with NaN in the others."""
     names = sorted({name for cell in cells.values() for name in cell.given})
     tables = {
@@ -123,15 +144,15 @@ def _given(cells: dict[int, _Cell], material: np.ndarray, sites: Sites) -> Value
         for number, cell in cells.items()
     }
     return {
-        name: np.broadcast_to(each, len(material)) for name, each in _on_sites(tables, material, sites.nodes).items()
+        name: np.broadcast_to(each, len(material)) for name, each in _on_sites(tables, material, places).items()
     }
 
 
-def _parameters(model: CellModel, kind: Tissue, node_count: int) -> Values:
+def _parameters(model: CellModel, kind: Tissue, values_of: SiteValues) -> Values:
     def resolved(table: Values) -> Values:
         other_keys = list(Material.model_fields)  # a misspelt key of the table arrives here as a parameter
         return {
-            model.resolve(key, model.parameters, "parameter", other_keys): nodal_values(value, key, node_count)
+            model.resolve(key, model.parameters, "parameter", other_keys): values_of.read(value, key)
             for key, value in table.items()
         }
 
@@ -142,9 +163,9 @@ def _typical(table: Values) -> dict[str, float]:
     return {name: float(np.median(values)) for name, values in table.items()}
 
 
-def _cell(model: CellModel, kind: Tissue, node_count: int) -> _Cell:
+def _cell(model: CellModel, kind: Tissue, values_of: SiteValues) -> _Cell:
     """Its states are the model's, then those of `cell_state`, those after `prepace`, and last those of `initial`."""
-    parameters = _parameters(model, kind, node_count)
+    parameters = _parameters(model, kind, values_of)
     stored: dict[str, float] = {}
     if kind.cell_state:
         stored, constants = read_sv(kind.cell_state, model, parameters)
@@ -155,10 +176,10 @@ def _cell(model: CellModel, kind: Tissue, node_count: int) -> _Cell:
     if kind.prepace:
         if varying := [name for name, values in parameters.items() if np.ndim(values) and np.ptp(values)]:
             log.warning("prepace paces one cell, which has the median of %s", " and of ".join(varying))
-        states, phases = prepaced(model, _typical(parameters), stored, kind.prepace, node_count)
+        states, phases = prepaced(model, _typical(parameters), stored, kind.prepace, values_of)
 
     given = {
-        model.resolve(key, list(model.initial), "state"): nodal_values(value, key, node_count)
+        model.resolve(key, list(model.initial), "state"): values_of.read(value, key)
         for key, value in kind.initial.items()
     }
     if given and (earlier := " and ".join(key for key in ("cell_state", "prepace") if getattr(kind, key))):
@@ -181,7 +202,7 @@ def _set_phases(initial: Values, cells: dict[int, _Cell], material: np.ndarray, 
                 initial[name] = np.where(material == number, values[samples], initial[name])
 
 
-def _tried(cells: dict[int, _Cell], material: np.ndarray, sites: Sites) -> list[Values]:
+def _tried(cells: dict[int, _Cell], material: np.ndarray, places: np.ndarray, comm: Communicator) -> list[Values]:
     """A typical cell of each material, and those with the least and the most of each parameter. Collective."""
     typical: list[Values] = []
     extreme: list[Values] = []
@@ -189,11 +210,11 @@ def _tried(cells: dict[int, _Cell], material: np.ndarray, sites: Sites) -> list[
         cell = cells[number]
         typical.append(_typical(cell.parameters | cell.initial))
         varying = {name: values for name, values in cell.parameters.items() if np.ndim(values) and np.ptp(values)}
-        nodes = np.sort(sites.nodes[material == number])
+        nodes = np.sort(places[material == number])
         for values, sign in product(varying.values(), (1, -1)):
             keys = sign * values[nodes]
             own = (keys.min(), nodes[keys.argmin()]) if len(nodes) else (np.inf, 0)
-            _, node = sites.space.comm.combine(own, min)
+            _, node = comm.combine(own, min)
             table = typical[-1] | {name: float(each[node]) for name, each in varying.items()}
             extreme += [table] * (table not in typical + extreme)
     return typical + _spread(extreme)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..case.schema import Case
 from ..domain.domain import Domain
+from ..domain.site_values import SiteValues
 from ..domain.sites import Sites
 from ..ionic.membrane import Membrane
 from ..linalg import Communicator, Executor
@@ -160,3 +161,7 @@ class Model(Protocol):
 
     def potentials_with(self, v: Array) -> np.ndarray:
         """The `potentials` once the membrane's v has jumped to these values (sites,)."""
+
+
+def site_values(model: Model) -> SiteValues:
+    return SiteValues(model.sites, model.domain.node_count, are_nodes=model.case.model != "emi")

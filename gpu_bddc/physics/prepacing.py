@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from ..case.schema import Prepacing
-from ..domain.nodal_values import nodal_values
+from ..domain.site_values import SiteValues
 from ..errors import InputError
 from ..ionic.model import CellModel
 from ..ionic.pacing import PacedCell, Pacing, States
@@ -19,14 +19,14 @@ log = logging.getLogger("gpu_bddc")
 
 @dataclass(frozen=True)
 class Phases:
-    """Node k of the whole mesh starts with the entry sample_of_node[k] of each of the `samples`."""
+    """Site k of all ranks starts with the entry sample_of_node[k] of each of the `samples`."""
 
     samples: dict[str, np.ndarray]
     sample_of_node: np.ndarray
 
 
 def prepaced(
-    model: CellModel, parameters: dict[str, float], initial: States, table: Prepacing, node_count: int
+    model: CellModel, parameters: dict[str, float], initial: States, table: Prepacing, values_of: SiteValues
 ) -> tuple[States, Phases | None]:
     """One cell is fastest on the CPU. What its file has happen at a later time is for the tissue alone."""
     pacing = Pacing(table.beats, table.period, table.duration, table.amplitude, table.step)
@@ -39,14 +39,14 @@ def prepaced(
         return cell.paced, None
 
     # A node that is activated at t is due for its next beat in t, and so is that far from the end of the last.
-    due_in = _activation_times(table.activation, node_count).clip(min=0) % table.period
+    due_in = _activation_times(table.activation, values_of).clip(min=0) % table.period
     spacing = pacing.steps_of_a_sample
     steps = pacing.steps_of_a_beat - spacing * np.rint(due_in / table.step / spacing).astype(np.int64)
     distinct, sample_of_node = np.unique(steps.clip(min=0), return_inverse=True)
     return cell.paced, Phases(cell.during_last_beat(distinct), sample_of_node.astype(np.int32))
 
 
-def _activation_times(source: float | list[float] | Path, node_count: int) -> np.ndarray:
+def _activation_times(source: float | list[float] | Path, values_of: SiteValues) -> np.ndarray:
     """(nodes,), and negative for never."""
     if isinstance(source, Path) and source.suffix.lower() == ".h5":
         try:
@@ -54,4 +54,4 @@ def _activation_times(source: float | list[float] | Path, node_count: int) -> np
                 source = np.nan_to_num(file["activation"][()], nan=-1.0)
         except (OSError, KeyError) as error:
             raise InputError(f"{source}, for prepace.activation, is not the maps.h5 of a run") from error
-    return np.broadcast_to(nodal_values(source, "prepace.activation", node_count), node_count)
+    return np.broadcast_to(values_of.read(source, "prepace.activation"), values_of.count)

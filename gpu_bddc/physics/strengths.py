@@ -6,14 +6,14 @@ import numpy as np
 
 from ..case.stimulus import Stimulus
 from ..domain.domain import Domain
-from ..domain.nodal_values import nodal_values
 from ..domain.selection import select_sites
+from ..domain.site_values import SiteValues
 from ..errors import InputError
 from ..ionic.single_cell import Pulse
 from ..linalg.indexing import round_up_divide
 from ..linalg.slices import Slices
 from ..mesh.formats import carp
-from .model import Model
+from .model import Model, site_values
 
 _STEADY = 10  # ms; a shorter pulse holds no two action potentials
 _MOST_STEADY = 4  # currents to try
@@ -33,7 +33,12 @@ def strength_of(model: Model, number: int) -> Strength:
     grounding = model.injection.grounding if stimulus.kind == "extracellular" and model.injection else None
     sites = grounding.nodes if grounding else model.sites
     indices = np.flatnonzero(select_sites(model.domain, stimulus, sites, name))
-    profile = _profile(model.domain, stimulus, sites.nodes[indices], name)
+    values_of = SiteValues(sites, model.domain.node_count, are_nodes=True) if grounding else site_values(model)
+    profile = _vertex_values(model.domain, stimulus, sites.nodes[indices])
+    if stimulus.profile is not None:
+        with model.comm.together():
+            of_all = values_of.read(stimulus.profile, f"{name}.profile")
+        profile *= np.broadcast_to(of_all, values_of.count)[values_of.places[indices]]
 
     if stimulus.voltage is not None:
         return Strength(indices, stimulus.voltage * profile)
@@ -65,15 +70,10 @@ def steady_currents(model: Model) -> list[Pulse]:
     return [Pulse(0, duration, amplitude) for amplitude, duration in sorted(found)[::-every] if amplitude]
 
 
-def _profile(domain: Domain, stimulus: Stimulus, nodes: np.ndarray, name: str) -> np.ndarray:
+def _vertex_values(domain: Domain, stimulus: Stimulus, nodes: np.ndarray) -> np.ndarray:
     """The factors (n,) at these nodes of the mesh."""
-    profile = np.ones(len(nodes))
-    if stimulus.profile is not None:
-        with domain.comm.together():
-            of_all = nodal_values(stimulus.profile, f"{name}.profile", domain.node_count)
-        profile *= np.broadcast_to(of_all, domain.node_count)[nodes]
-    if stimulus.vertex_values and stimulus.vertices:
-        slices = Slices(domain.comm, domain.node_count)
-        listed, values = carp.read_vertex_values(stimulus.vertices, domain.node_count, domain.comm)
-        profile *= slices.take(slices.arrange(listed, values), nodes)
-    return profile
+    if not (stimulus.vertex_values and stimulus.vertices):
+        return np.ones(len(nodes))
+    slices = Slices(domain.comm, domain.node_count)
+    listed, values = carp.read_vertex_values(stimulus.vertices, domain.node_count, domain.comm)
+    return slices.take(slices.arrange(listed, values), nodes).astype(float)

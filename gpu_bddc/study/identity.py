@@ -16,11 +16,11 @@ from ..ionic.files import imported_files
 from ..linalg.indexing import scramble
 from ..text import read_bytes
 
-_PHYSICS = {"model", "tissue", "region", "junction", "ground", "fibres"}
+_PHYSICS = {"model", "tissue", "region", "junction", "discs", "fibroblasts", "ground", "fibres"}
 _STUDY = _PHYSICS | {"mesh", "stimulus", "start"}
 _KEYS_THAT_STAY = (
     *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "source", "ue", "fields")),
-    *(f"mesh.{key}" for key in ("extracellular_tags", "cross_section", "thickness", "mixed_width")),
+    *(f"mesh.{key}" for key in ("extracellular_tags", "cross_section", "thickness", "mixed_width", "long_axis")),
 )
 _KEYS_FOR_PART = (
     *(("mesh size", f"mesh.{key}") for key in ("unit", "size", "cell_size", "inner", "outer")),
@@ -108,7 +108,7 @@ def _physics_hash(case: Case) -> str:
     """Defaults are left out, so that a key which a later release adds changes nothing."""
     physics = case.model_dump(include=_PHYSICS, exclude_defaults=True)
     physics["junctions"] = case.mesh.lost_junctions, case.mesh.seed
-    models = [Path(table.ionic_model or "") for table in (case.tissue, *case.region)]
+    models = [Path(table.ionic_model or "") for table in (case.tissue, *case.region, case.fibroblasts) if table]
     if imported := [path for model in models if model.is_absolute() for path in imported_files(model)]:
         physics["imported"] = imported
     by_content = _with_files_as(physics, lambda path: hashlib.sha256(read_bytes(path)).hexdigest())

@@ -59,7 +59,10 @@ class Decomposition:
         self.executor = matrix.executor
         self.comm = matrix.space.comm
 
-        self.count, self.subdomain = connected_components(matrix.blocks, directed=False)
+        if parts and parts.subdomains is not None:
+            self.count, self.subdomain = int(parts.subdomains.max(initial=-1)) + 1, parts.subdomains
+        else:
+            self.count, self.subdomain = connected_components(matrix.blocks, directed=False)
         self.global_count = self.comm.sum(self.count)
 
         # The interface is the same with and without `weakly_coupled`.

@@ -32,6 +32,7 @@ class Parts(NamedTuple):
     stiffness: sp.csr_array
     coupling: sp.csr_array
     other_couplings: Sequence[Callable[[], sp.csr_array]] = ()
+    subdomains: np.ndarray | None = None  # (rows,): the connected pieces of the blocks, which then need not be formed
 
 
 class SubdomainMatrix(LinOp):
@@ -56,6 +57,7 @@ class SubdomainMatrix(LinOp):
     is_from_user = False  # then the set-up tests the primal constraints, which suit the models' own matrices
 
     is_capturable = True
+    _assemble: Callable[[], sp.csr_array]
 
     def __init__(
         self,
@@ -77,7 +79,7 @@ class SubdomainMatrix(LinOp):
         self.blocks = blocks
         self.symmetric = symmetric
         self.unknown_of_row = unknown_of_row.astype(np.int32)
-        self.coefficients = np.ones(len(ids)) if coefficients is None else coefficients
+        self.coefficients = np.broadcast_to(1.0, len(ids)) if coefficients is None else coefficients
 
         # Like the null vectors, labels and corners are kept for each unknown.
         self.labels = np.zeros(space.size, np.int32) if labels is None else labels[first_rows].astype(np.int32)
@@ -85,6 +87,35 @@ class SubdomainMatrix(LinOp):
         if corners is not None:
             is_corner[unknown_of_row[corners]] = True
         self.corners = space.reduce(is_corner, np.logical_or)
+
+    @classmethod
+    def on_space(
+        cls,
+        space: Space,
+        assemble: Callable[[], sp.csr_array],
+        unknown_of_row: np.ndarray,
+        labels: np.ndarray,
+        nullspace: np.ndarray,
+    ) -> "SubdomainMatrix":
+        """A symmetric one whose blocks are assembled on first use. The labels and null vectors are the unknowns'."""
+        matrix = cls.__new__(cls)
+        LinOp.__init__(matrix, space, nullspace)
+        matrix._assemble = assemble
+        matrix.symmetric = True
+        matrix.unknown_of_row = unknown_of_row
+        matrix.coefficients = np.broadcast_to(1.0, len(unknown_of_row))
+        matrix.labels = labels.astype(np.int32)
+        matrix.corners = np.zeros(space.size, bool)
+        return matrix
+
+    @cached_property
+    def blocks(self) -> sp.csr_array:
+        return self._assemble()
+
+    def forget_entries(self) -> None:
+        """Of one that is `on_space`, once its solver is set up."""
+        self.__dict__.pop("blocks", None)
+        self.parts = None
 
     @classmethod
     def from_subdomains(
@@ -207,7 +238,8 @@ class SubdomainMatrix(LinOp):
     @cached_property
     def typical_diagonal(self) -> float:
         """A coarse matrix inherits this, since its own diagonal may be nothing but round-off. Collective."""
-        total = self.space.comm.sum(float(np.abs(self.blocks.diagonal()).sum()))
+        terms = self.parts[:2] if self.parts else [self.blocks]
+        total = self.space.comm.sum(sum(float(np.abs(each.diagonal()).sum()) for each in terms))
         rows = self.space.comm.sum(len(self.unknown_of_row))
         return total / max(rows, 1) or 1.0
 
