@@ -25,7 +25,7 @@ class Electrodes:
         self._interface = interface
 
         if self.grounding.holds_voltages:
-            to_rows = selection(layout.unknown_of_row, layout.space.size)
+            to_rows = selection(layout.rows.unknowns, layout.space.size)
             matrix = to_rows.T @ Matrices(layout, step).blocks() @ to_rows
             self._held_columns = matrix[:, np.flatnonzero(~layout.is_free)]
             self._diagonal = layout.space.reduce(matrix.diagonal())

@@ -10,9 +10,8 @@ from gpu_bddc.linalg.indexing import places_among
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Projector
 
-from .jumps import JumpOperators
+from .jumps import JumpOperators, Jumps
 from .layout import Layout
-from .matrices import jumps_of
 
 
 class Load(NamedTuple):
@@ -28,10 +27,11 @@ class InterfacePotentials:
     """`u` is a vector of `space`, the interface that the `solver` found. Every step size has the same one.
 
     `publish` sets v and ue, which are vectors on the sites. It `is_loaded` if the case has electrodes.
+    With a clamp, whose current is a load on its own nodes, the `jumps` come a second time with the lumped mass.
     """
 
     def __init__(
-        self, layout: Layout, solver: KrylovSolver, v: Array, ue: Array, is_loaded: bool, has_clamp: bool
+        self, layout: Layout, solver: KrylovSolver, jumps: list[Jumps], v: Array, ue: Array, is_loaded: bool
     ) -> None:
         self.solver = solver
         self._engine = solver.preconditioner
@@ -47,12 +47,12 @@ class InterfacePotentials:
 
         # Both sides of a face are on the interface.
         interface_index = places_among(self.indices, layout.space.size)
-        self.jumps, _ = jumps_of(layout).within(interface_index)
+        self.jumps, _ = jumps[0].within(interface_index)
         self.operators = JumpOperators(self.space, self.jumps, self.is_free)
         self._intracellular = self._executor.adopt(self.jumps.inner[: self.jumps.sites])
         self._extracellular = self._executor.adopt(self.jumps.outer[: self.jumps.sites])
-        if has_clamp:  # whose current is a load on its own nodes
-            self._lumped = JumpOperators(self.space, jumps_of(layout, lumped=True).within(interface_index)[0], self.is_free)
+        if len(jumps) > 1:
+            self._lumped = JumpOperators(self.space, jumps[1].within(interface_index)[0], self.is_free)
             self._holding, self._of_holding = self._executor.zeros(self.jumps.size), self.space.zeros()
 
         means = self.condensed(layout.nullspace * layout.outside_volume)

@@ -46,6 +46,7 @@ class JumpOperators:
     def __init__(self, space: Space, jumps: Jumps, is_free: np.ndarray) -> None:
         difference = jumps.difference(space.size)
         self._space = space
+        self.work = space.executor.zeros(jumps.size)
         self._across = sparse_product(space.executor, difference)
         to_free = sp.csr_array(difference.T.multiply(is_free[:, None]))
         self._charge = sparse_product(space.executor, to_free @ jumps.mass)
@@ -58,3 +59,8 @@ class JumpOperators:
         """b = J^T mass jumps. Collective."""
         self._charge(jumps, b, 1.0, False)
         self._space.halo_sum(b)
+
+    def mass(self, u: Array, b: Array) -> None:
+        """b = M u. Collective."""
+        self.across(u, self.work)
+        self.charge(self.work, b)

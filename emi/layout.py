@@ -4,7 +4,6 @@ Space 0 is extracellular. A subdomain lies within one space, and also has rows f
 faces. Each side of a face holds half of the face's mass term.
 """
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,6 @@ from gpu_bddc.domain.domain import Domain
 from gpu_bddc.domain.materials import Materials
 from gpu_bddc.domain.sites import Sites
 from gpu_bddc.errors import InputError
-from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.linalg import Executor
 from gpu_bddc.linalg.indexing import number_values, sum_by_index
 from gpu_bddc.linalg.space import Space
@@ -27,17 +25,14 @@ from .discs import with_discs
 from .faces import EXTRACELLULAR, find_faces, is_gap
 from .geometry import is_extracellular
 from .junctions import Junctions
-from .rows import PointsOfRows, Rows
+from .rows import Rows
 
 
 class Layout:
-    """A *row* is a subdomain's copy of an unknown. Collective.
+    """The unknowns, and the `rows` from which their matrices are assembled. Collective.
 
-    points                   of the rows
-    unknown_of_row           (rows,): each one's entry in `space`
-    subdomain_of_row         (rows,)
-    elements, faces          blocks whose nodes are the rows of their own side. The clefts are the last elements.
-    trace_rows               for each face, the rows of the other side, in the shape of its nodes
+    space
+    clefts                   their elements, on the mesh's nodes
     grounding                of the extracellular unknowns
     is_free                  (unknowns,): neither grounded nor held at a voltage
     nullspace                (pieces, unknowns): 1 on each connected piece that floats
@@ -47,27 +42,20 @@ class Layout:
     def __init__(self, case: Case, executor: Executor, domain: Domain, materials: Materials) -> None:
         self.discretisation = case.time.discretisation
         self.executor = executor
+        self._case = case
         self._materials = materials
-        mesh, comm = domain.mesh, domain.comm
+        self._mesh = mesh = domain.mesh
+        self._comm = comm = domain.comm
 
         self.cell_tags = _label_elements(case, domain)
         self.label_count = len(self.cell_tags) + 1
         self.junctions = Junctions(case, materials, self.cell_tags)
-        faces = find_faces(mesh, comm)
-        self.anatomy = Anatomy(case.mesh, comm, mesh.points, faces, self.label_count)
-        faces, clefts = with_discs(case, comm, mesh, faces, self.anatomy, self.junctions.myocytes)
-        rows = Rows([*mesh.blocks, *clefts], faces, len(mesh.points), self.label_count)
-        self.elements, self.faces, self.trace_rows = rows.elements, rows.faces, rows.traces
-        del faces
-
-        self.points = PointsOfRows(mesh.points, rows.nodes)
-        ids, self.unknown_of_row = number_values(mesh.ids.take(rows.nodes) * self.label_count + rows.labels)
-        self.space = Space(executor, comm, ids)
+        rows = self.rows
+        self.space = Space(executor, comm, rows.ids)
         self._node_of_unknown = np.zeros(self.space.size, np.int32)
-        self._node_of_unknown[self.unknown_of_row] = rows.nodes
-        self.subdomain_of_row = rows.subdomains(self.volume.pattern)
+        self._node_of_unknown[rows.unknowns] = rows.points.node_of_row
 
-        lumped = self.volume.lumped(lambda block: block.data["label"] == EXTRACELLULAR)[0]
+        lumped = rows.volume.lumped(lambda block: block.data["label"] == EXTRACELLULAR)[0]
         self.outside_volume = self.on_whole_unknowns(lumped)
 
         piece_of_unknown = self._pieces_with_extracellular_space()
@@ -76,15 +64,26 @@ class Layout:
         self.grounding = Grounding(case, domain, self._outside_nodes(mesh), *of_outside)
         self.is_free = ~self.on_unknowns(~self.grounding.is_free)
         self.nullspace = (self.grounding.floating_pieces[:, None] == piece_of_unknown).astype(float)
-        self.junctions.require_present(self.faces, comm)
+        self.junctions.require_present(rows.faces, comm)
 
     @cached_property
-    def volume(self) -> Assembler:
-        """Of the elements. Delete it to free its pattern."""
-        return self.assembler(self.elements)
+    def rows(self) -> Rows:
+        """They take as much memory as the solver does. So a run deletes them, and whoever needs them makes them anew."""
+        mesh, comm = self._mesh, self._comm
+        faces = find_faces(mesh, comm)
+        self.anatomy = Anatomy(self._case.mesh, comm, mesh.points, faces, self.label_count)
+        faces, self.clefts = with_discs(self._case, comm, mesh, faces, self.anatomy, self.junctions.myocytes)
+        return Rows(self.executor, mesh, self.clefts, faces, self.label_count)
 
-    def assembler(self, blocks: Iterable[Block]) -> Assembler:
-        return Assembler(self.executor, self.points, blocks)  # type: ignore[arg-type]
+    def elements(self) -> list[Block]:
+        """With the unknowns as their nodes. The clefts are the last."""
+        blocks = []
+        for block in (*self._mesh.blocks, *self.clefts):
+            blocks.append(Block(block.kind, np.empty(block.nodes.shape, np.int32), block.data))
+            for old, new in zip(block.chunks(), blocks[-1].chunks()):
+                ids, places = number_values(self._mesh.ids.take(old.nodes) * self.label_count + old.data["label"][:, None])
+                new.nodes[:] = self.index_of(ids).take(places)
+        return blocks
 
     @property
     def label_of_unknown(self) -> np.ndarray:
@@ -95,7 +94,7 @@ class Layout:
         return np.searchsorted(self.space.ids, ids)
 
     def points_of(self, unknowns: np.ndarray) -> np.ndarray:
-        return self.points.points.take(self._node_of_unknown.take(unknowns), axis=0)
+        return self._mesh.points.take(self._node_of_unknown.take(unknowns), axis=0)
 
     def on_unknowns(self, of_outside: np.ndarray) -> np.ndarray:
         """From the grounding's nodes, with zeros in the cells."""
@@ -105,29 +104,30 @@ class Layout:
 
     def on_whole_unknowns(self, of_rows: np.ndarray) -> np.ndarray:
         """The sums (unknowns,) over the rows of all ranks. Collective."""
-        return self.space.reduce(sum_by_index(self.unknown_of_row, of_rows, self.space.size))
+        return self.space.reduce(sum_by_index(self.rows.unknowns, of_rows, self.space.size))
 
     def _outside_nodes(self, mesh: Mesh) -> Sites:
-        node_of_row = (np.cumsum(self.label_of_unknown == EXTRACELLULAR, dtype=np.int32) - 1)[self.unknown_of_row]
         corners = []
-        for block, numbers in zip(self.elements, mesh.split(np.arange(mesh.element_count, dtype=np.int32))):
-            is_outside = block.data["label"] == EXTRACELLULAR
-            corners.append((numbers[is_outside], node_of_row[block.nodes[is_outside]]))
+        if self._case.has_electrodes:  # which alone select among them
+            node_of_row = (np.cumsum(self.label_of_unknown == EXTRACELLULAR, dtype=np.int32) - 1)[self.rows.unknowns]
+            for block, numbers in zip(self.rows.elements, mesh.split(np.arange(mesh.element_count, dtype=np.int32))):
+                is_outside = block.data["label"] == EXTRACELLULAR
+                corners.append((numbers[is_outside], node_of_row[block.nodes[is_outside]]))
         space = self.space.part(self._outside)
         return Sites(space, self.points_of(self._outside), space.ids // self.label_count, corners)
 
-    def pieces(self, rows: np.ndarray | slice, group_of_row: np.ndarray) -> np.ndarray:
-        """A name (unknowns,) for each connected piece, if each of these rows is joined to all of its group."""
-        unknowns, groups = self.unknown_of_row[rows], group_of_row[rows]
-        one_of_group = np.zeros(groups.max(initial=0) + 1, np.int32)
-        one_of_group[groups] = unknowns
-        entries = np.ones(len(unknowns), bool), (unknowns, one_of_group[groups])
+    def pieces(self, group_of_row: np.ndarray) -> np.ndarray:
+        """A name (unknowns,) for each connected piece, if every row is joined to all of its group (rows,)."""
+        unknowns = self.rows.unknowns
+        one_of_group = np.zeros(group_of_row.max(initial=0) + 1, np.int32)
+        one_of_group[group_of_row] = unknowns
+        entries = np.ones(len(unknowns), bool), (unknowns, one_of_group[group_of_row])
         return self.space.pieces(sp.csr_array(entries, (self.space.size, self.space.size)))
 
     def _pieces_with_extracellular_space(self) -> np.ndarray:
         """Refuses any other."""
         comm = self.space.comm
-        piece_of_unknown = self.pieces(slice(None), self.subdomain_of_row)
+        piece_of_unknown = self.pieces(self.rows.subdomains)
         pieces = comm.union(piece_of_unknown[self.label_of_unknown == EXTRACELLULAR])
 
         with comm.together():
@@ -149,12 +149,12 @@ class Layout:
         of_cell = np.where(face.data["label"] != EXTRACELLULAR, face.data["material"], face.data["other material"])
         return self._materials.values("capacitance")[of_cell] * ~(is_gap(face) & face.data["disc"])
 
-    @property
     def diffusivity(self) -> float:
         """In cm^2/ms, of the cells if nothing but their cytoplasm held up a current. Collective."""
-        volume = self.assembler(self.elements)
+        volume = self.rows.volume
         conductance = volume.lumped(lambda block: self.sigma(block) * (block.data["label"] != EXTRACELLULAR)).sum()
-        capacitance = self.assembler(self.faces).lumped(lambda face: self.capacitance(face) * ~is_gap(face) / 2).sum()
+        faces = self.rows.assembler(self.rows.faces)
+        capacitance = faces.lumped(lambda face: self.capacitance(face) * ~is_gap(face) / 2).sum()
         return self.space.comm.sum(float(conductance)) / self.space.comm.sum(float(capacitance))
 
 

@@ -38,7 +38,7 @@ class Matrices:
     def blocks(self) -> sp.csr_array:
         """K, with all its entries."""
         layout = self._layout
-        halves = _jump_mass(layout, layout.faces, layout.trace_rows, partial(self._density, self._weight))
+        halves = _jump_mass(layout, layout.rows.faces, layout.rows.traces, partial(self._density, self._weight))
         return add_keeping_zeros(self._stiffness(), halves)
 
     def for_the_engine(self, in_parts: bool, other_weights: Sequence[float] = ()) -> SubdomainMatrix:
@@ -49,19 +49,18 @@ class Matrices:
             return self._decoupled(self.blocks())
 
         matrix = SubdomainMatrix.on_space(
-            layout.space, blocks, layout.unknown_of_row, layout.label_of_unknown, self._nullspace
+            layout.space, blocks, layout.rows.unknowns, layout.label_of_unknown, self._nullspace
         )
         if in_parts:
-            others = [partial(self._coupling, weight) for weight in other_weights]
-            stiffness = self._decoupled(self._stiffness())
-            del layout.volume
-            matrix.parts = Parts(stiffness, self._coupling(self._weight), others, layout.subdomain_of_row)
+            others = [self._coupling(weight) for weight in other_weights]
+            coupling = self._coupling(self._weight)
+            matrix.parts = Parts(self._decoupled(self._stiffness()), coupling, others, layout.rows.subdomains)
         else:
             matrix.coefficients = self._rho()
         return matrix
 
     def _stiffness(self) -> sp.csr_array:
-        return self._layout.volume.matrix(lambda block: (self._step * self._layout.sigma(block), 0.0))
+        return self._layout.rows.volume.matrix(lambda block: (self._step * self._layout.sigma(block), 0.0))
 
     def _density(self, weight: float, face: Block) -> np.ndarray:
         return weight * self._layout.capacitance(face) + self._step * self._layout.junctions.conductance(face)
@@ -71,18 +70,18 @@ class Matrices:
         shared.
         """
         layout = self._layout
-        is_lower = [face.data["label"] < face.data["other label"] for face in layout.faces]
-        faces, traces = ([each[kept] for each, kept in zip(both, is_lower)] for both in (layout.faces, layout.trace_rows))
+        is_lower = [face.data["label"] < face.data["other label"] for face in layout.rows.faces]
+        faces, traces = ([each[kept] for each, kept in zip(both, is_lower)] for both in (layout.rows.faces, layout.rows.traces))
         coupling = _jump_mass(
             layout, faces, traces, lambda face: self._density(weight, face) + self._density(weight, mirrored(face))
         )
         coupling.eliminate_zeros()
-        return self._decoupled(coupling)
+        return self._decoupled(coupling.copy())
 
     def _decoupled(self, blocks: sp.csr_array) -> sp.csr_array:
         """In place. The zeros stay stored, and so keep the subdomains whole."""
         if not self._is_free.all():
-            is_given = ~self._is_free[self._layout.unknown_of_row]
+            is_given = ~self._is_free[self._layout.rows.unknowns]
             rows = entry_rows(blocks)
             blocks.data[(is_given[rows] | is_given[blocks.indices]) & (rows != blocks.indices)] = 0
         return blocks
@@ -90,10 +89,10 @@ class Matrices:
     def _rho(self) -> np.ndarray:
         """For each row, trace or not, the conductivity of its subdomain."""
         layout = self._layout
-        rho = np.zeros(len(layout.points))
-        for block in layout.elements:
+        rho = np.zeros(len(layout.rows.points))
+        for block in layout.rows.elements:
             rho[block.nodes] = (layout.sigma(block) * block.data.get("section", 1.0))[:, None]
-        for face, traces in zip(layout.faces, layout.trace_rows):
+        for face, traces in zip(layout.rows.faces, layout.rows.traces):
             rho[traces] = rho[face.nodes]
         return rho
 
@@ -107,12 +106,12 @@ def _on_keys(faces: list[Block], keys: list[np.ndarray]) -> tuple[np.ndarray, li
 
 def _jump_mass(layout: Layout, faces: list[Block], traces: list[np.ndarray], density: Density) -> sp.csr_array:
     """The integrals of density [u] [v] / 2 over these sides of faces."""
-    size = len(layout.points)
+    size = len(layout.rows.points)
 
     # A jump is a pair of a row and the trace across from it. On the jumps, this is a plain mass matrix.
     jumps, faces = _on_keys(faces, [face.nodes.astype(np.int64) * size + rows for face, rows in zip(faces, traces)])
     own_row, trace_row = np.array(np.divmod(jumps, max(size, 1)), np.int32)
-    assembler = Assembler(layout.executor, layout.points.take(own_row), faces)
+    assembler = Assembler(layout.executor, layout.rows.points.take(own_row), faces)
     mass = layout.discretisation.mass(assembler, lambda face: density(face) / 2)
 
     # [u]_i [v]_j = (u_own - u_trace)_i (v_own - v_trace)_j
@@ -128,10 +127,10 @@ def jumps_of(layout: Layout, lumped: bool = False) -> Jumps:
     """On the unknowns. The sites come in the order of their intracellular unknowns."""
     size = max(layout.space.size, 1)
     keys = []
-    for face, traces in zip(layout.faces, layout.trace_rows):
-        own, other = layout.unknown_of_row[face.nodes], layout.unknown_of_row[traces]
+    for face, traces in zip(layout.rows.faces, layout.rows.traces):
+        own, other = layout.rows.unknowns[face.nodes], layout.rows.unknowns[traces]
         keys.append((is_gap(face)[:, None] * size + np.maximum(own, other)) * size + np.minimum(own, other))
-    pairs, faces = _on_keys(layout.faces, keys)
+    pairs, faces = _on_keys(layout.rows.faces, keys)
     del keys
     inner, outer = (each.astype(np.int32) for each in (pairs // size % size, pairs % size))
 

@@ -23,17 +23,17 @@ class Membranes:
         self._layout = layout
         self._discs = discs
         is_site = np.zeros(layout.space.size, bool)
-        for face, traces in zip(layout.faces, layout.trace_rows):
-            is_site[layout.unknown_of_row[face.nodes[face.data["other label"] == EXTRACELLULAR]]] = True
-            is_site[layout.unknown_of_row[traces[face.data["label"] == EXTRACELLULAR]]] = True
+        for face, traces in zip(layout.rows.faces, layout.rows.traces):
+            is_site[layout.rows.unknowns[face.nodes[face.data["other label"] == EXTRACELLULAR]]] = True
+            is_site[layout.rows.unknowns[traces[face.data["label"] == EXTRACELLULAR]]] = True
         self._unknowns = np.flatnonzero(is_site)
 
         site_of_unknown = places_among(self._unknowns, layout.space.size)
         self.blocks: list[Block] = []
-        for face in layout.faces:
+        for face in layout.rows.faces:
             own = face[face.data["other label"] == EXTRACELLULAR]
             data = {name: own.data[name] for name in ("element", "tag")}
-            self.blocks.append(replace(own, nodes=site_of_unknown[layout.unknown_of_row[own.nodes]], data=data))
+            self.blocks.append(replace(own, nodes=site_of_unknown[layout.rows.unknowns[own.nodes]], data=data))
 
         space = layout.space.part(self._unknowns)
         corners = [(block.data["element"], block.nodes) for block in self.blocks]
@@ -52,7 +52,7 @@ class Membranes:
         def on_membrane(face: Block) -> np.ndarray:
             return (face.data["label"] != EXTRACELLULAR) & ~is_gap(face)
 
-        of_rows = layout.assembler(layout.faces).lumped(
+        of_rows = layout.rows.assembler(layout.rows.faces).lumped(
             lambda face: on_membrane(face) & face.data["disc"], lambda face: on_membrane(face) & ~face.data["disc"]
         )
         return np.array([layout.on_whole_unknowns(each)[self._unknowns] for each in of_rows])

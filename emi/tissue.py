@@ -17,7 +17,6 @@ from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.memory import return_free_memory
-from gpu_bddc.mesh.mesh import renumbered
 from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.leads import AtNodes, Leads
 from gpu_bddc.physics.model import Field, OutputGrid, Surface
@@ -31,7 +30,7 @@ from .faces import EXTRACELLULAR
 from .geometry import load_domain
 from .interface import InterfacePotentials
 from .layout import Layout
-from .matrices import Matrices
+from .matrices import Matrices, jumps_of
 from .membranes import Membranes
 from .multirate.trials import LongStepTrials
 
@@ -84,7 +83,7 @@ class CellTissue:
         self.outside = self.sites
         self.ue = space.zeros()
         self.injection = None
-        if case.ground or any(stimulus.kind == "extracellular" for stimulus in case.stimulus):
+        if case.has_electrodes:
             self.injection = Electrodes(self.layout, case.time.step, lambda: self.interface)
 
     def site_volumes(self) -> np.ndarray:
@@ -110,11 +109,11 @@ class CellTissue:
         weights = [self.weight_of_long_steps] * (is_multirate and self.weight_of_long_steps < 1)
         matrix = self.matrix(step, weights)
         matrix.needs_windows = is_multirate and self.has_small_space
+        matrix.is_disposable = True
+        if self.has_small_space:  # whose matrix has been assembled
+            del self.layout.rows
         return_free_memory()
-        solver = self.solvers.generate(matrix, "zero" if is_multirate else None)
-        matrix.forget_entries()
-        return_free_memory()
-        return solver
+        return self.solvers.generate(matrix, "zero" if is_multirate else None)
 
     @property
     def weight_of_long_steps(self) -> float:
@@ -126,10 +125,11 @@ class CellTissue:
     @cached_property
     def interface(self) -> InterfacePotentials:
         """At rest. The engine finds the interface, so the first use costs its set-up for the case's step."""
+        with self.watch("assembly"):
+            jumps = [jumps_of(self.layout, lumped) for lumped in [False, True][: 1 + self.case.has_clamp]]
+            self.diffusivity = self.layout.diffusivity()
         solver = self.solver(self.case.time.step)
-        interface = InterfacePotentials(
-            self.layout, solver, self.membrane.v, self.ue, bool(self.injection), self.case.has_clamp
-        )
+        interface = InterfacePotentials(self.layout, solver, jumps, self.membrane.v, self.ue, bool(self.injection))
         interface.restore(self._lifted(self.executor.to_host(self.membrane.v)))
         return interface
 
@@ -192,17 +192,9 @@ class CellTissue:
 
     def grids(self) -> list[OutputGrid]:
         layout = self.layout
-        in_elements = np.zeros(len(layout.points), bool)  # the other rows are traces
-        for block in layout.elements:
-            in_elements[block.nodes] = True
-        volume = OutputGrid(
-            "volume",
-            layout.space.global_size,
-            numbers=layout.space.positions[layout.unknown_of_row[in_elements]],
-            points=layout.points.take(np.flatnonzero(in_elements)),
-            blocks=renumbered(layout.elements, in_elements),
-        )
-        return [volume, self.surface]
+        space = layout.space
+        points = layout.points_of(np.arange(space.size))
+        return [OutputGrid("volume", space.global_size, space.positions, points, layout.elements()), self.surface]
 
     def fields(self, names: Sequence[str]) -> dict[str, Field]:
         fields = {"v": self.surface.field(self.membrane.v)}

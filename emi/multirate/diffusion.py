@@ -26,7 +26,7 @@ from gpu_bddc.ionic.program import Program, instructions_for
 from gpu_bddc.linalg import ConvergenceLogger, Executor, LinOp
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import padded_length
-from gpu_bddc.linalg.pencil import Goal, PencilSolver
+from gpu_bddc.linalg.pencil import Goal, Pencil, PencilSolver
 
 from ..jumps import JumpOperators, Jumps
 
@@ -41,7 +41,7 @@ _THETA = TIME  # a program takes two numbers
 _NEVER = 1e30  # ms: the length of a step before the first
 
 import os
-_LAST_UPDATE = float(os.environ.get("LU", 0.3))  # of the accuracy
+_LAST_UPDATE = float(os.environ.get("LU", 0.4))  # of the accuracy
 _NEGLIGIBLE_RATE = float(os.environ.get("NR", 4e-3))  # per ms: this times the accuracy is a diffusion rate that it may always leave
 _OF_A_NEW_LOAD = 1e-5  # the residual that its solve may leave, since u_e must be right at once
 _MOST_TRAPEZOIDAL = int(os.environ.get("TRAP", 8))  # ticks
@@ -134,7 +134,6 @@ class Diffusion:
         self._rules = rules
         self._executor = executor = space.executor
         self._kernels = executor.kernels
-        self._as_graph = self._kernels.graph_cache()
 
         self._data = executor.zeros(len(ROWS), padded_length(jumps.size))
         self.rows = {name: row[: jumps.size] for name, row in zip(ROWS, self._data)}
@@ -142,12 +141,15 @@ class Diffusion:
         self._before, self._after, self._indicate = programs(executor, rules.tick, rules.millivolt, rules.rest)
         self._no_table = executor.zeros(1, 0)
 
-        self._solver = PencilSolver(space, self._pencil, self.mass, preconditioner_for, _HISTORY * rules.projects)
-        self.change, self.imbalance, self._b, self._product = executor.zeros(4, space.size)
-        self._jumps, self._coasted_ionic, self._coasted_change = executor.zeros(3, jumps.size)
+        self._pencil = Pencil(matrix, operators.mass)
+        self._solver = PencilSolver(self._pencil, preconditioner_for, _HISTORY * rules.projects)
+        self.change, self.imbalance, self._b = executor.zeros(3, space.size)
+        self._jumps = operators.work
+        self._coasted_ionic, self._coasted_change = executor.zeros(2, jumps.size)
         self._zeros = executor.zeros(jumps.sites)
         self._largest = executor.zeros(3)
 
+        self._jumps.fill(0.0)
         self._jumps[: jumps.sites].fill(rules.tick * _NEGLIGIBLE_RATE * rules.accuracy * rules.millivolt)
         operators.charge(self._jumps, self._b)
         self._least_target = space.norm(self._b)
@@ -163,17 +165,6 @@ class Diffusion:
 
     def forget_solutions(self) -> None:
         self._solver.forget()
-
-    def mass(self, x: Array, y: Array) -> None:
-        self._operators.across(x, self._jumps)
-        self._operators.charge(self._jumps, y)
-
-    def _pencil(self, x: Array, y: Array, weight: float) -> None:
-        """x and y are arrays that live as long as this does."""
-        self._as_graph((id(x), id(y)), partial(self._matrix.apply_in_capture, x, y))
-        if weight != 1:
-            self._as_graph(id(x), partial(self.mass, x, self._product))
-            self._kernels.axpby(weight - 1, self._product, 1.0, y)
 
     def theta(self, ticks: int) -> float:
         before = self.last_ticks if ticks > _MOST_TRAPEZOIDAL else 1
@@ -217,12 +208,13 @@ class Diffusion:
 
         # payback = residual c / last c; imbalance = new residual - payback
         kernels.axpby(1.0, self.imbalance, 1.0, self._b)
-        kernels.axpby(-min(weight / self._last_weight, 1), solver.residual, 0.0, self.imbalance)
+        kernels.axpby(-min(weight / self._last_weight, float(os.environ.get("PB", 4))), solver.residual, 0.0, self.imbalance)
         kernels.axpby(-1.0, self.imbalance, 1.0, self._b)
         if guess is not None:
             self._pencil(guess, self.change, weight)
             kernels.axpby(-1.0, self.change, 1.0, self._b)
-        goal = Goal(self._least_target, self._is_small, rules.most_iterations)
+        limit = (_LAST_UPDATE if weight > 0.1 else float(os.environ.get("LG", 1))) * rules.accuracy * rules.millivolt
+        goal = Goal(self._least_target, partial(self._is_small, weight, limit), rules.most_iterations)
         if has_new_load:
             goal = Goal(max(_OF_A_NEW_LOAD * self.space.norm(self._b), goal.residual), None, goal.iterations)
         rules.log.on_solve(solver.solve(self._b, self.change, weight, goal))
@@ -231,12 +223,13 @@ class Diffusion:
         kernels.axpby(1.0, solver.residual, 1.0, self.imbalance)
         self._last_weight = weight
 
-    def _is_small(self, factor: float, update: Array) -> bool:
+    def _is_small(self, weight: float, limit: float, factor: float, update: Array) -> bool:
         """An iteration about halves the error, so what is left is no larger than its update."""
-        self._operators.across(update, self._jumps)
+        if weight == 1:  # else the product with M has just left its jumps there
+            self._operators.across(update, self._jumps)
         self._kernels.max_distance(self._jumps[: len(self._zeros)], self._zeros, self._largest)
         largest = self.space.comm.max_array(self._executor.to_host(self._largest[:1]))[0]
-        return bool(abs(factor) * largest <= _LAST_UPDATE * self._rules.accuracy * self._rules.millivolt)
+        return bool(abs(factor) * largest <= limit)
 
     def largest(self) -> Largest:
         for number, name in enumerate(("indicator", "rise", "load")):

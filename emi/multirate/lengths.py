@@ -10,10 +10,10 @@ from gpu_bddc.linalg.indexing import even_part
 from .diffusion import Largest
 
 _AROUND_A_WINDOW = float(os.environ.get("AW", 0.5))  # of the longest step. With more, a window would hold the notch and a wider margin.
-_RISE_IN_PLAIN_TICKS = float(os.environ.get("RP", 32))  # times the accuracy, between two solves
-_PLAIN = float(os.environ.get("FI", 4))  # times the step that the indicator allows
+_RISE_IN_PLAIN_TICKS = float(os.environ.get("RP", 24))  # times the accuracy, between two solves
+_PLAIN = float(os.environ.get("FI", 3))  # times the step that the indicator allows
 FEWEST_IN_A_LONG_STEP = 4  # ticks
-_MISSED = float(os.environ.get("MI", 0.4))  # of the accuracy
+_MISSED = float(os.environ.get("MI", 1))  # of the accuracy
 _MOST_LONG_STEPS = 8
 _TINY = 1e-30
 

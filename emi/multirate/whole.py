@@ -25,7 +25,6 @@ class WholeDiffusion(Diffusion):
         super().__init__(
             self.engine.reduced_matrix, interface.jumps, interface.operators, self._preconditioner_for, rules
         )
-        self._loads = interface.space.zeros()
 
     def is_for_long_steps(self, weight: float) -> bool:
         """Whether the weight is nearer to the second preconditioner's than to 1."""
@@ -52,10 +51,10 @@ class WholeDiffusion(Diffusion):
         interface = self._interface
         self.restart()
         interface.operators.across(interface.u, self.rows["v"])
-        self.mass(interface.u, self.imbalance)
+        interface.operators.mass(interface.u, self.imbalance)
         interface.add_loads(self._tissue.membrane.holding, self.imbalance)
-        self._matrix.apply(interface.u, self._loads)
-        self._kernels.axpby(-1.0, self._loads, 1.0, self.imbalance)
+        self._matrix.apply(interface.u, self._b)
+        self._kernels.axpby(-1.0, self._b, 1.0, self.imbalance)
 
 
 def _on_interface(solver) -> LinOp:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gpu_bddc.linalg import LinOp
+from gpu_bddc.memory import return_free_memory
 from gpu_bddc.substructure import Bddc
 
 from ..faces import EXTRACELLULAR
@@ -61,7 +62,7 @@ class WindowPlanner:
         tissue = self._tissue
         points = tissue.layout.points_of(tissue.interface.indices)
         span = self._lengths.around * self._rules.tick
-        return Zones(tissue.domain, points, tissue.interface.space.owned, tissue.layout.diffusivity, span)
+        return Zones(tissue.domain, points, tissue.interface.space.owned, tissue.diffusivity, span)
 
     @cached_property
     def _geography(self) -> Geography:
@@ -81,7 +82,8 @@ class WindowPlanner:
         if chosen is None:
             self._next_look = tick + self._lengths.around
         elif chosen is not present:
-            self._window = None  # which frees its memory for the next
+            self._window = None
+            return_free_memory()
             self._window = self._new_window(chosen)
         if chosen is None:
             return None

@@ -387,6 +387,11 @@ class Case(Table):
         )
 
     @property
+    def has_electrodes(self) -> bool:
+        """Whether a ground or a stimulus acts on the extracellular space."""
+        return bool(self.ground) or any(each.kind == "extracellular" for each in self.stimulus)
+
+    @property
     def has_clamp(self) -> bool:
         return any(each.clamp is not None for each in self.stimulus)
 

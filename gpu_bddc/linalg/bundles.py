@@ -77,8 +77,8 @@ def _cut(heights: np.ndarray, widths: np.ndarray, symmetric: bool, longest: int)
 
 def _sorted(panels: Panels, contents: np.ndarray, symmetric: bool) -> Bundles:
     is_triangle = symmetric & (panels.top == panels.left)
-    triangles = _in_lanes(panels, contents, np.flatnonzero(is_triangle))
-    rectangles = _in_lanes(panels, contents, np.flatnonzero(~is_triangle))
+    triangles = in_lanes(panels, contents, np.flatnonzero(is_triangle))
+    rectangles = in_lanes(panels, contents, np.flatnonzero(~is_triangle))
     table = np.vstack([triangles, rectangles])
 
     # An empty lane takes the place of the first, with no rows.
@@ -86,15 +86,15 @@ def _sorted(panels: Panels, contents: np.ndarray, symmetric: bool) -> Bundles:
     table = np.where(is_filled, table, table[:, :1])
     height = is_filled * panels.height[table]
     width = is_filled * panels.width[table]
-    in_lanes = Panels(panels.block[table], panels.top[table], panels.left[table], height, width)
+    placed = Panels(panels.block[table], panels.top[table], panels.left[table], height, width)
 
     tallest = height.max(axis=1)
     widest = width.max(axis=1)
     widest[: len(triangles)] = 0
-    return Bundles(in_lanes, tallest + tallest % 2, widest)
+    return Bundles(placed, tallest + tallest % 2, widest)
 
 
-def _in_lanes(panels: Panels, contents: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+def in_lanes(panels: Panels, contents: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """The chosen panels as (bundles, LANES), filled up with -1. They go into classes by width, and there by height."""
     bundles = round_up_divide(len(chosen), LANES)
     sameness = panels.left[chosen], panels.top[chosen], contents[panels.block[chosen]]

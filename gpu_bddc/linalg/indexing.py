@@ -147,6 +147,11 @@ def renumber(matrix: sp.csr_array, rows: np.ndarray, columns: np.ndarray, shape:
     return sp.csr_array((matrix.data, (new_rows, new_columns)), shape)
 
 
+def with_columns(matrix: sp.csr_array, new_column: np.ndarray, size: int) -> sp.csr_array:
+    """The same entries, with column j at new_column[j] of `size`."""
+    return sp.csr_array((matrix.data, new_column.take(matrix.indices), matrix.indptr), (matrix.shape[0], size))
+
+
 def add_keeping_zeros(*matrices: sp.sparray) -> sp.csr_array:
     """SciPy's sum drops stored zeros, and the engine reads the mesh's connections from them."""
     parts = [sp.coo_array(matrix) for matrix in matrices]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .backend import BlockBatch
-from .bundles import LANES
+from .backend import Array, BlockBatch
+from .bundles import LANES, Panels, in_lanes
 from .executor import Executor
-from .indexing import count_within, offsets, round_up_divide
+from .indexing import count_within, offsets
 
 
 def part_of(executor: Executor, batch: BlockBatch, new_row: np.ndarray, size: int) -> BlockBatch:
@@ -15,28 +15,44 @@ def part_of(executor: Executor, batch: BlockBatch, new_row: np.ndarray, size: in
     touches = np.logical_or.reduceat(touches, batch.place_starts[:-1]) if len(touches) else touches
     bundle, lane, is_filled = _regrouped(batch, *np.nonzero(touches))
 
-    # A shorter panel's strips are the first ones of a taller panel's. What follows them gets a scale of 0.
-    heights, widths = batch.heights[bundle[:, 0]], batch.widths[bundle[:, 0]]
-    entries = heights * np.where(widths, widths, heights // 2 + 1)
-    starts = offsets(LANES * entries)
-    data = executor.xp.empty(int(starts[-1]), batch.data.dtype)
-    steps = executor.array(LANES * np.arange(entries.max(initial=0))[:, None], np.int64)
-    for first, count, sources in zip(starts, entries, executor.array(batch.starts[bundle] + lane, np.int64)):
-        positions = executor.xp.minimum(sources + steps[:count], len(batch.data) - 1)
-        data[first : first + LANES * count] = batch.data.take(positions.ravel())
+    old_heights, old_widths = batch.heights[bundle], batch.widths[bundle]
+    heights, widths = old_heights.max(axis=1), old_widths.max(axis=1)
+    data, starts = _copied(executor, batch.data, batch.starts[bundle] + lane, old_widths, heights, widths)
 
+    # A place beyond its panel repeats the last one, with a scale of 0.
     of_place = np.repeat(np.arange(len(heights)), heights + widths)
-    within, new_height = count_within(heights + widths)[:, None], heights[of_place, None]
-    old_height = batch.heights[bundle[of_place]]
-    old_within = np.where(within < new_height, np.minimum(within, old_height - 1), within - new_height + old_height)
-    old = LANES * (batch.place_starts[bundle[of_place]] + old_within) + lane[of_place]
-    index = batch.index.take(old)
-    index = np.where(is_renumbered[old[:, :1] // LANES], new_row.take(index, mode="clip"), index)
-    is_real = is_filled[of_place] & (index >= 0) & ((within < old_height) | (within >= new_height))
+    within = count_within(heights + widths)[:, None]
+    is_column = within >= heights[of_place, None]
+    within = within - is_column * heights[of_place, None]
+    length = np.where(is_column, old_widths[of_place], old_heights[of_place])
+    place = batch.place_starts[bundle[of_place]] + is_column * old_heights[of_place] + np.minimum(within, length - 1)
+    index, scale = (each.take(LANES * place + lane[of_place]) for each in (batch.index, batch.scale))
+    index = np.where(is_column & (not batch.symmetric), index, new_row.take(index, mode="clip"))
+    is_real = is_filled[of_place] & (index >= 0) & (within < length)
 
     shape = size, size if batch.symmetric else batch.shape[1]
-    places = offsets(heights + widths), index.clip(min=0), batch.scale.take(old) * is_real
-    return BlockBatch(shape, batch.symmetric, data, starts[:-1], heights, *places)
+    places = offsets(heights + widths), index.clip(min=0), scale * is_real
+    return BlockBatch(shape, batch.symmetric, data, starts, heights, *places)
+
+
+def _copied(
+    executor: Executor, old: Array, firsts: np.ndarray, old_widths: np.ndarray, heights: np.ndarray, widths: np.ndarray
+) -> tuple[Array, np.ndarray]:
+    """The new bundles' data and their starts, from each panel's first entry and its width, both (bundles, LANES).
+
+    A small triangle's strips are the first ones of a larger one. The padding is whatever follows.
+    """
+    xp = executor.xp
+    entries = heights * np.where(widths, widths, heights // 2 + 1)
+    starts = offsets(LANES * entries)
+    data = xp.empty(int(starts[-1]), old.dtype)
+    steps = executor.array(LANES * np.arange(entries.max(initial=0))[:, None], np.int64)
+    on_device = (executor.array(each, np.int64) for each in (firsts, old_widths))
+    for start, count, height, width, first, old_width in zip(starts, entries, heights, widths, *on_device):
+        strips = first + 2 * old_width * steps[: height // 2 if width else 1]
+        positions = strips[:, None, :] + steps[None, : 2 * width if width else count]
+        data[start : start + LANES * count] = old.take(xp.minimum(positions, len(old) - 1).ravel())
+    return data, starts[:-1]
 
 
 def columns_of(batch: BlockBatch) -> np.ndarray:
@@ -54,14 +70,10 @@ def _is_row(batch: BlockBatch) -> np.ndarray:
 
 
 def _regrouped(batch: BlockBatch, bundle: np.ndarray, lane: np.ndarray) -> list[np.ndarray]:
-    """Panels (n,) of one width share a new bundle, the tallest first: the old bundle, the old lane, and which are real.
-
-    All three are (bundles, LANES).
-    """
-    widths = batch.widths[bundle]
-    order = np.lexsort((-batch.heights[bundle], widths))
-    counts = np.unique(widths, return_counts=True)[1]
-    padded = np.array([LANES * round_up_divide(count, LANES) for count in counts], int)
-    within, count = count_within(padded), np.repeat(counts, padded)
-    chosen = order[np.repeat(offsets(counts)[:-1], padded) + np.minimum(within, count - 1)]
-    return [each.reshape(-1, LANES) for each in (bundle[chosen], lane[chosen], within < count)]
+    """For these panels (n,): the old bundle, the old lane, and which are real, each as (new bundles, LANES)."""
+    heights, widths = batch.heights[bundle], batch.widths[bundle]
+    panels = Panels(*np.zeros((3, len(bundle)), int), heights, widths)
+    kinds = widths == 0, widths > 0
+    table = np.vstack([in_lanes(panels, np.zeros(1), np.flatnonzero(each)) for each in kinds])
+    chosen = np.where(table >= 0, table, table[:, :1])
+    return [bundle[chosen], lane[chosen], table >= 0]

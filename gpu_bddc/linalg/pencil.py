@@ -21,12 +21,27 @@ from .space import Space
 _FRACTION_KEPT = 1 / 2  # of a full basis
 _LEAST_EIGENVALUE = 1e-10  # of a Gram matrix with a unit diagonal, below which a direction counts as round-off
 
-Pencil = Callable[[Array, Array, float], None]
-"""pencil(x, y, c): y = (A + c M) x."""
+
+class Pencil:
+    """`whole` is A + M, and `mass` applies M. Both are capturable, and the arrays that they get must live on."""
+
+    def __init__(self, whole: LinOp, mass: Callable[[Array, Array], None]) -> None:
+        self.space = whole.space
+        self.mass = mass
+        self._whole = whole
+        self._product = self.space.zeros()
+        self._as_graph = whole.kernels.graph_cache()
+
+    def __call__(self, x: Array, y: Array, weight: float) -> None:
+        """y = (A + weight M) x."""
+        self._as_graph((id(x), id(y)), partial(self._whole.apply_in_capture, x, y))
+        if weight != 1:
+            self._as_graph(id(x), partial(self.mass, x, self._product))
+            self._whole.kernels.axpby(weight - 1, self._product, 1.0, y)
 
 
 class Goal(NamedTuple):
-    """A solve ends once the residual's norm is at most `residual`, or an iteration's update alpha p `is_small`."""
+    """A solve ends once the residual's norm is at most `residual`, or the new part alpha z of an update `is_small`."""
 
     residual: float
     is_small: Callable[[float, Array], bool] | None
@@ -36,29 +51,19 @@ class Goal(NamedTuple):
 class PencilSolver:
     """A and M are symmetric and semi-definite. `residual` is that of the last solve. All methods are collective.
 
-    `mass` applies M. `preconditioner_for` gives an approximate inverse for a weight, which need not be linear.
+    `preconditioner_for` gives an approximate inverse for a weight, which need not be linear.
     """
 
-    def __init__(
-        self,
-        space: Space,
-        pencil: Pencil,
-        mass: Callable[[Array, Array], None],
-        preconditioner_for: Callable[[float], LinOp],
-        capacity: int,
-    ) -> None:
-        self._space = space
+    def __init__(self, pencil: Pencil, preconditioner_for: Callable[[float], LinOp], capacity: int) -> None:
+        self._space = space = pencil.space
         self._executor = executor = space.executor
         self._kernels = executor.kernels
         self._pencil = pencil
-        self._mass = mass
         self._preconditioner_for = preconditioner_for
         self._as_graph = self._kernels.graph_cache()
 
         self._basis = executor.zeros(capacity, space.size)
-        self._work = executor.zeros(4, space.size)
-        self.residual, self._z, self._w, self._s = self._work
-        self._direction, self._correction, self._image = executor.zeros(3, space.size)
+        self.residual, self._z, self._w, self._s, self._direction, self._correction = executor.zeros(6, space.size)
         self._weights = self._kernels.mirror(executor.zeros(capacity))
         self._dots = executor.zeros(9)
         self.forget()
@@ -69,6 +74,7 @@ class PencilSolver:
         self._inverse_for: tuple[float, np.ndarray] | None = None
 
     def solve(self, b: Array, x: Array, weight: float, goal: Goal) -> Convergence:
+        """It overwrites b."""
         if 0 < len(self._basis) == self._size:
             self._compress(weight)
         coordinates = self._project(b, x, weight)
@@ -78,10 +84,13 @@ class PencilSolver:
 
         result = Convergence(start, goal.residual, goal.iterations, [start])
         if not result.converged:
+            # b = (A + c M) correction
+            self._executor.copy(self.residual, b)
             self._iterate(weight, goal, result)
+            self._kernels.axpby(-1.0, self.residual, 1.0, b)
             self._kernels.axpby(1.0, self._correction, 1.0, x)
             if len(self._basis):
-                coordinates = np.append(coordinates, self._append(weight))
+                coordinates = np.append(coordinates, self._append(b, weight))
         if coordinates.any():
             self._solutions = np.vstack([coordinates, self._solutions])[: int(_FRACTION_KEPT * len(self._basis))]
         return result
@@ -110,11 +119,10 @@ class PencilSolver:
         return coordinates
 
     def _iterate(self, weight: float, goal: Goal, result: Convergence) -> None:
-        """The `_correction` d, and its `_image` (A + c M) d."""
+        """Finds the `_correction`."""
         kernels = self._kernels
         preconditioner = self._preconditioner_for(weight)
         energy = 0.0
-        self._executor.copy(self.residual, self._image)
         while not result.finished:
             self._as_graph(id(preconditioner), partial(preconditioner.apply_in_capture, self.residual, self._z))
             self._pencil(self._z, self._w, weight)
@@ -135,21 +143,20 @@ class PencilSolver:
 
             square = rr - 2 * alpha * (rw + beta * rs) + alpha**2 * (ww + 2 * beta * ws + beta**2 * ss)
             result.residuals.append(sqrt(square) if square > 1e-12 * rr else self._space.norm(self.residual))
-            if goal.is_small and goal.is_small(alpha, self._direction):
+            if goal.is_small and goal.is_small(alpha, self._z):
                 result.target = max(result.target, result.residuals[-1])
         if not result.converged:
             raise NumericalError(
                 f"CG did not converge: the residual went from {result.residuals[0]:.2e} to {result.residuals[-1]:.2e} "
                 f"in {result.iterations} iterations, and {result.target:.2e} was asked for"
             )
-        kernels.axpby(-1.0, self.residual, 1.0, self._image)
 
-    def _append(self, weight: float) -> float:
+    def _append(self, image: Array, weight: float) -> float:
         """The correction. Gives its coordinate."""
         size = self._size + 1
         self._executor.copy(self._correction, self._basis[size - 1])
-        self._mass(self._correction, self._w)
-        whole, of_mass = (self._space.dots(self._basis[:size], image) for image in (self._image, self._w))
+        self._pencil.mass(self._correction, self._w)
+        whole, of_mass = (self._space.dots(self._basis[:size], each) for each in (image, self._w))
 
         grams = np.zeros((2, size, size))
         grams[:, :-1, :-1] = self._grams

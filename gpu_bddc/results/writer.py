@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..linalg import Communicator
+from ..memory import return_free_memory
 from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.mesh import Block, Mesh
@@ -95,6 +96,7 @@ class ResultWriter:
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
         self._save_index()
+        return_free_memory()
         save_picture(self._folder, picture_of(self._model.case.model), self._comm)
         with self._comm.together():
             if self._comm.is_root:

@@ -30,6 +30,7 @@ import numpy as np
 from ..linalg.backend import Array
 from ..linalg.blocks import BlockProduct
 from ..linalg.linop import Factory
+from ..memory import return_free_memory
 from .coarse import DENSE_INVERSE_LIMIT, CoarseSolver, ReplicatedSolver
 from .constrained import solve_constrained_problems
 from .decomposition import Decomposition
@@ -127,11 +128,16 @@ class Bddc(Condensation):
             local, constraints, weights, decomposition.unknown_of_copy, interface.size, narrow
         )
         del local, weights  # they are folded into the operators, and the next level needs the room
+        if matrix.is_disposable:
+            matrix.forget_entries()
 
         # 6. S_c^-1: a direct solve, or BDDC again.
         adaptive = _BELOW_WEAK_COUPLING if self.weakly_coupled else _ON_COARSE_LEVELS
         coarse_levels = _CoarseLevels(primal, adaptive, levels, coarse_solver, narrow, share_identical)
-        solvers = [(each.space, coarse_levels.solver(each, operators, decomposition)) for each in coarse_matrices]
+        solvers = []
+        while coarse_matrices:
+            return_free_memory()
+            solvers.append((coarse_matrices[0].space, coarse_levels.solver(coarse_matrices.pop(0), operators, decomposition)))
 
         self._inverses = [SubassembledInverse(operators, *each) for each in solvers]
         self.preconditioners = [InterfaceInverse(interface, each) for each in self._inverses]

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.indexing import Groups, add_keeping_zeros, distinct, entry_rows, offsets, ranges, renumber
+from ..linalg.indexing import Groups, add_keeping_zeros, distinct, entry_rows, number_values, offsets, ranges, renumber, with_columns
 from ..linalg.space import Space
+from ..memory import return_free_memory
 from .decomposition import Decomposition
 from .local import NeumannBlocks
 from .local_constraints import LocalConstraints, coarse_matrix
@@ -19,6 +20,7 @@ from .matrix import SubdomainMatrix
 
 # Of a subdomain's largest diagonal entry in Q^T M Q. A few points do not fix all of a neighbour's modes without it.
 _SHIFT = 1e-6
+_SUBDOMAINS_AT_ONCE = 1000
 
 
 class CoarseCoupling:
@@ -67,49 +69,61 @@ class CoarseCoupling:
             entries = ranges(self._starts[decomposition.unknown_of_copy[copies[block, slot]]], sizes)
             self._values[entries] = rows[np.arange(rows.shape[1]) < sizes[:, None]]
 
-    def coarse_matrices(self, energies: sp.csr_array) -> Iterator[SubdomainMatrix]:
-        """From all the S_ci (constraint rows, constraint rows), for the coupling and then for each of the others."""
-        parts = self._decomposition.matrix.parts
-        assert parts is not None
-        yield self._coarse_matrix(energies, parts.coupling)
-        for assemble in parts.other_couplings:
-            yield self._coarse_matrix(energies, assemble())
+    def coarse_matrices(self, energies: sp.csr_array) -> list[SubdomainMatrix]:
+        """From all the S_ci (constraint rows, constraint rows), for the coupling and then for each of the others.
 
-    def _coarse_matrix(self, energies: sp.csr_array, coupling: sp.csr_array) -> SubdomainMatrix:
-        """A subdomain gains rows for its neighbours' unknowns."""
-        constraints = self._constraints
+        A subdomain gains rows for its neighbours' unknowns. It uses up the bases.
+        """
+        decomposition, constraints = self._decomposition, self._constraints
+        assert decomposition.matrix.parts is not None
+        masses = [decomposition.matrix.parts.coupling, *decomposition.matrix.parts.other_couplings]
+        values = decomposition.interface.reduce(self._values, np.maximum, self._starts)
         size = max(len(self.ids), 1)
-        basis, mass, subdomain_of_row = self._on_coupled_rows(coupling)
+        basis = sp.csr_array((values, self._columns, self._starts), (decomposition.interface.size, size))
 
         # A coarse row is a pair of a subdomain and a coarse unknown.
         own_keys = constraints.rows.group.astype(np.int64) * size + np.searchsorted(self.ids, constraints.ids)
-        basis_keys = subdomain_of_row[entry_rows(basis)].astype(np.int64) * size + basis.indices
-        keys = distinct(np.concatenate([own_keys, basis_keys]))
+        batches = list(self._projected(basis, masses))
+        del basis, values, self._values, self._columns, self._starts
+        return_free_memory()
+        keys = distinct(np.concatenate([own_keys, *(of_batch for of_batch, _ in batches)]))
         subdomains, unknowns = np.divmod(keys, size)
-        own_rows = np.searchsorted(keys, own_keys).astype(np.int32)
-        basis = sp.csr_array((basis.data, np.searchsorted(keys, basis_keys), basis.indptr), (basis.shape[0], len(keys)))
+        own_rows = np.searchsorted(keys, own_keys)
+        rows = np.searchsorted(keys, np.concatenate([own_keys[:0], *(of_batch for of_batch, _ in batches)]))
+        shape = len(keys), len(keys)
 
-        coupling = sp.csr_array(basis.T) @ (mass @ basis)
-        largest = np.zeros(self._decomposition.count)
-        np.maximum.at(largest, subdomains, coupling.diagonal())
-        shift = sp.diags_array(_SHIFT * largest[subdomains])
-        blocks = add_keeping_zeros(renumber(energies, own_rows, own_rows, coupling.shape), coupling, shift)
-
-        space = Space(self._decomposition.executor, self._decomposition.comm, self.ids)
+        space = Space(decomposition.executor, decomposition.comm, self.ids)
         told = self._told(space, np.vstack([constraints.labels, constraints.nullspace]))[:, unknowns]
-        coarse = coarse_matrix(self._decomposition.matrix, space, blocks, self.ids[unknowns], told[0], told[1:])
-        coarse.traces = ~np.isin(keys, own_keys)
-        return coarse
 
-    def _on_coupled_rows(self, mass: sp.csr_array) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
-        """Q (n, coarse unknowns), M (n, n) and the subdomain (n,), on the n rows of the matrix that M has."""
+        def coarse_matrix_for(number: int) -> SubdomainMatrix:
+            coupling = sp.block_diag([sp.csr_array((0, 0)), *(products[number] for _, products in batches)], "csr")
+            coupling = renumber(coupling, rows, rows, shape)
+            largest = np.zeros(decomposition.count)
+            np.maximum.at(largest, subdomains, coupling.diagonal())
+            shift = sp.diags_array(_SHIFT * largest[subdomains])
+            blocks = add_keeping_zeros(renumber(energies, own_rows, own_rows, shape), coupling, shift)
+            coarse = coarse_matrix(decomposition.matrix, space, blocks, self.ids[unknowns], told[0], told[1:])
+            coarse.traces = ~np.isin(keys, own_keys)
+            return coarse
+
+        return [coarse_matrix_for(number) for number in range(len(masses))]
+
+    def _projected(self, basis: sp.csr_array, masses: list[sp.csr_array]) -> Iterator[tuple[np.ndarray, list]]:
+        """For a few subdomains at a time: the keys of their coarse rows, and on those each Q^T M Q."""
         decomposition = self._decomposition
-        interface = decomposition.interface
-        rows = np.flatnonzero(mass.diagonal() > 0)
-
-        values = interface.reduce(self._values, np.maximum, self._starts)
-        basis = sp.csr_array((values, self._columns, self._starts), (interface.size, max(len(self.ids), 1)))
-        return basis[decomposition.interface_index_of_rows(rows)], mass[rows][:, rows], decomposition.subdomain[rows]
+        coupled = np.flatnonzero(masses[0].diagonal() > 0)
+        batch_of_row = decomposition.subdomain[coupled] // _SUBDOMAINS_AT_ONCE
+        by_batch = Groups(batch_of_row, batch_of_row.max(initial=-1) + 1)
+        index_of_row = decomposition.interface_index_of_rows(coupled)
+        place = np.zeros(len(decomposition.subdomain), np.int32)
+        place[coupled] = by_batch.slot
+        for members in map(by_batch.__getitem__, range(by_batch.count)):
+            rows = coupled[members]
+            q = basis[index_of_row[members]]
+            subdomains = decomposition.subdomain[rows][entry_rows(q)].astype(np.int64)
+            keys, columns = number_values(subdomains * basis.shape[1] + q.indices)
+            q = sp.csr_array((q.data, columns, q.indptr), (len(rows), len(keys)))
+            yield keys, [sp.csr_array(q.T) @ (with_columns(mass[rows], place, len(rows)) @ q) for mass in masses]
 
     def _told(self, space: Space, values: np.ndarray) -> np.ndarray:
         """From values (k, constraint rows) to (k, coarse unknowns), with those that only other ranks know."""

@@ -1,6 +1,6 @@
 """From the constrained Neumann problems to the local operators and the coarse matrix. bddc.py explains the symbols."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -33,11 +33,11 @@ def solve_constrained_problems(
     index_of_copy: np.ndarray,
     size: int,
     narrow: bool,
-) -> tuple[LocalOperators, Iterator[SubdomainMatrix]]:
+) -> tuple[LocalOperators, list[SubdomainMatrix]]:
     """The operators act on vectors of `size`, in which copy k has entry index_of_copy[k]. Collective.
 
     `weights` (copies, copies) holds all the D_i. With `narrow`, the operators get the narrowest safe type.
-    There is a coarse matrix for each weak coupling, which is formed when it is asked for; or else a single one.
+    There is a coarse matrix for each weak coupling, or else a single one.
     """
     decomposition = local.decomposition
     held = LocalConstraints(decomposition, constraints)
@@ -56,12 +56,13 @@ def solve_constrained_problems(
                 continue
         else:
             operators, coarse_blocks = build(np.float64)
+    decomposition.forget_stiffness()
     if coupling:
         return operators, coupling.coarse_matrices(coarse_blocks)
     interface = decomposition.interface
     space = interface.part(constraints.anchors[np.argsort(interface.ids[constraints.anchors])])
     coarse = coarse_matrix(decomposition.matrix, space, coarse_blocks, held.ids, held.labels, held.nullspace)
-    return operators, iter([coarse])
+    return operators, [coarse]
 
 
 class _Weighting:

@@ -1,7 +1,9 @@
 """Interiors, the interface, and its classes: all from the matrix pattern and the labels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -15,14 +17,18 @@ from ..linalg.indexing import (
     first_of_each,
     number_by_appearance,
     number_rows,
+    offsets,
+    places_among,
     renumber,
     scramble,
     selection,
     sum_by_index,
 )
+from ..memory import return_free_memory
 from .matrix import SubdomainMatrix
 
 VERTEX, EDGE, FACE = range(3)
+_SUBDOMAINS_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
@@ -147,6 +153,26 @@ class Decomposition:
         a_ig = self.submatrix(self.interior, self.boundary)
         return a_ig, sp.csr_array(a_ig.T) if self.matrix.symmetric else self.submatrix(self.boundary, self.interior)
 
+    def boundary_blocks(self) -> Iterator[tuple[slice, sp.csr_array]]:
+        """All the A_GG, for a few subdomains at a time: their run of the copies, and the blocks on that."""
+        copy_of_row = places_among(self.boundary.members, len(self.subdomain))
+        cuts = distinct(np.append(self.copies.starts[::_SUBDOMAINS_AT_ONCE], self.copies.starts[-1]))
+        for first, end in pairwise(cuts.tolist()):
+            rows = self.blocks[self.boundary.members[first:end]]
+            columns = copy_of_row.take(rows.indices)
+            is_kept = columns >= 0
+            entries = rows.data[is_kept], columns[is_kept] - first, offsets(is_kept)[rows.indptr].astype(np.int32)
+            yield slice(first, end), sp.csr_array(entries, (end - first, end - first))
+
+    def forget_stiffness(self) -> None:
+        """Of a matrix that is disposable, once the local problems are solved."""
+        if self.matrix.is_disposable and self.matrix.parts and self.coupling is not None:
+            self.matrix.typical_diagonal  # noqa: B018 (the coarse matrix inherits it, so it is found now)
+            self.blocks = sp.csr_array(self.blocks.shape)
+            self.matrix.parts = self.matrix.parts._replace(stiffness=self.blocks)
+            self.__dict__.pop("interior_couplings", None)
+            return_free_memory()
+
     def rows_of(self, copies: Groups) -> Groups:
         """`boundary`, in another order of the copies of each subdomain."""
         slots = np.zeros(len(self.subdomain), np.int32)
@@ -184,13 +210,14 @@ class Decomposition:
         likeness = number_rows(self._subdomain_signatures, labels, corner_numbers)[0].astype(np.int32)
 
         # A class is a connected piece of the graph that joins neighbours which are alike.
-        pattern = self.submatrix(self.boundary, self.boundary)
-        i = self.unknown_of_copy[entry_rows(pattern)]
-        j = self.unknown_of_copy[pattern.indices]
-        joined = (likeness[i] == likeness[j]) & (i != j)
-        graph = sp.csr_array((np.ones(joined.sum(), bool), (i[joined], j[joined])), (size, size))
-        least_ids = self.interface.pieces(graph)
         in_a_class = self._in_a_class()
+        pairs = [np.zeros((2, 0), np.int32)]
+        for copies, blocks in self.boundary_blocks():
+            i, j = self.unknown_of_copy[copies].take([entry_rows(blocks), blocks.indices])
+            pairs.append(np.compress((likeness[i] == likeness[j]) & (i < j) & in_a_class[i], [i, j], axis=1))
+        i, j = np.hstack(pairs)
+        graph = sp.csr_array((np.ones(len(i), bool), (i, j)), (size, size))
+        least_ids = self.interface.pieces(graph)
         ids = distinct(least_ids[in_a_class])
         class_of_unknown = np.where(in_a_class, np.searchsorted(ids, least_ids), -1)
         members = Groups(class_of_unknown, len(ids), key=self.interface.ids)

@@ -40,7 +40,10 @@ class LocalSolver(ABC):
         self.executor = decomposition.executor
         self.symmetric = decomposition.matrix.symmetric
         self.share_identical = share_identical
-        self._blocks = decomposition.blocks
+
+    @property
+    def _blocks(self) -> sp.csr_array:
+        return self.decomposition.blocks
 
     def interior_inverse(self, storage: Any) -> Product:
         """A_II^-1, on vectors of the interior rows."""

@@ -25,13 +25,13 @@ class Parts(NamedTuple):
     """The same sum as that of the `blocks`, on the same rows and subdomains, and each part positive semi-definite.
 
     Rows without stiffness are only there for the coupling, and every coupled unknown has a row in two subdomains.
-    Each of the `other_couplings` assembles one with the same pattern. It gets coarse levels of its own, and shares all
+    Each of the `other_couplings` has the same pattern. It gets coarse levels of its own, and shares all
     else.
     """
 
     stiffness: sp.csr_array
     coupling: sp.csr_array
-    other_couplings: Sequence[Callable[[], sp.csr_array]] = ()
+    other_couplings: Sequence[sp.csr_array] = ()
     subdomains: np.ndarray | None = None  # (rows,): the connected pieces of the blocks, which then need not be formed
 
 
@@ -52,6 +52,7 @@ class SubdomainMatrix(LinOp):
     """
 
     parts: Parts | None = None
+    is_disposable = False  # then BDDC frees its entries as soon as it can. It must be `on_space`.
     needs_windows = False  # then BDDC keeps what its `window` takes, if the matrix has `parts`
     traces: np.ndarray | None = None  # (rows,) of a coarse matrix: those that only a weak coupling brings
     is_from_user = False  # then the set-up tests the primal constraints, which suit the models' own matrices
@@ -113,7 +114,6 @@ class SubdomainMatrix(LinOp):
         return self._assemble()
 
     def forget_entries(self) -> None:
-        """Of one that is `on_space`, once its solver is set up."""
         self.__dict__.pop("blocks", None)
         self.parts = None
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ..linalg.backend import Array, Product
 from ..linalg.comm import SERIAL
 from ..linalg.executor import Executor
-from ..linalg.indexing import Groups, entry_rows, selection, sum_by_index
+from ..linalg.indexing import Groups, entry_rows, selection, sum_by_index, with_columns
 from ..linalg.linop import Csr, Factory, LinOp, Reducing, sparse_product
 from ..linalg.space import Space
 from .decomposition import Decomposition
@@ -65,10 +65,11 @@ class SchurComplement(LinOp):
     ) -> None:
         super().__init__(space, nullspace)
         decomposition = local.decomposition
-        to_copies = selection(index_of_copy, space.size)
-        local_gg = decomposition.submatrix(decomposition.boundary, decomposition.boundary)
-        a_gg = without_round_off(sp.csr_array(to_copies.T) @ (local_gg @ to_copies))
-        self._a_gg = Csr(space, a_gg if decomposition.coupling is None else a_gg + decomposition.coupling)
+        a_gg = sp.csr_array(selection(index_of_copy, space.size).T) @ rows_of_copies(decomposition, index_of_copy, space.size)
+        if decomposition.coupling is not None:
+            a_gg = a_gg + decomposition.coupling
+        self._a_gg = Csr(space, a_gg)
+        del a_gg
         self._correction = _explicit_correction(local, index_of_copy, space.size, explicit) or interiors
 
     def apply(self, b: Array, x: Array) -> None:
@@ -76,6 +77,13 @@ class SchurComplement(LinOp):
         self._correction(b, x, -1.0, False)
         # x += A_GG b, and one halo for both terms
         self._a_gg.multiply(b, x, 1.0, True)
+
+
+def rows_of_copies(decomposition: Decomposition, index_of_copy: np.ndarray, size: int) -> sp.csr_array:
+    """All the A_GG, as (copies, size)."""
+    parts = decomposition.boundary_blocks()
+    rows = [with_columns(without_round_off(blocks), index_of_copy[copies], size) for copies, blocks in parts]
+    return sp.vstack([sp.csr_array((0, size)), *rows], "csr")
 
 
 def without_round_off(matrix: sp.csr_array) -> sp.csr_array:
@@ -87,7 +95,7 @@ def without_round_off(matrix: sp.csr_array) -> sp.csr_array:
         return matrix
     row_sums = sum_by_index(rows[is_round_off], matrix.data[is_round_off], len(diagonal))
     matrix.data[is_round_off] = 0
-    return matrix + sp.diags_array(row_sums)
+    return (matrix + sp.diags_array(row_sums)).copy()
 
 
 def _explicit_correction(local: LocalSolver, index_of_copy: np.ndarray, size: int, demanded: bool) -> Product | None:

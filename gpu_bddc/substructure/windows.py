@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from ..linalg.backend import Product
 from ..linalg.blocks import BlockProduct
-from ..linalg.indexing import places_among, selection
+from ..linalg.indexing import places_among, selection, with_columns
 from ..linalg.lanes import part_of
 from ..linalg.linop import LinOp
 from ..linalg.space import Space
@@ -49,8 +49,11 @@ class Windows:
         to_copies = selection(self._unknown_of_copy, self._interface.size)
         self._a_ig = decomposition.interior_couplings[0] @ to_copies
         if decomposition.coupling is not None:  # the first level, which alone is iterated on
-            local_gg = decomposition.submatrix(decomposition.boundary, decomposition.boundary)
-            self._rows_of_copies = without_round_off(local_gg) @ to_copies
+            halves = (
+                with_columns(_upper_half(without_round_off(blocks)), self._unknown_of_copy[copies], self._interface.size)
+                for copies, blocks in decomposition.boundary_blocks()
+            )
+            self._halves = sp.vstack([sp.csr_array((0, self._interface.size)), *halves], "csr")
 
     def around(self, marked: np.ndarray, inverses: Sequence[SubassembledInverse]) -> Window:
         """Of the subdomains with any of the `marked` unknowns (interface,). The inverses share their operators."""
@@ -62,10 +65,11 @@ class Windows:
 
         copies = np.flatnonzero(is_active_copy)
         assemble = sp.csr_array(selection(new_index[self._unknown_of_copy[copies]], space.size).T)
-        a_gg = assemble @ _renumbered(self._rows_of_copies[copies], new_index, space.size)
+        half = assemble @ with_columns(self._halves[copies], new_index, space.size)
+        a_gg = half + half.T
 
         rows = np.flatnonzero(is_active[self._subdomain_of_interior])
-        a_ig = _renumbered(self._a_ig[rows], new_index, space.size)
+        a_ig = with_columns(self._a_ig[rows], new_index, space.size)
         interiors = self._interiors(a_ig, places_among(rows, len(self._subdomain_of_interior)))
         operators = inverses[0].operators.part(space.executor, new_index, space.size)
 
@@ -109,5 +113,6 @@ def _own_places(kept: np.ndarray) -> np.ndarray:
     return np.where(kept, np.arange(len(kept), dtype=np.int32), -1)
 
 
-def _renumbered(rows: sp.csr_array, new_column: np.ndarray, size: int) -> sp.csr_array:
-    return sp.csr_array((rows.data, new_column[rows.indices], rows.indptr), (rows.shape[0], size))
+def _upper_half(matrix: sp.csr_array) -> sp.csr_array:
+    """U, for a symmetric matrix U + U^T."""
+    return sp.csr_array(sp.triu(matrix, 1) + sp.diags_array(matrix.diagonal() / 2)).copy()
