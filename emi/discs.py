@@ -19,7 +19,7 @@ from .faces import EXTRACELLULAR, is_gap
 def with_discs(
     case: Case, comm: Communicator, mesh: Mesh, faces: list[Block], anatomy: Anatomy, myocytes: int
 ) -> tuple[list[Block], list[Block]]:
-    """All faces, each with a column `disc`; and the clefts' elements. Cells up to the label `myocytes` may have discs."""
+    """All faces, with a column `disc`; and the clefts' elements. Cells up to the label `myocytes` may have discs."""
     if not case.discs:
         return [_changed(face, disc=np.broadcast_to(False, len(face))) for face in faces], []
 

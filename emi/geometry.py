@@ -1,6 +1,8 @@
 """Meshes of cells, in subdomains of which none holds two tags, unless both are extracellular."""
 
 import logging
+from collections.abc import Callable
+from dataclasses import replace
 from math import factorial, prod
 
 import numpy as np
@@ -11,7 +13,7 @@ from gpu_bddc.domain.generated_meshes import generated_domain, require_room, rou
 from gpu_bddc.domain.mesh_files import Cutting, file_domain
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
-from gpu_bddc.linalg.indexing import number_rows
+from gpu_bddc.linalg.indexing import number_rows, number_values
 from gpu_bddc.mesh.grids import Grid
 from gpu_bddc.mesh.mesh import Mesh
 from gpu_bddc.mesh.partition import deal_out, nodes_in_groups
@@ -31,6 +33,7 @@ _NODES_PER_SUBDOMAIN = {2: 150, 3: 110}
 _VOXELS_ALONG_A_BOX = {2: 12, 3: 4}
 _VOXELS_IN_A_ROUND_BOX = {2: 144, 3: 72}
 _BOXES_IN_A_WHOLE_CELL = 2  # at most, with the space around it
+_SHIFTS = {"cross": 1 / 4, "myocytes": 1 / 2}  # of a cell, by which the boxes start early
 _SUBDOMAINS_IN_A_WHOLE_CELL = 4.5  # at most, in a mesh file
 _SAMPLED_ELEMENTS = 20_000
 _LIKELY_EXTENT = (2e-4, 10)  # cm: from a part of a cell to a heart
@@ -99,20 +102,40 @@ def _spaces(mesh: Mesh, table: MeshTable, comm: Communicator) -> np.ndarray:
 def _round_subdomains(case: Case, comm: Communicator, grid: Grid) -> Domain:
     """For the small coarse space. Cells stay whole unless they are large, and all else is cut into round boxes."""
     room = _VOXELS_IN_A_ROUND_BOX[len(grid.voxels)]
-    domain = generated_domain(case, comm, grid, round_boxes(grid.voxels, room, grid.spacing()))
-    data = domain.mesh.blocks[0].data
-    del data["nearest cell"]
-
+    boxes = round_boxes(grid.voxels, room, grid.spacing())
     cells_are_small = prod(grid.voxels) <= _BOXES_IN_A_WHOLE_CELL * room * prod(case.mesh.cells or [])
-    is_whole = cells_are_small & (data["tag"] > 0)
-    subdomain, firsts = number_rows(np.where(is_whole, -1, data["subdomain"]), data["tag"])
-    data["subdomain"] = subdomain.astype(np.int32)
-    if comm.size == 1 or not cells_are_small:
+    box_of = _boxes_across_cells(case.mesh, grid, boxes) if cells_are_small else None
+
+    def describe(voxel: np.ndarray) -> dict[str, np.ndarray]:
+        return {"tag": grid.describe(voxel)["tag"]} | ({"box": box_of(voxel)} if box_of else {})
+
+    domain = generated_domain(case, comm, replace(grid, describe=describe), boxes)
+    data = domain.mesh.blocks[0].data
+    if not cells_are_small:
+        data["subdomain"] = number_rows(data["subdomain"], data["tag"])[0].astype(np.int32)
         return domain
 
     # A cell that the ranks' boxes had cut lengthwise would have one constraint for a face of all its length.
-    data["subdomain"] = np.where(is_whole, -data["tag"], comm.offset(len(firsts)) + subdomain)
-    return Domain(comm, deal_out(domain.mesh, comm), domain.node_sets)
+    data["subdomain"] = np.where(data["tag"] > 0, -data["tag"], data.pop("box"))
+    if comm.size > 1:
+        return Domain(comm, deal_out(domain.mesh, comm), domain.node_sets)
+    data["subdomain"] = number_values(data["subdomain"])[1]
+    return domain
+
+
+def _boxes_across_cells(table: MeshTable, grid: Grid, boxes: list[int]) -> Callable[[np.ndarray], np.ndarray]:
+    """From voxels (n, dimension) to their boxes (n,). There are about so many along each axis.
+
+    A box that is wider than a cell spans whole cells, and ends within one, where the space between them is narrowest.
+    That takes a fifth fewer iterations than cuts at random places, or between the cells.
+    """
+    m = table.elements_per_cell << table.refine
+    sides = np.divide(grid.voxels, boxes)
+    is_wide = (sides >= m) & (sides < grid.voxels) & (table.shape in _SHIFTS)
+    sides = np.where(is_wide, np.ceil(sides / m) * m, sides)
+    shifts = is_wide * _SHIFTS.get(str(table.shape), 0) * m
+    counts = np.add(boxes, 1)
+    return lambda voxel: cell_number(((voxel + shifts + 0.5) // sides).astype(int), counts).astype(np.int32)
 
 
 def _boxes_cut_by_tags(case: Case, comm: Communicator, grid: Grid) -> Domain:

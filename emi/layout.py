@@ -68,7 +68,7 @@ class Layout:
 
     @cached_property
     def rows(self) -> Rows:
-        """They take as much memory as the solver does. So a run deletes them, and whoever needs them makes them anew."""
+        """They take as much memory as the solver does. So a run deletes them, and they are made anew if needed."""
         mesh, comm = self._mesh, self._comm
         faces = find_faces(mesh, comm)
         self.anatomy = Anatomy(self._case.mesh, comm, mesh.points, faces, self.label_count)
@@ -81,7 +81,9 @@ class Layout:
         for block in (*self._mesh.blocks, *self.clefts):
             blocks.append(Block(block.kind, np.empty(block.nodes.shape, np.int32), block.data))
             for old, new in zip(block.chunks(), blocks[-1].chunks()):
-                ids, places = number_values(self._mesh.ids.take(old.nodes) * self.label_count + old.data["label"][:, None])
+                ids, places = number_values(
+                    self._mesh.ids.take(old.nodes) * self.label_count + old.data["label"][:, None]
+                )
                 new.nodes[:] = self.index_of(ids).take(places)
         return blocks
 

@@ -71,7 +71,8 @@ class Matrices:
         """
         layout = self._layout
         is_lower = [face.data["label"] < face.data["other label"] for face in layout.rows.faces]
-        faces, traces = ([each[kept] for each, kept in zip(both, is_lower)] for both in (layout.rows.faces, layout.rows.traces))
+        faces = [face[kept] for face, kept in zip(layout.rows.faces, is_lower)]
+        traces = [rows[kept] for rows, kept in zip(layout.rows.traces, is_lower)]
         coupling = _jump_mass(
             layout, faces, traces, lambda face: self._density(weight, face) + self._density(weight, mirrored(face))
         )

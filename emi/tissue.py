@@ -19,30 +19,31 @@ from gpu_bddc.linalg.space import Space
 from gpu_bddc.memory import return_free_memory
 from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.leads import AtNodes, Leads
-from gpu_bddc.physics.model import Field, OutputGrid, Surface
+from gpu_bddc.physics.model import Cut, Field, Homogenised, OutputGrid, Surface
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
 from gpu_bddc.substructure.decomposition import coarse_entries
 
+from .cut import cut_through
 from .electrodes import Electrodes
 from .faces import EXTRACELLULAR
 from .geometry import load_domain
+from .homogenisation import homogenise
 from .interface import InterfacePotentials
 from .layout import Layout
 from .matrices import Matrices, jumps_of
 from .membranes import Membranes
 from .multirate.trials import LongStepTrials
 
-import os
-_LONG_STEPS_IN_THE_LONGEST = float(os.environ.get("LL", 1))  # the second preconditioner is for the step in between those that it serves
-_FEWEST_TICKS_FOR_A_PRECONDITIONER = 12
-_RUN_THAT_REPAYS_ONE = 300  # ticks
+# What repays `multirate` its second preconditioner, in ticks:
+_SHORTEST_LONG_STEP = 12
+_SHORTEST_RUN = 300
 
 # At the peak of a run:
 _BYTES_PER_UNKNOWN = 1400
 _BYTES_PER_COARSE_ENTRY = {2: 38, 3: 65}  # by dimension
-_BYTES_WITH_SMALL_SPACE = 1900  # for an unknown, in all
+_BYTES_WITH_SMALL_SPACE = 1000  # for an unknown, in all
 
 
 class CellTissue:
@@ -119,8 +120,8 @@ class CellTissue:
     def weight_of_long_steps(self) -> float:
         """On C_m, in the matrix of `multirate`'s second preconditioner. It is 1 where a second would not pay."""
         table = self.case.time.with_accuracy(self.membrane.accuracy)
-        pays = table.most_ticks >= _FEWEST_TICKS_FOR_A_PRECONDITIONER and table.end >= _RUN_THAT_REPAYS_ONE * table.step
-        return _LONG_STEPS_IN_THE_LONGEST / table.most_ticks if pays else 1.0
+        pays = table.most_ticks >= _SHORTEST_LONG_STEP and table.end >= _SHORTEST_RUN * table.step
+        return 1 / table.most_ticks if pays else 1.0
 
     @cached_property
     def interface(self) -> InterfacePotentials:
@@ -149,6 +150,12 @@ class CellTissue:
         excess = np.zeros(layout.space.size)
         excess[layout.index_of(space.ids[space.owned])] = v[space.owned] - means[cell_of_site]
         return means[layout.label_of_unknown] + layout.space.reduce(excess)
+
+    def homogenised(self) -> Homogenised:
+        return homogenise(self.layout, self.solvers, self.domain, self.has_small_space)
+
+    def cut(self, volume: OutputGrid) -> Cut:
+        return cut_through(self.layout, self.domain, volume, self.sites)
 
     def potentials(self) -> tuple[Space, np.ndarray]:
         return self.layout.space, self.interface.expanded()

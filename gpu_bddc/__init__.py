@@ -21,6 +21,7 @@ _HOMES = {
     "run": "study.simulation",
     "solve": "study.single_solve",
     "check": "study.preflight",
+    "homogenise": "study.homogenising",
     "load_results": "results.reader",
 }
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "NumericalError",
     "Simulation",
     "check",
+    "homogenise",
     "load_case",
     "load_results",
     "run",

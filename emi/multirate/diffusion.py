@@ -40,12 +40,15 @@ _EXCITED = 50.0  # mV above the rest
 _THETA = TIME  # a program takes two numbers
 _NEVER = 1e30  # ms: the length of a step before the first
 
-import os
-_LAST_UPDATE = float(os.environ.get("LU", 0.4))  # of the accuracy
-_NEGLIGIBLE_RATE = float(os.environ.get("NR", 4e-3))  # per ms: this times the accuracy is a diffusion rate that it may always leave
+_MOST_TRAPEZOIDAL = 8  # ticks
+_HISTORY = 6  # vectors: twice as many save under 2% of the iterations
+
+# Of the accuracy: by how much a solve's last iteration may move v. A front's speed feels that of its short steps.
+_LAST_UPDATE_OF_A_SHORT_STEP = 0.4
+_LAST_UPDATE_OF_A_LONG_STEP = 1.0
+_NEGLIGIBLE_RATE = 4e-3  # per ms: this times the accuracy is a diffusion rate that needs no iteration
 _OF_A_NEW_LOAD = 1e-5  # the residual that its solve may leave, since u_e must be right at once
-_MOST_TRAPEZOIDAL = int(os.environ.get("TRAP", 8))  # ticks
-_HISTORY = int(os.environ.get("HIST", 6))  # vectors
+_MOST_PAYBACK = 4  # times the residual, where a short step follows a long one
 
 
 class Rules(NamedTuple):
@@ -129,7 +132,6 @@ class Diffusion:
         rules: Rules,
     ) -> None:
         self.space = space = matrix.space
-        self._matrix = matrix
         self._operators = operators
         self._rules = rules
         self._executor = executor = space.executor
@@ -208,12 +210,13 @@ class Diffusion:
 
         # payback = residual c / last c; imbalance = new residual - payback
         kernels.axpby(1.0, self.imbalance, 1.0, self._b)
-        kernels.axpby(-min(weight / self._last_weight, float(os.environ.get("PB", 4))), solver.residual, 0.0, self.imbalance)
+        kernels.axpby(-min(weight / self._last_weight, _MOST_PAYBACK), solver.residual, 0.0, self.imbalance)
         kernels.axpby(-1.0, self.imbalance, 1.0, self._b)
         if guess is not None:
             self._pencil(guess, self.change, weight)
             kernels.axpby(-1.0, self.change, 1.0, self._b)
-        limit = (_LAST_UPDATE if weight > 0.1 else float(os.environ.get("LG", 1))) * rules.accuracy * rules.millivolt
+        share = _LAST_UPDATE_OF_A_SHORT_STEP if weight * _MOST_TRAPEZOIDAL >= 1 else _LAST_UPDATE_OF_A_LONG_STEP
+        limit = share * rules.accuracy * rules.millivolt
         goal = Goal(self._least_target, partial(self._is_small, weight, limit), rules.most_iterations)
         if has_new_load:
             goal = Goal(max(_OF_A_NEW_LOAD * self.space.norm(self._b), goal.residual), None, goal.iterations)

@@ -1,6 +1,5 @@
 """How many ticks a step may take, from the last step's error indicator and from how fast v rises."""
 
-import os
 from math import sqrt
 from typing import NamedTuple
 
@@ -9,12 +8,14 @@ from gpu_bddc.linalg.indexing import even_part
 
 from .diffusion import Largest
 
-_AROUND_A_WINDOW = float(os.environ.get("AW", 0.5))  # of the longest step. With more, a window would hold the notch and a wider margin.
-_RISE_IN_PLAIN_TICKS = float(os.environ.get("RP", 24))  # times the accuracy, between two solves
-_PLAIN = float(os.environ.get("FI", 3))  # times the step that the indicator allows
 FEWEST_IN_A_LONG_STEP = 4  # ticks
-_MISSED = float(os.environ.get("MI", 1))  # of the accuracy
-_MOST_LONG_STEPS = 8
+_AROUND_A_WINDOW = 0.5  # of the longest step. With more, the window would need a wider margin than that saves.
+_MOST_LONG_STEPS = 8  # between two solves
+
+# While the cells take every tick, these keep a front within about 0.1% of the plain scheme's speed.
+_PLAIN = 3  # times the step that the indicator allows
+_RISE_IN_PLAIN_TICKS = 24  # times the accuracy, between two solves
+
 _TINY = 1e-30
 
 
@@ -66,5 +67,5 @@ class Lengths:
 
     def between_solves(self, largest: Largest, last_ticks: int) -> float:
         """The ticks that long steps may take together. What a solve has to add goes with their square."""
-        growth = sqrt(_MISSED * self._accuracy / max(largest.missed, _TINY))
+        growth = sqrt(self._accuracy / max(largest.missed, _TINY))
         return min(min(growth, 2) * last_ticks, self.most_between_solves)

@@ -42,7 +42,9 @@ class Readings:
 
         def picked(unknowns: np.ndarray, places: list[int | None], size: int = interface.space.size) -> sp.csr_array:
             owned = np.array([number for number, place in enumerate(places) if place is not None], int)
-            return selection(owned, len(places)).T @ selection(unknowns[[places[number] for number in owned]], size)
+            return selection(owned, len(places)).T @ selection(
+                unknowns[[place for place in places if place is not None]], size
+            )
 
         of_v = picked(jumps.inner, sites) - picked(jumps.outer, sites)
         self._watch(sp.vstack([picked(jumps.outer, nodes), of_v, self._tissue.electrode_functionals], "csr"))

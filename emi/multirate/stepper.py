@@ -103,13 +103,15 @@ class Multirate(Stepper):
             self._planner.heat_up(forcing.changed_sites)
         largest = self._largest(self._whole)
 
-        most = min(lengths.around, FEWEST_IN_A_LONG_STEP * self._last_ticks)
+        most: float = min(lengths.around, FEWEST_IN_A_LONG_STEP * self._last_ticks)
         if lengths.is_hot(largest) and even_part(end - self.tick, most) >= FEWEST_IN_A_LONG_STEP:
             with self._tissue.watch("windows"):
                 window = self._planner.window_at(self.tick)
             if window:
                 most = min(most, lengths.allowed_by(self._planner.indicator_outside))
-                self._step_around(window, even_part(end - self.tick, max(most, FEWEST_IN_A_LONG_STEP)), forcing, between)
+                self._step_around(
+                    window, even_part(end - self.tick, max(most, FEWEST_IN_A_LONG_STEP)), forcing, between
+                )
                 return
         self._planner.drop_window()
         self._step_all(largest, end, forcing, between)

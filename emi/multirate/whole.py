@@ -1,18 +1,16 @@
 """The diffusion on the whole interface, with a preconditioner for ticks and one for long steps."""
 
-import os
-from functools import cached_property
-from math import sqrt
+from functools import cached_property, partial
 
-import numpy as np
-
-from gpu_bddc.linalg import LinOp
-from gpu_bddc.linalg.backend import Array
+from gpu_bddc.linalg import LinOp, stop
+from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Function
 from gpu_bddc.substructure import Bddc
 
 from ..tissue import CellTissue
 from .diffusion import Diffusion, Rules
+
+_ROUGH = 1e-2
 
 
 class WholeDiffusion(Diffusion):
@@ -53,16 +51,17 @@ class WholeDiffusion(Diffusion):
         interface.operators.across(interface.u, self.rows["v"])
         interface.operators.mass(interface.u, self.imbalance)
         interface.add_loads(self._tissue.membrane.holding, self.imbalance)
-        self._matrix.apply(interface.u, self._b)
+        self.engine.reduced_matrix.apply(interface.u, self._b)
         self._kernels.axpby(-1.0, self._b, 1.0, self.imbalance)
 
 
-def _on_interface(solver) -> LinOp:
+def _on_interface(solver: KrylovSolver) -> LinOp:
     """FETI-DP is no preconditioner of the interface, so a rough solve stands in for one."""
-    from gpu_bddc.linalg import stop
-
     if isinstance(solver.preconditioner, Bddc):
         return solver.preconditioner.reduced_preconditioner
-    inner = solver.inner
-    criteria = [stop.RelativeResidual(1e-2), stop.Iterations(1000)]
-    return Function(inner.space, lambda b, x: inner.apply(b, x, criteria))
+    assert solver.inner is not None
+    criteria: stop.Criteria = [
+        stop.RelativeResidual(_ROUGH),
+        *(each for each in solver.criteria if isinstance(each, stop.Iterations)),
+    ]
+    return Function(solver.inner.space, partial(solver.inner.apply, criteria=criteria))

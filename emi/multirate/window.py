@@ -28,7 +28,7 @@ _COMING_BACK = ("trend", "rise", "peaked")
 
 
 class FrontWindow:
-    """It lies around the bins `chosen`. `is_outside` (sites,) is 0 or 1, and `share` its part of all sites. Collective."""
+    """Around the bins `chosen`. `is_outside` (sites,) is 0 or 1, and `share` its part of all sites. Collective."""
 
     def __init__(
         self,

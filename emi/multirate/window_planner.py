@@ -95,7 +95,9 @@ class WindowPlanner:
 
     def _heat(self) -> Heat:
         zones, lengths = self._zones, self._lengths
-        indicator, rise = (self._tissue.executor.hand_back(self._whole.at_sites[name]) for name in ("indicator", "rise"))
+        indicator, rise = (
+            self._tissue.executor.hand_back(self._whole.at_sites[name]) for name in ("indicator", "rise")
+        )
         hot = np.flatnonzero((indicator > lengths.hot_indicator) | (rise > lengths.hot_rise))
         bins = zones.bin_of_unknown[self._tissue.interface.jumps.inner[hot]]
         if self._window:

@@ -1,6 +1,5 @@
 """Where the window lies. It is chosen on a coarse grid of bins, which every rank holds whole."""
 
-import os
 from math import sqrt
 from typing import NamedTuple
 
@@ -9,11 +8,11 @@ from scipy import ndimage
 
 from gpu_bddc.domain.domain import Domain
 
-_FASTEST_FOOT = float(os.environ.get("FF", 3.0))  # per ms: with this rate of growth, a front's speed is sqrt(D times it)
+_FASTEST_FOOT = 3.0  # per ms: with this rate of growth, a front's speed is sqrt(D times it)
 _BINS_IN_A_MARGIN = 4
 _MOST_BINS = 100_000
-_LEAD = float(os.environ.get("LEAD", 2.3))  # margins around the fronts of a new window, so that it lasts for some steps
-_LARGEST_SHARE = float(os.environ.get("LS", 0.7))  # of the unknowns. A larger window would not repay the long steps of the whole.
+_LEAD = 2.3  # margins around the fronts of a new window, so that it lasts for some steps
+_LARGEST_SHARE = 0.5  # of the unknowns. A larger window would not repay the long steps of the whole.
 _STALE_SHARE = 0.6  # a window is made anew if this much of it would do
 LEAST_OUTSIDE = 8000  # unknowns for each rank, whose ticks cost as much as a window's own calls
 
@@ -34,7 +33,7 @@ class Zones:
 
     def __init__(self, domain: Domain, points: np.ndarray, owned: np.ndarray, diffusivity: float, step: float) -> None:
         self._comm = domain.comm
-        self.margin = sqrt(diffusivity * _FASTEST_FOOT) * step + sqrt(diffusivity * step) * float(os.environ.get("SQ", 0.5))
+        self.margin = sqrt(diffusivity * _FASTEST_FOOT) * step + sqrt(diffusivity * step) / 2
         self._low = domain.low
         self._side = self.margin / _BINS_IN_A_MARGIN
         while np.prod((domain.high - domain.low) // self._side + 1) > _MOST_BINS:

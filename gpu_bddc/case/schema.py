@@ -52,6 +52,7 @@ Sigma = Annotated[
     AfterValidator(lambda sigma: [*sigma, sigma[-1], sigma[-1]][:3]),
 ]
 
+
 def _has_length(direction: tuple[float, float, float]) -> tuple[float, float, float]:
     if not 1 / LARGEST < max(map(abs, direction)) < LARGEST:
         raise ValueError(f"the direction is zero, or beyond {LARGEST:g}")

@@ -213,6 +213,25 @@ def tune(
     log.info("the conductivities are in mS/cm, ten times those in S/m")
 
 
+@app.command(context_settings=_WITH_OPENCARPS_ARGUMENTS)
+def homogenise(
+    context: typer.Context,
+    case: CaseFile,
+    as_json: AsJson = False,
+    overrides: Overrides = None,
+    executor: ExecutorName = "auto",
+    threads: Threads = None,
+) -> None:
+    """Find the Bidomain tissue that an EMI case's cells amount to, as keys of a case file."""
+    from ..study import homogenising
+
+    keys = homogenising.homogenise(_source(context, case, overrides).case, executor=executor, threads=threads)
+    if as_json:
+        _show(keys, as_json)
+    elif _world().is_root:
+        print(homogenising.as_table(keys))
+
+
 @app.command()
 def cell(
     model: Annotated[str, typer.Argument(help="A built-in name or openCARP's, or a CellML or .mmt file.")],

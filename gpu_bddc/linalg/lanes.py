@@ -72,7 +72,8 @@ def _is_row(batch: BlockBatch) -> np.ndarray:
 def _regrouped(batch: BlockBatch, bundle: np.ndarray, lane: np.ndarray) -> list[np.ndarray]:
     """For these panels (n,): the old bundle, the old lane, and which are real, each as (new bundles, LANES)."""
     heights, widths = batch.heights[bundle], batch.widths[bundle]
-    panels = Panels(*np.zeros((3, len(bundle)), int), heights, widths)
+    zeros = np.zeros(len(bundle), int)
+    panels = Panels(zeros, zeros, zeros, heights, widths)
     kinds = widths == 0, widths > 0
     table = np.vstack([in_lanes(panels, np.zeros(1), np.flatnonzero(each)) for each in kinds])
     chosen = np.where(table >= 0, table, table[:, :1])

@@ -16,7 +16,6 @@ from ..errors import NumericalError
 from .backend import Array
 from .linop import LinOp
 from .log import Convergence
-from .space import Space
 
 _FRACTION_KEPT = 1 / 2  # of a full basis
 _LEAST_EIGENVALUE = 1e-10  # of a Gram matrix with a unit diagonal, below which a direction counts as round-off

@@ -143,9 +143,7 @@ def _given(cells: dict[int, _Cell], material: np.ndarray, places: np.ndarray) ->
         number: {name: cell.initial[name] if name in cell.given else np.nan for name in names}
         for number, cell in cells.items()
     }
-    return {
-        name: np.broadcast_to(each, len(material)) for name, each in _on_sites(tables, material, places).items()
-    }
+    return {name: np.broadcast_to(each, len(material)) for name, each in _on_sites(tables, material, places).items()}
 
 
 def _parameters(model: CellModel, kind: Tissue, values_of: SiteValues) -> Values:

@@ -26,7 +26,7 @@ class Leads:
 
 
 class AtNodes(Leads):
-    """Entries of a vector, which the `selection` (electrodes, size) picks on their owners, plus this rank's `offset`."""
+    """Entries of a vector, which the `selection` (electrodes, size) picks on their owners, plus an `offset`."""
 
     def __init__(self, executor: Executor, selection: sp.csr_array, source: Array, offset: Array | None = None) -> None:
         self._kernels = executor.kernels

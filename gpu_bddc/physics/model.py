@@ -100,6 +100,37 @@ class HasFronts(Protocol):
         """Of all elements, or of some by a mask (elements,)."""
 
 
+class Homogenised(NamedTuple):
+    """The Bidomain tissue that some cells amount to. The conductivities are along x, y and z, as far as those go."""
+
+    sigma_i: list[float | None]  # None where one cell spans the mesh
+    sigma_e: list[float]
+    surface_to_volume: float
+    capacitance: float
+
+
+class Cut(NamedTuple):
+    """This rank's triangles of a plane through the cells. Its two `axes`, such as "xy", give the coordinates."""
+
+    axes: str
+    centre: np.ndarray  # (2,): of a cell near the middle
+    corners: np.ndarray  # (triangles, 3, 2)
+    tags: np.ndarray  # (triangles,)
+    is_cell: np.ndarray  # (triangles,)
+    ends: np.ndarray  # (triangles, 3, 2): each corner lies between these points of the volume,
+    fractions: np.ndarray  # (triangles, 3): and so far from the first to the second
+    sites: np.ndarray  # (triangles, 3): the nearest point of its cell's membrane, or -1
+
+
+@runtime_checkable
+class HasCells(Protocol):
+    """Methods are collective."""
+
+    def homogenised(self) -> Homogenised: ...
+
+    def cut(self, volume: OutputGrid) -> Cut: ...
+
+
 class Model(Protocol):
     """Its constructor and all its methods are collective."""
 

@@ -22,17 +22,17 @@ from .shared_file import read_arranged
 from .storage import replacing
 from .view import View
 
-_DPI = 100
+DPI = 100
 _HEIGHT = 420
 _ROOM_FOR_VIEW = (430, 400)
 _PANEL_WIDTH = 445
 _COLOUR_BAR_WIDTH = 110  # with its numbers and its label
-_GREY = (0.8, 0.8, 0.8, 1.0)
+GREY = (0.8, 0.8, 0.8, 1.0)
 
 _EYES = ([0.7, -1, 0.8], [-1, 0.5, -0.5])  # from above and from below, so that every face of a box is in one view
 _FLAT = 1e-10  # of the points' largest variance: a smaller one is round-off
 _MOST_DOTS = 20_000  # in the graph of a cable
-_LEAST_RANGE = 1e-9  # of the colours, for a field that is constant
+LEAST_RANGE = 1e-9  # of the colours, for a field that is constant
 
 
 class Painter:
@@ -59,12 +59,12 @@ class Painter:
         known = values[np.isfinite(values)]
         minus_low, high = self._comm.max_array(np.array([-known.min(initial=np.inf), known.max(initial=-np.inf)]))
         low, high = limits or ((-minus_low, high) if np.isfinite(high) else (0, 1))
-        norm = Normalize(low, max(high, low + _LEAST_RANGE))
-        scale = ScalarMappable(norm, colormaps[colours].with_extremes(bad=_GREY))
+        norm = Normalize(low, max(high, low + LEAST_RANGE))
+        scale = ScalarMappable(norm, colormaps[colours].with_extremes(bad=GREY))
 
         panels_width = _PANEL_WIDTH * len(self._views)
         width = panels_width + _COLOUR_BAR_WIDTH
-        figure = Figure((width / _DPI, _HEIGHT / _DPI), dpi=_DPI)
+        figure = Figure((width / DPI, _HEIGHT / DPI), dpi=DPI)
         for number, view in enumerate(self._views):
             image = _image(view, values, scale)
             left = _PANEL_WIDTH * number + (_PANEL_WIDTH - image.shape[1]) // 2
@@ -75,7 +75,7 @@ class Painter:
         return figure
 
     def _graph(self, values: np.ndarray, label: str, limits: tuple[float, float] | None) -> Figure:
-        figure = Figure((6, _HEIGHT / _DPI), dpi=_DPI)
+        figure = Figure((6, _HEIGHT / DPI), dpi=DPI)
         axes = figure.add_axes((0.14, 0.12, 0.83, 0.84))
         every = 1 + self._comm.sum(len(self._used)) // _MOST_DOTS
         dots = np.column_stack([self._used_points, values[self._used]])[::every]
@@ -83,7 +83,7 @@ class Painter:
         axes.plot(np.linalg.norm(dots[:, :3] - dots[0, :3], axis=1), dots[:, 3], ".")
         axes.set(xlabel="distance from the first node (cm)", ylabel=label)
         if limits:
-            axes.set_ylim(limits[0], max(limits[1], limits[0] + _LEAST_RANGE))
+            axes.set_ylim(limits[0], max(limits[1], limits[0] + LEAST_RANGE))
         return figure
 
 
@@ -107,7 +107,7 @@ def _image(view: View, values: np.ndarray, scale: ScalarMappable) -> np.ndarray:
 
 
 def trace_figure(time: np.ndarray, traces: Mapping[str, np.ndarray], label: str, x_label: str = "time (ms)") -> Figure:
-    figure = Figure((8, 3.4), dpi=_DPI, layout="constrained")
+    figure = Figure((8, 3.4), dpi=DPI, layout="constrained")
     axes: Any = figure.subplots()
     lines = [axes.plot(time, values, linewidth=1.2)[0] for values in traces.values()]
     axes.set(xlabel=x_label, ylabel=label)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from .cell_pictures import CellPainter, read_cut
 from .csv_files import read_csv
 from .pictures import Painter, trace_figure
 from .reader import Results, load_results
@@ -31,10 +32,12 @@ _MAPS = {
 def write_report(folder: Path) -> Path:
     results = load_results(folder)
     painter = Painter(results.points(), results.triangles())
+    cells = CellPainter(cut) if (cut := read_cut(folder)) else None
     sections = {
         "Summary": _summary(results),
+        "From cell to cell": _cells(results, cells),
         "Maps": _maps(results, painter),
-        "The front": _animation(results, painter),
+        "The front": _animation(results, painter, cells),
         "Traces": _traces(results),
         "Convergence": _convergence(results),
         "Timings": _timings(results),
@@ -83,20 +86,37 @@ def _maps(results: Results, painter: Painter) -> Iterator[str]:
             yield _image(painter.figure(values, label, limits), label)
 
 
-def _animation(results: Results, painter: Painter) -> Iterator[str]:
+def _cells(results: Results, cells: CellPainter | None) -> Iterator[str]:
+    if cells and results.maps:
+        yield _image(cells.conduction(results.maps["activation"]), "activation time in a cut through the cells")
+    if cells and "ue" in results.fields:
+        spans = {frame: np.ptp(np.nanpercentile(results.field("ue", frame), [0, 100])) for frame in _shown(results)}
+        frame = max(spans, key=spans.__getitem__)
+        label = f"u_e (mV) at {results.times[frame]:g} ms"
+        yield _image(cells.figure(cells.of_volume(results.field("ue", frame)), label, None, "viridis", False), label)
+
+
+def _shown(results: Results) -> np.ndarray:
+    """The numbers of some frames."""
+    return np.unique(np.linspace(0, len(results.times) - 1, _MOST_FRAMES).round().astype(int))
+
+
+def _animation(results: Results, painter: Painter, cells: CellPainter | None) -> Iterator[str]:
     on_surface = [name for name in results.fields if results.grid_of(name) == results.grid_of("v")]
     if not on_surface:
         return
     name = "v" if "v" in on_surface else on_surface[0]
     label = {"v": "v (mV)", "ue": "u_e (mV)"}.get(name, name)
-    frames = np.unique(np.linspace(0, len(results.times) - 1, _MOST_FRAMES).round().astype(int))
+    frames = _shown(results)
     extremes = np.array([np.nanpercentile(results.field(name, frame), [0, 100]) for frame in frames])
     limits = extremes.min(), extremes.max()
 
     yield f'<p><input id="slider" type="range" aria-label="frame" max="{len(frames) - 1}">'
     yield '<button id="play">Play</button> <output id="clock"></output></p><div id="frames">'
     for frame in frames:
-        figure = painter.figure(results.field(name, frame), label, limits, "inferno")
+        values = results.field(name, frame)
+        style = label, limits, "inferno"
+        figure = cells.figure(cells.of_sites(values), *style) if cells else painter.figure(values, *style)
         yield _image(figure, f"{results.times[frame]:g} ms")
     yield "</div>"
 

@@ -13,8 +13,9 @@ from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.mesh import Block, Mesh
 from ..mesh.orientation import right_side_out
-from ..physics.model import Field, Model, OutputGrid
+from ..physics.model import Field, HasCells, Model, OutputGrid
 from .activation_files import write_activation_files
+from .cell_pictures import save_cell_picture, save_cut
 from .folder import beat_name, clear_folder, frame_name
 from .igb import IgbWriter
 from .pictures import picture_of, save_picture
@@ -52,6 +53,8 @@ class ResultWriter:
         self._grid_sizes = {grid.name: grid.size for grid in grids}
         self._merged_nodes = {grid.name: grid.merged_nodes for grid in grids}
         _write_mesh(self._comm, folder / "mesh.h5", grids, model.surface)
+        if isinstance(model, HasCells):
+            save_cut(folder, model.cut(grids[0]), self._comm)
 
         self._fields_on_grid: dict[str, list[str]] = {}
         for name, grid_name in grid_of_field.items():
@@ -100,6 +103,7 @@ class ResultWriter:
         save_picture(self._folder, picture_of(self._model.case.model), self._comm)
         with self._comm.together():
             if self._comm.is_root:
+                save_cell_picture(self._folder)
                 results = load_results(self._folder)
                 self._igb.write(results)
                 write_activation_files(results)

@@ -137,7 +137,9 @@ class Bddc(Condensation):
         solvers = []
         while coarse_matrices:
             return_free_memory()
-            solvers.append((coarse_matrices[0].space, coarse_levels.solver(coarse_matrices.pop(0), operators, decomposition)))
+            solvers.append(
+                (coarse_matrices[0].space, coarse_levels.solver(coarse_matrices.pop(0), operators, decomposition))
+            )
 
         self._inverses = [SubassembledInverse(operators, *each) for each in solvers]
         self.preconditioners = [InterfaceInverse(interface, each) for each in self._inverses]

@@ -10,7 +10,17 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
-from ..linalg.indexing import Groups, add_keeping_zeros, distinct, entry_rows, number_values, offsets, ranges, renumber, with_columns
+from ..linalg.indexing import (
+    Groups,
+    add_keeping_zeros,
+    distinct,
+    entry_rows,
+    number_values,
+    offsets,
+    ranges,
+    renumber,
+    with_columns,
+)
 from ..linalg.space import Space
 from ..memory import return_free_memory
 from .decomposition import Decomposition

@@ -65,7 +65,9 @@ class SchurComplement(LinOp):
     ) -> None:
         super().__init__(space, nullspace)
         decomposition = local.decomposition
-        a_gg = sp.csr_array(selection(index_of_copy, space.size).T) @ rows_of_copies(decomposition, index_of_copy, space.size)
+        a_gg = sp.csr_array(selection(index_of_copy, space.size).T) @ rows_of_copies(
+            decomposition, index_of_copy, space.size
+        )
         if decomposition.coupling is not None:
             a_gg = a_gg + decomposition.coupling
         self._a_gg = Csr(space, a_gg)

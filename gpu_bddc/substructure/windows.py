@@ -50,7 +50,9 @@ class Windows:
         self._a_ig = decomposition.interior_couplings[0] @ to_copies
         if decomposition.coupling is not None:  # the first level, which alone is iterated on
             halves = (
-                with_columns(_upper_half(without_round_off(blocks)), self._unknown_of_copy[copies], self._interface.size)
+                with_columns(
+                    _upper_half(without_round_off(blocks)), self._unknown_of_copy[copies], self._interface.size
+                )
                 for copies, blocks in decomposition.boundary_blocks()
             )
             self._halves = sp.vstack([sp.csr_array((0, self._interface.size)), *halves], "csr")
