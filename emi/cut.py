@@ -19,9 +19,7 @@ def cut_through(layout: Layout, domain: Domain, volume: OutputGrid, sites: Sites
     sides = domain.high - domain.low
     *in_plane, axis = np.argsort(-sides.round(12), kind="stable")
     labels_of_sites = sites.space.ids % layout.label_count
-    centre = _middle_cell(layout, domain, sites, labels_of_sites)
-
-    level = centre[axis] + _OFF_THE_NODES * domain.mean_edge
+    level = _middle_cell(layout, domain, sites, labels_of_sites)[axis] + _OFF_THE_NODES * domain.mean_edge
     blocks = [block for block in volume.blocks if block.dimension == domain.dimension]
     sections = [section_of(block, volume.points, axis, level) for block in blocks]
     labels, tags = (
@@ -35,9 +33,7 @@ def cut_through(layout: Layout, domain: Domain, volume: OutputGrid, sites: Sites
     nearest = _nearest_sites(sites, labels_of_sites, corners, labels, 2 * domain.extent)
     on_plane = corners[..., in_plane].astype(np.float32)
     names = "".join("xyz"[each] for each in in_plane)
-    return Cut(
-        names, centre[in_plane], on_plane, tags, labels != EXTRACELLULAR, volume.numbers[ends], fractions, nearest
-    )
+    return Cut(names, on_plane, tags, labels != EXTRACELLULAR, volume.numbers[ends], fractions, nearest)
 
 
 def _middle_cell(layout: Layout, domain: Domain, sites: Sites, labels: np.ndarray) -> np.ndarray:

@@ -30,9 +30,12 @@ from gpu_bddc.linalg.pencil import Goal, Pencil, PencilSolver
 
 from ..jumps import JumpOperators, Jumps
 
-ROWS = ("v", "ionic", "mean", "rate", "trend", "slope", "last step", "load", "change", "indicator", "rise", "peaked")
+ROWS = (
+    *("v", "ionic", "mean", "rate", "trend", "slope", "last step", "load", "change"),
+    *("indicator", "rise", "peaked", "off the trend"),
+)
 """For each jump: x; h r; the mean of d, its last value and that one's rate of change; the mean of dx/dt, and h; what
-the solve is given and what it finds; and the three of `indicators`.
+the solve is given and what it finds; the three of `indicators`; and what `Largest` says.
 """
 
 _VOLTAGE_SCALE = 20.0  # mV, as for the tiles of tissue
@@ -46,6 +49,8 @@ _HISTORY = 6  # vectors: twice as many save under 2% of the iterations
 # Of the accuracy: by how much a solve's last iteration may move v. A front's speed feels that of its short steps.
 _LAST_UPDATE_OF_A_SHORT_STEP = 0.4
 _LAST_UPDATE_OF_A_LONG_STEP = 1.0
+_OF_THE_CHANGE = 0.12  # per mV: where v changes less than the inverse of this in a step, those shrink with it
+_FINEST = 0.05  # but to no less than this part
 _NEGLIGIBLE_RATE = 4e-3  # per ms: this times the accuracy is a diffusion rate that needs no iteration
 _OF_A_NEW_LOAD = 1e-5  # the residual that its solve may leave, since u_e must be right at once
 _MOST_PAYBACK = 4  # times the residual, where a short step follows a long one
@@ -68,7 +73,9 @@ class Largest(NamedTuple):
 
     indicator: float
     rise: float
-    missed: float  # what the last solve has added to v, beyond the mean diffusion rate before it
+    off_the_mean: float  # what the last solve has added to v, beyond the mean diffusion rate before it
+    off_the_trend: float  # the same, beyond the rate and its trend
+    slope: float
 
 
 def _before_the_solve(tick: float) -> dict[str, Expr]:
@@ -99,18 +106,23 @@ def indicators(millivolt: float, rest: float) -> dict[str, Expr]:
     }
 
 
-def _after_the_solve() -> dict[str, Expr]:
-    """The load makes way for the part of the change that the last mean has not foretold."""
+def _after_the_solve(tick: float) -> dict[str, Expr]:
+    """The load makes way for what is off the mean."""
     mean = (variable("change") - variable("ionic")) / STEP
     rate = (mean - (1 - _THETA) * variable("mean")) / _THETA
-    missed = STEP * (mean - variable("mean"))
-    return {"mean": mean, "rate": rate, "trend": (rate - variable("rate")) / STEP, "load": missed}
+    return {
+        "mean": mean,
+        "rate": rate,
+        "trend": (rate - variable("rate")) / STEP,
+        "load": STEP * (mean - variable("mean")),
+        "off the trend": STEP * (mean - variable("rate") - variable("trend") * (STEP + tick) / 2),
+    }
 
 
 @cache
 def programs(executor: Executor, tick: float, millivolt: float, rest: float) -> list[Callable[..., None]]:
     """For before a solve, for after it, and for the indicators."""
-    three = _before_the_solve(tick), _after_the_solve(), indicators(millivolt, rest)
+    three = _before_the_solve(tick), _after_the_solve(tick), indicators(millivolt, rest)
     return [executor.kernels.compile_program(Program(instructions_for(each, [*each.values()], ROWS))) for each in three]
 
 
@@ -149,7 +161,7 @@ class Diffusion:
         self._jumps = operators.work
         self._coasted_ionic, self._coasted_change = executor.zeros(2, jumps.size)
         self._zeros = executor.zeros(jumps.sites)
-        self._largest = executor.zeros(3)
+        self._largest = executor.zeros(len(Largest._fields))
 
         self._jumps.fill(0.0)
         self._jumps[: jumps.sites].fill(rules.tick * _NEGLIGIBLE_RATE * rules.accuracy * rules.millivolt)
@@ -163,6 +175,7 @@ class Diffusion:
         self.imbalance.fill(0.0)
         self._last_weight = np.inf
         self.last_ticks = 1
+        self._fastest = 0.0  # v, when it was last looked at
         self.coasted = 0  # ticks since the last solve
 
     def forget_solutions(self) -> None:
@@ -215,8 +228,9 @@ class Diffusion:
         if guess is not None:
             self._pencil(guess, self.change, weight)
             kernels.axpby(-1.0, self.change, 1.0, self._b)
+        of_the_change = _OF_THE_CHANGE * self._fastest * rules.tick / weight / rules.millivolt
         share = _LAST_UPDATE_OF_A_SHORT_STEP if weight * _MOST_TRAPEZOIDAL >= 1 else _LAST_UPDATE_OF_A_LONG_STEP
-        limit = share * rules.accuracy * rules.millivolt
+        limit = share * rules.accuracy * rules.millivolt * min(max(of_the_change, _FINEST), 1)
         goal = Goal(self._least_target, partial(self._is_small, weight, limit), rules.most_iterations)
         if has_new_load:
             goal = Goal(max(_OF_A_NEW_LOAD * self.space.norm(self._b), goal.residual), None, goal.iterations)
@@ -235,6 +249,8 @@ class Diffusion:
         return bool(abs(factor) * largest <= limit)
 
     def largest(self) -> Largest:
-        for number, name in enumerate(("indicator", "rise", "load")):
+        for number, name in enumerate(("indicator", "rise", "load", "off the trend", "slope")):
             self._kernels.max_distance(self.at_sites[name], self._zeros, self._largest[number:])
-        return Largest(*self.space.comm.max_array(self._executor.to_host(self._largest)).tolist())
+        largest = Largest(*self.space.comm.max_array(self._executor.to_host(self._largest)).tolist())
+        self._fastest = largest.slope
+        return largest

@@ -1,6 +1,6 @@
 """How many ticks a step may take, from the last step's error indicator and from how fast v rises."""
 
-from math import sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 from gpu_bddc.case.schema import TimeTable
@@ -12,9 +12,11 @@ FEWEST_IN_A_LONG_STEP = 4  # ticks
 _AROUND_A_WINDOW = 0.5  # of the longest step. With more, the window would need a wider margin than that saves.
 _MOST_LONG_STEPS = 8  # between two solves
 
-# While the cells take every tick, these keep a front within about 0.1% of the plain scheme's speed.
+# While the cells take every tick, these keep a front within about 0.2% of the plain scheme's speed.
 _PLAIN = 3  # times the step that the indicator allows
 _RISE_IN_PLAIN_TICKS = 24  # times the accuracy, between two solves
+_OFF_THE_TREND = 0.5  # times the accuracy,
+_OF_THE_CHANGE = 0.15  # and this much of the step's change
 
 _TINY = 1e-30
 
@@ -48,10 +50,13 @@ class Lengths:
     def allowed_by(self, indicator: float) -> float:
         return sqrt(2 * self._accuracy / max(indicator, _TINY)) / self._tick
 
-    def step(self, largest: Largest, of_states: float, last_ticks: int, room: float) -> Step:
-        """For all sites together. The states have an indicator too, but take substeps rather than make a site hot."""
+    def step(self, largest: Largest, of_states: float, last_ticks: int, room: float, most: float = inf) -> Step:
+        """For all sites together, and if long of at `most` so many ticks.
+
+        The states have an indicator too, but take substeps rather than make a site hot.
+        """
         indicator = largest.indicator + min(of_states, self.hot_indicator / 4)
-        most = min(self.allowed_by(indicator), self._allowed_by_rise(largest), 2 * last_ticks, self.longest)
+        most = min(most, self.allowed_by(indicator), self._allowed_by_rise(largest), 2 * last_ticks, self.longest)
         ticks = even_part(room, most)
         if largest.rise <= self.hot_rise and ticks >= FEWEST_IN_A_LONG_STEP:
             return Step(ticks, True)
@@ -60,12 +65,16 @@ class Lengths:
     def plain_ticks(self, largest: Largest, last_ticks: int, room: float) -> int:
         """Between two solves, while the cells take every tick. Only the diffusion then errs, so they can be more."""
         most = min(_PLAIN * self.allowed_by(largest.indicator), _RISE_IN_PLAIN_TICKS * self._allowed_by_rise(largest))
-        return even_part(room, min(most, 2 * last_ticks, self.around))
+
+        # The cells see a predicted diffusion rate, whose error in k ticks goes with (k + 1)^3.
+        tolerated = _OFF_THE_TREND * self._accuracy + _OF_THE_CHANGE * largest.slope * last_ticks * self._tick
+        growth = (tolerated / max(largest.off_the_trend, _TINY)) ** (1 / 3)
+        return even_part(room, min(most, growth * (last_ticks + 1) - 1, 2 * last_ticks, self.around))
 
     def _allowed_by_rise(self, largest: Largest) -> float:
         return self._accuracy / max(largest.rise, _TINY) / self._tick
 
     def between_solves(self, largest: Largest, last_ticks: int) -> float:
         """The ticks that long steps may take together. What a solve has to add goes with their square."""
-        growth = sqrt(self._accuracy / max(largest.missed, _TINY))
+        growth = sqrt(self._accuracy / max(largest.off_the_mean, _TINY))
         return min(min(growth, 2) * last_ticks, self.most_between_solves)

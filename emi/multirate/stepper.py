@@ -123,11 +123,12 @@ class Multirate(Stepper):
     def _step_all(self, largest: Largest, end: float, forcing: Forcing, between: Callable[[int], None]) -> None:
         whole, lengths = self._whole, self._lengths
         end = min(end, self.tick + self.most_ticks)
-        solve_by = min(end, self.tick + lengths.between_solves(largest, whole.last_ticks))
+        span = lengths.between_solves(largest, whole.last_ticks)
+        solve_by = min(end, self.tick + span)
         while True:
             first = self.tick
             of_states = self._tissue.comm.max(self._long_steps.states_indicator())
-            step = lengths.step(largest, of_states, self._last_ticks, end - first)
+            step = lengths.step(largest, of_states, self._last_ticks, end - first, span)
             self._react(step)
             is_last = not step.is_long or step.ticks < lengths.around or first + 2 * step.ticks > solve_by
             if is_last:

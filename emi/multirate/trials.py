@@ -53,7 +53,7 @@ class _LoneCells:
         membrane, rows = self._membrane, self._rows
         indicator, rise = (np.fmax.reduce(rows[name], initial=0) for name in ("indicator", "rise"))
         of_states = self._long_steps.states_indicator()
-        ticks, is_long = self._lengths.step(Largest(indicator, rise, 0.0), of_states, self._last_ticks, room)
+        ticks, is_long = self._lengths.step(Largest(indicator, rise, 0.0, 0.0, 0.0), of_states, self._last_ticks, room)
         time = self._tick * self.step
         if is_long:
             self._long_steps.take(rows, time, ticks * self.step)

@@ -24,7 +24,7 @@ from .diffusion import Diffusion, Rules
 from .surroundings import Surroundings
 
 _GOING_IN = ("v", "rate", "trend", "slope", "last step", "indicator", "rise", "peaked")  # rows
-_COMING_BACK = ("trend", "rise", "peaked")
+_COMING_BACK = ("trend", "rise", "peaked", "off the trend")
 
 
 class FrontWindow:

@@ -113,7 +113,6 @@ class Cut(NamedTuple):
     """This rank's triangles of a plane through the cells. Its two `axes`, such as "xy", give the coordinates."""
 
     axes: str
-    centre: np.ndarray  # (2,): of a cell near the middle
     corners: np.ndarray  # (triangles, 3, 2)
     tags: np.ndarray  # (triangles,)
     is_cell: np.ndarray  # (triangles,)

@@ -20,13 +20,14 @@ from .view import View
 _ARRAYS = "corners", "tags", "is_cell", "ends", "fractions", "sites"
 _UM = 1e4  # in a cm
 _CLOSE_UP = 8, 12  # cells along the cut, and across it
+_LEEWAY = 1.5  # a cut that is only so much larger needs no close-up
 _ROOM = 1600, 480  # pixels of an image
 _FLATTEST = 8  # a longer cut is stretched across
 
 
 def save_cut(folder: Path, cut: Cut, comm: Communicator) -> None:
     """Collective."""
-    with shared_file(comm, folder / "cut.h5", {"axes": cut.axes, "centre": cut.centre}) as file:
+    with shared_file(comm, folder / "cut.h5", {"axes": cut.axes}) as file:
         for name in _ARRAYS:
             file.concatenate(name, getattr(cut, name))
 
@@ -35,14 +36,14 @@ def read_cut(folder: Path) -> Cut | None:
     if not (folder / "cut.h5").exists():
         return None
     with h5py.File(folder / "cut.h5", locking=False) as file:
-        return Cut(file.attrs["axes"], file.attrs["centre"], *(file[name][()] for name in _ARRAYS))
+        return Cut(file.attrs["axes"], *(file[name][()] for name in _ARRAYS))
 
 
 def save_cell_picture(folder: Path) -> None:
     """cells.png, if the run has a cut."""
     if cut := read_cut(folder):
         with h5py.File(folder / "maps.h5", locking=False) as maps:
-            save_figure(CellPainter(cut).conduction(maps["activation"][()]), folder / "cells.png")
+            save_figure(CellPainter(cut, maps["activation"][()]).conduction(), folder / "cells.png")
 
 
 class _Panel:
@@ -84,17 +85,21 @@ class _Panel:
 
 
 class CellPainter:
-    """Shows the whole cut, and a close-up of its middle if the cells would be too small in that."""
+    """Shows the whole cut, and a close-up if the cells would be too small in that.
 
-    def __init__(self, cut: Cut) -> None:
+    The close-up lies around a typical cell in the midst of those that have an `activation` (membranes' points,).
+    """
+
+    def __init__(self, cut: Cut, activation: np.ndarray | None) -> None:
         self._cut = cut
-        low, high = cut.corners.min(axis=1), cut.corners.max(axis=1)
-        on_the_line = cut.is_cell & (low[:, 1] <= cut.centre[1]) & (high[:, 1] >= cut.centre[1])
-        across = cut.is_cell & (low[:, 0] <= cut.centre[0]) & (high[:, 0] >= cut.centre[0])
-        counts = np.array([len(np.unique(cut.tags[each])) for each in (on_the_line, across)]).clip(min=1)
+        self._times = self.of_sites(activation) if activation is not None else np.full(cut.sites.shape, np.nan)
+        centre, size = _typical_cell(cut, np.isfinite(self._times).all(axis=1))
 
-        reach = (high.max(axis=0) - low.min(axis=0)) * np.divide(_CLOSE_UP, counts) / 2
-        is_near = ((np.abs(cut.corners.mean(axis=1) - cut.centre) <= reach) | (counts <= _CLOSE_UP)).all(axis=1)
+        low, high = cut.corners.min(axis=1), cut.corners.max(axis=1)
+        sides = size * _CLOSE_UP
+        is_whole = high.max(axis=0) - low.min(axis=0) <= _LEEWAY * sides
+        is_near = ((np.abs(cut.corners.mean(axis=1) - centre) <= sides / 2) | is_whole).all(axis=1)
+        on_the_line = cut.is_cell & (low[:, 1] <= centre[1]) & (high[:, 1] >= centre[1])
         self._panels = [_Panel(cut, np.flatnonzero(is_near), has_outlines=True)]
         if not is_near.all():
             self._panels.insert(0, _Panel(cut, np.arange(len(is_near)), has_outlines=False))
@@ -133,9 +138,9 @@ class CellPainter:
             below(all_axes[-1])
         return figure
 
-    def conduction(self, activation: np.ndarray) -> Figure:
+    def conduction(self) -> Figure:
         """With the times along one row of cells. The steps between them are the junctions' delays."""
-        times = self.of_sites(activation)
+        times = self._times
 
         def staircase(axes: Any) -> None:
             row = self._in_the_row
@@ -147,3 +152,18 @@ class CellPainter:
             axes.set_xlim(self._panels[-1].extent[:2])
 
         return self.figure(times, "activation time (ms)\ngrey: never", below=staircase)
+
+
+def _typical_cell(cut: Cut, is_activated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its centre (2,) and its sides (2,), from a mask (triangles,)."""
+    chosen = is_activated if is_activated.any() else cut.is_cell
+    tags, cell = np.unique(cut.tags[chosen], return_inverse=True)
+    low, high = np.full((len(tags), 2), np.inf), np.full((len(tags), 2), -np.inf)
+    np.minimum.at(low, cell, cut.corners[chosen].min(axis=1))
+    np.maximum.at(high, cell, cut.corners[chosen].max(axis=1))
+
+    areas = (high - low).prod(axis=1)
+    large = np.flatnonzero(areas >= areas.mean() * (1 - 1e-6))
+    centres = (low + high)[large] / 2
+    middle = np.linalg.norm(centres - centres.mean(axis=0), axis=1).argmin()
+    return centres[middle], (high - low)[large[middle]]

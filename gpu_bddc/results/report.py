@@ -32,7 +32,7 @@ _MAPS = {
 def write_report(folder: Path) -> Path:
     results = load_results(folder)
     painter = Painter(results.points(), results.triangles())
-    cells = CellPainter(cut) if (cut := read_cut(folder)) else None
+    cells = CellPainter(cut, results.maps.get("activation")) if (cut := read_cut(folder)) else None
     sections = {
         "Summary": _summary(results),
         "From cell to cell": _cells(results, cells),
@@ -88,7 +88,7 @@ def _maps(results: Results, painter: Painter) -> Iterator[str]:
 
 def _cells(results: Results, cells: CellPainter | None) -> Iterator[str]:
     if cells and results.maps:
-        yield _image(cells.conduction(results.maps["activation"]), "activation time in a cut through the cells")
+        yield _image(cells.conduction(), "activation time in a cut through the cells")
     if cells and "ue" in results.fields:
         spans = {frame: np.ptp(np.nanpercentile(results.field("ue", frame), [0, 100])) for frame in _shown(results)}
         frame = max(spans, key=spans.__getitem__)

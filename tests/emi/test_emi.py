@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from emi.matrices import jumps_of
 from gpu_bddc import InputError, solve
-from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.mesh.grids import Grid, slab
 from tests.helpers import SHARED, case, cells, needs_shared, on_file, orders, problem_of
 
@@ -32,16 +32,14 @@ def test_second_order_to_the_ring_solution(tmp_path):
         )
         model = problem.model
         layout, matrix = model.layout, model.matrix(step)
-        r, inside = np.linalg.norm(layout.points[layout.first_rows], axis=1), matrix.labels > 0
+        r, inside = np.linalg.norm(layout.points_of(np.arange(layout.space.size)), axis=1), matrix.labels > 0
 
         def exact(t, r=r, inside=inside):
             return 5 + 10 * np.log(r) * np.sin(t) + inside * (5 + 14 * np.exp(-t) + np.cos(t) - np.sin(t))
 
-        spread, free, whole = selection(layout.unknown_of_row, len(r)), (r > 3.01) & (r < 5.99), matrix.assembled()
-        mass, solver = (
-            spread.T @ layout.jump_mass(layout.capacitance) @ spread,
-            model.solvers.generate(matrix.restricted(free)),
-        )
+        jumps, free, whole = jumps_of(layout), (r > 3.01) & (r < 5.99), matrix.assembled()
+        mass = jumps.difference(len(r)).T @ jumps.mass @ jumps.difference(len(r))
+        solver = model.solvers.generate(matrix.restricted(free))
         u, x = exact(0), np.zeros(free.sum())
         for t in step * np.arange(1, 2 * n**2 + 1):
             b = mass @ (u - step * (u - 5 * inside))  # I_ion = v - 5

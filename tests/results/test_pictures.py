@@ -7,9 +7,11 @@ from matplotlib.image import imread
 
 from gpu_bddc.mesh.facets import outer_triangles
 from gpu_bddc.mesh.grids import slab
+from gpu_bddc.results.cell_pictures import CellPainter, read_cut
 from gpu_bddc.results.pictures import Painter, save_figure
+from gpu_bddc.results.report import write_report
 from gpu_bddc.results.view import View
-from tests.helpers import tissue
+from tests.helpers import cells, tissue
 
 FROM_ABOVE = np.array([0.0, 0.0, 1.0])
 
@@ -62,3 +64,20 @@ def test_every_run_draws_its_activation(simulate, elements):
     image = imread(simulate(tissue(elements, end=1)).folder / "activation.png")
     without_colour_bar = image[:, :-110, :3]
     assert (np.ptp(without_colour_bar, axis=2) > 0.1).any()
+
+
+@pytest.mark.parametrize("counts", [(3, 2), (3, 2, 2)])
+def test_a_cut_through_crosses_has_their_areas_their_potentials_and_their_times(simulate, counts):
+    """Through its middle, a cross fills three quarters of its box."""
+    results = simulate(cells(counts, end=3))
+    cut = read_cut(results.folder)
+    (a, b), (c, d) = np.moveaxis(cut.corners[:, 1:] - cut.corners[:, :1], 0, 2)
+    areas = np.bincount(cut.tags, np.abs(a * d - b * c) / 2)
+    assert areas[1:][areas[1:] > 0] == pytest.approx([0.75 * 0.01 * 0.002] * 6, rel=1e-4)
+
+    painter = CellPainter(cut, results.maps["activation"])
+    np.testing.assert_allclose(painter.of_volume(results.points("ui")[:, 0]), cut.corners[..., 0], atol=1e-8)
+    assert np.isfinite(painter.of_volume(results.field("ui", -1))).all(axis=1).tolist() == cut.is_cell.tolist()
+    assert np.nanmax(np.abs(painter.of_sites(results.points()[:, 0]) - cut.corners[..., 0])) <= 0.0026
+    assert "From cell to cell" in write_report(results.folder).read_text()
+    assert (results.folder / "cells.png").exists()
