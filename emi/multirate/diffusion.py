@@ -32,10 +32,10 @@ from ..jumps import JumpOperators, Jumps
 
 ROWS = (
     *("v", "ionic", "mean", "rate", "trend", "slope", "last step", "load", "change"),
-    *("indicator", "rise", "peaked", "off the trend"),
+    *("indicator", "rise", "peaked", "smooth slope", "smooth indicator", "off the trend"),
 )
 """For each jump: x; h r; the mean of d, its last value and that one's rate of change; the mean of dx/dt, and h; what
-the solve is given and what it finds; the three of `indicators`; and what `Largest` says.
+the solve is given and what it finds; five more of `indicators`; and what `Largest` says.
 """
 
 _VOLTAGE_SCALE = 20.0  # mV, as for the tiles of tissue
@@ -63,6 +63,7 @@ class Rules(NamedTuple):
     accuracy: float
     millivolt: float
     rest: float
+    memory: float  # ms: see `indicators`
     projects: bool
     most_iterations: int
     log: ConvergenceLogger
@@ -87,17 +88,22 @@ def excited_above(rest: float, millivolt: float) -> float:
     return rest + _EXCITED * millivolt
 
 
-def indicators(millivolt: float, rest: float) -> dict[str, Expr]:
+def indicators(millivolt: float, rest: float, memory: float) -> dict[str, Expr]:
     """After a `change`. The error indicator is |v''| + v'^2 / 20 mV. The rise is v' in an upstroke, and else 0.
 
-    A cell that has peaked may rise again, from its notch to its dome, but that is no front.
+    A cell that has peaked may rise again, from its notch to its dome, but that is no front. Over a few ticks, a rough
+    solve looks like a bend. So the smooth slope and its indicator forget only in `memory` ms.
     """
     v = V + variable("change")
     slope = variable("change") / STEP
     bend = 2 * abs(slope - variable("slope")) / (STEP + variable("last step"))
     peaked = select(is_below(v, excited_above(rest, millivolt)), 0, select(is_below(slope, 0), 1, variable("peaked")))
+    turn = (slope - variable("smooth slope")) / larger(STEP, memory)
+    smooth = variable("smooth slope") + STEP * turn
     return {
         "v": v,
+        "smooth slope": smooth,
+        "smooth indicator": abs(turn) + smooth * smooth / (_VOLTAGE_SCALE * millivolt),
         "slope": slope,
         "last step": STEP,
         "indicator": bend + slope * slope / (_VOLTAGE_SCALE * millivolt),
@@ -120,9 +126,11 @@ def _after_the_solve(tick: float) -> dict[str, Expr]:
 
 
 @cache
-def programs(executor: Executor, tick: float, millivolt: float, rest: float) -> list[Callable[..., None]]:
+def programs(
+    executor: Executor, tick: float, millivolt: float, rest: float, memory: float
+) -> list[Callable[..., None]]:
     """For before a solve, for after it, and for the indicators."""
-    three = _before_the_solve(tick), _after_the_solve(tick), indicators(millivolt, rest)
+    three = _before_the_solve(tick), _after_the_solve(tick), indicators(millivolt, rest, memory)
     return [executor.kernels.compile_program(Program(instructions_for(each, [*each.values()], ROWS))) for each in three]
 
 
@@ -152,7 +160,9 @@ class Diffusion:
         self._data = executor.zeros(len(ROWS), padded_length(jumps.size))
         self.rows = {name: row[: jumps.size] for name, row in zip(ROWS, self._data)}
         self.at_sites = {name: row[: jumps.sites] for name, row in self.rows.items()}
-        self._before, self._after, self._indicate = programs(executor, rules.tick, rules.millivolt, rules.rest)
+        self._before, self._after, self._indicate = programs(
+            executor, rules.tick, rules.millivolt, rules.rest, rules.memory
+        )
         self._no_table = executor.zeros(1, 0)
 
         self._pencil = Pencil(matrix, operators.mass)

@@ -3,7 +3,7 @@
 from math import inf, sqrt
 from typing import NamedTuple
 
-from gpu_bddc.case.schema import TimeTable
+from gpu_bddc.case.schema import USUAL_ACCURACY, TimeTable
 from gpu_bddc.linalg.indexing import even_part
 
 from .diffusion import Largest
@@ -40,7 +40,11 @@ class Lengths:
         self.most_between_solves = _MOST_LONG_STEPS * self.longest
         self.around = max(round(_AROUND_A_WINDOW * self.longest), min(self.longest, FEWEST_IN_A_LONG_STEP))
 
+        self._of_fronts = min(accuracy, USUAL_ACCURACY) / accuracy  # a coarser accuracy is for the long steps alone
+        self.leeway = _PLAIN**2 * self._of_fronts * self._accuracy
+
         span = self.around * table.step
+        self.memory = span / 2
         self.hot_indicator = 2 * self._accuracy / (span / 2) ** 2
         self.hot_rise = self._accuracy / span
 
@@ -64,7 +68,8 @@ class Lengths:
 
     def plain_ticks(self, largest: Largest, last_ticks: int, room: float) -> int:
         """Between two solves, while the cells take every tick. Only the diffusion then errs, so they can be more."""
-        most = min(_PLAIN * self.allowed_by(largest.indicator), _RISE_IN_PLAIN_TICKS * self._allowed_by_rise(largest))
+        by_indicator = _PLAIN * self.allowed_by(largest.indicator / self._of_fronts)
+        most = min(by_indicator, _RISE_IN_PLAIN_TICKS * self._of_fronts * self._allowed_by_rise(largest))
 
         # The cells see a predicted diffusion rate, whose error in k ticks goes with (k + 1)^3.
         tolerated = _OFF_THE_TREND * self._accuracy + _OF_THE_CHANGE * largest.slope * last_ticks * self._tick

@@ -8,28 +8,43 @@ from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import offsets, round_up_divide
 from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE
 
+_UNWATCHED_TICKS = 3
+
 Rows = dict[str, Array]
 """Those of diffusion.py, at the sites. A step reads what the last one has left, and sets `ionic`."""
 
 
-def take_ticks(membrane: Membrane, rows: Rows, first: int, ticks: int, tick: float) -> None:
-    """Between the ticks, the diffusion rate follows its trend."""
+def take_ticks(membrane: Membrane, rows: Rows, first: int, most: int, tick: float, leeway: float) -> int:
+    """Between the ticks, the diffusion rate follows its trend. Gives how many it has taken. Collective.
+
+    It ends early once v is more than the `leeway` off its last line, as when an upstroke begins without a foot.
+    """
     executor = membrane.space.executor
     kernels = executor.kernels
-    moved = rows["ionic"]
+    moved, line, distance = rows["ionic"], rows["change"], executor.zeros(1)
     membrane.react(tick, first * tick, moved)
-    for done in range(1, ticks):
+    ticks = 1
+    while ticks < most:
+        if ticks >= _UNWATCHED_TICKS:
+            executor.copy(membrane.v, line)
+            kernels.axpby(ticks * tick, rows["slope"], 1.0, line)
+            kernels.axpby(-tick, rows["rate"], 1.0, line)  # which the last tick still lacks
+            kernels.max_distance(moved, line, distance)
+            if membrane.space.comm.any(executor.to_host(distance)[0] > leeway):
+                break
         kernels.axpby(tick, rows["rate"], 1.0, moved)
-        kernels.axpby(done * tick**2, rows["trend"], 1.0, moved)
+        kernels.axpby(ticks * tick**2, rows["trend"], 1.0, moved)
         membrane.write("v", moved)
-        membrane.run("explicit", tick, (first + done) * tick)
+        membrane.run("explicit", tick, (first + ticks) * tick)
         membrane.read("v", moved)
+        ticks += 1
 
     # ionic = moved - v - what diffusion has added
     kernels.axpby(-1.0, membrane.v, 1.0, moved)
     if ticks > 1:
         kernels.axpby(-(ticks - 1) * tick, rows["rate"], 1.0, moved)
         kernels.axpby(-(ticks - 1) * ticks / 2 * tick**2, rows["trend"], 1.0, moved)
+    return ticks
 
 
 class LongSteps:

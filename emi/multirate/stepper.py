@@ -22,7 +22,7 @@ from gpu_bddc.substructure import SubdomainMatrix
 from ..tissue import CellTissue
 from .diffusion import Diffusion, Largest, Rules
 from .lengths import FEWEST_IN_A_LONG_STEP, Lengths, Step
-from .long_steps import LongSteps, take_ticks
+from .long_steps import LongSteps, Rows, take_ticks
 from .readings import Readings
 from .whole import WholeDiffusion
 from .window import FrontWindow
@@ -44,9 +44,17 @@ class Multirate(Stepper):
 
         solver = case.solver
         accuracies = membrane.accuracy, membrane.millivolt
-        projects = solver.guess == "projection"
-        rules = Rules(case.time.step, *accuracies, membrane.rest, projects, solver.max_iterations, tissue.solvers.log)
         self._lengths = Lengths(case.time, *accuracies)
+        projects = solver.guess == "projection"
+        rules = Rules(
+            case.time.step,
+            *accuracies,
+            membrane.rest,
+            self._lengths.memory,
+            projects,
+            solver.max_iterations,
+            tissue.solvers.log,
+        )
         self.most_ticks = self._lengths.most_between_solves
         self._long_steps = LongSteps(membrane, case.time.step)
         self._whole = WholeDiffusion(tissue, rules)
@@ -129,7 +137,7 @@ class Multirate(Stepper):
             first = self.tick
             of_states = self._tissue.comm.max(self._long_steps.states_indicator())
             step = lengths.step(largest, of_states, self._last_ticks, end - first, span)
-            self._react(step)
+            step = self._react(step)
             is_last = not step.is_long or step.ticks < lengths.around or first + 2 * step.ticks > solve_by
             if is_last:
                 self._diffuse(step.ticks, None, forcing)
@@ -146,15 +154,20 @@ class Multirate(Stepper):
                 return
             largest = self._largest(whole)
 
-    def _react(self, step: Step) -> None:
+    def _react(self, step: Step) -> Step:
+        """Gives the one that was taken."""
         rows = self._whole.at_sites
         with self._tissue.watch("membrane"):
             if step.is_long:
                 self._long_steps.take(rows, self.time, step.ticks * self.tick_length)
             else:
                 self._long_steps.catch_up(rows, self.time)
-                take_ticks(self._tissue.membrane, rows, self.tick, step.ticks, self.tick_length)
+                step = Step(self._take_ticks(self._tissue.membrane, rows, self.tick, step.ticks), False)
         self._cell_steps += 1 if step.is_long else step.ticks
+        return step
+
+    def _take_ticks(self, cells: Membrane, rows: Rows, first: int, most: int) -> int:
+        return take_ticks(cells, rows, first, most, self.tick_length, self._lengths.leeway)
 
     def _diffuse(self, ticks: int, guess: Array | None, forcing: Forcing) -> None:
         with self._tissue.watch("main solve"):
@@ -204,7 +217,7 @@ class Multirate(Stepper):
         while tick < end:
             ticks = self._lengths.plain_ticks(self._largest(window.diffusion), ticks, end - tick)
             with watch("membrane"):
-                take_ticks(window.cells, window.diffusion.at_sites, tick, ticks, self.tick_length)
+                ticks = self._take_ticks(window.cells, window.diffusion.at_sites, tick, ticks)
             with watch("main solve"):
                 window.diffuse(ticks)
             self._track(window.detectors, window.cells, tick, ticks, forcing)

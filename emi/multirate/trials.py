@@ -27,7 +27,9 @@ class _LoneCells:
         self._data = np.zeros((len(ROWS), padded_length(len(cells))))
         self._rows = {name: row[: len(cells)] for name, row in zip(ROWS, self._data)}
         rest = float(self._membrane.v[0])
-        *_, self._after_a_step = programs(sample.cells.executor, table.step, sample.millivolt, rest)
+        *_, self._after_a_step = programs(
+            sample.cells.executor, table.step, sample.millivolt, rest, self._lengths.memory
+        )
 
     def restart(self) -> np.ndarray:
         """Only once."""
@@ -59,7 +61,7 @@ class _LoneCells:
             self._long_steps.take(rows, time, ticks * self.step)
         else:
             self._long_steps.catch_up(rows, time)
-            take_ticks(membrane, rows, self._tick, ticks, self.step)
+            ticks = take_ticks(membrane, rows, self._tick, ticks, self.step, self._lengths.leeway)
 
         rows["change"][:] = rows["ionic"]
         self._after_a_step(self._data, self._data, ticks * self.step, 1.0, 1)

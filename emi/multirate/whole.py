@@ -26,7 +26,7 @@ class WholeDiffusion(Diffusion):
 
     def is_for_long_steps(self, weight: float) -> bool:
         """Whether the weight is nearer to the second preconditioner's than to 1."""
-        return weight**2 < self._tissue.weight_of_long_steps
+        return weight**2 < self._tissue.weight_of_long_steps < 1
 
     def _preconditioner_for(self, weight: float) -> LinOp:
         return self._of_long_steps if self.is_for_long_steps(weight) else self._of_ticks

@@ -24,7 +24,7 @@ from .diffusion import Diffusion, Rules
 from .surroundings import Surroundings
 
 _GOING_IN = ("v", "rate", "trend", "slope", "last step", "indicator", "rise", "peaked")  # rows
-_COMING_BACK = ("trend", "rise", "peaked", "off the trend")
+_COMING_BACK = ("trend", "indicator", "rise", "peaked", "off the trend")
 
 
 class FrontWindow:
@@ -106,11 +106,6 @@ class FrontWindow:
         rows = self.diffusion.rows
         for name in _COMING_BACK:
             self._kernels.scatter(rows[name], self._jumps, whole.rows[name])
-
-        # Over short steps the solver's noise looks like a bend, and over the long one a bend is known late.
-        self._kernels.gather(whole.rows["indicator"], self._jumps, self._work)
-        self._executor.xp.minimum(self._work, rows["indicator"], out=self._work)
-        self._kernels.scatter(self._work, self._jumps, whole.rows["indicator"])
         self._add_imbalance(1.0, whole)
         for own, of_whole in zip(self.detectors, detectors):
             for number in range(len(own.rows)):

@@ -21,6 +21,7 @@ from .zones import LEAST_OUTSIDE, Heat, Zones
 
 log = logging.getLogger("gpu_bddc")
 
+_LOOKED_AT = "v", "rise", "indicator", "smooth slope", "smooth indicator"
 _HOTTEST = 1e30
 _SAMPLED = 7  # one site in so many tells which bins are excited
 _ESCAPED = 20  # times the rise that makes a site hot: outside the window, that is an upstroke
@@ -37,7 +38,7 @@ class WindowPlanner:
         self._lengths = lengths
         self._readings = readings
         self._rules = rules
-        is_large = tissue.interface.space.global_size > LEAST_OUTSIDE * tissue.comm.size
+        is_large = tissue.interface.space.global_size > LEAST_OUTSIDE
         self._is_possible = is_large and isinstance(whole.engine, Bddc) and whole.engine.has_windows
         self._has_warned = False
         self.forget()
@@ -88,25 +89,24 @@ class WindowPlanner:
         if chosen is None:
             return None
         assert self._window is not None
-        indicator = self._tissue.executor.hand_back(self._whole.at_sites["indicator"])
-        outside = indicator.max(where=self._window.cells.place_of_site < 0, initial=0)
+        outside = self._indicator.max(where=self._window.cells.place_of_site < 0, initial=0)
         self.indicator_outside = self._tissue.comm.max(float(outside))
         return self._window
 
     def _heat(self) -> Heat:
         zones, lengths = self._zones, self._lengths
-        indicator, rise = (
-            self._tissue.executor.hand_back(self._whole.at_sites[name]) for name in ("indicator", "rise")
-        )
-        hot = np.flatnonzero((indicator > lengths.hot_indicator) | (rise > lengths.hot_rise))
+        rows = {name: self._tissue.executor.hand_back(self._whole.at_sites[name]) for name in _LOOKED_AT}
+        rise = rows["rise"]
+        is_rising = (rise > lengths.hot_rise) & ((2 * rows["smooth slope"] > lengths.hot_rise) | (rise == _HOTTEST))
+        self._indicator = np.minimum(rows["indicator"], rows["smooth indicator"])
+        hot = np.flatnonzero(is_rising | (self._indicator > lengths.hot_indicator))
         bins = zones.bin_of_unknown[self._tissue.interface.jumps.inner[hot]]
         if self._window:
             outside = rise[hot][self._window.cells.place_of_site[hot] < 0]
             self._notice_escape(outside[outside < _HOTTEST].max(initial=0))
-        v = self._tissue.executor.hand_back(self._whole.at_sites["v"])[::_SAMPLED]
-        resting = self._sampled_bins[v < excited_above(self._rules.rest, self._rules.millivolt)]
+        resting = self._sampled_bins[rows["v"][::_SAMPLED] < excited_above(self._rules.rest, self._rules.millivolt)]
         are_excited = (zones.totals(resting) == 0) & self._has_sites
-        return Heat(zones.totals(bins) > 0, zones.totals(bins[rise[hot] > lengths.hot_rise]) > 0, are_excited)
+        return Heat(zones.totals(bins) > 0, zones.totals(bins[is_rising[hot]]) > 0, are_excited)
 
     @cached_property
     def _sampled_bins(self) -> np.ndarray:

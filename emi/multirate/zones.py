@@ -14,7 +14,7 @@ _MOST_BINS = 100_000
 _LEAD = 2.3  # margins around the fronts of a new window, so that it lasts for some steps
 _LARGEST_SHARE = 0.5  # of the unknowns. A larger window would not repay the long steps of the whole.
 _STALE_SHARE = 0.6  # a window is made anew if this much of it would do
-LEAST_OUTSIDE = 8000  # unknowns for each rank, whose ticks cost as much as a window's own calls
+LEAST_OUTSIDE = 8000  # unknowns, whose ticks cost as much as a window's own calls
 
 
 class Heat(NamedTuple):
@@ -63,5 +63,5 @@ class Zones:
         size, whole = self._counts[wanted].sum(), self._counts.sum()
         if present is not None and present[needed].all() and size >= _STALE_SHARE * self._counts[present].sum():
             return present
-        pays = size <= _LARGEST_SHARE * whole and whole - size >= LEAST_OUTSIDE * self._comm.size
+        pays = size <= _LARGEST_SHARE * whole and whole - size >= LEAST_OUTSIDE
         return wanted if pays else None

@@ -17,7 +17,10 @@ from gpu_bddc.linalg.space import Space
 def test_one_basis_serves_every_weight(executor):
     """The solutions lie in a plane, which the first solves find."""
     n = 30
-    stiffness, mass = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)), sp.diags_array(1 + np.arange(n) / n)
+    stiffness, mass = (
+        sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)),
+        sp.diags_array(1 + np.arange(n) / n),
+    )
     space = Space(executor, SERIAL, np.arange(n))
     jacobi = Diagonal(space, np.ones(n))
     solver = PencilSolver(Pencil(Csr(space, stiffness + mass), Csr(space, mass).apply), lambda _: jacobi, capacity=4)
