@@ -16,7 +16,7 @@ _MOST_LONG_STEPS = 8  # between two solves
 _PLAIN = 3  # times the step that the indicator allows
 _RISE_IN_PLAIN_TICKS = 24  # times the accuracy, between two solves
 _OFF_THE_TREND = 0.5  # times the accuracy,
-_OF_THE_CHANGE = 0.15  # and this much of the step's change
+_OF_THE_CHANGE = 0.35  # and this much of the step's change
 
 _TINY = 1e-30
 
