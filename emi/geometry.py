@@ -27,6 +27,7 @@ from .shapes import MYOCYTE_ELONGATION, TAGGERS, cell_number, with_fibroblasts
 log = logging.getLogger("gpu_bddc")
 
 _BYTES_PER_NODE = 1400  # at least, for a whole run
+_NODES_PER_PATCH = 20_000  # at least: some 150 myocytes
 
 # By dimension.
 _NODES_PER_SUBDOMAIN = {2: 150, 3: 110}
@@ -53,6 +54,11 @@ def load_domain(case: Case, executor: Executor, comm: Communicator) -> tuple[Dom
     return domain, is_small
 
 
+def _patch_nodes(case: Case) -> int | None:
+    """The work of `multirate` is where the front is, so each rank gets patches from all over the mesh."""
+    return _NODES_PER_PATCH if case.time.scheme == "multirate" else None
+
+
 def _from_file(case: Case, executor: Executor, comm: Communicator) -> tuple[Domain, bool]:
     is_small = False
 
@@ -68,7 +74,7 @@ def _from_file(case: Case, executor: Executor, comm: Communicator) -> tuple[Doma
             parts[1:][parts[1:] < _SUBDOMAINS_IN_A_WHOLE_CELL] = 1
         return Cutting(parts, spaces)
 
-    domain = file_domain(case, executor, comm, lambda _: _BYTES_PER_NODE, cutting_for)
+    domain = file_domain(case, executor, comm, lambda _: _BYTES_PER_NODE, cutting_for, _patch_nodes(case))
     return domain, is_small
 
 
@@ -118,7 +124,7 @@ def _round_subdomains(case: Case, comm: Communicator, grid: Grid) -> Domain:
     # A cell that the ranks' boxes had cut lengthwise would have one constraint for a face of all its length.
     data["subdomain"] = np.where(data["tag"] > 0, -data["tag"], data.pop("box"))
     if comm.size > 1:
-        return Domain(comm, deal_out(domain.mesh, comm), domain.node_sets)
+        return Domain(comm, deal_out(domain.mesh, comm, _patch_nodes(case)), domain.node_sets)
     data["subdomain"] = number_values(data["subdomain"])[1]
     return domain
 

@@ -3,18 +3,20 @@
 import re
 import shlex
 import sys
+import tomllib
 
 import numpy as np
 import pytest
 
-from gpu_bddc import check, load_case
+from gpu_bddc import check, homogenise, load_case
 from gpu_bddc.domain.generated_meshes import tissue_grid
 from tests.helpers import BIN, ROOT, case, launch
 
+OF_CELLS = ROOT / "examples/myocytes.toml"
 COARSER = {"left-ventricle": [48, 28, 15], "ventricle-in-bath": [28, 16, 12]}  # whose set-up would take too long
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.toml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted({*ROOT.glob("examples/*.toml")} - {OF_CELLS}), ids=lambda path: path.name)
 def test_the_examples_are_valid_and_resolved(path, simulate):
     example = load_case(path)
     assert (example.time.scheme, example.tissue.surface_to_volume) == ("multirate", 1400)
@@ -24,6 +26,12 @@ def test_the_examples_are_valid_and_resolved(path, simulate):
     assert figures["steps"] > 100 and longest_edge(example) <= longest
     v = simulate(path, time_end=0.5, output_every=0.5, **keys).field("v")
     assert np.nanmax(v[-1] - v[0]) > 5
+
+
+def test_the_myocytes_amount_to_the_tissue_that_the_manual_shows():
+    (shown,) = re.findall(r"(?ms)^(\[tissue\].*?)^```", (ROOT / "docs/cell-by-cell.md").read_text())
+    found = homogenise(OF_CELLS, executor="cpu")
+    assert tomllib.loads(shown)["tissue"] == {key: pytest.approx(value, rel=1e-4) for key, value in found.items()}
 
 
 def longest_edge(example):

@@ -84,7 +84,9 @@ def test_a_mesh_file_gets_the_discs_of_generated_cells_whichever_way_it_lies():
     generated = live(tables, **keys)
     mesh = generated.model.domain.mesh
     turned = mesh.points[:, :2] @ np.array([[0.6, 0.8], [-0.8, 0.6]])
-    from_file = live(tables | {"mesh": {}}, Mesh(turned, {"triangle": mesh.blocks[0].nodes}, "cm", tags=mesh.column("tag")), **keys)
+    from_file = live(
+        tables | {"mesh": {}}, Mesh(turned, {"triangle": mesh.blocks[0].nodes}, "cm", tags=mesh.column("tag")), **keys
+    )
     for simulation in (generated, from_file):
         simulation.advance()
     assert np.ptp(generated.get("v")) > 50

@@ -14,7 +14,9 @@ def test_layers_of_cells_conduct_as_resistors_in_series_and_side_by_side():
     x, y, _ = mesh.centres().T
     tags = (1 + x // 0.01).astype(int) * (np.abs(y - 0.0015) < 0.0005)
     tables = cells() | {"mesh": {}, "stimulus": [], "output": {}}
-    found = homogenise(case(tables), executor="cpu", mesh=Mesh(mesh.points, {"triangle": mesh.blocks[0].nodes}, "cm", tags=tags))
+    found = homogenise(
+        case(tables), executor="cpu", mesh=Mesh(mesh.points, {"triangle": mesh.blocks[0].nodes}, "cm", tags=tags)
+    )
     assert found["sigma_i"] == pytest.approx([1 / 3 / (1 / 3 + 0.0015 / 0.01), 0])
     assert found["sigma_e"] == pytest.approx([20 * 2 / 3, 0])
     assert (found["surface_to_volume"], found["capacitance"]) == pytest.approx((2 / 0.003, 1))
