@@ -24,7 +24,7 @@ CELLS = COMMON | {
     "tissue": {"ionic_model": "luo-rudy-1991", "sigma_i": 4, "sigma_e": 20, "gap_resistance": "1.5 ohm*cm^2"},
 }
 SLAB = COMMON | {"model": "bidomain", "mesh": {"shape": "slab", "size": [LENGTH], "elements": [800]}}
-LOST = [0, 0.2, 0.4, 0.5, 0.6, 0.65, 0.7, 0.75]
+LOST = [0, 0.2, 0.4, 0.5, 0.6, 0.625, 0.65, 0.675]
 
 
 def speed(results):

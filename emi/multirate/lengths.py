@@ -3,7 +3,10 @@
 from math import inf, sqrt
 from typing import NamedTuple
 
+import numpy as np
+
 from gpu_bddc.case.schema import USUAL_ACCURACY, TimeTable
+from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.linalg.indexing import even_part
 
 from .diffusion import Largest
@@ -16,7 +19,8 @@ _MOST_LONG_STEPS = 8  # between two solves
 _PLAIN = 3  # times the step that the indicator allows
 _RISE_IN_PLAIN_TICKS = 24  # times the accuracy, between two solves
 _OFF_THE_TREND = 0.5  # times the accuracy,
-_OF_THE_CHANGE = 0.35  # and this much of the step's change
+_OF_THE_CHANGE = 0.35  # and this much of the step's change, since such errors cancel along a smooth front,
+_OF_THE_CHANGE_IN_PATCHES = 0.15  # but not where patches of membrane differ
 
 _TINY = 1e-30
 
@@ -42,11 +46,18 @@ class Lengths:
 
         self._of_fronts = min(accuracy, USUAL_ACCURACY) / accuracy  # a coarser accuracy is for the long steps alone
         self.leeway = _PLAIN**2 * self._of_fronts * self._accuracy
+        self._of_the_change = _OF_THE_CHANGE
 
         span = self.around * table.step
         self.memory = span / 2
         self.hot_indicator = 2 * self._accuracy / (span / 2) ** 2
         self.hot_rise = self._accuracy / span
+
+    def notice(self, membrane: Membrane) -> None:
+        """Its parameters, which may have been set."""
+        first, *others = membrane.populations
+        is_uniform = not others and not any(np.ndim(each) for each in first.code.parameters.values())
+        self._of_the_change = _OF_THE_CHANGE if is_uniform else _OF_THE_CHANGE_IN_PATCHES
 
     def is_hot(self, largest: Largest) -> bool:
         return largest.indicator > self.hot_indicator or largest.rise > self.hot_rise
@@ -72,7 +83,7 @@ class Lengths:
         most = min(by_indicator, _RISE_IN_PLAIN_TICKS * self._of_fronts * self._allowed_by_rise(largest))
 
         # The cells see a predicted diffusion rate, whose error in k ticks goes with (k + 1)^3.
-        tolerated = _OFF_THE_TREND * self._accuracy + _OF_THE_CHANGE * largest.slope * last_ticks * self._tick
+        tolerated = _OFF_THE_TREND * self._accuracy + self._of_the_change * largest.slope * last_ticks * self._tick
         growth = (tolerated / max(largest.off_the_trend, _TINY)) ** (1 / 3)
         return even_part(room, min(most, growth * (last_ticks + 1) - 1, 2 * last_ticks, self.around))
 

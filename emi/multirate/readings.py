@@ -13,8 +13,6 @@ from .diffusion import Diffusion
 from .long_steps import LongSteps
 from .window import FrontWindow
 
-_ROUND_OFF = 1e-9
-
 
 class Readings:
     """The `Lines` of the cells, and the sharp parts of the probes and the electrodes.
@@ -55,9 +53,8 @@ class Readings:
 
     def _sample(self, time: float, out: Array) -> None:
         start, end = self._last_step
-        self._executor.copy(self._sums, out)
-        if time < end - _ROUND_OFF * (end - start):
-            self._executor.kernels.axpby((time - end) / (end - start), self._last_change, 1.0, out)
+        self._executor.xp.multiply(self._last_change, (time - end) / (end - start), out=out)
+        out += self._sums
 
     def reach(self, time: float) -> None:
         """All cells have."""

@@ -76,6 +76,7 @@ class Multirate(Stepper):
     def _stop(self) -> None:
         """The next step starts from the potentials and the states alone, as it does after a checkpoint."""
         self._is_running = False
+        self._lengths.notice(self._tissue.membrane)
         self._long_steps.restart()
         self._whole.forget_solutions()
         self._planner.forget()

@@ -82,13 +82,11 @@ class WindowPlanner:
         chosen = self._zones.choose(self._heat(), present)
         if chosen is None:
             self._next_look = tick + self._lengths.around
-        elif chosen is not present:
+            return None
+        if not self._window or chosen is not present:
             self._window = None
             return_free_memory()
             self._window = self._new_window(chosen)
-        if chosen is None:
-            return None
-        assert self._window is not None
         outside = self._indicator.max(where=self._window.cells.place_of_site < 0, initial=0)
         self.indicator_outside = self._tissue.comm.max(float(outside))
         return self._window

@@ -54,6 +54,8 @@ class Zones:
 
     def choose(self, heat: Heat, present: np.ndarray | None) -> np.ndarray | None:
         """The window's bins: the `present` ones, others, or None if no window would pay."""
+        if not heat.hot.any():
+            return None
         needed, wanted = heat.hot, ndimage.binary_dilation(heat.hot, np.ones((3, 3, 3)))
         if heat.rising.any():
             ahead = ndimage.distance_transform_edt(~heat.rising) * self._side / max(self.margin, 2 * self._side)
