@@ -32,14 +32,15 @@ from ..jumps import JumpOperators, Jumps
 
 ROWS = (
     *("v", "ionic", "mean", "rate", "trend", "slope", "last step", "load", "change"),
-    *("indicator", "rise", "peaked", "smooth slope", "smooth indicator", "off the trend"),
+    *("indicator", "rise", "smooth slope", "smooth indicator", "off the trend"),
 )
 """For each jump: x; h r; the mean of d, its last value and that one's rate of change; the mean of dx/dt, and h; what
-the solve is given and what it finds; five more of `indicators`; and what `Largest` says.
+the solve is given and what it finds; four more of `indicators`; and what `Largest` says.
 """
 
 _VOLTAGE_SCALE = 20.0  # mV, as for the tiles of tissue
 _EXCITED = 50.0  # mV above the rest
+_CREEPING = 8.0  # mV/ms
 _THETA = TIME  # a program takes two numbers
 _NEVER = 1e30  # ms: the length of a step before the first
 
@@ -91,13 +92,13 @@ def excited_above(rest: float, millivolt: float) -> float:
 def indicators(millivolt: float, rest: float, memory: float) -> dict[str, Expr]:
     """After a `change`. The error indicator is |v''| + v'^2 / 20 mV. The rise is v' in an upstroke, and else 0.
 
-    A cell that has peaked may rise again, from its notch to its dome, but that is no front. Over a few ticks, a rough
-    solve looks like a bend. So the smooth slope and its indicator forget only in `memory` ms.
+    An excited cell may creep up to its peak or its dome, but that is no front. Over a few ticks, a rough solve looks like
+    a bend. So the smooth slope and its indicator forget only in `memory` ms.
     """
     v = V + variable("change")
     slope = variable("change") / STEP
     bend = 2 * abs(slope - variable("slope")) / (STEP + variable("last step"))
-    peaked = select(is_below(v, excited_above(rest, millivolt)), 0, select(is_below(slope, 0), 1, variable("peaked")))
+    least_rise = select(is_below(v, excited_above(rest, millivolt)), 0, _CREEPING * millivolt)
     turn = (slope - variable("smooth slope")) / larger(STEP, memory)
     smooth = variable("smooth slope") + STEP * turn
     return {
@@ -107,8 +108,7 @@ def indicators(millivolt: float, rest: float, memory: float) -> dict[str, Expr]:
         "slope": slope,
         "last step": STEP,
         "indicator": bend + slope * slope / (_VOLTAGE_SCALE * millivolt),
-        "rise": select(peaked, 0, larger(slope, 0)),
-        "peaked": peaked,
+        "rise": select(is_below(least_rise, slope), slope, 0),
     }
 
 

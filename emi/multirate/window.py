@@ -23,8 +23,8 @@ from ..jumps import JumpOperators
 from .diffusion import Diffusion, Rules
 from .surroundings import Surroundings
 
-_GOING_IN = ("v", "rate", "trend", "slope", "last step", "indicator", "rise", "peaked")  # rows
-_COMING_BACK = ("trend", "indicator", "rise", "peaked", "off the trend")
+_GOING_IN = ("v", "rate", "trend", "slope", "last step", "indicator", "rise")  # rows
+_COMING_BACK = ("trend", "indicator", "rise", "off the trend")
 
 
 class FrontWindow:

@@ -8,10 +8,10 @@ from scipy import ndimage
 
 from gpu_bddc.domain.domain import Domain
 
-_FASTEST_FOOT = 3.0  # per ms: with this rate of growth, a front's speed is sqrt(D times it)
+_FOOT_RATE = 1.5  # per ms: a front's speed is about sqrt(D times this). A faster one still has its hot foot before it.
 _BINS_IN_A_MARGIN = 4
 _MOST_BINS = 100_000
-_LEAD = 2.3  # margins around the fronts of a new window, so that it lasts for some steps
+_LEAD = 2.6  # margins around the fronts of a new window, so that it lasts for some steps
 _LARGEST_SHARE = 0.5  # of the unknowns. A larger window would not repay the long steps of the whole.
 _STALE_SHARE = 0.6  # a window is made anew if this much of it would do
 LEAST_OUTSIDE = 8000  # unknowns, whose ticks cost as much as a window's own calls
@@ -33,7 +33,7 @@ class Zones:
 
     def __init__(self, domain: Domain, points: np.ndarray, owned: np.ndarray, diffusivity: float, step: float) -> None:
         self._comm = domain.comm
-        self.margin = sqrt(diffusivity * _FASTEST_FOOT) * step + sqrt(diffusivity * step) / 2
+        self.margin = sqrt(diffusivity * _FOOT_RATE) * step + sqrt(diffusivity * step) / 2
         self._low = domain.low
         self._side = self.margin / _BINS_IN_A_MARGIN
         while np.prod((domain.high - domain.low) // self._side + 1) > _MOST_BINS:
