@@ -92,8 +92,8 @@ def excited_above(rest: float, millivolt: float) -> float:
 def indicators(millivolt: float, rest: float, memory: float) -> dict[str, Expr]:
     """After a `change`. The error indicator is |v''| + v'^2 / 20 mV. The rise is v' in an upstroke, and else 0.
 
-    An excited cell may creep up to its peak or its dome, but that is no front. Over a few ticks, a rough solve looks like
-    a bend. So the smooth slope and its indicator forget only in `memory` ms.
+    An excited cell may creep up to its peak or its dome, but that is no front. Over a few ticks, a rough solve looks
+    like a bend. So the smooth slope and its indicator forget only in `memory` ms.
     """
     v = V + variable("change")
     slope = variable("change") / STEP
