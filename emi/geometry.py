@@ -171,7 +171,7 @@ def _cell_grid(case: Case) -> Grid:
     counts = np.array(table.cells)
     m = table.elements_per_cell
     if table.shape == "myocytes" and len(counts) < 3:  # in a plane, the bridges would seal the clefts
-        raise InputError("myocytes need three dimensions")
+        raise InputError("myocytes need three numbers in mesh.cells; in two dimensions, take mesh.shape 'cross'")
     if len(counts) < 2 or m % 4 or (table.shape == "convex" and counts.max() > 2):
         raise InputError(
             "cells need 2 or 3 dimensions and elements_per_cell in multiples of 4; convex has at most 2 a side"

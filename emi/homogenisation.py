@@ -6,6 +6,8 @@ current for each area of the whole cross-section. The ends reach to the middle o
 between is then a whole number of cells and junctions, so a few cells give what many would.
 """
 
+import logging
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -18,10 +20,13 @@ from .faces import EXTRACELLULAR, is_gap
 from .layout import Layout
 from .matrices import Matrices
 
+log = logging.getLogger("gpu_bddc")
+
 _OUTERMOST = 0.25  # of a typical cell's extent: a cell that comes so near the end of all cells is an outermost one
 _TOLERANCE = 1e-9
 _NO_CURRENT = 1e-7  # of both together: less is what the solve has left
 _SLACK = 1e-9  # of the mesh's extent
+_LEAST_FILLING = 0.98  # of the bounding box
 
 
 def homogenise(layout: Layout, solvers: Solvers, domain: Domain, has_small_space: bool) -> Homogenised:
@@ -33,9 +38,14 @@ def homogenise(layout: Layout, solvers: Solvers, domain: Domain, has_small_space
     )
     area, capacitance = comm.sum_array(on_membranes.sum(axis=1)).tolist()
 
+    lengths = domain.high - domain.low
+    filling = volume / lengths[lengths > _SLACK * domain.extent].prod()
+    if filling < _LEAST_FILLING:
+        log.warning("the mesh fills %.0f%% of a box along its axes, so the conductivities may be wrong", 100 * filling)
+
     conductors = _Conductors(layout, solvers, has_small_space)
     sigma_i, sigma_e = [], []
-    for axis, length in enumerate(domain.high - domain.low):
+    for axis, length in enumerate(lengths):
         if length > _SLACK * domain.extent:
             inside, outside = conductors.currents(axis, _SLACK * domain.extent)
             sigma_i.append(None if inside is None else float(inside * length / volume))

@@ -84,9 +84,8 @@ def with_fibroblasts(table: MeshTable, share: float) -> Tagger:
     ends = np.append(starts[:, 1:], np.full((len(starts), 1), MYOCYTE_ELONGATION * m * starts.shape[1]), axis=1)
     middle_block = ((starts + ends) // 2 // m).ravel()
     has_one = np.zeros(starts.size, bool)
-    has_one[np.random.default_rng([table.seed, 1]).permutation(starts.size)[: max(round(share * starts.size), 1)]] = (
-        True
-    )
+    count = max(round(share * starts.size), share > 0)
+    has_one[np.random.default_rng([table.seed, 1]).permutation(starts.size)[:count]] = True
 
     def tags(voxel: np.ndarray) -> np.ndarray:
         x, y, z = (4 * (voxel % m) // m).T

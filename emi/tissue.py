@@ -227,4 +227,4 @@ def _region_of_fibroblasts(case: Case) -> dict[str, Region]:
     myocytes = prod(case.mesh.cells or [])
     keys = {key: getattr(case.fibroblasts, key) for key in Material.model_fields} | {"gap_resistance": None}
     tags = list(range(myocytes + 1, 2 * myocytes + 1))
-    return {"fibroblasts": Region.model_construct(**keys, tags=tags, inherit_cell=False)}
+    return {"fibroblasts": Region.model_construct(**keys, tags=tags, inherit_cell=False, may_be_empty=True)}

@@ -58,6 +58,9 @@ def _explained(error: Mapping[str, Any]) -> str:
     """One of pydantic's errors, in the case file's own terms."""
     key = ".".join(str(part) for part in error["loc"] if not _NAME_OF_A_TYPE.search(str(part)))
     cause = error["msg"].removeprefix("Value error, ").replace("Field required", "this key is required")
+    if error["type"] in ("greater_than", "less_than"):  # pydantic writes out every digit of a tiny or a huge bound
+        (bound,) = error["ctx"].values()
+        cause = f"Input should be {error['type'].replace('_', ' ')} {bound:g}"
     if error["type"] not in ("value_error", "missing"):
         cause += f", not {error['input']!r:.60}"
     return f"{key}: {cause}" if key else cause

@@ -21,15 +21,17 @@ class Materials:
     """Gives every element a `material`, its index in `kinds`. Later regions have higher indices. Collective.
 
     A *stack* is the numbers of the regions that hold an element, the last one first. Regions `below` come before the
-    case's own. Those with a `cell_part` hold no element, but only sites.
+    case's own, and keep their cells unless a region chooses by tags. Those with a `cell_part` hold only sites.
     """
 
     def __init__(self, case: Case, domain: Domain, below: dict[str, Region] | None = None) -> None:
         self._tissue = case.tissue
         self._domain = domain
-        self._regions = (below or {}) | case.named_regions
+        self._below = below or {}
+        self._regions = self._below | case.named_regions
         if case.tissue.bath_tags:
             self._regions = {"tissue.bath_tags": Region(tags=case.tissue.bath_tags, bath=True), **self._regions}
+        self._named = list(self._regions.items())
 
         centres = domain.mesh.centres() if self._regions else np.zeros((0, 3))
         masks = (
@@ -52,8 +54,14 @@ class Materials:
         return self._kinds(stacks), material
 
     def _kinds(self, stacks: list[Stack]) -> list[Tissue]:
-        layers = list(self._regions.values())
-        return [overlaid(self._tissue, [layers[number] for number in reversed(stack)]) for stack in stacks]
+        return [overlaid(self._tissue, self._layers(stack)) for stack in stacks]
+
+    def _layers(self, stack: Stack) -> list[Region]:
+        layers = dict(self._named[number] for number in reversed(stack))
+        if layers.keys().isdisjoint(self._below):
+            return list(layers.values())
+        no_cell = {key: Region.model_fields[key].default for key in ("ionic_model", "inherit_cell", *OF_THE_CELL_MODEL)}
+        return [region if region.tags else region.model_copy(update=no_cell) for region in layers.values()]
 
     def _laid(
         self, stacks: list[Stack], stack_of_item: np.ndarray, masks: Iterable[tuple[int, np.ndarray]]

@@ -63,7 +63,7 @@ def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], 
     """Between two identities, with their cases. The earliest checkpoints have fewer parts, for which keys stand in."""
     for part, value in found.items():
         if part in stored and not _same(stored[part], value):
-            return part
+            return part + _tables_that_differ(case, stored_case) * (part == "model")
 
     keys = [*_KEYS_THAT_STAY, *(key for part, key in _KEYS_FOR_PART if part in found and part not in stored)]
     ours, theirs = (
@@ -71,6 +71,12 @@ def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], 
     )
     changed = (key for key in keys if attrgetter(key)(case) != attrgetter(key)(stored_case))
     return next(changed, None if ours == theirs else "set of fields in output.igb_files")
+
+
+def _tables_that_differ(case: Case, other: Case) -> str:
+    ours, theirs = (_with_files_as(each.model_dump(include=_PHYSICS), lambda path: path.name) for each in (case, other))
+    names = sorted(name for name in _PHYSICS if ours[name] != theirs[name])
+    return f" (see {', '.join(names)})" if names else ""
 
 
 def _same(stored: Any, value: Any) -> bool:

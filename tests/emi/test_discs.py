@@ -139,6 +139,22 @@ def test_a_passive_fibroblast_and_its_myocyte_rest_as_two_leaks_in_series_do():
     assert v[~is_fibroblast] == pytest.approx(-80 + current / (2 * of_myocyte), abs=0.02)
 
 
+@pytest.mark.parametrize("where", [{"box": {"min": [0, 0, 0], "max": [1, 1, 1]}}, {"cell_part": "ends"}], ids=str)
+def test_only_a_region_with_tags_changes_the_cells_of_fibroblasts(where):
+    regions = [where | {"scale": {"G_Na": 0.5, "G_K1": 2}}, {"tags": [4], "parameters": {"G_K1": 0.1}}]
+    tables = cells((2, 1, 1), "myocytes") | {"fibroblasts": {}, "region": regions}
+    tables["tissue"] = {"ionic_model": "ten-tusscher-2006-epi", "sigma_i": 4, "sigma_e": 20}
+    g = live(tables, output_probes={}).get("G_K1")
+    assert np.unique(g[g < 1]) == pytest.approx([0.1, 0.4822]) and g.max() == pytest.approx(2 * 5.405)
+
+
+def test_a_share_of_no_fibroblasts_is_the_tissue_without_them():
+    tables = cells((3, 2, 1), "myocytes", end=0.2)
+    control, without = live(tables, fibroblasts={"share": 0}), live(tables)
+    control.advance(), without.advance()
+    assert control.get("v") == pytest.approx(without.get("v"), abs=1e-6)
+
+
 @pytest.mark.parametrize("bridging", [False, True])
 def test_a_fibroblast_is_coupled_to_its_own_myocyte_alone_unless_it_bridges(bridging):
     tables = cells((4, 3, 2), "myocytes") | {"fibroblasts": {"share": 0.5, "bridging": bridging}}
@@ -159,6 +175,8 @@ def test_a_fibroblast_is_coupled_to_its_own_myocyte_alone_unless_it_bridges(brid
         ({"region": [{"cell_part": "ends", "sigma_i": 1}]}, "and not sigma_i"),
         ({"region": [{"cell_part": "ends", "tags": [0], "k": 1}]}, "region.0 holds no site"),
         ({"ground": [{"cell_part": "ends"}]}, "ground.0 acts on the extracellular space"),
+        ({"discs": {"cleft_width": 20}}, "20 cm is wider than a cell is long"),
+        ({"discs": {"cleft_width": 0}}, "greater than 1e-30, not 0"),
         ({"fibroblasts": {}}, "needs mesh.shape 'myocytes'"),
     ],
     ids=str,

@@ -22,6 +22,17 @@ def test_layers_of_cells_conduct_as_resistors_in_series_and_side_by_side():
     assert (found["surface_to_volume"], found["capacitance"]) == pytest.approx((2 / 0.003, 1))
 
 
+@pytest.mark.parametrize("shear", [0, 0.5])
+def test_a_mesh_that_is_no_box_gets_a_warning(shear, caplog):
+    mesh = slab([0.05, 0.003], [20, 6], (0, 0), True).whole()
+    x, y, _ = mesh.centres().T
+    tags = (1 + x // 0.01).astype(int) * (np.abs(y - 0.0015) < 0.0005)
+    points = mesh.points + shear * mesh.points[:, :1] * [0, 1, 0]
+    tables = cells() | {"mesh": {}, "stimulus": [], "output": {}}
+    homogenise(case(tables), executor="cpu", mesh=Mesh(points, {"triangle": mesh.blocks[0].nodes}, "cm", tags=tags))
+    assert ("of a box" in caplog.text) == bool(shear)
+
+
 def test_few_cells_give_what_many_do_on_every_executor(executor):
     many = homogenise(case(cells((5, 4))), executor="cpu")
     assert homogenise(case(cells((2, 2))), executor=executor)["sigma_i"] == pytest.approx(many["sigma_i"], rel=0.01)

@@ -90,7 +90,7 @@ def test_a_damaged_checkpoint_is_refused_and_the_one_before_resumes(tmp_path, ca
     ("keys", "part"),
     [
         ({"mesh_size": [0.12, 0.09]}, "mesh"),
-        ({"tissue_ionic_model": "passive"}, "model"),
+        ({"tissue_ionic_model": "passive"}, r"model \(see tissue\)"),
         ({"time_step": 0.025}, "time step"),
     ],
 )
