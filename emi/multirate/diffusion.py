@@ -26,6 +26,7 @@ from gpu_bddc.ionic.program import Program, instructions_for
 from gpu_bddc.linalg import ConvergenceLogger, Executor, LinOp
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.indexing import padded_length
+from gpu_bddc.linalg.linop import Projector
 from gpu_bddc.linalg.pencil import Goal, Pencil, PencilSolver
 
 from ..jumps import JumpOperators, Jumps
@@ -150,6 +151,7 @@ class Diffusion:
         operators: JumpOperators,
         preconditioner_for: Callable[[float], LinOp],
         rules: Rules,
+        onto_range: Projector | None = None,
     ) -> None:
         self.space = space = matrix.space
         self._operators = operators
@@ -166,7 +168,7 @@ class Diffusion:
         self._no_table = executor.zeros(1, 0)
 
         self._pencil = Pencil(matrix, operators.mass)
-        self._solver = PencilSolver(self._pencil, preconditioner_for, _HISTORY * rules.projects)
+        self._solver = PencilSolver(self._pencil, preconditioner_for, _HISTORY * rules.projects, onto_range)
         self.change, self.imbalance, self._b = executor.zeros(3, space.size)
         self._jumps = operators.work
         self._coasted_ionic, self._coasted_change = executor.zeros(2, jumps.size)

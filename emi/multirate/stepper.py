@@ -241,7 +241,8 @@ class Multirate(Stepper):
         """They are in the rows already."""
 
     def cell_reader(self, sites: np.ndarray) -> LaggingCellReader:
-        return LaggingCellReader(self._tissue.membrane, sites, self._readings)
+        membrane = self._tissue.membrane  # to remember all of its states would double them
+        return LaggingCellReader(membrane, sites, self._readings, remembers=len(sites) < membrane.space.size)
 
     def sharp_parts(self, nodes: list[int | None], sites: list[int | None]) -> SharpParts:
         return self._readings.of_probes(nodes, sites)

@@ -4,7 +4,7 @@ from functools import cached_property, partial
 
 from gpu_bddc.linalg import LinOp, stop
 from gpu_bddc.linalg.krylov import KrylovSolver
-from gpu_bddc.linalg.linop import Function
+from gpu_bddc.linalg.linop import Function, Projector
 from gpu_bddc.substructure import Bddc
 
 from ..tissue import CellTissue
@@ -20,8 +20,15 @@ class WholeDiffusion(Diffusion):
         self._tissue = tissue
         self._interface = interface = tissue.interface
         self.engine = interface.solver.preconditioner
+        nullspace = tissue.layout.nullspace[:, interface.indices]
+        onto_range = Projector(interface.space, nullspace, nullspace)
         super().__init__(
-            self.engine.reduced_matrix, interface.jumps, interface.operators, self._preconditioner_for, rules
+            self.engine.reduced_matrix,
+            interface.jumps,
+            interface.operators,
+            self._preconditioner_for,
+            rules,
+            onto_range,
         )
 
     def is_for_long_steps(self, weight: float) -> bool:

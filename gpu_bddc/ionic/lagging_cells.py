@@ -12,6 +12,8 @@ from .membrane import Membrane
 from .midpoint import ErrorControl
 from .population import Population
 
+_NEARLY = 0.999  # so that round-off does not decide between equal times
+
 
 class Lines(Protocol):
     """What a stepper knows of its cells while it `is_running`."""
@@ -30,20 +32,36 @@ class Lines(Protocol):
 
 
 class LaggingCellReader(CellReader):
-    """It moves its copies to the tick with the tiles' own kernel. The tiles keep their steps."""
+    """It moves its copies to the tick with the tiles' own kernel. The tiles keep their steps.
 
-    def __init__(self, membrane: Membrane, sites: np.ndarray, lines: Lines) -> None:
+    If it `remembers` its last reading, a cell whose states stand further ahead than that lies back goes on from there.
+    """
+
+    def __init__(self, membrane: Membrane, sites: np.ndarray, lines: Lines, remembers: bool = False) -> None:
         super().__init__(membrane, sites)
         self._lines = lines
+        self._remembers = remembers
+        self._last: dict[int, tuple[float, Population]] = {}
 
     def _copied(self, chosen: Chosen, time: float) -> Population:
         self._lines.update_states()
         cells = super()._copied(chosen, time)
-        if not self._lines.is_running:
-            return cells
+        if self._lines.is_running:
+            self._move(cells, chosen, time)
+        if self._remembers:
+            self._last[chosen.number] = time, cells
+        return cells
 
+    def _move(self, cells: Population, chosen: Chosen, time: float) -> None:
         xp = self._executor.xp
         v, slope, lag = self._lines.lines_and_lags(chosen.sites, time)
+        then, last = self._last.get(chosen.number, (np.inf, cells))
+        if then <= time:
+            is_nearer = -lag > _NEARLY * (time - then)
+            for states, earlier in zip(cells.states, last.states):
+                xp.copyto(states, earlier, where=is_nearer)
+            lag = xp.where(is_nearer, time - then, lag)
+
         delays = self._lines.delays(chosen.sites)
         is_thickened = delays is not None
         names = *SLOT_ROWS, *CLOCK_ROWS * is_thickened
@@ -64,7 +82,6 @@ class LaggingCellReader(CellReader):
         for states, twice in zip(cells.states, twice_before):
             xp.copyto(states, twice - states, where=is_ahead)
         cells["v"][:] = v
-        return cells
 
     def take_back_states(self, time: float) -> None:
         """In the run itself, those that stand after this time. The reader must have all sites."""

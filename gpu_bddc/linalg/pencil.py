@@ -14,7 +14,7 @@ import scipy.linalg
 
 from ..errors import NumericalError
 from .backend import Array
-from .linop import LinOp
+from .linop import LinOp, Projector
 from .log import Convergence
 
 _FRACTION_KEPT = 1 / 2  # of a full basis
@@ -50,10 +50,18 @@ class Goal(NamedTuple):
 class PencilSolver:
     """A and M are symmetric and semi-definite. `residual` is that of the last solve. All methods are collective.
 
-    `preconditioner_for` gives an approximate inverse for a weight, which need not be linear.
+    `preconditioner_for` gives an approximate inverse for a weight, which need not be linear. `onto_range` removes the
+    round-off in the null space from a residual: CG cannot reduce that, and diverges once nothing else is left.
     """
 
-    def __init__(self, pencil: Pencil, preconditioner_for: Callable[[float], LinOp], capacity: int) -> None:
+    def __init__(
+        self,
+        pencil: Pencil,
+        preconditioner_for: Callable[[float], LinOp],
+        capacity: int,
+        onto_range: Projector | None = None,
+    ) -> None:
+        self._onto_range = onto_range
         self._space = space = pencil.space
         self._executor = executor = space.executor
         self._kernels = executor.kernels
@@ -77,6 +85,8 @@ class PencilSolver:
         if 0 < len(self._basis) == self._size:
             self._compress(weight)
         coordinates = self._project(b, x, weight)
+        if self._onto_range:
+            self._onto_range.project(self.residual)
         start = self._space.norm(self.residual)
         if not isfinite(start):
             raise NumericalError("the right-hand side is not finite")
