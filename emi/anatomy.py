@@ -48,8 +48,12 @@ class Anatomy:
     def at_the_ends(self, points: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """Which of all this rank's sites, with points (n, 3) and labels (n,), lie at an end of their cell."""
         along = np.einsum("nx,nx->n", points, self.axes[labels])
+        low, high = self.extremes(along, labels)[:, labels]
+        return np.minimum(along - low, high - along) <= (END_SHARE + _SLACK) * (high - low)
+
+    def extremes(self, values: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """(2, labels): the least and the most of the values (n,) with each label (n,), on all ranks."""
         reach = np.full((2, self._label_count), -np.inf)
-        np.maximum.at(reach[0], labels, -along)
-        np.maximum.at(reach[1], labels, along)
-        minus_low, high = self._comm.max_array(reach)[:, labels]
-        return np.minimum(along + minus_low, high - along) <= (END_SHARE + _SLACK) * (high + minus_low)
+        np.maximum.at(reach[0], labels, -values)
+        np.maximum.at(reach[1], labels, values)
+        return self._comm.max_array(reach) * [[-1], [1]]

@@ -89,10 +89,7 @@ class _Conductors:
 
     def _ends(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
         """For each label, up to where and from where its unknowns are held; and whether no cell is at both ends."""
-        reach = np.full((2, self._layout.label_count), -np.inf)
-        np.maximum.at(reach[0], self._labels, -x)
-        np.maximum.at(reach[1], self._labels, x)
-        low, high = self._comm.max_array(reach) * [[-1], [1]]
+        low, high = self._layout.anatomy.extremes(x, self._labels)
 
         myocytes = slice(1, 1 + self._layout.junctions.myocytes)
         near = _OUTERMOST * np.median((high - low)[myocytes])

@@ -246,7 +246,7 @@ class Region(Material, Selection):
 class Fibroblasts(Material):
     ionic_model: Annotated[str, AfterValidator(_model_source)] = "maccannell-2007"
     gap_resistance: Resistance = 0.4
-    share: Annotated[float, Field(ge=0, le=1)] = 1.0
+    share: Fraction = 1.0
     bridging: bool = False
 
 

@@ -31,7 +31,6 @@ class Materials:
         self._regions = self._below | case.named_regions
         if case.tissue.bath_tags:
             self._regions = {"tissue.bath_tags": Region(tags=case.tissue.bath_tags, bath=True), **self._regions}
-        self._named = list(self._regions.items())
 
         centres = domain.mesh.centres() if self._regions else np.zeros((0, 3))
         masks = (
@@ -54,10 +53,11 @@ class Materials:
         return self._kinds(stacks), material
 
     def _kinds(self, stacks: list[Stack]) -> list[Tissue]:
-        return [overlaid(self._tissue, self._layers(stack)) for stack in stacks]
+        named = list(self._regions.items())
+        layers = (dict(named[number] for number in reversed(stack)) for stack in stacks)
+        return [overlaid(self._tissue, self._keeping_cells_below(each)) for each in layers]
 
-    def _layers(self, stack: Stack) -> list[Region]:
-        layers = dict(self._named[number] for number in reversed(stack))
+    def _keeping_cells_below(self, layers: dict[str, Region]) -> list[Region]:
         if layers.keys().isdisjoint(self._below):
             return list(layers.values())
         no_cell = {key: Region.model_fields[key].default for key in ("ionic_model", "inherit_cell", *OF_THE_CELL_MODEL)}

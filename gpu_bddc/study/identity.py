@@ -63,7 +63,8 @@ def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], 
     """Between two identities, with their cases. The earliest checkpoints have fewer parts, for which keys stand in."""
     for part, value in found.items():
         if part in stored and not _same(stored[part], value):
-            return part + _tables_that_differ(case, stored_case) * (part == "model")
+            tables = _tables_that_differ(case, stored_case, _PHYSICS) if part == "model" else []
+            return f"{part} (see {', '.join(tables)})" if tables else part
 
     keys = [*_KEYS_THAT_STAY, *(key for part, key in _KEYS_FOR_PART if part in found and part not in stored)]
     ours, theirs = (
@@ -73,10 +74,9 @@ def first_difference(found: dict[str, Any], case: Case, stored: dict[str, Any], 
     return next(changed, None if ours == theirs else "set of fields in output.igb_files")
 
 
-def _tables_that_differ(case: Case, other: Case) -> str:
-    ours, theirs = (_with_files_as(each.model_dump(include=_PHYSICS), lambda path: path.name) for each in (case, other))
-    names = sorted(name for name in _PHYSICS if ours[name] != theirs[name])
-    return f" (see {', '.join(names)})" if names else ""
+def _tables_that_differ(case: Case, other: Case, names: set[str]) -> list[str]:
+    ours, theirs = (_with_files_as(each.model_dump(include=names), lambda path: path.name) for each in (case, other))
+    return sorted(name for name in names if ours[name] != theirs[name])
 
 
 def _same(stored: Any, value: Any) -> bool:
@@ -85,8 +85,7 @@ def _same(stored: Any, value: Any) -> bool:
 
 def same_study(case: Case, other: Case) -> bool:
     """Whether they simulate the same thing, as far as their keys tell."""
-    ours, theirs = (_with_files_as(each.model_dump(include=_STUDY), lambda path: path.name) for each in (case, other))
-    return ours == theirs
+    return not _tables_that_differ(case, other, _STUDY)
 
 
 def _mesh_hash(domain: Domain, number: str, vector: str = "") -> int:

@@ -23,14 +23,13 @@ from ..linalg.indexing import (
 )
 from ..linalg.space import Space
 from ..memory import return_free_memory
-from .decomposition import Decomposition
+from .decomposition import SUBDOMAINS_AT_ONCE, Decomposition
 from .local import NeumannBlocks
 from .local_constraints import LocalConstraints, coarse_matrix
 from .matrix import SubdomainMatrix
 
 # Of a subdomain's largest diagonal entry in Q^T M Q. A few points do not fix all of a neighbour's modes without it.
 _SHIFT = 1e-6
-_SUBDOMAINS_AT_ONCE = 1000
 
 
 class CoarseCoupling:
@@ -122,7 +121,7 @@ class CoarseCoupling:
         """For a few subdomains at a time: the keys of their coarse rows, and on those each Q^T M Q."""
         decomposition = self._decomposition
         coupled = np.flatnonzero(masses[0].diagonal() > 0)
-        batch_of_row = decomposition.subdomain[coupled] // _SUBDOMAINS_AT_ONCE
+        batch_of_row = decomposition.subdomain[coupled] // SUBDOMAINS_AT_ONCE
         by_batch = Groups(batch_of_row, batch_of_row.max(initial=-1) + 1)
         index_of_row = decomposition.interface_index_of_rows(coupled)
         place = np.zeros(len(decomposition.subdomain), np.int32)

@@ -28,7 +28,7 @@ from ..memory import return_free_memory
 from .matrix import SubdomainMatrix
 
 VERTEX, EDGE, FACE = range(3)
-_SUBDOMAINS_AT_ONCE = 1000
+SUBDOMAINS_AT_ONCE = 1000
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ class Decomposition:
     def boundary_blocks(self) -> Iterator[tuple[slice, sp.csr_array]]:
         """All the A_GG, for a few subdomains at a time: their run of the copies, and the blocks on that."""
         copy_of_row = places_among(self.boundary.members, len(self.subdomain))
-        cuts = distinct(np.append(self.copies.starts[::_SUBDOMAINS_AT_ONCE], self.copies.starts[-1]))
+        cuts = distinct(np.append(self.copies.starts[::SUBDOMAINS_AT_ONCE], self.copies.starts[-1]))
         for first, end in pairwise(cuts.tolist()):
             rows = self.blocks[self.boundary.members[first:end]]
             columns = copy_of_row.take(rows.indices)

@@ -1,5 +1,6 @@
 """The exact elimination of the interiors. I stands for interior unknowns, and G for those of the interface."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -81,14 +82,19 @@ class SchurComplement(LinOp):
         self._a_gg.multiply(b, x, 1.0, True)
 
 
-def rows_of_copies(decomposition: Decomposition, index_of_copy: np.ndarray, size: int) -> sp.csr_array:
-    """All the A_GG, as (copies, size)."""
+def rows_of_copies(
+    decomposition: Decomposition,
+    index_of_copy: np.ndarray,
+    size: int,
+    part_of: Callable[[sp.csr_array], sp.csr_array] = lambda blocks: blocks,
+) -> sp.csr_array:
+    """All the A_GG, or a part of each, as (copies, size)."""
     parts = decomposition.boundary_blocks()
-    rows = [with_columns(without_round_off(blocks), index_of_copy[copies], size) for copies, blocks in parts]
+    rows = [with_columns(part_of(_without_round_off(blocks)), index_of_copy[copies], size) for copies, blocks in parts]
     return sp.vstack([sp.csr_array((0, size)), *rows], "csr")
 
 
-def without_round_off(matrix: sp.csr_array) -> sp.csr_array:
+def _without_round_off(matrix: sp.csr_array) -> sp.csr_array:
     """Right angles give entries that are zero but for round-off: a third of a grid's. They move to the diagonal."""
     diagonal = np.abs(matrix.diagonal())
     rows = entry_rows(matrix)

@@ -19,7 +19,7 @@ from ..linalg.lanes import part_of
 from ..linalg.linop import LinOp
 from ..linalg.space import Space
 from .decomposition import Decomposition
-from .schur import Interiors, without_round_off
+from .schur import Interiors, rows_of_copies
 from .subassembled import InterfaceInverse, SubassembledInverse
 
 
@@ -49,13 +49,7 @@ class Windows:
         to_copies = selection(self._unknown_of_copy, self._interface.size)
         self._a_ig = decomposition.interior_couplings[0] @ to_copies
         if decomposition.coupling is not None:  # the first level, which alone is iterated on
-            halves = (
-                with_columns(
-                    _upper_half(without_round_off(blocks)), self._unknown_of_copy[copies], self._interface.size
-                )
-                for copies, blocks in decomposition.boundary_blocks()
-            )
-            self._halves = sp.vstack([sp.csr_array((0, self._interface.size)), *halves], "csr")
+            self._halves = rows_of_copies(decomposition, self._unknown_of_copy, self._interface.size, _upper_half)
 
     def around(self, marked: np.ndarray, inverses: Sequence[SubassembledInverse]) -> Window:
         """Of the subdomains with any of the `marked` unknowns (interface,). The inverses share their operators."""
