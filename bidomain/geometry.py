@@ -47,7 +47,7 @@ def load_domain(case: Case, executor: Executor, comm: Communicator, demands: Dem
 
     patch_nodes = NODES_PER_PATCH if demands.follows_fronts else None
     sigma = np.add(case.tissue.sigma_i, case.tissue.sigma_e) if demands.fields else None
-    if not case.mesh.shape:
+    if not case.mesh.is_grid:
 
         def cutting_for(mesh: Mesh) -> Cutting:
             return Cutting(np.array([count_used_nodes(mesh, comm) / nodes_per_subdomain(mesh.dimension)]), sigma=sigma)

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.domain.materials import Materials
+from gpu_bddc.domain.torso import Torso, chest_of, with_electrodes
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.ionic.membrane import Membrane
@@ -22,6 +23,7 @@ from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.grounding import Grounding
 from gpu_bddc.physics.leads import MOST_STORED, AtNodes, LeadFields, Leads, PointSources
 from gpu_bddc.physics.model import Field, OutputGrid, Surface
+from gpu_bddc.physics.purkinje import PurkinjeSystem
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 
@@ -81,6 +83,10 @@ class Tissue:
         self.bytes_per_node = demands.bytes_per_node_in(self.domain.dimension)
         self.sites, tissue_blocks = in_tissue
         self.outside, self.outside_blocks = everywhere
+        with watch("torso"):
+            chest = chest_of(case, self.domain)
+            self.case = case = with_electrodes(case, chest)
+            self._torso = Torso(case, chest, self.sites.points, comm) if case.torso else None
         self.surface = Surface(
             _GRID,
             self.domain.node_count,
@@ -92,7 +98,7 @@ class Tissue:
         has_ue = case.model != "monodomain" or case.output.solves_for_frames
         self.grid_of_field = dict.fromkeys(["v"] * (case.model != "laplace") + ["ue"] * has_ue, _GRID)
         self.electrodes_in_mesh = case.output.ecg in ("lead-fields", "solve") or (
-            case.output.ecg == "auto" and self.has_bath and case.model == "bidomain"
+            case.output.ecg == "auto" and self.has_bath and case.model == "bidomain" and not case.torso
         )
         nested = partial(nested_grids, self.domain)
         self.solvers = Solvers(case.solver, executor, nested=nested, diagonal_only=case.model == "monodomain")
@@ -124,6 +130,10 @@ class Tissue:
         if self.thickening:
             self.case = case.model_copy(update={"time": case.time.model_copy(update={"mass": "lumped"})})
         self.discretisation = self.case.time.discretisation
+        self.purkinje: PurkinjeSystem | None = None
+        if case.purkinje:
+            with watch("Purkinje set-up"):
+                self.purkinje = PurkinjeSystem(self, case.purkinje)
 
     def _new_extracellular(self) -> Extracellular | None:
         everywhere = self.assembler
@@ -269,6 +279,11 @@ class Tissue:
     def leads(self, points: list[list[float]]) -> Leads:
         space = self.sites.space
         v = self.membrane.v
+        if self._torso:
+            with self.watch("torso"):
+                sources = self.source_stiffness()
+                fields = self._torso.lead_fields(self.executor)
+                return LeadFields(space, len(points), (space.reduce(-(sources @ z)) for z in fields), v)
         if self.recovery and self.electrodes_in_mesh:
             return LeadFields(space, len(points), self.recovery().lead_weights(points), v)
         if self.electrodes_in_mesh:
@@ -291,6 +306,8 @@ class Tissue:
         return LeadFields(space, len(points), map(space.reduce, weights), v)
 
     def values_of_leads(self, electrodes: int) -> int:
+        if self._torso:
+            return electrodes * self.sites.space.global_size
         if not self.electrodes_in_mesh:
             return min(electrodes, MOST_STORED) * self.sites.space.global_size
         return electrodes * (self.sites.space.global_size if self.recovery else 1)

@@ -20,6 +20,7 @@ from gpu_bddc.memory import return_free_memory
 from gpu_bddc.physics.cells import build_membrane
 from gpu_bddc.physics.leads import AtNodes, Leads
 from gpu_bddc.physics.model import Cut, Field, Homogenised, OutputGrid, Surface
+from gpu_bddc.physics.purkinje import PurkinjeSystem
 from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 from gpu_bddc.substructure import SubdomainMatrix
@@ -56,6 +57,7 @@ class CellTissue:
 
     def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> None:
         self.case = case
+        self.purkinje: PurkinjeSystem | None = None
         self.executor = executor
         self.comm = comm
         self.watch = watch

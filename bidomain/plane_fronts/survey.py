@@ -79,7 +79,7 @@ class Survey:
 
         # A file's simplices may be cut so that their nodes have masses of several sizes.
         has_boxes = all(block.kind in ("line", "quad", "hexahedron") for block in patch.blocks)
-        return sizes, spacings, is_grid and (has_boxes or bool(self._tissue.case.mesh.shape))
+        return sizes, spacings, is_grid and (has_boxes or self._tissue.case.mesh.is_grid)
 
     def across(self) -> int:
         """The direction across the fibres in which the elements are coarsest, of those in which a front can travel."""

@@ -20,6 +20,7 @@ def idle_keys(case: Case) -> dict[str, str]:
         ("mesh", case.mesh, _of_mesh(case)),
         ("fibres", case.fibres, _of_fibres(case)),
         *_materials(case),
+        *_purkinje(case),
         *_stimuli(case),
         ("time", case.time, _of_time(case)),
         *_stop(case),
@@ -63,7 +64,8 @@ def _of_mesh(case: Case) -> list[Rule]:
         (shape and not case.output.electrode_file, "unit", "a generated mesh has its lengths in cm, or with a unit"),
         (shape != "slab", "size", not_its_key),
         (shape not in ("slab", "ellipsoid"), "elements", not_its_key),
-        (not shape, "simplices", not_its_key),
+        (not mesh.is_grid, "simplices", not_its_key),
+        (shape != "biventricle", "edge", not_its_key),
         (shape != "ellipsoid", "phi theta inner outer", not_its_key),
         (shape not in _SHAPES_OF_CELLS, "cells cell_size elements_per_cell", not_its_key),
         (shape != "myocytes", "length_spread", not_its_key),
@@ -77,10 +79,13 @@ def _of_mesh(case: Case) -> list[Rule]:
 def _of_fibres(case: Case) -> list[Rule]:
     fibres = case.fibres
     shape = case.mesh.shape
-    has_sheets = fibres.endo or (len(case.mesh.elements or []) == 3 and not fibres.direction)
+    is_rule_based = fibres.endo or case.heart_surfaces
+    has_sheets = is_rule_based or (len(case.mesh.elements or []) == 3 and not fibres.direction)
     return [
         (case.model == "emi", " ".join(type(fibres).model_fields), "EMI has no fibres"),
-        (fibres.endo, "direction file array sheet_array", "the fibres are rule-based"),
+        (is_rule_based, "direction file array sheet_array", "the fibres are rule-based"),
+        (shape == "biventricle", "endo lv rv epi base", "the generated heart knows its surfaces"),
+        ("rv" not in case.heart_surfaces, "rv_angles", "fibres.rv is not given"),
         (fibres.direction, "file array sheet_array", "fibres.direction is given"),
         (fibres.direction and shape, "angles", "fibres.direction is given"),
         (fibres.file, "array sheet_array", "fibres.file is given"),
@@ -89,13 +94,23 @@ def _of_fibres(case: Case) -> list[Rule]:
     ]
 
 
+def _purkinje(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
+    if table := case.purkinje:
+        rules: list[Rule] = [
+            (table.files, "seed spacing", "the trees are read from files"),
+            (not table.files, "unit", "the trees are grown"),
+            (table.count == 1, "period", "a train of pulses needs a count"),
+        ]
+        yield "purkinje", table, rules
+
+
 def _materials(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
     tissue = case.tissue
     materials: dict[str, Material] = {"tissue": tissue, **case.named_regions}
 
     has_no_ue = not case.has_extracellular_space
     may_have_bath = not case.mesh.shape or tissue.bath_tags or any(each.bath for each in materials.values())
-    lead_integral = case.output.electrodes and case.output.ecg in ("auto", "integral")
+    lead_integral = _has_electrodes(case) and case.output.ecg in ("auto", "integral") and not case.torso
     sigma_i_alone = has_no_ue and tissue.monodomain_sigma == "intracellular"
     sigma_i_is_taken = "monodomain_sigma takes sigma_i alone"
 
@@ -178,11 +193,15 @@ def _of_solver(case: Case) -> list[Rule]:
     ]
 
 
+def _has_electrodes(case: Case) -> bool:
+    return bool(case.output.electrodes or case.output.missing_electrodes)
+
+
 def _of_output(case: Case) -> list[Rule]:
     output = case.output
     has_no_frames = output.every == 0
     return [
-        (not output.electrodes and output.ecg != "solve", "ecg", "there are no electrodes"),
+        (not _has_electrodes(case) and output.ecg != "solve", "ecg", "there are no electrodes"),
         (case.model != "monodomain", "ue", "only monodomain has no u_e without it"),
         (has_no_frames and not output.probes, "fields", "there are neither frames nor probes"),
         (has_no_frames and not output.igb_names.electrodes, "igb", "there are no frames"),
@@ -197,5 +216,5 @@ def _of_igb_names(case: Case) -> list[Rule]:
     return [
         (not output.igb, "v ue ui electrodes", "output.igb is off"),
         *((name not in saved, name, "no such field is saved") for name in ("v", "ue", "ui")),
-        (not output.electrodes, "electrodes", "there are no electrodes"),
+        (not _has_electrodes(case), "electrodes", "there are no electrodes"),
     ]

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, WrapValidator, model_validator
 
 from .table import File, Point, Table, listed
 from .units import Duration, Factor, Time, Voltage
@@ -34,6 +34,32 @@ def _variable_name(name: str) -> str:
 
 FileName = Annotated[str, AfterValidator(plain_file_name)]
 VariableName = Annotated[str, AfterValidator(_variable_name)]
+
+
+Lead = tuple[str, Annotated[list[str], Field(min_length=1), BeforeValidator(listed)]]
+"""An electrode, less the mean of some others."""
+
+STANDARD_12 = "standard-12"
+_LIMBS = ["RA", "LA", "LL"]
+TWELVE_LEADS: dict[str, Lead] = {
+    "I": ("LA", ["RA"]),
+    "II": ("LL", ["RA"]),
+    "III": ("LL", ["LA"]),
+    "aVR": ("RA", ["LA", "LL"]),
+    "aVL": ("LA", ["RA", "LL"]),
+    "aVF": ("LL", ["RA", "LA"]),
+    **{f"V{number}": (f"C{number}", _LIMBS) for number in range(1, 7)},
+}
+_STANDARD_ELECTRODES = [*_LIMBS, *(f"C{number}" for number in range(1, 7))]
+
+
+def _named_set_of_leads(leads: Any, _: Any) -> Any:
+    """So that a slip in either form gets one message."""
+    if not isinstance(leads, str):
+        return TypeAdapter(dict[str, Lead]).validate_python(leads)
+    if leads.lower() != STANDARD_12:
+        raise ValueError(f"expected {STANDARD_12!r}, or a table of leads")
+    return STANDARD_12
 
 
 class Crossing(Table):
@@ -71,7 +97,7 @@ class Output(Table):
     ecg: Literal["auto", "integral", "lead-fields", "solve"] = "auto"
     source: Literal["intracellular", "monodomain"] = "intracellular"
     ue: bool = False
-    leads: dict[str, tuple[str, Annotated[list[str], Field(min_length=1), BeforeValidator(listed)]]] = {}
+    leads: Annotated[dict[str, Lead] | Literal["standard-12"], WrapValidator(_named_set_of_leads)] = {}
     igb: bool = False
     igb_names: IgbNames = IgbNames()
     igb_files: dict[FileName, IgbFile] = {}
@@ -79,6 +105,15 @@ class Output(Table):
     speed_error: bool = True
     crossings: dict[str, Crossing] = {}
     states: Annotated[dict[FileName, Time], BeforeValidator(_named_by_time)] = {}
+
+    @property
+    def lead_table(self) -> dict[str, Lead]:
+        return TWELVE_LEADS if isinstance(self.leads, str) else self.leads
+
+    @property
+    def missing_electrodes(self) -> list[str]:
+        """Those of the standard leads that are still to be placed."""
+        return [name for name in _STANDARD_ELECTRODES if self.leads == STANDARD_12 and name not in self.electrodes]
 
     @property
     def electrodes_of_steps(self) -> dict[str, list[float]]:
@@ -99,9 +134,15 @@ class Output(Table):
 
     @model_validator(mode="after")
     def _leads_join_electrodes(self) -> Self:
-        for lead, (plus, minus) in self.leads.items():
+        if self.leads == STANDARD_12:  # people call a chest electrode after its lead, and write any case
+            names = {name: name for name in _STANDARD_ELECTRODES} | {f"V{k}": f"C{k}" for k in range(1, 7)}
+            electrodes = {names.get(name.upper(), name): point for name, point in self.electrodes.items()}
+            if len(electrodes) < len(self.electrodes):
+                raise ValueError("a standard electrode is given twice; V1 to V6 are the same as C1 to C6")
+            self.electrodes = electrodes
+        for lead, (plus, minus) in self.lead_table.items():
             if lead in self.electrodes:
                 raise ValueError(f"{lead!r} names both a lead and an electrode")
-            if unknown := {name for name in (plus, *minus) if name not in self.electrodes}:
+            if unknown := {name for name in (plus, *minus) if name not in [*self.electrodes, *self.missing_electrodes]}:
                 raise ValueError(f"the lead {lead!r} names {min(unknown)!r}, which is no electrode")
         return self

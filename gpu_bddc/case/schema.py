@@ -2,22 +2,22 @@
 
 from collections.abc import Callable
 from math import prod
-from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PrivateAttr, model_validator
 
 from ..fem.discretisation import DISCRETISATIONS, Discretisation
-from ..ionic.files import BUILT_IN
+from ..mesh.biventricle import SURFACE_TAGS
 from ..mesh.mesh import Mesh
 from .cells import Discs, Junction
+from .heart import Fibres, Purkinje, Torso
 from .laplace import refuse_keys_of_time, with_laplace_defaults
 from .limits import FRAMES, PULSES, STEPS, require_within
 from .output import Output
 from .selections import NodeSelection, Selection
 from .solver import Solver
 from .stimulus import Stimulus
-from .table import Count, File, Fraction, Nodal, Seed, Table, Tags, listed, locate
+from .table import Count, Direction, File, Fraction, MeshUnit, ModelSource, Nodal, OfSites, Seed, Table, Tags, listed
 from .units import (
     LARGEST,
     Angle,
@@ -33,16 +33,6 @@ from .units import (
     convert,
 )
 
-
-def _model_source(name: str, info: ValidationInfo) -> str:
-    return name.lower() if name.lower() in BUILT_IN else str(locate(Path(name), info))
-
-
-def _one_of(unit: Any) -> Any:
-    """`um` stands for `1 um`."""
-    return f"1 {unit}" if isinstance(unit, str) and unit[:1].isalpha() else unit
-
-
 Counts = Annotated[list[Count], Field(min_length=1, max_length=3), BeforeValidator(listed)]
 Sizes = Annotated[list[Size], Field(min_length=1, max_length=3), BeforeValidator(listed)]
 Sigma = Annotated[
@@ -53,24 +43,17 @@ Sigma = Annotated[
 ]
 
 
-def _has_length(direction: tuple[float, float, float]) -> tuple[float, float, float]:
-    if not 1 / LARGEST < max(map(abs, direction)) < LARGEST:
-        raise ValueError(f"the direction is zero, or beyond {LARGEST:g}")
-    return direction
-
-
-Direction = Annotated[tuple[float, float, float], AfterValidator(_has_length)]
-
 _SLACK = 1e-9  # so that a step of exactly max_step is allowed
 _MOST_TICKS = 1024
 LONGER_STEPS = (16, 4)  # ticks. They are few, since each needs a solver of its own.
 USUAL_ACCURACY = 0.5  # mV
-_TISSUE_SHAPES = ("slab", "ellipsoid")
+_TISSUE_SHAPES = ("slab", "ellipsoid", "biventricle")
 _ON_NODES = ("bidomain", "monodomain", "laplace")
 _KEYS_OF_SHAPE = {
     None: ["unit"],
     "slab": ["size", "elements"],
     "ellipsoid": ["elements"],
+    "biventricle": [],
     "cross": ["cells", "cell_size"],
     "convex": ["cells", "cell_size"],
     "myocytes": ["cells", "cell_size"],
@@ -83,9 +66,9 @@ class Retagging(Table):
 
 
 class MeshTable(Table):
-    shape: Literal["slab", "ellipsoid", "cross", "convex", "myocytes"] | None = None
+    shape: Literal["slab", "ellipsoid", "biventricle", "cross", "convex", "myocytes"] | None = None
     file: File | None = None
-    unit: Annotated[Size, BeforeValidator(_one_of)] | None = None
+    unit: MeshUnit | None = None
     tag_array: str | None = None
     surface_array: str | None = None
     cross_section: Area | None = None
@@ -97,6 +80,7 @@ class MeshTable(Table):
     refine: Annotated[int, Field(ge=0, le=20)] = 0
     size: Sizes | None = None
     elements: Counts | None = None
+    edge: Annotated[Size, Field(le=0.3)] = 0.06
     simplices: bool = False
     phi: tuple[Angle, Angle] = (-90, 90)
     theta: tuple[Angle, Angle] = (-67.5, 22.5)
@@ -145,31 +129,18 @@ class MeshTable(Table):
         return self._reader
 
     @property
+    def is_grid(self) -> bool:
+        """Whether it is generated, and its nodes fill a box of indices."""
+        return self.shape not in (None, "biventricle")
+
+    @property
     def voxels(self) -> int:
-        """Of a generated mesh."""
+        """Of a grid."""
         if self.shape in _TISSUE_SHAPES:
             counts = self.elements or []
         else:
             counts = [cells * self.elements_per_cell for cells in self.cells or []]
         return prod(count << self.refine for count in counts)
-
-
-class Fibres(Table):
-    angles: tuple[Angle, Angle] | None = None
-    direction: Direction | None = None
-    file: File | None = None
-    array: str | None = None
-    sheet_array: str | None = None
-    without_sheets: Literal["mean", "second"] = "mean"
-    endo: Tags | None = None
-    epi: Tags | None = None
-    base: Tags | None = None
-
-    @model_validator(mode="after")
-    def _whole_rule(self) -> Self:
-        if len({self.endo is None, self.epi is None, self.base is None}) > 1:
-            raise ValueError("rule-based fibres need all of `endo`, `epi` and `base`")
-        return self
 
 
 class Prepacing(Table):
@@ -191,12 +162,12 @@ class Material(Table):
 
     other_keys: ClassVar[str | None] = "parameters"
 
-    ionic_model: Annotated[str, AfterValidator(_model_source)] | None = None
+    ionic_model: ModelSource | None = None
     voltage_variable: str | None = None
     stimulus_variable: str | None = None
-    parameters: dict[str, Nodal] = {}
-    scale: dict[str, Nodal] = {}
-    initial: dict[str, Nodal] = {}
+    parameters: dict[str, OfSites] = {}
+    scale: dict[str, OfSites] = {}
+    initial: dict[str, OfSites] = {}
     cell_state: File | None = None
     prepace: Prepacing | None = None
     sigma_i: Sigma | None = None
@@ -215,7 +186,7 @@ class Material(Table):
 
 
 class Tissue(Material):
-    ionic_model: Annotated[str, AfterValidator(_model_source)]
+    ionic_model: ModelSource
     sigma_i: Sigma
     sigma_e: Sigma
     sigma_bath: Conductivity = 7.0
@@ -244,7 +215,7 @@ class Region(Material, Selection):
 
 
 class Fibroblasts(Material):
-    ionic_model: Annotated[str, AfterValidator(_model_source)] = "maccannell-2007"
+    ionic_model: ModelSource = "maccannell-2007"
     gap_resistance: Resistance = 0.4
     share: Fraction = 1.0
     bridging: bool = False
@@ -326,6 +297,8 @@ class Case(Table):
     junction: Annotated[list[Junction], BeforeValidator(listed)] = []
     discs: Discs | None = None
     fibroblasts: Fibroblasts | None = None
+    purkinje: Purkinje | None = None
+    torso: Torso | None = None
     stimulus: Annotated[list[Stimulus], BeforeValidator(listed)] = []
     ground: Annotated[list[NodeSelection], BeforeValidator(listed)] = []
     time: TimeTable
@@ -337,6 +310,14 @@ class Case(Table):
     @property
     def selections(self) -> list[Selection]:
         return [*self.region, *self.stimulus, *self.ground]
+
+    @property
+    def heart_surfaces(self) -> dict[str, list[int | str]]:
+        """The tags of those of `lv`, `rv`, `epi` and `base` that it has, if it is a heart with coordinates."""
+        if self.mesh.shape == "biventricle":
+            return {key: [SURFACE_TAGS[key]] for key in ("lv", "rv", "epi", "base")}
+        keys = ("lv", "rv", "epi", "base") if self.fibres.lv else ()
+        return {key: tags for key in keys if (tags := getattr(self.fibres, key))}
 
     @property
     def has_extracellular_space(self) -> bool:
@@ -383,8 +364,10 @@ class Case(Table):
         """Its tissue alone, for a look at the mesh and the materials: no electrodes, and regions that may be empty."""
         mesh = self.mesh if refined else self.mesh.model_copy(update={"refine": 0})
         regions = [each.model_copy(update={"may_be_empty": True}) for each in self.region]
+        output = self.output.model_copy(update={"leads": {}})
+        without: dict[str, Any] = {"stimulus": [], "ground": [], "purkinje": None, "torso": None}
         return self.model_copy(
-            update={"mesh": mesh, "region": regions, "stimulus": [], "ground": [], "solver": Solver()}
+            update={"mesh": mesh, "region": regions, "solver": Solver(), "output": output, **without}
         )
 
     @property
@@ -411,6 +394,20 @@ class Case(Table):
         return self
 
     @model_validator(mode="after")
+    def _torso_has_electrodes(self) -> Self:
+        """Electrodes that the run places are on the torso that it generates."""
+        output = self.output
+        if output.missing_electrodes and output.ecg not in ("auto", "integral"):
+            raise ValueError(f"output.ecg {output.ecg!r} needs all nine output.electrodes, on the mesh")
+        if self.torso and output.ecg != "auto":
+            raise ValueError(f"[torso] does not go with output.ecg {output.ecg!r}")
+        if self.torso and not (output.electrodes or output.electrode_file or output.missing_electrodes):
+            raise ValueError("[torso] needs output.electrodes, or output.leads = 'standard-12'")
+        if output.missing_electrodes and output.ecg == "auto":
+            self.torso = self.torso or Torso()
+        return self
+
+    @model_validator(mode="after")
     def _fits_model(self) -> Self:
         def require_model(models: tuple[str, ...], what: str) -> None:
             if self.model not in models:
@@ -423,6 +420,8 @@ class Case(Table):
         if self.output.ecg != "auto":
             tissue_models = ("monodomain", "bidomain") if self.output.ecg == "integral" else ("monodomain",)
             require_model(tissue_models, f"output.ecg {self.output.ecg!r}")
+        if self.purkinje or self.torso or self.output.missing_electrodes:
+            require_model(("monodomain", "bidomain"), "[purkinje], [torso] or placing electrodes")
         if self.output.source != "intracellular":
             require_model(("monodomain", "bidomain"), "output.source")
         if self.mesh.cross_section or self.mesh.thickness or self.mesh.mixed_width:

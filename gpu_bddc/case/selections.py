@@ -1,11 +1,11 @@
 """The keys that choose elements and nodes."""
 
 from math import dist
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from .table import File, Fraction, Numbers, Point, Seed, Table, Tags
+from .table import File, Fraction, Numbers, Point, Seed, Table, Tags, listed
 from .units import LARGEST, Size
 
 
@@ -44,10 +44,20 @@ class Selection(Table):
     cylinder: Cylinder | None = None
     tags: Tags | None = None
     transmural: tuple[Fraction, Fraction] | None = None
+    apicobasal: tuple[Fraction, Fraction] | None = None
+    rotational: tuple[Fraction, Fraction] | None = None
+    ventricle: Literal["left", "right"] | None = None
+    aha: Annotated[list[Annotated[int, Field(ge=0, le=17)]], BeforeValidator(listed)] | None = None
     random: Patches | None = None
     nodes: Numbers | None = None
     elements: Numbers | None = None
     cell_part: Literal["discs", "ends", "sides"] | None = None
+
+    @property
+    def of_anatomy(self) -> dict[str, Any]:
+        """Those of its keys that need a heart's coordinates."""
+        keys = ("apicobasal", "rotational", "ventricle", "aha")
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
 
 
 class NodeSelection(Selection):

@@ -2,13 +2,23 @@
 
 import difflib
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal, get_args, get_origin
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationInfo,
+    WrapValidator,
+    model_validator,
+)
 
+from ..ionic.files import BUILT_IN
 from ..text import sibling
-from .units import Length
+from .units import LARGEST, Factor, Length, Size
 
 _LIKELY_TYPO = 0.85  # difflib's likeness, from which an unknown key is taken for a misspelt one
 
@@ -43,6 +53,24 @@ def _numbers(value: Any) -> Any:
     return numbers
 
 
+def _model_source(name: str, info: ValidationInfo) -> str:
+    return name.lower() if name.lower() in BUILT_IN else str(locate(Path(name), info))
+
+
+def _one_of(unit: Any) -> Any:
+    """`um` stands for `1 um`."""
+    return f"1 {unit}" if isinstance(unit, str) and unit[:1].isalpha() else unit
+
+
+def _has_length(direction: tuple[float, float, float]) -> tuple[float, float, float]:
+    if not 1 / LARGEST < max(map(abs, direction)) < LARGEST:
+        raise ValueError(f"the direction is zero, or beyond {LARGEST:g}")
+    return direction
+
+
+ModelSource = Annotated[str, AfterValidator(_model_source)]
+MeshUnit = Annotated[Size, BeforeValidator(_one_of)]
+Direction = Annotated[tuple[float, float, float], AfterValidator(_has_length)]
 File = Annotated[Path, AfterValidator(locate)]
 Count = Annotated[int, Field(ge=1, le=2**31, strict=True)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -89,3 +117,28 @@ class Table(BaseModel):
         if cls.other_keys and others and isinstance(known.setdefault(cls.other_keys, {}), dict):
             known[cls.other_keys] = known[cls.other_keys] | others
         return known
+
+
+class Graded(Table):
+    """Values that are linear in a coordinate of the heart, between the places `at`, which by default are even."""
+
+    along: Literal["transmural", "apicobasal", "rotational", "ventricle"]
+    values: Annotated[list[Factor], Field(min_length=2)]
+    at: list[Fraction] | None = None
+
+    @model_validator(mode="after")
+    def _places_ascend(self) -> Self:
+        if self.at is not None and (len(self.at) != len(self.values) or (np.diff(self.at) <= 0).any()):
+            raise ValueError("`at` needs an ascending place for each of the `values`")
+        return self
+
+    def of(self, coordinate: np.ndarray) -> np.ndarray:
+        return np.interp(coordinate, self.at or np.linspace(0, 1, len(self.values)), self.values)
+
+
+def _graded_if_a_table(value: Any, handler: Any) -> Any:
+    """So that a slip in it gets its own message, and not that of a number."""
+    return Graded.model_validate(value) if isinstance(value, dict) else handler(value)
+
+
+OfSites = Annotated[Nodal | Graded, WrapValidator(_graded_if_a_table)]

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..errors import InputError
+from ..heart.anatomy import Anatomy
 from ..linalg import Communicator
 from ..linalg.slices import among
 from ..linalg.space import Space
@@ -33,8 +34,14 @@ class Domain:
     """
 
     def __init__(
-        self, comm: Communicator, mesh: Mesh, node_sets: NodeSets, merged_nodes: np.ndarray = NONE_MERGED
+        self,
+        comm: Communicator,
+        mesh: Mesh,
+        node_sets: NodeSets,
+        merged_nodes: np.ndarray = NONE_MERGED,
+        anatomy: Anatomy | None = None,
     ) -> None:
+        self.anatomy = anatomy
         self.merged_nodes = merged_nodes
         self.comm = comm
         self.mesh = mesh
@@ -54,6 +61,12 @@ class Domain:
     def bounds(self) -> str:
         low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in (self.low, self.high))
         return f"the mesh's bounding box is ({low}) to ({high}) cm"
+
+    def require_anatomy(self, what: str, both_ventricles: bool = False) -> Anatomy:
+        if self.anatomy is None or (both_ventricles and not self.anatomy.has_right_ventricle):
+            surfaces = "fibres.lv, rv and epi" if both_ventricles else "fibres.lv and epi"
+            raise InputError(f"{what} needs a heart's coordinates: give {surfaces}, or take mesh.shape 'biventricle'")
+        return self.anatomy
 
     def warn_unless_extent_within(self, smallest: float, largest: float) -> None:
         if not smallest <= self.extent <= largest:

@@ -53,7 +53,7 @@ def generated_domain(
 
     mesh = build_in_parts(grid, boxes, comm, patch_nodes)
     with comm.together():
-        if case.fibres.file or case.fibres.array or case.fibres.endo:
+        if case.fibres.file or case.fibres.array or case.fibres.endo or case.fibres.lv:
             raise InputError("a generated mesh takes its fibres from `fibres.angles` or `fibres.direction`")
         if case.mesh.shape == "ellipsoid":
             mesh.check_shapes("the ellipsoid")

@@ -13,7 +13,7 @@ _BYTES_PER_NODE = 200  # beyond the mesh's own
 
 def plain_domain(case: Case, executor: Executor, comm: Communicator) -> Domain:
     """With one subdomain for each rank, unless the case asks for others. Collective."""
-    if not case.mesh.shape:
+    if not case.mesh.is_grid:
         return file_domain(case, executor, comm, lambda _: _BYTES_PER_NODE, lambda _: Cutting(np.ones(1)))
     require_room(executor, comm, case.mesh.voxels, case.mesh.voxels, _BYTES_PER_NODE)
     grid = tissue_grid(case)

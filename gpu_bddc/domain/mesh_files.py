@@ -1,4 +1,4 @@
-"""The Domain of a mesh from a file or from arrays. Each rank reads, refines and cuts a part. All is collective."""
+"""The Domain of a mesh that is no grid. Each rank reads, refines and cuts a part. All is collective."""
 
 import logging
 from collections.abc import Callable
@@ -10,32 +10,32 @@ import scipy.sparse as sp
 
 from ..case.schema import Case, MeshTable
 from ..errors import InputError
-from ..fem.rule_based_fibres import add_ventricular_fibres
 from ..linalg import Communicator, Executor
-from ..linalg.slices import Slices, among
+from ..linalg.comm import SERIAL
+from ..linalg.slices import Slices
 from ..memory import require_memory
+from ..mesh.biventricle import VOLUME, biventricle
 from ..mesh.formats import carp, read_mesh
-from ..mesh.formats.mesh_slices import dealt
+from ..mesh.formats.mesh_slices import checked, dealt
 from ..mesh.formats.vtk_fibres import is_vtk
-from ..mesh.mesh import Block, Mesh
+from ..mesh.mesh import Mesh
 from ..mesh.partition import box_subdomains, deal_out, inherited_subdomains, metis_subdomains
 from ..mesh.prepare import conducting_part, find_directions
 from ..mesh.real_tags import number_real_tags
 from ..mesh.refine import refine
 from ..mesh.seams import NONE_MERGED, count_coincident, merge_coincident
 from ..mesh.spreading import PLACE, count_used_nodes, spread
-from ..mesh.tags import tagged
 from .domain import Domain, NodeSets
 from .element_values import attach_factors, keep_numbers_if_listed, retag, with_only_tags
 from .fibres_by_position import attach_fibres_by_position
 from .generated_meshes import require_room
 from .node_sets import find_node_sets, refined_node_sets
+from .walls import add_rule_based_fibres, drop_directions, with_base
 
 log = logging.getLogger("gpu_bddc")
 
 _BYTES_PER_ELEMENT = 450  # while a mesh file is refined and partitioned
 _FEWEST_TO_SPREAD = 200  # elements for each rank. With fewer, their children are spread again, for balance.
-_RULE_BASED_ANGLES = (60, -60)  # of the fibres at the endocardium and the epicardium
 
 
 @dataclass(frozen=True)
@@ -57,21 +57,18 @@ def file_domain(
 ) -> Domain:
     """`bytes_per_node` takes the dimension, and `cutting_for` this rank's part of the mesh."""
     mesh, node_sets, merged_nodes = _read(case, comm)
+    node_sets = with_base(case, mesh, node_sets, comm)
     levels, node_sets, prolongations = _refinements(case, mesh, node_sets, comm)
     mesh = levels[-1]
     nodes = count_used_nodes(mesh, comm)
     require_room(executor, comm, nodes, comm.sum(mesh.element_count), bytes_per_node(mesh.dimension))
 
-    fibres = case.fibres
-    if fibres.endo and fibres.epi and fibres.base:
-        surfaces = [np.concatenate([node_sets[tag] for tag in tags]) for tags in (fibres.endo, fibres.epi, fibres.base)]
-        _add_rule_based_fibres(case, executor, mesh, surfaces, comm)
-
+    anatomy = add_rule_based_fibres(case, executor, mesh, node_sets, comm)
     mesh.set_column("subdomain", _partition(case, comm, levels, cutting_for(mesh)))
     del levels
     mesh = deal_out(mesh, comm, patch_nodes)
     mesh.prolongations = lambda: prolongations
-    return Domain(comm, mesh, node_sets, merged_nodes)
+    return Domain(comm, mesh, node_sets, merged_nodes, anatomy.on(mesh) if anatomy else None)
 
 
 def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
@@ -79,14 +76,14 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
     table = case.mesh
     fibres = case.fibres
     mesh_slice = _slice_of_source(table, comm)
-    mesh_slice.points *= table.unit
+    mesh_slice.points *= 1.0 if table.shape else table.unit
     source = str(table.file or "the mesh")
     number_real_tags(mesh_slice, [table.tag_array, table.surface_array], source, comm)
 
     file_of_points = fibres.file if fibres.file and is_vtk(fibres.file) else None
     if file_of_points:
         for block in mesh_slice.blocks:
-            _drop_directions(block)
+            drop_directions(block)
     elif fibres.file:
         carp.attach_fibre_file(mesh_slice, fibres.file, comm)
     else:
@@ -114,19 +111,20 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
         attach_fibres_by_position(case, file_of_points, mesh, comm)
     if fibres.direction:
         mesh.set_fibre(fibres.direction)
-    if fibres.angles and not fibres.endo:
-        log.warning("fibres.angles is not used: with a mesh file it needs fibres.endo, epi and base")
+    if fibres.angles and not (fibres.endo or case.heart_surfaces):
+        log.warning("fibres.angles is not used: with a mesh file it needs surfaces, such as fibres.lv, rv and epi")
     return mesh, node_sets, merged_nodes
-
-
-def _drop_directions(block: Block) -> None:
-    for role in ("fibre", "sheet"):
-        block.data.pop(role, None)
 
 
 def _slice_of_source(table: MeshTable, comm: Communicator) -> Mesh:
     if table.checksum and comm.broadcast(table.reader is not None):
         return dealt(table.reader() if table.reader and comm.is_root else None, comm)
+    if table.shape:
+        with comm.together():
+            voxels = VOLUME / table.edge**3
+            require_memory(voxels * _BYTES_PER_ELEMENT, f"a heart of {voxels:.3g} elements", "raise mesh.edge")
+            whole = checked(biventricle(table.edge), "the heart", SERIAL) if comm.is_root else None
+        return dealt(whole, comm)
     if table.file is None:
         raise InputError("the case has no mesh: give mesh.shape or mesh.file, or in Python the argument `mesh`")
     return read_mesh(table.file, comm)
@@ -167,32 +165,6 @@ def _on_root(part: sp.csr_array, rows: np.ndarray, columns: np.ndarray, comm: Co
         return sp.csr_array((0, width))
     _, firsts = np.unique(np.concatenate([numbers for numbers, _ in parts]), return_index=True)
     return sp.vstack([matrix for _, matrix in parts], "csr")[firsts]
-
-
-def _add_rule_based_fibres(
-    case: Case, executor: Executor, mesh: Mesh, surfaces: list[np.ndarray], comm: Communicator
-) -> None:
-    """From the nodes of the endocardium, the epicardium and the base. A bath gets no fibres and no depth.
-
-    Lines and sheets are no part of the wall, and have no depth. Lines run along themselves, and sheets keep any fibres.
-    """
-    solids = Mesh(mesh.points, [block for block in mesh.blocks if block.dimension == mesh.dimension], mesh.ids)
-    in_tissue = mesh.split(~tagged(mesh, case.tissue.bath_tags))
-    in_wall = np.concatenate([mask for block, mask in zip(mesh.blocks, in_tissue) if block.dimension == mesh.dimension])
-    wall = solids.part(in_wall)
-    endo, epi, base = (among(comm, wall.ids, nodes) for nodes in surfaces)
-    add_ventricular_fibres(executor, wall, endo, epi, base, case.fibres.angles or _RULE_BASED_ANGLES, comm)
-
-    for name, in_bath in (("fibre", 0.0), ("sheet", 0.0), ("depth", np.nan)):
-        of_wall = wall.column(name)
-        values = np.full((len(in_wall), *of_wall.shape[1:]), in_bath)
-        values[in_wall] = of_wall
-        solids.set_column(name, values)
-
-    for block in (block for block in mesh.blocks if block.dimension < mesh.dimension):
-        block.data["depth"] = np.full(len(block), np.nan)
-        if block.dimension == 1 or not comm.any(np.any(block.data.get("fibre", 0))):
-            _drop_directions(block)
 
 
 def _partition(case: Case, comm: Communicator, levels: list[Mesh], cutting: Cutting) -> np.ndarray:

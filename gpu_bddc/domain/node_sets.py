@@ -20,6 +20,7 @@ def find_node_sets(case: Case, mesh_slice: Mesh, node_count: int, comm: Communic
     """From this rank's slice of all that the mesh file holds."""
     selections = [*case.stimulus, *case.ground]
     tag_lists = [*(selection.surfaces for selection in selections), case.fibres.endo, case.fibres.epi, case.fibres.base]
+    tag_lists += case.heart_surfaces.values()
     sets = _surface_nodes(mesh_slice, case.mesh.surface_array, [tag for tags in tag_lists for tag in tags or []], comm)
 
     for selection in selections:

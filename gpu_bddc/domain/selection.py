@@ -1,5 +1,7 @@
 """Which elements and which nodes a region, a stimulus or a ground takes."""
 
+from typing import Any
+
 import numpy as np
 
 from ..case.selections import NodeSelection, Selection
@@ -39,7 +41,7 @@ def select_sites(domain: Domain, selection: NodeSelection, sites: Sites, what: s
 def sites_within(domain: Domain, selection: Selection, sites: Sites) -> np.ndarray:
     """A mask (sites,), by the keys that regions have too. Collective."""
     chosen = _by_position(domain, selection, sites.points)
-    if selection.tags is not None or selection.transmural or selection.elements is not None:
+    if selection.tags is not None or selection.transmural or selection.of_anatomy or selection.elements is not None:
         chosen &= sites.largest(_by_element_data(domain, selection))
     if selection.nodes is not None:
         chosen &= np.isin(sites.nodes, domain.node_sets[selection.nodes])
@@ -87,4 +89,17 @@ def _by_element_data(domain: Domain, selection: Selection) -> np.ndarray:
         shallowest, deepest = selection.transmural
         depth = mesh.column("depth")
         chosen &= (depth >= shallowest) & (depth <= deepest)
+    for key, wanted in selection.of_anatomy.items():
+        anatomy = domain.require_anatomy(f"`{key}`", both_ventricles=key == "aha")
+        values = np.concatenate([np.zeros(0), *(anatomy.of_elements(key, chunk) for chunk in mesh.chunks())])
+        chosen &= _has_coordinate(key, values, wanted)
     return chosen
+
+
+def _has_coordinate(key: str, values: np.ndarray, wanted: Any) -> np.ndarray:
+    if key == "ventricle":
+        return values == (wanted == "right")
+    if key == "aha":
+        return np.isin(values, wanted)
+    above, below = values >= wanted[0], values <= wanted[1]
+    return above | below if key == "rotational" and wanted[0] > wanted[1] else above & below

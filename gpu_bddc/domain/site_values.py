@@ -1,9 +1,13 @@
 """A case's values at the sites of a membrane. In tissue those are the nodes; in EMI a node may have several."""
 
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ..case.table import Graded
+from .domain import Domain
 from .nodal_values import nodal_values
 from .sites import Sites
 
@@ -14,15 +18,37 @@ class SiteValues:
     With `are_nodes`, that order is the mesh's own. Otherwise a value for each of the mesh's nodes will do too.
     """
 
-    def __init__(self, sites: Sites, node_count: int, are_nodes: bool) -> None:
+    def __init__(self, sites: Sites, domain: Domain, are_nodes: bool) -> None:
         self._sites = sites
-        self._node_count = node_count
+        self._domain = domain
+        self._node_count = node_count = domain.node_count
+        self._coordinates: dict[str, np.ndarray] = {}
         self._are_nodes = are_nodes
         self.count = node_count if are_nodes else sites.space.global_size
         self.places = sites.nodes if are_nodes else sites.space.positions
 
-    def read(self, value: float | list[float] | Path, name: str) -> float | np.ndarray:
+    def prepare(self, values: Iterable[Any]) -> None:
+        """For reading those of them that are graded. Collective."""
+        for name in sorted({value.along for value in values if isinstance(value, Graded)}):
+            whole = np.zeros(self.count)
+            owned = self._sites.space.owned
+            whole[self.places[owned]] = self._coordinate(name)[owned]
+            self._coordinates[name] = self._domain.comm.sum_array(whole)
+
+    def _coordinate(self, name: str) -> np.ndarray:
+        """(sites,), with 0 outside the wall. Other meshes have only a depth, which is that of their elements."""
+        domain, sites = self._domain, self._sites
+        mesh = domain.mesh
+        if domain.anatomy is None and name == "transmural" and all("depth" in block.data for block in mesh.blocks):
+            depth = np.nan_to_num(mesh.column("depth"))
+            return (sites.largest(depth) + 1 - sites.largest(1 - depth)) / 2
+        anatomy = domain.require_anatomy(f"a value along {name!r}")
+        return np.nan_to_num(anatomy.at_nodes[name][np.searchsorted(mesh.ids, sites.nodes)])
+
+    def read(self, value: float | list[float] | Path | Graded, name: str) -> float | np.ndarray:
         """A number stays one, and anything else becomes (count,). Only the entries at `places` are sure to be set."""
+        if isinstance(value, Graded):
+            return value.of(self._coordinates[value.along])
         if self._are_nodes:
             return nodal_values(value, name, self.count)
         values = nodal_values(value, name, self._node_count, or_else=(self.count, "sites of the membranes"))

@@ -1,4 +1,4 @@
-"""Fibres and transmural depth for a left ventricle, from Laplace problems solved with the engine.
+"""Fibres and transmural depth for `fibres.endo`, from Laplace problems solved with the engine.
 
 The depth is harmonic, 0 on the endocardium and 1 on the epicardium. A second harmonic function rises from the apex to
 the base. Their gradients give the wall's frame, in which the helix angle turns linearly with depth.
@@ -9,18 +9,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..errors import InputError
-from ..linalg import Cg, Executor, stop
+from ..linalg import Executor
 from ..linalg.comm import SERIAL, Communicator
 from ..linalg.space import Space
 from ..mesh.fibres import radians_between, unit_vectors
 from ..mesh.mesh import Block, Mesh
-from ..mesh.partition import metis_subdomains
 from ..mesh.shapes import SHAPES
-from ..substructure import Bddc, SubdomainMatrix
-from .assembly import Assembler, break_apart
+from .harmonic import DirichletProblem, Laplacian
 
-_ELEMENTS_PER_SUBDOMAIN = 800  # tetrahedra with about 200 nodes, which the engine handles densely
-_CRITERIA = (stop.RelativeResidual(1e-11), stop.Iterations(500))
 _DEPTH_DECIMALS = 9  # the solver's error lies below them, so that a layer has the same elements on any ranks
 _TIE = 1e-9  # of a distance
 _NO_GRADIENT = 1e-9  # of the mean: less is the solver's error
@@ -38,10 +34,10 @@ def add_ventricular_fibres(
     """`endo`, `epi` and `base` are masks (nodes,). The mesh has only the wall's elements and nodes. Collective."""
     if mesh.dimension != 3 or comm.any((endo & epi).any()):
         raise InputError("rule-based fibres need a solid wall whose endocardium and epicardium share no node")
-    laplacian = _laplacian(executor, mesh, comm)
+    laplacian = Laplacian(executor, mesh, comm).matrix()
     space = laplacian.space
-    depth = _harmonic(laplacian, zero=endo, one=epi)
-    height = _harmonic(laplacian, zero=_apex(space, mesh.points, epi, base), one=base)
+    depth = DirichletProblem(laplacian, endo | epi).solve(epi)
+    height = DirichletProblem(laplacian, _apex(space, mesh.points, epi, base) | base).solve(base)
 
     for block in mesh.blocks:
         outward, upward = _gradient_directions(space, mesh, block, [depth, height])
@@ -50,30 +46,6 @@ def add_ventricular_fibres(
         angle = radians_between(angles, block.data["depth"])[:, None]
         block.data["fibre"] = np.cos(angle) * around + np.sin(angle) * np.cross(outward, around)
         block.data["sheet"] = outward
-
-
-def _laplacian(executor: Executor, mesh: Mesh, comm: Communicator) -> SubdomainMatrix:
-    """Its unknowns are the mesh's nodes, in their order. Each rank cuts its own part."""
-    one_group = np.zeros(mesh.element_count, int)
-    mesh.set_column("subdomain", metis_subdomains(mesh, one_group, lambda _, count: count // _ELEMENTS_PER_SUBDOMAIN))
-    blocks, _, nodes = break_apart(mesh)
-    stiffness = Assembler(executor, mesh.points[nodes], blocks).matrix(lambda _: (1.0, 0.0))
-    return SubdomainMatrix(executor, comm, stiffness, mesh.ids[nodes])
-
-
-def _harmonic(laplacian: SubdomainMatrix, zero: np.ndarray, one: np.ndarray) -> np.ndarray:
-    """The function (nodes,) that is 0 and 1 on the nodes of these masks, and harmonic elsewhere."""
-    executor = laplacian.executor
-    values = one.astype(float)
-    is_free = ~(zero | one)
-
-    # A_ff x = -A_fd x_d
-    solver = Cg(laplacian.restricted(is_free), Bddc.factory(executor), _CRITERIA)
-    load = -laplacian.space.reduce(laplacian.assembled() @ values)[is_free]
-    solution = solver.space.zeros()
-    solver.apply(executor.array(load), solution)
-    values[is_free] = executor.to_host(solution)
-    return values
 
 
 def _apex(space: Space, points: np.ndarray, epi: np.ndarray, base: np.ndarray) -> np.ndarray:

@@ -43,6 +43,7 @@ BUILT_IN = {
     "modified-mitchell-schaeffer": BuiltIn("modified-mitchell-schaeffer"),
     "courtemanche-1998": BuiltIn("courtemanche-1998"),
     "maccannell-2007": BuiltIn("maccannell-2007"),
+    "stewart-2009": BuiltIn("stewart-2009"),
     "passive": BuiltIn("passive"),
     "ten-tusscher-2006-epi": BuiltIn("ten-tusscher-2006"),
     "ten-tusscher-2006-endo": BuiltIn("ten-tusscher-2006", {"transient.G_to": 0.073, "transient.endocardial": 1}),

@@ -74,6 +74,7 @@ SHAPES = {
         ((0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)), *_extruded(_QUAD, [0, 1, 2, 3, 4, 4, 4, 4])
     ),
 }
+VOXEL_CORNERS = np.array([(x, y, z) for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))])
 FACET_KINDS = {2: "line", 3: "triangle", 4: "quad"}
 
 

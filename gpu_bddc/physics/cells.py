@@ -62,6 +62,9 @@ def build_membrane(
     alike: dict[tuple[CellModel, frozenset[str]], dict[int, _Cell]] = {}
     cell_with: dict[str, _Cell] = {}  # materials that differ only in their conductivities are paced once
     values_of = site_values(tissue)
+    values_of.prepare(
+        value for kind in kinds for each in (kind.parameters, kind.scale, kind.initial) for value in each.values()
+    )
     places = values_of.places
     of_discs = {} if sodium_factors is None else _of_discs(values_of, sodium_factors, material, domain.comm)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from .grounding import Grounding
 from .leads import Leads
 from .solvers import Solvers
 from .stopwatch import Stopwatch
+
+if TYPE_CHECKING:
+    from .purkinje import PurkinjeSystem
 
 
 @dataclass(frozen=True)
@@ -145,6 +148,7 @@ class Model(Protocol):
     sites: Sites  # of the membrane
     membrane: Membrane
     capacitance: np.ndarray  # (sites,): a stimulus current over this is in A/F
+    purkinje: "PurkinjeSystem | None"
     surface: Surface
     grid_of_field: dict[str, str]  # for each of its potentials
 
@@ -194,4 +198,13 @@ class Model(Protocol):
 
 
 def site_values(model: Model) -> SiteValues:
-    return SiteValues(model.sites, model.domain.node_count, are_nodes=model.case.model != "emi")
+    return SiteValues(model.sites, model.domain, are_nodes=model.case.model != "emi")
+
+
+def anatomy_fields(model: Model) -> dict[str, Field]:
+    """On the host. Empty unless the domain is a heart with coordinates."""
+    domain = model.domain
+    if domain.anatomy is None:
+        return {}
+    places = np.searchsorted(domain.mesh.ids, model.sites.nodes)
+    return {name: model.surface.field(values[places]) for name, values in domain.anatomy.fields().items()}

@@ -33,7 +33,7 @@ def strength_of(model: Model, number: int) -> Strength:
     grounding = model.injection.grounding if stimulus.kind == "extracellular" and model.injection else None
     sites = grounding.nodes if grounding else model.sites
     indices = np.flatnonzero(select_sites(model.domain, stimulus, sites, name))
-    values_of = SiteValues(sites, model.domain.node_count, are_nodes=True) if grounding else site_values(model)
+    values_of = SiteValues(sites, model.domain, are_nodes=True) if grounding else site_values(model)
     profile = _vertex_values(model.domain, stimulus, sites.nodes[indices])
     if stimulus.profile is not None:
         with model.comm.together():

@@ -29,7 +29,7 @@ def pyvista_grid(results: "Results", frame: int | None, field: str) -> Any:
     grid = _library("pyvista").UnstructuredGrid(cells, types.astype(np.uint8), results.points(field))
     grid.cell_data["tag"] = np.concatenate(list(results.tags(field).values()))
     if results.grid_of(field) == results.grid_of("v"):
-        grid.point_data.update(results.maps)
+        grid.point_data.update(results.maps | results.anatomy)
     if frame is not None:
         names = [name for name in results.fields if results.grid_of(name) == results.grid_of(field)]
         grid.point_data.update({name: results.field(name, frame) for name in names})

@@ -12,11 +12,11 @@ from ..errors import InputError
 TRACES = ("probes", "ecg", "iterations")
 _FILES = {
     ".json": ("summary", "case"),
-    ".h5": ("mesh", "maps", "crossings", "cut"),
-    ".xdmf": ("maps", "beats", "fields", "volume", "membrane"),
+    ".h5": ("mesh", "maps", "crossings", "cut", "anatomy", "purkinje"),
+    ".xdmf": ("maps", "beats", "fields", "volume", "membrane", "anatomy", "purkinje"),
     ".csv": TRACES,
     ".igb": ("v", "ue", "ui"),
-    ".png": ("activation", "potential", "cells"),
+    ".png": ("activation", "potential", "cells", "ecg", "purkinje"),
     ".html": ("report",),
 }
 _FIXED_NAMES = [stem + suffix for suffix, stems in _FILES.items() for stem in stems]

@@ -80,6 +80,16 @@ class Results:
         """`activation`, `repolarisation` and `apd` in ms, and `velocity` in m/s, at `points()`."""
         return self._datasets("maps.h5")
 
+    @cached_property
+    def anatomy(self) -> dict[str, np.ndarray]:
+        """Of a heart, at `points()`: `fibre` and `sheet` (points, 3), its four coordinates, and the `aha` segments."""
+        return self._datasets("anatomy.h5")
+
+    @cached_property
+    def purkinje(self) -> dict[str, np.ndarray]:
+        """Its `points`, `segments`, `side` and `activation`; its `ends`, and the `muscle_nodes` nearest to those."""
+        return self._datasets("purkinje.h5")
+
     def _datasets(self, name: str | Path) -> dict[str, np.ndarray]:
         if not (self.folder / name).exists():
             return {}

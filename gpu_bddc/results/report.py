@@ -12,8 +12,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from ..case.output import STANDARD_12, TWELVE_LEADS
 from .cell_pictures import CellPainter, read_cut
 from .csv_files import read_csv
+from .heart_pictures import heart_figures
 from .pictures import Painter, trace_figure
 from .reader import Results, load_results
 from .storage import write_text
@@ -35,6 +37,7 @@ def write_report(folder: Path) -> Path:
     cells = CellPainter(cut, results.maps.get("activation")) if (cut := read_cut(folder)) else None
     sections = {
         "Summary": _summary(results),
+        "The heart": (_image(figure, description) for _, figure, description in heart_figures(results)),
         "From cell to cell": _cells(results, cells),
         "Maps": _maps(results, painter),
         "The front": _animation(results, painter, cells),
@@ -139,7 +142,11 @@ def _traces(results: Results) -> Iterator[str]:
 def _some_of_the_ecg(results: Results) -> dict[str, np.ndarray]:
     """That of a grid of electrodes may not fit into memory."""
     path = results.folder / "ecg.csv"
-    return read_csv(path, _MOST_TRACES + 2) if path.exists() else {}
+    table = read_csv(path, _MOST_TRACES + 2) if path.exists() else {}
+    if results.case.get("output", {}).get("leads") == STANDARD_12:  # which have their own picture
+        standard = {f"{name}_mV" for lead, (plus, minus) in TWELVE_LEADS.items() for name in (lead, plus, *minus)}
+        return {name: values for name, values in table.items() if name not in standard}
+    return table
 
 
 def _convergence(results: Results) -> Iterator[str]:

@@ -13,17 +13,18 @@ from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.mesh import Block, Mesh
 from ..mesh.orientation import right_side_out
-from ..physics.model import Field, HasCells, Model, OutputGrid
+from ..physics.model import Field, HasCells, Model, OutputGrid, anatomy_fields
 from .activation_files import write_activation_files
 from .cell_pictures import save_cell_picture, save_cut
 from .folder import beat_name, clear_folder, frame_name
+from .heart_pictures import heart_figures
 from .igb import IgbWriter
-from .pictures import picture_of, save_picture
+from .pictures import picture_of, save_figure, save_picture
 from .reader import load_results
 from .shared_file import SharedFile, shared_file
 from .storage import FORMAT, write_text
 from .topology import heading
-from .xdmf import write_xdmf
+from .xdmf import write_purkinje_xdmf, write_xdmf
 
 _ALWAYS_INDEXED = 50  # frames. The index grows with them, so after these it is rewritten only now and then:
 _GROWTH_OF_THE_INDEX = 1.25  # when they have grown by this factor
@@ -56,6 +57,9 @@ class ResultWriter:
         if isinstance(model, HasCells):
             save_cut(folder, model.cut(grids[0]), self._comm)
 
+        if anatomy := anatomy_fields(model):
+            self._save_maps("anatomy", 0.0, anatomy)
+
         self._fields_on_grid: dict[str, list[str]] = {}
         for name, grid_name in grid_of_field.items():
             self._fields_on_grid.setdefault(grid_name, []).append(name)
@@ -74,10 +78,23 @@ class ResultWriter:
                 self.write_index()
 
     def save_maps(self, time: float, maps: dict[str, Field]) -> None:
-        self._save_fields("maps.h5", time, maps)
+        self._save_maps("maps", time, maps)
+
+    def _save_maps(self, stem: str, time: float, maps: dict[str, Field]) -> None:
+        self._save_fields(f"{stem}.h5", time, maps)
         with self._comm.together():
             if self._comm.is_root:
-                write_xdmf(self._folder / "maps.xdmf", self._model.surface.name, list(maps), [(time, "maps.h5")])
+                write_xdmf(self._folder / f"{stem}.xdmf", self._model.surface.name, list(maps), [(time, f"{stem}.h5")])
+
+    def save_purkinje(self, arrays: dict[str, np.ndarray]) -> None:
+        if not arrays:
+            return
+        with shared_file(self._comm, self._folder / "purkinje.h5", {}) as file:
+            for name, values in arrays.items():
+                file.put(name, values)
+        with self._comm.together():
+            if self._comm.is_root:
+                write_purkinje_xdmf(self._folder / "purkinje.xdmf", len(arrays["points"]), len(arrays["segments"]))
 
     def save_beats(self, beats: Iterable[dict[str, Field]]) -> None:
         """The maps of each. In ParaView a beat's number stands for the time."""
@@ -105,6 +122,8 @@ class ResultWriter:
             if self._comm.is_root:
                 save_cell_picture(self._folder)
                 results = load_results(self._folder)
+                for name, figure, _ in heart_figures(results):
+                    save_figure(figure, self._folder / name)
                 self._igb.write(results)
                 write_activation_files(results)
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))

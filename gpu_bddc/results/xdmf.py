@@ -10,6 +10,8 @@ import h5py
 from ..mesh.formats.xdmf import TOPOLOGIES
 from .storage import write_text
 
+_VECTORS = ("fibre", "sheet")
+
 
 def write_xdmf(path: Path, grid: str, names: Sequence[str], files: Sequence[tuple[float, str]]) -> None:
     """The datasets `names` of each (time, file) on a grid of mesh.h5."""
@@ -28,12 +30,31 @@ def write_xdmf(path: Path, grid: str, names: Sequence[str], files: Sequence[tupl
         tags = SubElement(frame, "Attribute", Name="tag", AttributeType="Scalar", Center="Cell")
         _add_item(tags, f"mesh.h5:/{grid}/tag", shapes["tag"], "Int", 4)
         for name in names:
-            field = SubElement(frame, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-            _add_item(field, f"{file}:/{name}", shapes["points"][:1], "Float", 8)
+            _add_field(frame, name, file, shapes["points"][0], is_vector=file == "anatomy.h5" and name in _VECTORS)
         timed = frame if is_series else _referenced_copy(frame)
         SubElement(timed, "Time", Value=f"{time:.12g}")
+    _write(path, root)
+
+
+def write_purkinje_xdmf(path: Path, nodes: int, segments: int) -> None:
+    root = Element("Xdmf", Version="3.0")
+    frame = SubElement(SubElement(root, "Domain"), "Grid", Name="purkinje", GridType="Uniform")
+    lines = SubElement(frame, "Topology", TopologyType="Polyline", NumberOfElements=str(segments), NodesPerElement="2")
+    _add_item(lines, "purkinje.h5:/segments", (segments, 2), "Int", 8)
+    _add_item(SubElement(frame, "Geometry", GeometryType="XYZ"), "purkinje.h5:/points", (nodes, 3), "Float", 8)
+    _add_field(frame, "activation", "purkinje.h5", nodes, is_vector=False)
+    SubElement(_referenced_copy(frame), "Time", Value="0")
+    _write(path, root)
+
+
+def _write(path: Path, root: Element) -> None:
     indent(root)
     write_text(path, tostring(root, "unicode", xml_declaration=True))
+
+
+def _add_field(frame: Element, name: str, file: str, nodes: int, is_vector: bool) -> None:
+    field = SubElement(frame, "Attribute", Name=name, AttributeType="Vector" if is_vector else "Scalar", Center="Node")
+    _add_item(field, f"{file}:/{name}", (nodes, 3) if is_vector else (nodes,), "Float", 8)
 
 
 def _referenced_copy(frame: Element) -> Element:

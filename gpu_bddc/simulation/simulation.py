@@ -11,13 +11,14 @@ import numpy as np
 from ..case.limits import STEPS
 from ..errors import InputError, NumericalError
 from ..linalg.backend import Array
-from ..physics.model import Field
+from ..physics.model import Field, anatomy_fields
 from ..physics.scheme import Problem
 from ..physics.state import State, Variables
 from ..physics.stepper import Forcing, Limits
 from .clock import first_tick
 from .crossings import Crossings
 from .failures import explained
+from .junction_currents import JunctionCurrents
 from .maps import Maps
 from .node_order import NodeOrder, as_values
 from .parts import Observer, Source
@@ -64,7 +65,10 @@ class Simulation:
         variables = Variables(model)
         saved = variables.saved
         phases = start.load_cells() if start else None
-        self.sources: list[Source] = [Stimuli(model)]
+        stimuli = Stimuli(model)
+        self.sources: list[Source] = [stimuli]
+        if model.purkinje:
+            self.sources.append(JunctionCurrents(model.purkinje, stimuli.row))
         self.crossings = Crossings(model)
         self.stepper = problem.set_up_stepper()
 
@@ -235,6 +239,8 @@ class Simulation:
     def reset(self) -> None:
         """Back to the start, with the case's own parameters, and with no maps or traces. The set-up is kept."""
         self.model.membrane.reset()
+        if self.model.purkinje:
+            self.model.purkinje.reset()
         phases = self._start.load_cells() if self._start else None
         self._begin(phases, self._start.potentials() if self._start else self._first_potentials)
 
@@ -310,6 +316,16 @@ class Simulation:
             return {}
         fields = self.map_maker.of_first_beat(self.stepper.rows_of_maps())
         return {name: self._order.whole(field) for name, field in fields.items()}
+
+    @property
+    def anatomy(self) -> dict[str, np.ndarray]:
+        """A heart's `fibre` and `sheet` (nodes, 3), and its coordinates (nodes,). Empty without fibres.lv."""
+        return {name: self._order.whole(field) for name, field in anatomy_fields(self.model).items()}
+
+    @property
+    def purkinje(self) -> dict[str, np.ndarray]:
+        """The Purkinje system's graph, and its `activation` so far. Empty if there is none."""
+        return self.model.purkinje.arrays(self.time) if self.model.purkinje else {}
 
     @property
     def probes(self) -> Table:

@@ -5,6 +5,7 @@ import numpy as np
 from ..physics.model import Injection, Model
 from ..physics.stepper import Clamp, Forcing
 from ..physics.strengths import strength_of
+from .stimulus_row import StimulusRow
 from .trains import Level, Timetable, Train
 
 _MOST_SUSPECTS = 16  # ticks at which the extracellular currents are added up node by node, in the set-up
@@ -19,6 +20,7 @@ class Stimuli:
 
     def __init__(self, model: Model) -> None:
         self._model = model
+        self.row = StimulusRow(model)
         self._stimuli = model.case.stimulus
         self._strengths = [strength_of(model, number) for number in range(len(self._stimuli))]
         is_extracellular = any(stimulus.kind == "extracellular" for stimulus in self._stimuli)
@@ -81,7 +83,7 @@ class Stimuli:
         current = self._density(self._of_kind(levels, "transmembrane"), model.sites.space.size)
         changed_sites = np.flatnonzero(current != self._current)
         self._current = current
-        model.membrane.write("stimulus", model.executor.array(current / model.capacitance))
+        self.row.set_pulses(current / model.capacitance)
         self._clamp = self._clamp_of(levels)
         if self._injection is not None:
             load = self._extracellular_load(self._injection, levels, tick)

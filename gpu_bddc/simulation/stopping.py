@@ -13,6 +13,9 @@ class StopWhenQuiet:
         self._quiet_for = stop.quiet_for
         self._watched = BEATS if stop.crossing is None else str(list(case.output.crossings).index(stop.crossing))
         last_pulse = max((stimulus.last_start(case.time.end) for stimulus in case.stimulus), default=0.0)
+        if case.purkinje:
+            pulses = case.purkinje.pulses
+            last_pulse = float(pulses[pulses <= case.time.end].max(initial=last_pulse))
         self._not_before = last_pulse if stop.not_before is None else stop.not_before
 
     def holds(self, time: float, first_tick: int) -> bool:

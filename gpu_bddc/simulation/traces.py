@@ -86,7 +86,7 @@ class Traces:
         """From a trace (n,) for each electrode."""
         electrodes = dict(zip(self._output.electrodes, traces))
         ecg = {f"{name}_mV": trace for name, trace in electrodes.items()}
-        for lead, (plus, minus) in self._output.leads.items():
+        for lead, (plus, minus) in self._output.lead_table.items():
             ecg[f"{lead}_mV"] = electrodes[plus] - np.mean([electrodes[name] for name in minus], axis=0)
         self.sink.append("ecg", {"time_ms": time, **ecg})
 

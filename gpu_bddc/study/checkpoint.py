@@ -19,6 +19,7 @@ from ..simulation.simulation import Simulation
 from ..simulation.traces import Running
 from . import checkpoint_format_1
 from .identity import first_difference, identity, without_tags
+from .purkinje_state import load_purkinje
 from .state_file import load_cells, load_potentials, read_on_sites, state_file, write_on_sites
 
 log = logging.getLogger("gpu_bddc")
@@ -123,6 +124,8 @@ def resume_from_checkpoint(folder: Path, simulation: Simulation) -> Resumed:
         for name, values in list(file.get("parameters", {}).items()):  # h5py's iterator would hold its lock meanwhile
             simulation.state.write(name, model.executor.array(read_on_sites(values, model)))
         (checkpoint_format_1.load_cells if is_format_1 else load_cells)(file, model)
+        if not load_purkinje(file, model, with_activation=True):
+            raise InputError(f"{path} cannot be resumed with this case, which has a different Purkinje system")
         counters = Counters(**json.loads(file.attrs["progress"]))
         _read_crossings(file, simulation, counters.tick * model.case.time.step)
 

@@ -45,7 +45,7 @@ class Footprint:
         self._fields = len(variables.saved)
         self._values_of_a_frame = sum(model.size_of_grid(variables.grid_of(name)) for name in variables.saved)
         of_a_probe = len({"v", "ue", *variables.saved})
-        self._columns = 2 + of_a_probe * len(output.probes) + len(output.electrodes) + len(output.leads)
+        self._columns = 2 + of_a_probe * len(output.probes) + len(output.electrodes) + len(output.lead_table)
 
         # Each time at which a pulse begins is taken to start one beat.
         starts = {

@@ -16,7 +16,7 @@ from ..ionic.files import imported_files
 from ..linalg.indexing import scramble
 from ..text import read_bytes
 
-_PHYSICS = {"model", "tissue", "region", "junction", "discs", "fibroblasts", "ground", "fibres"}
+_PHYSICS = {"model", "tissue", "region", "junction", "discs", "fibroblasts", "ground", "fibres", "purkinje", "torso"}
 _STUDY = _PHYSICS | {"mesh", "stimulus", "start"}
 _KEYS_THAT_STAY = (
     *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "source", "ue", "fields")),
@@ -35,7 +35,7 @@ _ODD_OFFSET = 0.314159  # keeps round numbers away from the edges at which the r
 def identity(case: Case, domain: Domain, threshold: float) -> dict[str, Any]:
     """By the name that a refusal gives it. The stimuli, the end, the scheme and the solver may change. Collective."""
     points = [*case.output.probes.items(), *case.output.electrodes.items()]
-    if case.fibres.endo:  # such fibres come from a solver, whose last digits depend on the ranks
+    if case.fibres.endo or case.heart_surfaces:  # such fibres come from a solver, whose last digits depend on the ranks
         mesh = {"ventricular mesh": _mesh_hash(domain, "tag")}
         layout = {"layout of regions": _mesh_hash(domain, "material")}
     else:
@@ -112,8 +112,12 @@ def _mixed(hashes: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def _physics_hash(case: Case) -> str:
     """Defaults are left out, so that a key which a later release adds changes nothing."""
     physics = case.model_dump(include=_PHYSICS, exclude_defaults=True)
+    for key in ("start", "count", "period"):  # the His bundle's pulses are stimuli
+        physics.get("purkinje", {}).pop(key, None)
     physics["junctions"] = case.mesh.lost_junctions, case.mesh.seed
-    models = [Path(table.ionic_model or "") for table in (case.tissue, *case.region, case.fibroblasts) if table]
+    models = [
+        Path(table.ionic_model or "") for table in (case.tissue, *case.region, case.fibroblasts, case.purkinje) if table
+    ]
     if imported := [path for model in models if model.is_absolute() for path in imported_files(model)]:
         physics["imported"] = imported
     by_content = _with_files_as(physics, lambda path: hashlib.sha256(read_bytes(path)).hexdigest())

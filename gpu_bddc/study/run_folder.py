@@ -186,6 +186,7 @@ class RunFolder(Observer):
 
         maps.warn_of_missed_threshold(crossings.rows(), crossings.lowest_at_start)
         self._writer.save_maps(simulation.time, maps.of_first_beat(simulation.stepper.rows_of_maps()))
+        self._writer.save_purkinje(simulation.purkinje)
         crossings.warn_of_lost_crossings()
         self._writer.save_beats(maps.of_beat(*times) for times in crossings.beats())
         self._writer.save_crossings(simulation.time, crossings.listed())

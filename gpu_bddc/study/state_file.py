@@ -20,6 +20,7 @@ from ..physics.model import Model
 from ..results.shared_file import SharedFile, read_arranged, shared_file
 from ..simulation.crossings import CARRIED_OVER
 from ..simulation.simulation import Simulation
+from .purkinje_state import save_purkinje
 
 
 @contextmanager
@@ -44,6 +45,7 @@ def state_file(path: Path, simulation: Simulation, **attributes: Any) -> Iterato
             write_on_sites(file, model, f"initial/{number}", values)
         for name, values in zip(CARRIED_ROWS, model.membrane.front):
             write_on_sites(file, model, f"front/{name}", model.executor.to_host(values))
+        save_purkinje(file, model)
         yield file
 
 
@@ -122,7 +124,7 @@ def had_initial(file: h5py.File, model: Model, name: str) -> np.ndarray:
     is_same = np.zeros(len(given), bool)
     for key, stored in (item for table in load_tables(file) for item in table["initial"].items()):
         value = files.get(Path(stored).name) if isinstance(stored, str) else stored
-        if value is not None and matches(key, [name]):
+        if isinstance(value, Path | float | int | list) and matches(key, [name]):
             is_same |= given == np.broadcast_to(nodal_values(value, key, count), count)[model.sites.nodes]
     return is_same
 

@@ -18,6 +18,7 @@ from ..results.storage import CHECKPOINT_FORMAT, check_format, is_sealed
 from ..simulation.clock import first_tick
 from ..simulation.parts import Observer
 from ..simulation.simulation import Simulation
+from .purkinje_state import load_purkinje
 from .state_file import (
     had_initial,
     load_cells,
@@ -128,6 +129,8 @@ class StartingState:
         membrane = model.membrane
         with self._opened() as file:
             is_taken = load_cells(file, model)
+            if not load_purkinje(file, model, with_activation=False):
+                log.warning("%s has no Purkinje system with these trees and cells, so that starts at rest", self.path)
             is_new = {name: self._apply_initial(file, name, is_taken) for name in membrane.given}
             goes_on = is_taken & ~is_new.get("v", np.False_)
             phases = np.where(goes_on[:, None], load_phases(file, model), np.nan)
