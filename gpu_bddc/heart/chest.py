@@ -22,15 +22,15 @@ BODY, LUNGS, BLOOD = 0, 1, 2
 """Tags."""
 
 # The apex points to the left, forwards and down, and the septum faces the right ventricle in front of it.
-_TO_BASE = (-0.60, 0.56, 0.57)
-_TO_SEPTUM = (-0.67, -0.74, 0.03)
+_TO_BASE = (-0.60, 0.64, 0.48)
+_TO_SEPTUM = (-0.72, -0.69, 0.03)
 _HUMAN_LENGTHS = (5.0, 15.0)  # of the left ventricle
 
 _HALF_WIDTH, _HALF_DEPTH = 16.5, 11.0
 _SQUARENESS = 2.6  # the exponent of the cross-section's superellipse
 _BOTTOM, _TOP = -30.0, 20.0
 _HEART_TO_THE_LEFT = 2.5
-_CHEST_WALL = 2.5  # from the heart to the skin in front of it
+_CHEST_WALL = 3.3  # from the heart to the skin in front of it
 _LUNG_CENTRE, _LUNG_AXES = (8.0, 1.0, 5.0), (6.0, 7.5, 12.0)  # of the left one
 _PERICARDIUM = 0.8  # from the heart to a lung
 _EDGES = (0.6, 1.2)  # of the voxels near the heart, and of the others

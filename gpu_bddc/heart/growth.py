@@ -31,10 +31,10 @@ class _Plan(NamedTuple):
 
 
 _PLANS = {
-    # The middle of the septum, high on the anterior wall, and low on the posterior one
-    "left": _Plan("lv", (0.9, 0.83), [(0.55, 0.83), (0.65, 0.55), (0.45, 0.1)], (0.85, 0.75)),
-    # The apical septum, and through the moderator band the anterior papillary muscle
-    "right": _Plan("rv", (0.9, 0.8), [(0.4, 0.8), (0.5, 0.4)], (0.85, 0.5)),
+    # The septum, the anterior wall beside it, and lower down the posterior wall
+    "left": _Plan("lv", (0.9, 0.83), [(0.67, 0.78), (0.63, 0.56), (0.5, 0.1)], (0.95, 0.93)),
+    # The septum, and the feet of the anterior and the posterior papillary muscle
+    "right": _Plan("rv", (0.9, 0.8), [(0.59, 0.83), (0.47, 0.56), (0.56, 0.16)], (0.9, 0.87)),
 }
 _WAYPOINTS_PER_END = 4  # along the distance between two ends
 _NEIGHBOURS = 10
