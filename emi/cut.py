@@ -1,4 +1,4 @@
-"""A cut through the cells, for the pictures. It goes across the mesh's shortest side, near the middle."""
+"""A cut through the cells, for the pictures. It goes across the shortest side of their box, near the middle."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -12,16 +12,17 @@ from .faces import EXTRACELLULAR
 from .layout import Layout
 
 _OFF_THE_NODES = 1e-4  # of a mean edge
+_BETTER_FIT = 0.7
 
 
 def cut_through(layout: Layout, domain: Domain, volume: OutputGrid, sites: Sites) -> Cut:
     """Collective."""
-    sides = domain.high - domain.low
-    *in_plane, axis = np.argsort(-sides.round(12), kind="stable")
     labels_of_sites = sites.space.ids % layout.label_count
-    level = _middle_cell(layout, domain, sites, labels_of_sites)[axis] + _OFF_THE_NODES * domain.mean_edge
+    frame, names, middle = _frame(sites)
+    level = _middle_cell(layout, middle, sites, labels_of_sites) @ frame[2] + _OFF_THE_NODES * domain.mean_edge
     blocks = [block for block in volume.blocks if block.dimension == domain.dimension]
-    sections = [section_of(block, volume.points, axis, level) for block in blocks]
+    turned = volume.points @ frame.T
+    sections = [section_of(block, turned, 2, level) for block in blocks]
     labels, tags = (
         np.concatenate([block.data[name][each.elements] for block, each in zip(blocks, sections)])
         for name in ("label", "tag")
@@ -31,18 +32,42 @@ def cut_through(layout: Layout, domain: Domain, volume: OutputGrid, sites: Sites
     corners = first + fractions[..., None] * (second - first)
 
     nearest = _nearest_sites(sites, labels_of_sites, corners, labels, 2 * domain.extent)
-    on_plane = corners[..., in_plane].astype(np.float32)
-    names = "".join("xyz"[each] for each in in_plane)
+    on_plane = (corners @ frame[:2].T).astype(np.float32)
     return Cut(names, on_plane, tags, labels != EXTRACELLULAR, volume.numbers[ends], fractions, nearest)
 
 
-def _middle_cell(layout: Layout, domain: Domain, sites: Sites, labels: np.ndarray) -> np.ndarray:
+def _frame(sites: Sites) -> tuple[np.ndarray, str, np.ndarray]:
+    """Rows (3, 3) along the sides of a box around the cells, the longest first; two names; and the box's middle (3,).
+
+    Those are the mesh's axes, unless the cells fit far better into a box along their own principal axes.
+    """
+    comm = sites.space.comm
+    points = sites.points[sites.space.owned]
+    centred = points - comm.sum_array(points.sum(axis=0)) / sites.space.global_size
+
+    def box(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        along = points @ axes.T
+        minus_low, high = comm.max_array(np.array([(sign * along).max(axis=0, initial=-np.inf) for sign in (-1, 1)]))
+        return (high + minus_low).round(12), (high - minus_low) / 2 @ axes
+
+    principal = np.linalg.eigh(comm.sum_array(centred.T @ centred))[1].T[::-1]
+    principal *= np.sign(principal[range(3), np.abs(principal).argmax(axis=1)])[:, None]
+    (sides, middle), (own_sides, own_middle) = box(np.eye(3)), box(principal)
+    order = np.argsort(-sides, kind="stable")
+    if own_sides[:2].prod() < _BETTER_FIT * sides[order[:2]].prod():
+        return principal, "ξη", own_middle
+    return np.eye(3)[order], "".join("xyz"[axis] for axis in order[:2]), middle
+
+
+def _middle_cell(layout: Layout, middle: np.ndarray, sites: Sites, labels: np.ndarray) -> np.ndarray:
     """Its centre (3,). Where there are fibroblasts it is one of those, so that they show."""
     weights = sites.space.owned * np.vstack([sites.points.T, np.ones(len(labels))])
-    sums = domain.comm.sum_array(np.array([np.bincount(labels, each, layout.label_count) for each in weights], float))
+    sums = sites.space.comm.sum_array(
+        np.array([np.bincount(labels, each, layout.label_count) for each in weights], float)
+    )
     sums = sums[:, 1 + layout.junctions.myocytes % (layout.label_count - 1) :]
     centres = (sums[:3, sums[3] > 0] / sums[3, sums[3] > 0]).T
-    distances = np.linalg.norm(centres - (domain.low + domain.high) / 2, axis=1)
+    distances = np.linalg.norm(centres - middle, axis=1)
     return centres[distances.astype(np.float32).argmin()]
 
 

@@ -10,6 +10,7 @@ from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator
 from gpu_bddc.linalg.indexing import number_rows
+from gpu_bddc.linalg.slices import reduce_by_key
 from gpu_bddc.mesh.mesh import Block, Mesh
 
 from .anatomy import Anatomy
@@ -37,17 +38,35 @@ def with_discs(
     subdomains = np.split(first + number_rows(*pairs)[0], np.cumsum([len(each) for each in lower])[:-1])
 
     outside_tag = comm.union(mesh.column("tag")[mesh.column("label") == EXTRACELLULAR])[0]
+    at_nodes = _outside_materials(mesh, comm)
     clefts, of_clefts = [], []
-    for disc, subdomain in zip(lower, subdomains):
+    for disc, subdomain, material in zip(lower, subdomains, _materials_at_rims(lower, at_nodes, comm)):
         outside = {"label": np.zeros(len(disc), np.int32), "subdomain": subdomain}
         section = np.full(len(disc), case.discs.cleft_width)
         tag = np.full(len(disc), outside_tag, np.int32)
-        clefts.append(_changed(disc, **outside, section=section, tag=tag))
+        clefts.append(_changed(disc, **outside, section=section, tag=tag, material=material))
         towards_lower = {"other label": disc.data["label"], "other material": disc.data["material"]}
         of_clefts += [_changed(disc, **outside), _changed(disc, **outside, **towards_lower)]
 
     of_cells = [_changed(disc, **{"other label": np.full(len(disc), EXTRACELLULAR, np.int32)}) for disc in discs]
     return [*faces, *of_cells, *of_clefts], clefts
+
+
+def _outside_materials(mesh: Mesh, comm: Communicator) -> np.ndarray:
+    """(nodes,): the last material of the extracellular space around each, or -1."""
+    materials = np.full(len(mesh.points), -1, np.int32)
+    for chunk in mesh.chunks():
+        outside = chunk[chunk.data["label"] == EXTRACELLULAR]
+        np.maximum.at(materials, outside.nodes, outside.data["material"][:, None])
+    return reduce_by_key(comm, mesh.ids, materials, np.maximum)
+
+
+def _materials_at_rims(discs: list[Block], at_nodes: np.ndarray, comm: Communicator) -> list[np.ndarray]:
+    """For each facet. A cleft holds the fluid that it opens into, or with no rim that of its cell's material."""
+    found = np.concatenate([at_nodes[disc.nodes].max(axis=1) for disc in discs])
+    pairs = np.concatenate([disc.data["label"].astype(np.int64) << 32 | disc.data["other label"] for disc in discs])
+    parts = np.split(reduce_by_key(comm, pairs, found, np.maximum), np.cumsum([len(disc) for disc in discs])[:-1])
+    return [np.where(part < 0, disc.data["material"], part) for disc, part in zip(discs, parts)]
 
 
 def _changed(block: Block, **columns: np.ndarray) -> Block:

@@ -72,7 +72,7 @@ class _Conductors:
         """Through the cells, and around them."""
         layout = self._layout
         x = layout.points_of(np.arange(layout.space.size))[:, axis]
-        low_ends, high_ends, has_layers = self._ends(x)
+        low_ends, high_ends, has_layers = self._ends(x, slack)
         is_low, is_high = x <= low_ends[self._labels] + slack, x >= high_ends[self._labels] - slack
 
         # A piece that touches no end carries no current, and would float.
@@ -87,7 +87,7 @@ class _Conductors:
         inside, outside = (each * (each > _NO_CURRENT * (inside + outside)) for each in (inside, outside))
         return inside if has_layers else None, outside
 
-    def _ends(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    def _ends(self, x: np.ndarray, slack: float) -> tuple[np.ndarray, np.ndarray, bool]:
         """For each label, up to where and from where its unknowns are held; and whether no cell is at both ends."""
         low, high = self._layout.anatomy.extremes(x, self._labels)
 
@@ -98,7 +98,9 @@ class _Conductors:
         is_last[myocytes] = high[myocytes] >= high[myocytes].max() - near
         has_layers = not (is_first & is_last).any()
 
-        middle = (low + high) / 2
+        # Both ends stop at the last nodes before the middle, so that whole cells lie between.
+        is_before = x <= ((low + high) / 2)[self._labels] + slack
+        middle = self._layout.anatomy.extremes(x[is_before], self._labels[is_before])[1]
         low_ends, high_ends = (
             np.where(is_first & has_layers, middle, -np.inf),
             np.where(is_last & has_layers, middle, np.inf),

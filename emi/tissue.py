@@ -44,7 +44,7 @@ _SHORTEST_RUN = 300
 # At the peak of a run:
 _BYTES_PER_UNKNOWN = 1400
 _BYTES_PER_COARSE_ENTRY = {2: 38, 3: 65}  # by dimension
-_BYTES_WITH_SMALL_SPACE = 1000  # for an unknown, in all
+_BYTES_WITH_SMALL_SPACE = 1450  # for an unknown, in all
 
 
 class CellTissue:

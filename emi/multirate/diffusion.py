@@ -48,9 +48,11 @@ _NEVER = 1e30  # ms: the length of a step before the first
 _MOST_TRAPEZOIDAL = 8  # ticks
 _HISTORY = 6  # vectors: twice as many save under 2% of the iterations
 
-# Of the accuracy: by how much a solve's last iteration may move v. A front's speed feels that of its short steps.
+# Of the accuracy: by how much a solve's last iteration may move v.
+# A long step's error lasts for milliseconds, and moves the APD.
 _LAST_UPDATE_OF_A_SHORT_STEP = 0.4
-_LAST_UPDATE_OF_A_LONG_STEP = 1.0
+_LAST_UPDATE_OF_A_LONG_STEP = 0.15
+_LEAST_FACTOR = 0.6  # of CG, as on well-shaped elements
 _OF_THE_CHANGE = 0.12  # per mV: where v changes less than the inverse of this in a step, those shrink with it
 _FINEST = 0.05  # but to no less than this part
 _NEGLIGIBLE_RATE = 4e-3  # per ms: this times the accuracy is a diffusion rate that needs no iteration
@@ -253,12 +255,16 @@ class Diffusion:
         self._last_weight = weight
 
     def _is_small(self, weight: float, limit: float, factor: float, update: Array) -> bool:
-        """An iteration about halves the error, so what is left is no larger than its update."""
+        """An iteration about halves the error, so what is left is no larger than its update.
+
+        On thin elements CG's factor is tiny, since BDDC then has large eigenvalues. But its least is still 1, so the
+        preconditioned residual itself bounds the error.
+        """
         if weight == 1:  # else the product with M has just left its jumps there
             self._operators.across(update, self._jumps)
         self._kernels.max_distance(self._jumps[: len(self._zeros)], self._zeros, self._largest)
         largest = self.space.comm.max_array(self._executor.to_host(self._largest[:1]))[0]
-        return bool(abs(factor) * largest <= limit)
+        return bool(max(factor, _LEAST_FACTOR) * largest <= limit)
 
     def largest(self) -> Largest:
         for number, name in enumerate(("indicator", "rise", "load", "off the trend", "slope")):

@@ -14,6 +14,7 @@ from .diffusion import Largest
 FEWEST_IN_A_LONG_STEP = 4  # ticks
 _AROUND_A_WINDOW = 0.5  # of the longest step. With more, the window would need a wider margin than that saves.
 _MOST_LONG_STEPS = 8  # between two solves
+_OFF_THE_MEAN = 0.5  # times the accuracy: what the solve after those may add to v
 
 # While the cells take every tick, these keep a front within about 0.2% of the plain scheme's speed.
 _PLAIN = 3  # times the step that the indicator allows
@@ -92,5 +93,5 @@ class Lengths:
 
     def between_solves(self, largest: Largest, last_ticks: int) -> float:
         """The ticks that long steps may take together. What a solve has to add goes with their square."""
-        growth = sqrt(self._accuracy / max(largest.off_the_mean, _TINY))
+        growth = sqrt(_OFF_THE_MEAN * self._accuracy / max(largest.off_the_mean, _TINY))
         return min(min(growth, 2) * last_ticks, self.most_between_solves)

@@ -91,7 +91,7 @@ class Multirate(Stepper):
                 self._choose_and_step(end, forcing, between)
         self._is_running = not forcing.clamp  # whose holding current is in the imbalance
         if forcing.clamp:
-            self._track(self._detectors, self._tissue.membrane, self.tick - 1, 1, forcing)
+            self._track(self._detectors, self._tissue.membrane, self.tick - 1, 1, forcing.is_on)
 
     def _step_from_potentials(self, forcing: Forcing) -> None:
         """One tick, which needs no earlier step."""
@@ -180,17 +180,17 @@ class Multirate(Stepper):
     def _count(self, ticks: int, forcing: Forcing) -> None:
         """The membrane's v has gone so far."""
         if not forcing.clamp:
-            self._track(self._detectors, self._tissue.membrane, self.tick, ticks, forcing)
+            self._track(self._detectors, self._tissue.membrane, self.tick, ticks, forcing.is_on)
         self.tick += ticks
         self.steps += 1
         self._last_ticks = ticks
         self._readings.reach(self.time)
 
-    def _track(self, detectors: list[Detector], cells: Membrane, first: int, ticks: int, forcing: Forcing) -> None:
+    def _track(self, detectors: list[Detector], cells: Membrane, first: int, ticks: int, keeps_rest: bool) -> None:
         time, step = first * self.tick_length, ticks * self.tick_length
         with self._tissue.watch("probes and maps"):
             for detector in detectors:
-                self._kernels.track_crossings(cells.v, time, step, *detector.arguments(step, forcing.is_on))
+                self._kernels.track_crossings(cells.v, time, step, *detector.arguments(step, keeps_rest))
 
     def _step_around(self, window: FrontWindow, ticks: int, forcing: Forcing, between: Callable[[int], None]) -> None:
         watch = self._tissue.watch
@@ -201,7 +201,7 @@ class Multirate(Stepper):
         with watch("windows"):
             window.open(whole, self._detectors)
         self._readings.open(window, end * self.tick_length)
-        self._step_window(window, end, forcing, between)
+        self._step_window(window, end, between)
 
         with watch("windows"):
             window.hand_over(whole, ticks, self._guess)
@@ -212,7 +212,7 @@ class Multirate(Stepper):
             window.close(whole, self._detectors)
         self._cell_steps += 1 + window.share * (ticks - 1)
 
-    def _step_window(self, window: FrontWindow, end: int, forcing: Forcing, between: Callable[[int], None]) -> None:
+    def _step_window(self, window: FrontWindow, end: int, between: Callable[[int], None]) -> None:
         watch = self._tissue.watch
         tick, ticks = self.tick, window.ticks_before
         while tick < end:
@@ -221,7 +221,8 @@ class Multirate(Stepper):
                 ticks = self._take_ticks(window.cells, window.diffusion.at_sites, tick, ticks)
             with watch("main solve"):
                 window.diffuse(ticks)
-            self._track(window.detectors, window.cells, tick, ticks, forcing)
+            # A rough solve may halt the foot of a front for a step, which would then pass for the rest.
+            self._track(window.detectors, window.cells, tick, ticks, keeps_rest=True)
             with watch("probes and maps"):
                 self._readings.follow_window(tick * self.tick_length, (tick + ticks) * self.tick_length)
                 for passed in range(tick + 1, min(tick + ticks + 1, end)):

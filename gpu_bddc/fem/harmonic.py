@@ -1,6 +1,7 @@
 """Scalar diffusion problems of the set-up, on the engine, and the gradients of their solutions. All is collective."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,22 +72,33 @@ class DirichletProblem:
         return u
 
 
-def nodal_gradients(space: Space, mesh: Mesh, functions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (nodes, k) to (nodes, k, 3): the mean by volume over the solids around each node. Also those volumes."""
+class Gradients(NamedTuple):
+    """Of k functions on a solid mesh."""
+
+    at_nodes: np.ndarray  # (nodes, k, 3): the mean by volume over the elements around each
+    volumes: np.ndarray  # (nodes,)
+    slopes: np.ndarray  # (elements, k): the norms at their centres
+
+
+def gradients_of(space: Space, mesh: Mesh, functions: np.ndarray) -> Gradients:
+    """From (nodes, k)."""
     count = functions.shape[1]
     sums = np.zeros((len(mesh.points), 3 * count + 1))
+    slopes = [np.zeros((0, count))]
     for chunk in mesh.chunks():
         shape = SHAPES[chunk.kind]
-        slopes = shape.gradients.mean(axis=0).T
-        a, b, c = (slopes @ mesh.points.take(chunk.nodes, axis=0)).swapaxes(0, 1)
+        at_centre = shape.gradients.mean(axis=0).T
+        a, b, c = (at_centre @ mesh.points.take(chunk.nodes, axis=0)).swapaxes(0, 1)
 
         # det(J) grad u = cofactors(J) du/dxi
         cofactors = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
         determinants = np.einsum("ex,ex->e", a, cofactors[:, 0])
-        weighted = (slopes @ functions.take(chunk.nodes, axis=0)).swapaxes(1, 2) @ cofactors
+        weighted = (at_centre @ functions.take(chunk.nodes, axis=0)).swapaxes(1, 2) @ cofactors
+        slopes.append(np.linalg.norm(weighted, axis=2) / np.abs(determinants)[:, None])
+
         rows = np.column_stack([weighted.reshape(len(chunk), -1), determinants])
         rows *= np.sign(determinants)[:, None] * shape.weights.sum() / shape.size
         nodes, places = number_values(chunk.nodes)
         sums[nodes] += selection(places.ravel(), len(nodes)).T @ np.repeat(rows, shape.size, axis=0)
     sums = space.reduce(sums)
-    return (sums[:, :-1] / sums[:, -1:]).reshape(-1, count, 3), sums[:, -1]
+    return Gradients((sums[:, :-1] / sums[:, -1:]).reshape(-1, count, 3), sums[:, -1], np.vstack(slopes))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..errors import InputError
-from ..fem.harmonic import DirichletProblem, Laplacian, nodal_gradients
+from ..fem.harmonic import DirichletProblem, Laplacian, gradients_of
 from ..linalg import Communicator, Executor
 from ..linalg.space import Space
 from ..mesh.fibres import unit_vectors
@@ -44,18 +44,17 @@ def find_anatomy(
     del across
     height = DirichletProblem(matrix, at_apex | base).solve(base)
     del matrix
-    gradients, volumes = nodal_gradients(space, wall, np.column_stack([harmonic, height]))
-    of_lv, of_rv, of_height = np.linalg.norm(gradients, axis=2).T
-    of_epi = np.linalg.norm(gradients[:, 0] + gradients[:, 1], axis=1)
+    gradients, volumes, slopes = gradients_of(space, wall, np.column_stack([harmonic, height, harmonic.sum(axis=1)]))
+    of_lv, of_rv, _, of_epi = np.linalg.norm(gradients, axis=2).T
+    gradients = gradients[:, :3].copy()
 
-    def linearised(slopes: np.ndarray, is_held: np.ndarray, values: np.ndarray) -> np.ndarray:
-        least = _LEAST_WEIGHT * comm.sum(slopes[space.owned].sum()) / space.global_size
-        weights = np.concatenate([slopes[block.nodes.T].mean(axis=0) for block in wall.blocks]).clip(min=least)
-        return DirichletProblem(laplacian.matrix(weights), is_held).solve(values).round(_DECIMALS)
+    def linearised(weights: np.ndarray, is_held: np.ndarray, values: np.ndarray) -> np.ndarray:
+        least = _LEAST_WEIGHT * comm.sum(weights.sum()) / comm.sum(len(weights))
+        return DirichletProblem(laplacian.matrix(weights.clip(min=least)), is_held).solve(values).round(_DECIMALS)
 
     # The side is 1 on the left endocardium and -1 on the right, so 0 in the middle of the septum, as on the epicardium.
-    side = linearised(of_lv + of_rv + of_epi, on_surface, lv - 1.0 * rv)
-    apicobasal = linearised(of_height, at_apex | base, base).clip(0, 1)
+    side = linearised(slopes[:, [0, 1, 3]].sum(axis=1), on_surface, lv - 1.0 * rv)
+    apicobasal = linearised(slopes[:, 2], at_apex | base, base).clip(0, 1)
     is_right = np.where(side == 0, of_rv > of_lv, side < 0) & ("rv" in surfaces)
 
     # Of the three gradients, that of the surface which does not bound the wall there is the smallest.
@@ -79,8 +78,8 @@ def find_anatomy(
         block.data["depth"] = at_nodes["transmural"][block.nodes.T].mean(axis=0)
         block.data |= {name: np.empty((len(block), 3)) for name in ("fibre", "sheet")}
         for chunk in block.chunks():
-            values, slopes = (each.take(chunk.nodes.T, axis=0).mean(axis=0) for each in (harmonic, gradients))
-            chunk.data["fibre"][:], chunk.data["sheet"][:] = fibres_and_sheets(values, slopes, left, right)
+            means, directions = (each.take(chunk.nodes.T, axis=0).mean(axis=0) for each in (harmonic, gradients))
+            chunk.data["fibre"][:], chunk.data["sheet"][:] = fibres_and_sheets(means, directions, left, right)
     return Anatomy({name: values.astype(float) for name, values in at_nodes.items()}, axes, "rv" in surfaces)
 
 

@@ -25,6 +25,7 @@ _EXTENTS = (0.2, 40.0)  # cm: from a mouse's heart to a horse's
 _SMALL = 2.0  # cm. A human heart whose cm are taken for mm is smaller.
 _SAMPLES_ACROSS = 60
 _DIRECTIONS = 200
+_SMALLEST_RIM = 0.05  # of the largest. A smaller one is a flaw in the tags.
 _WIDEST_BASE = 2.3  # wall thicknesses from its edge. Between valves it may be 1.7, and a septum is 3.
 
 
@@ -105,7 +106,7 @@ def _check_sides(clouds: dict[str, np.ndarray]) -> None:
 
 
 def _untagged_base(wall: Mesh, surfaces: Surfaces, thickness: float, comm: Communicator) -> np.ndarray:
-    """The nodes where two surfaces meet, or on a strip of the boundary between them. A wide patch is refused."""
+    """The nodes of the bare strips between the surfaces, or with none those where they meet. Refuses a wide patch."""
     flags = np.column_stack(list(surfaces.values()))
     triangles = outer_triangles(wall, comm)
     bare = triangles[~flags[triangles].all(axis=1).any(axis=1)].ravel()
@@ -133,4 +134,5 @@ def _untagged_base(wall: Mesh, surfaces: Surfaces, thickness: float, comm: Commu
             f"and is too wide for the base: {missing} missing"
         )
     touched = np.array([np.bincount(patch, column) > 0 for column in on_surface.T]).sum(axis=0)
-    return np.concatenate([meeting, ids[touched[patch] > 1]])
+    sizes = np.bincount(patch) * (touched > 1)
+    return ids[sizes[patch] > _SMALLEST_RIM * sizes.max()] if sizes.any() else meeting

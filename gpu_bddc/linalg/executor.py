@@ -98,6 +98,8 @@ def cuda_obstacle() -> str | None:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
         return f"CuPy does not import ({one_line(error)}); install the cuda12 or cuda13 extra"
+    except (OSError, RuntimeError) as error:  # as when a limit on memory leaves no room for CUDA's libraries
+        return f"CuPy does not import ({one_line(error)})"
     try:
         return None if cupy.cuda.runtime.getDeviceCount() else "CUDA finds no device"
     except RuntimeError as error:

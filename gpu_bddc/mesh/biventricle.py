@@ -16,7 +16,7 @@ _BASE_HEIGHT = 1.5  # all lengths are in cm
 _LEFT_CAVITY = (2.3, 2.3, 6.3)  # semi-axes
 _LEFT_WALL = (3.3, 3.3, 7.1)
 _RIGHT_CENTRE = (2.0, 0.0, 0.0)
-_RIGHT_CAVITY = (4.0, 3.2, 5.5)
+_RIGHT_THICKNESS = 0.4  # but more than a voxel's diagonal, so that it has no holes
 _RIGHT_WALL = (4.4, 3.6, 5.9)
 _BOX = np.array([[-3.3, -3.6, -7.1], [6.4, 3.6, _BASE_HEIGHT]])
 
@@ -28,7 +28,7 @@ def biventricle(edge: float) -> Mesh:
     """Hexahedra with this edge, and the quadrilaterals of their boundary, which have the SURFACE_TAGS."""
     counts = np.ceil(np.diff(_BOX, axis=0)[0] / edge).astype(int) + 2
     origin = np.array([_BOX[0, 0] - edge, -counts[1] * edge / 2, _BASE_HEIGHT - (counts[2] - 1) * edge])
-    kinds = _kinds(*np.ix_(*(start + edge * (np.arange(count) + 0.5) for start, count in zip(origin, counts))))
+    kinds = _kinds(edge, *np.ix_(*(start + edge * (np.arange(count) + 0.5) for start, count in zip(origin, counts))))
     voxels = np.argwhere(kinds == _MUSCLE)
 
     corners = np.stack([np.ravel_multi_index((voxels + corner).T, counts + 1) for corner in VOXEL_CORNERS], axis=1)
@@ -50,7 +50,7 @@ def biventricle(edge: float) -> Mesh:
     return Mesh(origin + edge * _smoothed(lattice, quads), blocks, groups=groups)
 
 
-def _kinds(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+def _kinds(edge: float, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
     """Muscle, or the tag of the surface that the muscle has towards this place."""
 
     def inside(semi_axes: tuple[float, ...], centre: tuple[float, ...] = (0, 0, 0)) -> np.ndarray:
@@ -62,7 +62,10 @@ def _kinds(x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
         (z > _BASE_HEIGHT, SURFACE_TAGS["base"]),
         (inside(_LEFT_CAVITY), SURFACE_TAGS["lv"]),
         (inside(_LEFT_WALL), _MUSCLE),
-        (inside(_RIGHT_CAVITY, _RIGHT_CENTRE), SURFACE_TAGS["rv"]),
+        (
+            inside(tuple(axis - max(_RIGHT_THICKNESS, 1.8 * edge) for axis in _RIGHT_WALL), _RIGHT_CENTRE),
+            SURFACE_TAGS["rv"],
+        ),
         (inside(_RIGHT_WALL, _RIGHT_CENTRE), _MUSCLE),
     ]
     return np.select([mask for mask, _ in layers], [np.int8(kind) for _, kind in layers], np.int8(SURFACE_TAGS["epi"]))

@@ -129,7 +129,9 @@ def _move_sodium_channels(cell: _Cell, case: Case, factors: np.ndarray) -> None:
     try:
         name = factor_on(cell.model.resolve(case.discs.sodium_conductance, cell.model.parameters, "parameter"))
     except InputError as error:
-        raise InputError(f"discs.sodium_conductance: {error}") from None
+        raise InputError(
+            f"discs.sodium_conductance: {error}. With discs.junctions = 'ends', a cell at another's side has no disc"
+        ) from None
     cell.parameters[name] = cell.parameters.get(name, 1.0) * factors
 
 

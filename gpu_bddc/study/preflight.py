@@ -38,7 +38,7 @@ def check(
         locate_probes(model)
         if model.electrodes_in_mesh:
             for name, point in case.output.electrodes.items():
-                domain.require_near(point, 0.0, f"the electrode {name!r}")
+                domain.require_near(point, model.outside.nearest(point).distance, f"the electrode {name!r}")
         with model.comm.together():
             igb_writer(model, {name: variables.grid_of(name) for name in variables.saved})
         footprint = Footprint(model, start.tick if start else 0)

@@ -99,7 +99,8 @@ class StartingState:
             raise InputError(f"{self.path} is a state of the model {file.attrs['model']!r}, not {model.case.model!r}")
         if len(file["points"]) != model.surface.size:
             counts = f"{len(file['points'])} points, and this one has {model.surface.size}"
-            raise InputError(f"{self.path} is a state on another mesh, with {counts}")
+            discs = ", or with other [discs]" if model.case.model == "emi" else ""
+            raise InputError(f"{self.path} is a state on another mesh{discs}, with {counts}")
         has_moved = (
             np.abs(read_on_sites(file["points"], model) - model.surface.points) > _SAME_PLACE * model.domain.mean_edge
         )

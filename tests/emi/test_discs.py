@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError, Mesh, Simulation
+from gpu_bddc.mesh.grids import slab
 from tests.emi.strand_network import LENGTH, MODEL, PITCH, SIDE, SIGMA_E, SIGMA_I, activation_of_cells
 from tests.helpers import SHARED, case, cells, needs_shared
 
@@ -184,3 +185,24 @@ def test_a_fibroblast_is_coupled_to_its_own_myocyte_alone_unless_it_bridges(brid
 def test_what_cannot_be_meant_is_refused(keys, words):
     with pytest.raises(InputError, match=words):
         live(cells(), output_probes={}, **keys)
+
+
+def test_a_cleft_holds_the_fluid_of_the_space_around_it():
+    def lowest_ue(**keys):
+        simulation = live(cells((3, 1, 1), "myocytes"), discs={"cleft_width": NARROW}, **keys)
+        simulation.advance(0.5)
+        return np.nanmin(simulation.get("ue"))
+
+    assert lowest_ue(region={"tags": 0, "sigma_e": 2}) == pytest.approx(lowest_ue(tissue_sigma_e=2))
+    assert lowest_ue(region={"tags": [1, 2, 3], "sigma_e": 2}) == pytest.approx(lowest_ue())
+
+
+def test_the_cut_follows_a_strand_that_is_oblique_to_the_axes():
+    grid = slab([0.06, 0.003, 0.003], [12, 3, 3], (0, 0), False).whole()
+    x, y, z = grid.centres().T
+    tags = (1 + x // 0.01).astype(int) * (np.maximum(np.abs(y - 0.0015), np.abs(z - 0.0015)) < 0.0005)
+    points = grid.points @ np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    model = live(
+        cells() | {"mesh": {}, "output": {}}, Mesh(points, {"hexahedron": grid.blocks[0].nodes}, "cm", tags=tags)
+    ).model
+    assert set(model.cut(model.grids()[0]).tags) == set(range(7))

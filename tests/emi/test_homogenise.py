@@ -8,9 +8,10 @@ from gpu_bddc.mesh.grids import slab
 from tests.helpers import case, cells, command, tissue, toml
 
 
-def test_layers_of_cells_conduct_as_resistors_in_series_and_side_by_side():
+@pytest.mark.parametrize("elements", [15, 20])
+def test_layers_of_cells_conduct_as_resistors_in_series_and_side_by_side(elements):
     """Five cells of 100 um fill a third of a strip. Junctions and cytoplasm lie in series."""
-    mesh = slab([0.05, 0.003], [20, 6], (0, 0), True).whole()
+    mesh = slab([0.05, 0.003], [elements, 6], (0, 0), True).whole()
     x, y, _ = mesh.centres().T
     tags = (1 + x // 0.01).astype(int) * (np.abs(y - 0.0015) < 0.0005)
     tables = cells() | {"mesh": {}, "stimulus": [], "output": {}}

@@ -5,7 +5,9 @@ from functools import cache
 import numpy as np
 import pytest
 
-from gpu_bddc import Simulation
+from gpu_bddc import Mesh, Simulation
+from gpu_bddc.linalg.crossings import REST
+from gpu_bddc.mesh.grids import slab
 from tests.helpers import case, cells, plane, run_all
 
 STRAND = cells((80, 2, 1), "myocytes") | {
@@ -95,3 +97,42 @@ def test_a_window_crosses_from_rank_to_rank(ranks, tmp_path):
     assert results.summary["skipped"]["cell_steps"] > 0.1
     assert np.abs(results.maps["activation"] - expected)[expected < 6.9].max() < 0.02
     assert (results.folder / "cells.png").exists()
+
+
+def test_thin_elements_keep_the_beat_and_the_charge():
+    """A sleeve of 0.3 um around elements of 20 um weakens the preconditioner, so that CG's updates are tiny."""
+    grid = slab([1, 1, 1], [30, 3, 3], (0, 0), True).whole()
+    points = np.column_stack(
+        [600 * grid.points[:, 0], np.interp(grid.points[:, 1:], [0, 1 / 3, 2 / 3, 1], [0, 0.3, 12.3, 12.6])]
+    )
+    x, y, z = grid.centres().T
+    tags = (1 + 6 * x).astype(int) * (np.maximum(np.abs(y - 0.5), np.abs(z - 0.5)) < 1 / 6)
+    mesh = Mesh(points, {"tetra": grid.blocks[0].nodes}, "um", tags=tags)
+    tables = STRAND | {"mesh": {}, "output": {}, "time": {"step": 0.02, "end": 340, "scheme": "multirate"}}
+
+    def run(**keys):
+        simulation = Simulation(case(tables, **keys), mesh, executor="cpu", threads=1)
+        simulation.advance()
+        return simulation
+
+    plain, found = run(time_scheme="imex").maps, run().maps
+    assert np.abs(found["activation"] - plain["activation"]).max() < 0.02
+    assert np.abs(found["apd"] - plain["apd"]).max() < 0.5
+    capacitor = run(
+        tissue={"ionic_model": "passive", "sigma_i": 4, "sigma_e": 20, "g": 0, "initial": {"v": -80}},
+        stimulus=[{"tags": [1, 2], "current": 90, "duration": 1}],
+    )
+    assert capacitor.get("v") == pytest.approx(-50, abs=0.2)
+
+
+def test_the_foot_of_a_front_does_not_pass_for_the_rest():
+    """Courtemanche's cell repolarises so slowly that 0.1 mV in the rest is 1 ms of its APD."""
+    keys = {
+        "mesh_cells": [100, 1, 1],
+        "tissue_ionic_model": "courtemanche-1998",
+        "time_step": 0.02,
+        "time_end": 12,
+        "output": {},
+    }
+    rests = [finished(STRAND, time_scheme=scheme, **keys).crossings.rows()[REST] for scheme in ("imex", "multirate")]
+    assert np.abs(np.subtract(*rests)).max() < 0.08

@@ -65,7 +65,9 @@ def test_each_ventricle_has_its_own_angles_and_the_septum_turns_once(generated):
     at = generated.anatomy.at_nodes
     x, y, z = generated.mesh.points.T
     line = (np.abs(y) < 0.15) & (np.abs(z) < 0.5)
-    helix = np.degrees(np.arctan(at["fibre"][:, 2] / at["fibre"][:, 1])) * np.sign(x)  # as the left ventricle sees it
+    helix = np.degrees(
+        np.arctan2(at["fibre"][:, 2] * np.copysign(1, at["fibre"][:, 1]), np.abs(at["fibre"][:, 1]))
+    ) * np.sign(x)  # as the left ventricle sees it
     for surface, low, high, expected in [("epi", -9, 0, -60), ("lv", -9, 0, 60), ("lv", 0, 9, 60), ("epi", 4, 9, -25)]:
         assert helix[line & (at[surface] == 1) & (low < x) & (x < high)] == pytest.approx(expected, abs=4)
     assert np.abs(helix[line & (at["rv"] == 1)]) == pytest.approx(90, abs=4)
@@ -74,13 +76,13 @@ def test_each_ventricle_has_its_own_angles_and_the_septum_turns_once(generated):
 
 
 def test_the_coordinates_find_the_segments_of_the_generated_heart(generated):
-    """Its septum faces x, and so its front faces y."""
+    """Its septum faces x, and so its front faces y. The ventricles join at 70 degrees."""
     centres = generated.mesh.centres()
 
     def middle(**keys):
         return centres[select_elements(generated, Selection(**keys), centres)].mean(axis=0)
 
-    for segment, degrees in {7: 110, 8: 42, 9: -42, 10: -110, 11: -157, 12: 157, 13: 110, 14: 0, 15: -110}.items():
+    for segment, degrees in {7: 97, 8: 35, 9: -35, 10: -97, 11: -152, 12: 152, 13: 85, 14: 0, 15: -85}.items():
         x, y, _ = middle(aha=segment)
         assert np.degrees(np.arctan2(y, x)) == pytest.approx(degrees, abs=14)
     heights = [middle(aha=ring)[2] for ring in ([17], [13, 14, 15, 16], list(range(7, 13)), list(range(1, 7)))]
