@@ -25,7 +25,7 @@ RHYTHMS = {
     "right block": ["purkinje.block=right", "time.end=260"],
     "left block, both paced": [
         *("purkinje.block=left", "time.end=260"),
-        f"stimulus=[{{{_IN_RIGHT_APEX}, {_PULSE}, start = 25}}, {{{_ON_LEFT_WALL}, {_PULSE}, start = 5}}]",
+        f"stimulus=[{{{_IN_RIGHT_APEX}, {_PULSE}, start = 25}}, {{{_ON_LEFT_WALL}, {_PULSE}, start = 25}}]",
     ],
 }
 

@@ -13,5 +13,6 @@ if len(results.times):
     painter = Painter(results.points(), results.triangles())
     figure = painter.figure(results.field("v", -1), f"v (mV) at {results.times[-1]:g} ms", colours="inferno")
     figure.savefig(results.folder / "v.png")
-if leads := {name: results.ecg[f"{name}_mV"] for name in results.case["output"]["leads"]}:
+names = results.case["output"]["leads"]  # the standard twelve have their picture already
+if names != "standard-12" and (leads := {name: results.ecg[f"{name}_mV"] for name in names}):
     trace_figure(results.ecg["time_ms"], leads, "ECG (mV)").savefig(results.folder / "ecg.png")

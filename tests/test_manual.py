@@ -13,10 +13,13 @@ from gpu_bddc.domain.generated_meshes import tissue_grid
 from tests.helpers import BIN, ROOT, case, launch
 
 OF_CELLS = ROOT / "examples/myocytes.toml"
+HEART = ROOT / "examples/heart.toml"
 COARSER = {"left-ventricle": [48, 28, 15], "ventricle-in-bath": [28, 16, 12]}  # whose set-up would take too long
 
 
-@pytest.mark.parametrize("path", sorted({*ROOT.glob("examples/*.toml")} - {OF_CELLS}), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "path", sorted({*ROOT.glob("examples/*.toml")} - {OF_CELLS, HEART}), ids=lambda path: path.name
+)
 def test_the_examples_are_valid_and_resolved(path, simulate):
     example = load_case(path)
     assert (example.time.scheme, example.tissue.surface_to_volume) == ("multirate", 1400)
@@ -26,6 +29,16 @@ def test_the_examples_are_valid_and_resolved(path, simulate):
     assert figures["steps"] > 100 and longest_edge(example) <= longest
     v = simulate(path, time_end=0.5, output_every=0.5, **keys).field("v")
     assert np.nanmax(v[-1] - v[0]) > 5
+
+
+def test_the_heart_has_a_normal_ecg_even_on_a_coarser_mesh(simulate):
+    results = simulate(HEART, mesh_edge=0.14)
+    figures, ecg = results.summary["ecg"], results.ecg
+    assert 70 < figures["qrs_ms"] < 110 and 340 < figures["qt_ms"] < 440 and 0 < figures["axis_degrees"] < 90
+    in_qrs = ecg["time_ms"] < figures["qrs_onset_ms"] + figures["qrs_ms"]
+    r_waves = [ecg[f"V{number}_mV"][in_qrs].max() for number in (1, 3, 5)]
+    assert r_waves == sorted(r_waves) and 0.5 < r_waves[-1] < 2.5
+    assert all(ecg[f"{lead}_mV"][~in_qrs].sum() > 0 for lead in ("I", "II", "V4", "V5", "V6"))
 
 
 def test_the_myocytes_amount_to_the_tissue_that_the_manual_shows():

@@ -42,7 +42,7 @@ class Purkinje(Table):
     right_file: File | None = None
     unit: MeshUnit | None = None
     seed: Seed = 0
-    spacing: Size = 0.75
+    spacing: Size = 0.85
     block: Literal["left", "right", "both"] | None = None
     speed: Annotated[Speed, Field(ge=0.5, le=10)] = 2.0
     ionic_model: ModelSource = "stewart-2009"

@@ -31,10 +31,10 @@ class _Plan(NamedTuple):
 
 
 _PLANS = {
-    # The septum, the anterior wall beside it, and lower down the posterior wall
-    "left": _Plan("lv", (0.9, 0.83), [(0.67, 0.78), (0.63, 0.56), (0.5, 0.1)], (0.95, 0.93)),
+    # The septum, high on the anterior wall, and low on the posterior wall
+    "left": _Plan("lv", (0.9, 0.83), [(0.69, 0.75), (0.76, 0.52), (0.42, 0.15)], (0.9, 0.93)),
     # The septum, and the feet of the anterior and the posterior papillary muscle
-    "right": _Plan("rv", (0.9, 0.8), [(0.59, 0.83), (0.47, 0.56), (0.56, 0.16)], (0.9, 0.87)),
+    "right": _Plan("rv", (0.9, 0.8), [(0.58, 0.84), (0.43, 0.53), (0.6, 0.26)], (0.94, 0.87)),
 }
 _WAYPOINTS_PER_END = 4  # along the distance between two ends
 _NEIGHBOURS = 10

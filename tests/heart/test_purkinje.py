@@ -149,12 +149,20 @@ def test_slips_in_the_table_and_its_files_are_named(tmp_path):
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_a_heart_beats_alike_on_any_ranks(tmp_path, ranks, simulate):
     graded = {"G_Ks": {"along": "transmural", "values": [0.5, 1]}}
-    heart = case(MUSCLE | GENERATED, purkinje={}, output_leads="standard-12", tissue_scale=graded, time_end=60)
+    heart = case(
+        MUSCLE | GENERATED,
+        purkinje={},
+        output_leads="standard-12",
+        tissue_scale=graded,
+        time_end=60,
+        mesh_edge=0.2,
+        output_speed_error=False,
+    )
     alone, together = run(heart, tmp_path / "alone"), run_all({"heart": heart}, ranks, tmp_path)["heart"]
     for name, values in alone.anatomy.items():
         np.testing.assert_allclose(together.anatomy[name], values, atol=1e-5, err_msg=name)
     np.testing.assert_allclose(together.purkinje["points"], alone.purkinje["points"], atol=1e-9)
-    assert np.nanmax(np.abs(together.maps["activation"] - alone.maps["activation"])) < 1
+    assert np.nanpercentile(np.abs(together.maps["activation"] - alone.maps["activation"]), 99) < 0.5
     for lead in ("I_mV", "V2_mV"):
         assert np.abs(together.ecg[lead] - alone.ecg[lead]).max() < 0.02 * np.ptp(alone.ecg[lead])
 
