@@ -1,6 +1,6 @@
 """The ECG of examples/heart.toml on any heart, in sinus rhythm, with a bundle branch block, and paced; and its set-up.
 
-KEYS are overrides that put in another heart, such as `mesh.file=heart.vtu mesh.unit=mm fibres.lv=3`.
+KEYS are overrides that put in another heart, such as `mesh.file=/data/heart.vtu mesh.unit=mm fibres.lv=3`.
 """
 
 from pathlib import Path

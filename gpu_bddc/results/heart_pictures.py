@@ -15,10 +15,10 @@ from .reader import Results
 # On the paper, in mm
 _PER_MS = 0.025
 _PER_MV = 10.0
-_ROW = 30.0
 _MARGIN = 10.0
 _COLUMNS = (25.0, 62.5)  # the narrowest, and the usual 2.5 s
 _PIXELS = 8  # in a mm
+_ROOM = (3, 8)  # large squares above a baseline, and below it
 _MOST_DOTS = 6000
 
 
@@ -37,7 +37,13 @@ def clinical_figure(ecg: Mapping[str, np.ndarray]) -> Figure:
     column = float(np.clip(5 * np.ceil(along[-1] / 5 + 1), *_COLUMNS))
     indent = min(5.0, max(column - along[-1], 0.0))
     shown = along <= column - indent
-    width, height = _MARGIN + 4 * column + 5, 3 * _ROW + _MARGIN
+    traces = _PER_MV * np.array([ecg[f"{lead}_mV"][shown] for lead in TWELVE_LEADS])
+
+    # Each row has the room that its largest waves need, up to a limit. Baselines are on the thick lines.
+    of_rows = np.nan_to_num(traces).reshape(4, 3, -1)
+    above, below = (5 * np.ceil((sign * of_rows).max(axis=(0, 2)) / 5).clip(*_ROOM) for sign in (1, -1))
+    width, height = _MARGIN + 4 * column + 5, (above + below).sum() + _MARGIN
+    baselines = height - 5 - np.cumsum(above + below) + below
 
     figure = Figure((width * _PIXELS / DPI, height * _PIXELS / DPI), dpi=DPI, facecolor="#fff8f7")
     axes: Any = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(0, height))
@@ -46,9 +52,8 @@ def clinical_figure(ecg: Mapping[str, np.ndarray]) -> Figure:
         axes.vlines(np.arange(0, width, spacing), 0, height, colour, linewidth=0.72)
         axes.hlines(np.arange(0, height, spacing), 0, width, colour, linewidth=0.72)
 
-    for number, lead in enumerate(TWELVE_LEADS):
-        left, baseline = _MARGIN + column * (number // 3), height - _ROW * (number % 3) - 20
-        trace = _PER_MV * ecg[f"{lead}_mV"][shown]
+    for number, (lead, trace) in enumerate(zip(TWELVE_LEADS, traces)):
+        left, baseline = _MARGIN + column * (number // 3), baselines[number % 3]
         axes.plot(left + np.append(0, indent + along[shown]), baseline + np.append(trace[0], trace), "k", linewidth=1.1)
         axes.text(left, baseline + 11, lead, fontsize=13, weight="bold")
         if number < 3:  # the calibration: 1 mV for 200 ms
@@ -78,7 +83,7 @@ def purkinje_figure(purkinje: Mapping[str, np.ndarray], skin: np.ndarray) -> Fig
     figure = Figure((10, 4.6), dpi=DPI, layout="constrained")
     panels: Any = figure.subplots(1, 2)
     for axes, view, title in zip(panels, views, ("from the front", "through the septum")):
-        axes.scatter(*(skin[:: len(skin) // _MOST_DOTS + 1] @ view).T, s=30, color="#efe6e6", linewidths=0)
+        axes.scatter(*(skin[:: len(skin) // _MOST_DOTS + 1] @ view).T, s=70, color="#efe6e6", linewidths=0)
         lines = LineCollection((points @ view)[segments], array=times, cmap="turbo", clim=limits, linewidths=1.1)
         lines.set_cmap(lines.get_cmap().with_extremes(bad=GREY))
         axes.add_collection(lines)
