@@ -14,6 +14,7 @@ from .schemes.thickened import ThickenedSplit
 from .tissue import Tissue
 
 _BYTES_OF_THICKENING = 2000  # for each node, at the peak of the set-up
+_BYTES_OF_COORDINATES = 4200  # likewise, in all, while the engine finds those of a heart
 
 
 def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[Tissue]:
@@ -30,6 +31,8 @@ def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) 
     if case.tissue.front == "thickened":
         tasks = demands.cell_tasks if is_multirate else (*demands.cell_tasks, "delayed")
         demands = replace(demands, bytes_per_node=demands.bytes_per_node + _BYTES_OF_THICKENING, cell_tasks=tasks)
+    if case.heart_surfaces:
+        demands = replace(demands, bytes_per_node=max(demands.bytes_per_node, _BYTES_OF_COORDINATES))
     tissue = Tissue(case, executor, comm, watch, demands)
 
     if recovers_ue:  # lead fields need the solver only during the set-up

@@ -95,8 +95,11 @@ def _is_free(mesh: Mesh, block: Block, others: list[Block], comm: Communicator) 
     is_used = nodes.marked(nodes_of([block]))
     covered = []
     for other in others:
-        near = other.nodes[nodes.take(is_used, other.nodes).sum(axis=1) >= size]
-        covered += [names_of_rows(near[:, corners]) for corners in combinations(range(near.shape[1]), size)]
+        marks = nodes.take(is_used, other.nodes)
+        is_near = marks.sum(axis=1) >= size
+        near, marks = other.nodes[is_near], marks[is_near].T.copy()
+        for corners in map(list, combinations(range(near.shape[1]), size)):
+            covered.append(names_of_rows(near[marks[corners].all(axis=0)][:, corners]))
     return ~among(comm, names_of_rows(block.nodes), np.concatenate(covered))
 
 
