@@ -48,7 +48,7 @@ class Purkinje(Table):
     ionic_model: ModelSource = "stewart-2009"
     parameters: dict[str, Factor] = {}
     scale: dict[str, Factor] = {}
-    cross_section: Area = 0.11
+    cross_section: Area | None = None
     junction_radius: Size = 0.2
     junction_resistance: Annotated[Resistance, Field(allow_inf_nan=False)] = 14.0
     start: Annotated[list[Time], BeforeValidator(listed)] = [0.0]

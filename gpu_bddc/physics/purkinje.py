@@ -29,6 +29,7 @@ _LONGEST_TICK = 0.02  # ms, of the cables
 _SEGMENT_TIME = 0.16  # ms in which the front crosses a segment, which is about its foot
 _PLAIN_INTERVAL = 0.16  # ms between the exchanges, outside `multirate`
 _CAPACITY = 1400.0  # uF/cm^3
+_SECTION_TIMES_SPEED = 0.33  # cm^2 m/s. The charge that an end can give goes with this, and so do the delays.
 _CM_PER_MS = 0.1  # in a m/s
 _USUAL_REST = -85.0  # mV
 _HIGHEST_REST = -50.0  # mV. Muscle with a higher one has a v that is not the real one.
@@ -51,7 +52,8 @@ class PurkinjeSystem:
         self._v_of_sites = model.executor.zeros(len(self.junctions.sites))
 
         size, lengths = len(network.points), network.lengths
-        self.capacities = _CAPACITY * table.cross_section * node_lengths(network.segments, lengths, size)
+        cross_section = table.cross_section or _SECTION_TIMES_SPEED / table.speed
+        self.capacities = _CAPACITY * cross_section * node_lengths(network.segments, lengths, size)
         leaks = np.zeros(size)
         leaks[network.ends] = self.junctions.conductances / self.capacities[network.ends]
         with model.comm.together():
