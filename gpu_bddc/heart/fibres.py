@@ -12,6 +12,8 @@ import numpy as np
 
 from ..mesh.fibres import unit_vectors
 
+_NEGLIGIBLE = 0.1
+
 Angles = Sequence[float]
 """In degrees, on the endocardium and on the epicardium."""
 
@@ -44,6 +46,9 @@ def _turned(first: np.ndarray, second: np.ndarray, angle: np.ndarray) -> np.ndar
     return np.cos(angle)[:, None] * first + np.sin(angle)[:, None] * second
 
 
-def _added(total: np.ndarray, term: np.ndarray) -> np.ndarray:
-    """Of directions, whose signs mean nothing."""
-    return total + np.where(np.einsum("nx,nx->n", total, term)[:, None] < 0, -term, term)
+def _added(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Of directions, whose signs mean nothing. The left one keeps its own, unless it is negligible."""
+    total = left + np.where(np.einsum("nx,nx->n", left, right)[:, None] < 0, -right, right)
+    sizes = np.linalg.norm([left, right], axis=2)
+    is_flipped = (sizes[0] < _NEGLIGIBLE * sizes[1]) & (np.einsum("nx,nx->n", total, right) < 0)
+    return np.where(is_flipped[:, None], -total, total)

@@ -28,7 +28,7 @@ def finished(tables, executor="cpu", **overrides):
 @pytest.mark.parametrize("edge", [0.03, 0.08])
 def test_a_junction_delays_by_some_ms_and_less_backwards(tmp_path, edge):
     tables = block_with_a_strand(tmp_path, edge)
-    forwards = finished(tables, time_end=30)
+    forwards = finished(tables)
     assert 3 < delays(forwards.purkinje, forwards.maps) < 12
     assert np.isfinite(forwards.maps["activation"]).mean() > 0.5
     backwards = finished(tables, purkinje_start=[], stimulus=ALONG_FIBRES, time_end=30)
@@ -42,7 +42,7 @@ def test_a_junction_delays_by_some_ms_and_less_backwards(tmp_path, edge):
     ids=str,
 )
 def test_a_junction_works_with_other_models_schemes_and_cells(tmp_path, overrides):
-    simulation = finished(block_with_a_strand(tmp_path) | {"output": {"every": 0}}, **overrides)
+    simulation = finished(block_with_a_strand(tmp_path) | {"output": {"every": 0}}, time_end=50, **overrides)
     assert 3 < delays(simulation.purkinje, simulation.maps) < 12
     assert np.isfinite(simulation.maps["activation"]).mean() > 0.5
 
@@ -87,12 +87,12 @@ def test_a_train_paces_every_beat(tmp_path, simulate):
 
 
 def test_a_checkpoint_a_saved_state_and_a_reset_carry_the_tree(tmp_path):
-    """At 11.2 ms the junction is charging the muscle, and the cables are ahead of it."""
+    """At 13.6 ms the junction is charging the muscle, and the cables are ahead of it."""
     tables = block_with_a_strand(tmp_path)
-    keys = {"output_checkpoint_every": 11.2, "output_states": {"s.h5": 11.2}}
+    keys = {"output_checkpoint_every": 13.6, "output_states": {"s.h5": 13.6}}
     whole = run(case(tables, **keys), tmp_path / "whole")
-    assert whole.purkinje["activation"][whole.purkinje["ends"]] < 11.2 < np.nanmin(whole.maps["activation"])
-    run(case(tables, time_end=11.2, **keys), tmp_path / "parts")
+    assert whole.purkinje["activation"][whole.purkinje["ends"]] < 13.6 < np.nanmin(whole.maps["activation"])
+    run(case(tables, time_end=13.6, **keys), tmp_path / "parts")
     resumed = run(case(tables, **keys), tmp_path / "parts", resume=True)
     np.testing.assert_allclose(resumed.maps["activation"], whole.maps["activation"], atol=1e-6)
     np.testing.assert_allclose(resumed.purkinje["activation"], whole.purkinje["activation"])
