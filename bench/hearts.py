@@ -33,20 +33,26 @@ app = typer.Typer(help=__doc__)
 Keys = Annotated[list[str] | None, typer.Argument()]
 
 
-def waves(ecg: dict[str, np.ndarray]) -> Row:
+def waves(ecg: dict[str, np.ndarray], maps: dict[str, np.ndarray]) -> Row:
     """In mV: the net QRS is R - S, and T is the largest deflection after it."""
-    figures = ecg_figures(ecg)
+    figures = ecg_figures(ecg, maps)
     offset = (figures["qrs_onset_ms"] or 0) + (figures["qrs_ms"] or np.inf)
     in_qrs = ecg["time_ms"] <= offset
 
     def listed(leads: str, wave: str) -> str:
         traces = [ecg[f"{lead}_mV"][~in_qrs if wave == "T" else in_qrs] for lead in leads.split()]
-        of_trace = {"R": np.max, "net": lambda x: x.max() + x.min(), "T": lambda x: x[np.abs(x).argmax()]}[wave]
+        of_trace = {
+            "Q": lambda x: -x[: x.argmax() + 1].min(),
+            "R": np.max,
+            "net": lambda x: x.max() + x.min(),
+            "T": lambda x: x[np.abs(x).argmax()],
+        }[wave]
         return " ".join(f"{of_trace(trace):.2f}" for trace in traces)
 
     return {
         **{key: figures[key] for key in ("qrs_ms", "qt_ms", "axis_degrees")},
         "net I, II, aVR, V1, V6": listed("I II aVR V1 V6", "net"),
+        "Q in II, aVF": listed("II aVF", "Q"),
         "R in V1 to V6": listed("V1 V2 V3 V4 V5 V6", "R"),
         "T in I, II, V4 to V6": listed("I II V4 V5 V6", "T") if figures["qt_ms"] else None,
     }
@@ -61,7 +67,7 @@ def ecg(keys: Keys = None, rhythm: list[str] = list(RHYTHMS), threads: int | Non
         simulation.advance()
         activation = simulation.maps["activation"]
         span = float(np.nanmax(activation) - np.nanmin(activation))
-        rows.append({"rhythm": name, "activation (ms)": span, **waves(simulation.ecg)})
+        rows.append({"rhythm": name, "activation (ms)": span, **waves(simulation.ecg, simulation.maps)})
     show("hearts", rows)
 
 

@@ -41,6 +41,13 @@ def select_sites(domain: Domain, selection: NodeSelection, sites: Sites, what: s
 def sites_within(domain: Domain, selection: Selection, sites: Sites) -> np.ndarray:
     """A mask (sites,), by the keys that regions have too. Collective."""
     chosen = _by_position(domain, selection, sites.points)
+    if domain.anatomy and (selection.transmural or selection.of_anatomy):  # a heart's nodes have their own coordinates
+        wanted = selection.of_anatomy | ({"transmural": selection.transmural} if selection.transmural else {})
+        fields = domain.require_anatomy("`aha`", both_ventricles="aha" in wanted).fields()
+        places = np.searchsorted(domain.mesh.ids, sites.nodes)
+        for key, each in wanted.items():
+            chosen &= _has_coordinate(key, fields[key][places], each)
+        selection = selection.model_copy(update=dict.fromkeys(wanted))
     if selection.tags is not None or selection.transmural or selection.of_anatomy or selection.elements is not None:
         chosen &= sites.largest(_by_element_data(domain, selection))
     if selection.nodes is not None:

@@ -33,6 +33,7 @@ from .domain import Domain
 log = logging.getLogger("gpu_bddc")
 
 _MOST_MISS_OF_HEART = 0.2  # cm
+_TALLEST = 210  # cm
 _NOTABLE_MISS = 2.0  # cm, of an electrode
 _MOST_MISS = 0.3  # of the torso's extent
 _SAMPLED_SITES = 500  # of each rank, which show cheaply whether the heart is in the torso at all
@@ -74,6 +75,8 @@ class Torso:
             self._sigma[chosen] = organ.sigma
 
         self._box = bounding_box(self._mesh, comm)
+        if (extent := np.subtract(*self._box[::-1]).max()) > _TALLEST:
+            log.warning("%s is %.3g cm across: is torso.unit right?", self._name, extent)
         tetrahedra = tetrahedra_of(self._mesh)
         self._sites = sites
         self._around_heart = self._part_around(sites, tetrahedra)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..case.schema import Case
+from ..case.selections import Selection
 from ..fem.rule_based_fibres import add_ventricular_fibres
 from ..heart.anatomy import Anatomy
 from ..heart.coordinates import find_anatomy
@@ -92,7 +93,11 @@ def _solids(mesh: Mesh) -> Mesh:
 
 def _wall(case: Case, mesh: Mesh) -> tuple[Mesh, np.ndarray]:
     """And which of the solids it has."""
-    in_tissue = mesh.split(~tagged(mesh, case.tissue.bath_tags))
+    baths = list(case.tissue.bath_tags)
+    for region in case.region if case.heart_surfaces else ():
+        if region.bath and all(getattr(region, key) is None for key in Selection.model_fields if key != "tags"):
+            baths += region.tags or []
+    in_tissue = mesh.split(~tagged(mesh, baths))
     in_wall = np.concatenate([mask for block, mask in zip(mesh.blocks, in_tissue) if block.dimension == mesh.dimension])
     return _solids(mesh).part(in_wall), in_wall
 

@@ -24,6 +24,7 @@ _LEAST_WEIGHT = 0.01  # of the mean |grad phi|
 _SAMPLES_ALONG = 50  # of the left ventricle
 _TIP = 0.03  # of the left cavity's length: so much of its end is averaged for the apex
 _JUNCTION_HEIGHTS = (0.25, 0.85)  # between which the junctions of the ventricles are fitted
+_OFF_THE_PLANE = 1e-6  # so that round-off gives no side to the nodes on a plane of symmetry
 _HALF_SEPTUM = np.radians([15, 120])  # the least and the most angle from its middle to a junction
 
 
@@ -145,7 +146,7 @@ def _rotational(
 
     def junction(sign: int) -> tuple[np.ndarray, np.ndarray]:
         """For each node, its angle from the septum's middle and the distance to it. It is straight in the height."""
-        weighted = basis.T * (at_junctions * is_fitted * (sign * angles > 0))
+        weighted = basis.T * (at_junctions * is_fitted * (sign * np.sin(angles) > _OFF_THE_PLANE))
         sums = comm.sum_array(weighted @ np.column_stack([basis, sign * angles, local]))
         if not sums.any():
             return np.full(len(points), np.pi * (1 - FREE_WALL)), np.ones(len(points))

@@ -41,6 +41,7 @@ _NEIGHBOURS = 10
 _DIRECTNESS = 0.8  # 0 would give the shortest tree, and 1 the shortest way to each end
 _REACH = 3  # distances between ends, within which one looks for the tree first
 _FEWEST_ENDS = 10
+_MOST_UNREACHED = 0.05
 _ROUND_OFF = 6  # decimals of the coordinates that are the same on any ranks
 
 
@@ -88,6 +89,11 @@ def _grown(points: np.ndarray, places: np.ndarray, plan: _Plan, spacing: float, 
             if np.isfinite(costs.min()):
                 builder.add_branch(_path(towards_end, int(costs.argmin()))[::-1])
                 break
+    if np.isinf(builder.ways[ends]).mean() > _MOST_UNREACHED:
+        raise InputError(
+            f"the Purkinje tree on the surface {plan.surface!r} cannot reach its ends: purkinje.spacing must be a few "
+            "edges of the mesh, and the surface one piece"
+        )
     return Tree(np.array(builder.points), np.array(builder.segments))
 
 

@@ -131,7 +131,7 @@ def _untagged_base(wall: Mesh, surfaces: Surfaces, thickness: float, comm: Commu
         missing = "fibres.rv, or a tag of those, is" if "rv" not in surfaces else "a tag of those is"
         raise InputError(
             f"the heart's surface around {point_text(points[from_edge.argmax()])} is in none of {keys}, "
-            f"and is too wide for the base: {missing} missing"
+            f"and is too wide for the base: {missing} missing, or a bath is not in tissue.bath_tags"
         )
     touched = np.array([np.bincount(patch, column) > 0 for column in on_surface.T]).sum(axis=0)
     sizes = np.bincount(patch) * (touched > 1)

@@ -19,6 +19,7 @@ log = logging.getLogger("gpu_bddc")
 
 _FEWEST_EDGES = 1.5  # in the radius
 _MOST_RELAXATION = 1.0  # of a site towards its ends, in one exchange. The muscle's side is explicit.
+_NOTABLE = 1.1
 _MOST_LOOSE = 0.5  # of the ends
 
 
@@ -26,6 +27,7 @@ class Junctions:
     """`sites` (n,) are those of this rank that any reaches. Conductances are in mS, and capacities in uF.
 
     conductances   (ends,)   of each, on all ranks together
+    mean_capacity            of the muscle that one reaches
     nodes          (ends,)   the mesh's node that is nearest to each, or -1 if it reaches none
     """
 
@@ -48,7 +50,7 @@ class Junctions:
         excess = (
             np.bincount(columns, minlength=len(self.sites)) * of_sites / self.capacities * interval / _MOST_RELAXATION
         )
-        if comm.any((excess > 1).any()):
+        if comm.any((excess > _NOTABLE).any()):
             log.warning(
                 "where Purkinje junctions overlap or are strong, they are weakened up to %.2g times to stay stable: "
                 "lower time.max_step, or raise purkinje.junction_resistance",
@@ -58,6 +60,8 @@ class Junctions:
         self._matrix = sp.csr_array((entries, (end_of_entry, columns)), (len(ends), len(self.sites)))
         self._owned = sites.space.owned[self.sites]
         self.conductances = comm.sum_array(self._matrix @ self._owned.astype(float))
+        capacity = comm.sum(float((self.capacities * self._owned)[columns].sum()))
+        self.mean_capacity = capacity / max(np.count_nonzero(self.conductances), 1)
         self._of_sites = self._matrix.sum(axis=0)
 
         keys = np.full(len(ends), -1)

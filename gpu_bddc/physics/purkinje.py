@@ -29,7 +29,7 @@ _LONGEST_TICK = 0.02  # ms, of the cables
 _SEGMENT_TIME = 0.16  # ms in which the front crosses a segment, which is about its foot
 _PLAIN_INTERVAL = 0.16  # ms between the exchanges, outside `multirate`
 _CAPACITY = 1400.0  # uF/cm^3
-_SECTION_TIMES_SPEED = 0.33  # cm^2 m/s. The charge that an end can give goes with this, and so do the delays.
+_SECTION = 0.014  # cm^2 m/s for each uF of a junction's muscle. What an end can give goes with section times speed.
 _CM_PER_MS = 0.1  # in a m/s
 _USUAL_REST = -85.0  # mV
 _HIGHEST_REST = -50.0  # mV. Muscle with a higher one has a v that is not the real one.
@@ -52,7 +52,7 @@ class PurkinjeSystem:
         self._v_of_sites = model.executor.zeros(len(self.junctions.sites))
 
         size, lengths = len(network.points), network.lengths
-        cross_section = table.cross_section or _SECTION_TIMES_SPEED / table.speed
+        cross_section = table.cross_section or _SECTION * self.junctions.mean_capacity / table.speed
         self.capacities = _CAPACITY * cross_section * node_lengths(network.segments, lengths, size)
         leaks = np.zeros(size)
         leaks[network.ends] = self.junctions.conductances / self.capacities[network.ends]
@@ -112,6 +112,9 @@ class PurkinjeSystem:
             part = self.cables.advance(begin, end, targets, self._pulse if is_on else None)
             mean += part * (end - begin) / (last - first)
         return mean
+
+    def is_quiet_since(self, time: float) -> bool:
+        return self.cables.is_calm and not (self.cables.activation > time).any()
 
     def arrays(self, time: float) -> dict[str, np.ndarray]:
         """For the results up to this time."""

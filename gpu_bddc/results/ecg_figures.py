@@ -1,52 +1,51 @@
-"""What a cardiologist reads off the first beat of a twelve-lead ECG. It takes the leads alone, as for a patient."""
+"""What a cardiologist reads off the first beat of a twelve-lead ECG. The maps only tell where to look for its waves."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 _INDEPENDENT_LEADS = ("I", "II", "V1", "V2", "V3", "V4", "V5", "V6")
-_SAMPLING = 1.0  # ms
-_SLOPE_SPAN = 4  # samples
-_FLAT = 1e-3  # mV: a smaller deflection is no beat
-_ONSET = 0.04  # of the greatest spatial velocity: it is above this at the start of the QRS,
-_OFFSET = 0.06  # and below this throughout the ST segment
-_SHORTEST_ST = 30  # samples
-_LONGEST_QT = 700  # samples
-_NEXT_BEAT = 0.5  # of the greatest spatial velocity, which no T wave reaches
-_T_IS_OVER = 0.2  # of its peak
+_SLOPE_SPAN = 4  # samples, which are 1 ms apart
+_STEEP = 0.05  # of the QRS's greatest spatial velocity
+_BETWEEN_BEATS = 60  # ms without a first activation, after which the next ones belong to another beat
+_AROUND_QRS = 10  # ms, by which a front's foot precedes its activation time, or its peak follows it
+_AFTER_T = 40  # ms, which the tail of the repolarisation may last
+_RECOVERED = 0.999  # of the nodes
+_FEWEST_ACTIVATED = 0.05  # of the nodes: fewer are a stimulus that has not captured
 
 
-def ecg_figures(ecg: Mapping[str, np.ndarray]) -> dict[str, float | None]:
-    """From the columns of ecg.csv. A figure is None if the recording does not hold all of its wave.
+def ecg_figures(ecg: Mapping[str, np.ndarray], maps: Mapping[str, np.ndarray]) -> dict[str, float | None]:
+    """From the columns of ecg.csv. A figure is None if there is no beat, or the run has ended within its wave.
 
     The QRS lasts while the *spatial velocity*, the norm of the leads' slopes, is high. The T wave ends where the
     steepest tangent to the fall of the leads' norm meets zero. The axis is that of the QRS's areas in I and aVF.
     """
     figures: dict[str, float | None] = dict.fromkeys(("qrs_onset_ms", "qrs_ms", "qt_ms", "axis_degrees"))
-    if len(ecg.get("time_ms", ())) < 2:
+    activation = np.sort(maps["activation"][np.isfinite(maps["activation"])])
+    if len(activation) <= _FEWEST_ACTIVATED * len(maps["activation"]):
         return figures
-    time = np.arange(ecg["time_ms"][0], ecg["time_ms"][-1], _SAMPLING)
+    last = activation[np.diff(activation, append=np.inf) > _BETWEEN_BEATS][0]
+    time = np.arange(max(np.floor(activation[0]) - _AROUND_QRS, ecg["time_ms"][0]), ecg["time_ms"][-1])
+    if not len(time) or time[-1] < last + _AROUND_QRS:
+        return figures
     leads = np.array([np.interp(time, ecg["time_ms"], ecg[f"{name}_mV"]) for name in _INDEPENDENT_LEADS])
-    if len(time) <= _SHORTEST_ST or np.ptp(leads, axis=1).max() < _FLAT:
-        return figures
+    leads -= leads[:, :1]
 
-    velocity = np.linalg.norm(_slopes(leads), axis=0)
-    fast = np.flatnonzero(velocity > _NEXT_BEAT * velocity.max())
-    onset = int((velocity > _ONSET * velocity.max()).argmax())
+    velocity = np.linalg.norm(_slopes(leads), axis=0)[time <= last + _AROUND_QRS]
+    onset, offset = np.flatnonzero(velocity >= _STEEP * velocity.max())[[0, -1]]
     figures["qrs_onset_ms"] = float(time[onset])
-    is_slow = np.convolve(velocity < _OFFSET * velocity.max(), np.ones(_SHORTEST_ST), "valid") == _SHORTEST_ST
-    if not is_slow[fast[0] :].any():
-        return figures
-    offset = int(fast[0] + is_slow[fast[0] :].argmax())
-    figures["qrs_ms"] = float(time[offset] - time[onset])
+    figures["qrs_ms"] = float(offset - onset)
 
     # aVF = II - I / 2, and its vector is shorter than that of I by sqrt(3) / 2.
     first, second = leads[:2, onset:offset].sum(axis=1)
     figures["axis_degrees"] = float(np.degrees(np.arctan2((2 * second - first) / np.sqrt(3), first)))
 
-    last = min([onset + _LONGEST_QT, *(fast[fast > offset][:1] - _SHORTEST_ST)])
-    if (end := _end_of_t_wave(np.linalg.norm(leads[:, offset:last], axis=0))) is not None:
-        figures["qt_ms"] = float((offset + end - onset) * _SAMPLING)
+    recoveries = np.sort(maps["repolarisation"][maps["activation"] <= last])
+    recovered = recoveries[int(_RECOVERED * len(recoveries))]
+    if np.isfinite(recovered):
+        after_qrs = np.linalg.norm(leads[:, time <= recovered + _AFTER_T], axis=0)[offset + _AROUND_QRS :]
+        if (end := _end_of_t_wave(after_qrs)) is not None:
+            figures["qt_ms"] = float(offset + _AROUND_QRS + end - onset)
     return figures
 
 
@@ -58,14 +57,12 @@ def _slopes(values: np.ndarray) -> np.ndarray:
 
 
 def _end_of_t_wave(norm: np.ndarray) -> float | None:
-    """In samples after the QRS. Of a wave with two humps, the later one counts."""
-    if len(norm) <= 2 * _SHORTEST_ST:
+    """In samples. The baseline is the last one's. Of a wave with two high humps, the later one counts."""
+    if not len(norm) or norm.max() <= norm[-1]:
         return None
-    peak = norm[_SHORTEST_ST:].max()
+    norm = norm - norm[-1]
     slopes = _slopes(norm)
-    last_high = int(np.flatnonzero(norm > peak / 2)[-1])
-    rising = np.flatnonzero(slopes[:last_high] > 0)
-    if norm[-1] > _T_IS_OVER * peak or not len(rising):
-        return None
-    steepest = rising[-1] + int(slopes[rising[-1] :].argmin())
+    last_high = np.flatnonzero(norm > norm.max() / 2)[-1]
+    peak = np.flatnonzero(slopes[:last_high] > 0).max(initial=0)
+    steepest = peak + slopes[peak:].argmin()
     return float(steepest - norm[steepest] / slopes[steepest])

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ..case.output import STANDARD_12, TWELVE_LEADS
+from ..case.output import TWELVE_LEADS
 from .ecg_figures import ecg_figures
+from .heart_summary import has_twelve_leads
 from .pictures import DPI, GREY
 from .reader import Results
 
@@ -24,14 +25,14 @@ _MOST_DOTS = 6000
 
 def heart_figures(results: Results) -> Iterator[tuple[str, Figure, str]]:
     """Those that the run has, each with the name of its file and a description."""
-    if results.case.get("output", {}).get("leads") == STANDARD_12 and len(results.ecg.get("time_ms", ())) > 1:
-        yield "ecg.png", clinical_figure(results.ecg), "the twelve-lead ECG"
+    if has_twelve_leads(results) and len(results.ecg.get("time_ms", ())) > 1:
+        yield "ecg.png", clinical_figure(results.ecg, ecg_figures(results.ecg, results.maps)), "the twelve-lead ECG"
     if results.purkinje:
         skin = results.points()[np.unique(results.triangles())]
         yield "purkinje.png", purkinje_figure(results.purkinje, skin), "activation of the Purkinje system"
 
 
-def clinical_figure(ecg: Mapping[str, np.ndarray]) -> Figure:
+def clinical_figure(ecg: Mapping[str, np.ndarray], found: Mapping[str, float | None]) -> Figure:
     """Three by four, at 25 mm/s and 10 mm/mV. Every column shows the same time, which is the first 2.5 s at most."""
     along = (ecg["time_ms"] - ecg["time_ms"][0]) * _PER_MS
     column = float(np.clip(5 * np.ceil(along[-1] / 5 + 1), *_COLUMNS))
@@ -59,7 +60,6 @@ def clinical_figure(ecg: Mapping[str, np.ndarray]) -> Figure:
         if number < 3:  # the calibration: 1 mV for 200 ms
             axes.plot([1, 2, 2, 7, 7, 8], baseline + _PER_MV * np.array([0, 0, 1, 1, 0, 0]), "k", linewidth=1.1)
 
-    found = ecg_figures(ecg)
     formats = {"qrs_ms": "QRS {:.0f} ms", "qt_ms": "QT {:.0f} ms", "axis_degrees": "axis {:.0f}°"}
     notes = [text.format(found[key]) for key, text in formats.items() if found[key] is not None]
     axes.text(2, 1.5, "     ".join(["25 mm/s", "10 mm/mV", *notes]), fontsize=11)

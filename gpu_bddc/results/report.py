@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..case.output import STANDARD_12, TWELVE_LEADS
+from ..case.output import TWELVE_LEADS
 from .cell_pictures import CellPainter, read_cut
 from .csv_files import read_csv
 from .heart_pictures import heart_figures
+from .heart_summary import has_twelve_leads
 from .pictures import Painter, trace_figure
 from .reader import Results, load_results
 from .storage import write_text
@@ -143,7 +144,7 @@ def _some_of_the_ecg(results: Results) -> dict[str, np.ndarray]:
     """That of a grid of electrodes may not fit into memory."""
     path = results.folder / "ecg.csv"
     table = read_csv(path, _MOST_TRACES + 2) if path.exists() else {}
-    if results.case.get("output", {}).get("leads") == STANDARD_12:  # which have their own picture
+    if has_twelve_leads(results):  # which have their own picture
         standard = {f"{name}_mV" for lead, (plus, minus) in TWELVE_LEADS.items() for name in (lead, plus, *minus)}
         return {name: values for name, values in table.items() if name not in standard}
     return table

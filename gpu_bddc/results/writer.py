@@ -18,6 +18,7 @@ from .activation_files import write_activation_files
 from .cell_pictures import save_cell_picture, save_cut
 from .folder import beat_name, clear_folder, frame_name
 from .heart_pictures import heart_figures
+from .heart_summary import heart_summary
 from .igb import IgbWriter
 from .pictures import picture_of, save_figure, save_picture
 from .reader import load_results
@@ -124,6 +125,7 @@ class ResultWriter:
                 results = load_results(self._folder)
                 for name, figure, _ in heart_figures(results):
                     save_figure(figure, self._folder / name)
+                summary |= heart_summary(results, summary.get("end_ms", 0.0))
                 self._igb.write(results)
                 write_activation_files(results)
                 write_text(self._folder / "summary.json", json.dumps({"format": FORMAT, **summary}, indent=1))

@@ -78,7 +78,7 @@ class Simulation:
         self.map_maker = Maps(model, self.crossings.threshold)
         self.observers: list[Observer] = []
         self._order = NodeOrder(model)
-        self._stop = StopWhenQuiet(self.case, self.crossings) if self.case.stop else None
+        self._stop = StopWhenQuiet(model, self.crossings) if self.case.stop else None
         self._first_potentials = model.potentials()[1].copy()
         self._begin(phases, start.potentials() if start else None)
 

@@ -1,11 +1,13 @@
 """The case's `stop`: a run ends early once no pulse is to come, and nothing has crossed a level for some time."""
 
-from ..case.schema import Case
+from ..physics.model import Model
 from .crossings import BEATS, Crossings
 
 
 class StopWhenQuiet:
-    def __init__(self, case: Case, crossings: Crossings) -> None:
+    def __init__(self, model: Model, crossings: Crossings) -> None:
+        self._model = model
+        case = model.case
         stop = case.stop
         assert stop is not None
         self._crossings = crossings
@@ -21,4 +23,8 @@ class StopWhenQuiet:
     def holds(self, time: float, first_tick: int) -> bool:
         """For a run that began or was changed at that tick, with its crossings just collected. Collective."""
         since = max(self._crossings.latest(self._watched), self._not_before, first_tick * self._step)
+        if (purkinje := self._model.purkinje) and self._model.comm.any(
+            not purkinje.is_quiet_since(time - self._quiet_for)
+        ):
+            return False
         return time - since >= self._quiet_for

@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from ..case.output import STANDARD_12
 from ..linalg.crossings import UP
 from ..memory import peak_memory
-from ..results.ecg_figures import ecg_figures
 from ..simulation.simulation import Simulation
 
 
@@ -42,8 +40,6 @@ def _of_time(simulation: Simulation, stepping_seconds: float) -> dict[str, Any]:
         "activated_fraction": simulation.map_maker.activated_fraction(rows),
         "probes": simulation.recorder.probe_figures(rows[UP]),
     }
-    if case.output.leads == STANDARD_12:
-        figures["ecg"] = ecg_figures(simulation.recorder.traces.sink.read("ecg"))
     if case.stop:
         figures["quiet_at_ms"] = simulation.end * case.time.step if simulation.has_stopped else None
     return figures

@@ -11,7 +11,7 @@ from gpu_bddc.linalg import CpuExecutor
 from gpu_bddc.linalg.comm import SERIAL
 from gpu_bddc.mesh.biventricle import biventricle
 from gpu_bddc.mesh.facets import equal_pairs, facet_names
-from tests.hearts import BIVENTRICLE, GENERATED, PASSIVE, RODERO, checked, half_shell, live
+from tests.hearts import BIVENTRICLE, GENERATED, PASSIVE, RODERO, ball, checked, half_shell, live
 from tests.helpers import case, needs_shared, tissue
 
 
@@ -165,3 +165,23 @@ def test_a_heart_with_outflow_tracts_has_its_published_coordinates():
     assert abs(np.exp(1j * (2 * np.pi * ours["rotational"] + theirs["rotational"]))[is_left].mean()) > 0.95
     with pytest.raises(InputError, match="too wide for the base"):
         domain_of(RODERO, fibres_rv=393370)
+
+
+def test_a_stimulus_takes_the_very_nodes_that_have_its_coordinates():
+    pulse = {"transmural": [0, 0], "aha": 9, "current": 1e3, "duration": 1}
+    simulation = live(case(PASSIVE | GENERATED, stimulus=pulse, tissue_sigma_i=1e-6))
+    rest = simulation.get("v")
+    simulation.advance()
+    expected = (simulation.anatomy["transmural"] == 0) & (simulation.anatomy["aha"] == 9)
+    np.testing.assert_array_equal(simulation.get("v") > rest + 0.01, expected)
+
+
+def test_a_bath_may_be_a_region(tmp_path):
+    tables = half_shell(tmp_path / "shell.vtu", count=8)
+    mesh = meshio.read(tables["mesh"]["file"])
+    points, block = ball(8)
+    blood = block.nodes[((np.linalg.norm(points, axis=1) < 0.501) & (points[:, 2] < 1e-9))[block.nodes].all(axis=1)]
+    cells, tags = [*mesh.cells, ("hexahedron", blood)], [*mesh.cell_data["tag"], np.full(len(blood), 11)]
+    meshio.write(tables["mesh"]["file"], meshio.Mesh(mesh.points, cells, cell_data={"tag": tags}))
+    as_region, as_tags = domain_of(tables, region={"tags": 11, "bath": True}), domain_of(tables, tissue_bath_tags=11)
+    np.testing.assert_array_equal(as_region.mesh.column("depth"), as_tags.mesh.column("depth"))

@@ -106,9 +106,18 @@ def test_a_users_chest_electrodes_may_bear_the_names_of_their_leads():
 @pytest.mark.parametrize(("qrs", "qt", "axis", "end"), [(80, 380, 60, 500), (150, 440, -45, 1500), (90, 400, 120, 350)])
 def test_intervals_and_the_axis_of_triangular_waves(qrs, qt, axis, end):
     time = np.arange(0, end, 0.16)
-    wave = np.interp(time % 800 - 30, [0, qrs / 2, qrs, qt - 140, qt - 60, qt], [0, 1, 0, 0, 0.3, 0])
+    wave = np.interp(time % 800 - 30, [0, qrs / 2, qrs, qrs + 20, qt - 60, qt], [0, 1, 0, 0, 0.8, 0])
     directions = {"I": 0, "II": 60} | {f"V{number}": 20 * number for number in range(1, 7)}
     ecg = {f"{lead}_mV": wave * np.cos(np.radians(axis - angle)) for lead, angle in directions.items()}
-    found = ecg_figures({"time_ms": time, **ecg})
-    assert found["qrs_ms"] == pytest.approx(qrs, abs=3) and found["axis_degrees"] == pytest.approx(axis)
+    ecg = {
+        name: 0.2 * (1 - np.exp(-time / 3)) + trace for name, trace in ecg.items()
+    }  # as ischemia shifts the baseline
+    recoveries = np.linspace(30 + qt - 100, 30 + qt, 50)
+    maps = {
+        "activation": np.linspace(32, 28 + qrs, 50),
+        "repolarisation": np.where(recoveries < end, recoveries, np.nan),
+    }
+    assert not any(ecg_figures({"time_ms": time, **ecg}, {name: np.full(50, np.nan) for name in maps}).values())
+    found = ecg_figures({"time_ms": time, **ecg}, maps)
+    assert found["qrs_ms"] == pytest.approx(qrs, abs=3) and found["axis_degrees"] == pytest.approx(axis, abs=1)
     assert found["qt_ms"] == (pytest.approx(qt, abs=3) if end > qt else None)

@@ -107,7 +107,7 @@ def test_a_checkpoint_a_saved_state_and_a_reset_carry_the_tree(tmp_path):
 
 def test_grown_trees_cover_both_ventricles_and_a_block_cuts_one():
     def purkinje(**keys):
-        return finished(PASSIVE | GENERATED, purkinje=keys, time_end=70, tissue_initial={"v": -80}).purkinje
+        return finished(PASSIVE | GENERATED, purkinje=keys, time_end=100, tissue_initial={"v": -80}).purkinje
 
     normal, blocked = purkinje(), purkinje(block="left", seed=1)
     assert np.isfinite(normal["activation"]).all()
@@ -155,7 +155,7 @@ def test_a_heart_beats_alike_on_any_ranks(tmp_path, ranks, simulate):
         output_leads="standard-12",
         tissue_scale=graded,
         time_end=60,
-        mesh_edge=0.2,
+        mesh_edge=0.18,
         output_speed_error=False,
     )
     alone, together = run(heart, tmp_path / "alone"), run_all({"heart": heart}, ranks, tmp_path)["heart"]
@@ -197,3 +197,19 @@ def test_a_published_hearts_own_trees_activate_it():
     simulation = finished(MUSCLE | RODERO, purkinje=files, time_end=200)
     assert len(simulation.purkinje["ends"]) == 485 + 549
     assert np.isfinite(simulation.maps["activation"]).mean() > 0.999
+
+
+def test_a_stop_waits_for_the_tree_and_larger_junctions_keep_their_delay(tmp_path, simulate):
+    results = simulate(block_with_a_strand(tmp_path), stop={"quiet_for": 6}, purkinje_junction_radius=0.4, time_end=25)
+    junctions = results.summary["junctions"]
+    assert (junctions["forwards"], junctions["failed"]) == (1, 0) and 3 < junctions["median_delay_ms"] < 6
+
+
+def test_junctions_that_fail_are_counted_and_warned_of(tmp_path, simulate, caplog):
+    assert simulate(block_with_a_strand(tmp_path), purkinje_junction_resistance=500).summary["junctions"]["failed"] == 1
+    assert "1 of the 1 Purkinje junctions did not excite" in caplog.text
+
+
+def test_ends_that_are_denser_than_the_mesh_are_refused():
+    with pytest.raises(InputError, match="purkinje.spacing must be a few edges"):
+        checked(case(PASSIVE | GENERATED, purkinje_spacing=0.2))
