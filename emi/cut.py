@@ -6,6 +6,7 @@ from scipy.spatial import KDTree
 from gpu_bddc.domain.domain import Domain
 from gpu_bddc.domain.sites import Sites
 from gpu_bddc.mesh.sections import section_of
+from gpu_bddc.mesh.spreading import bounds_of
 from gpu_bddc.physics.model import Cut, OutputGrid
 
 from .faces import EXTRACELLULAR
@@ -46,9 +47,8 @@ def _frame(sites: Sites) -> tuple[np.ndarray, str, np.ndarray]:
     centred = points - comm.sum_array(points.sum(axis=0)) / sites.space.global_size
 
     def box(axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        along = points @ axes.T
-        minus_low, high = comm.max_array(np.array([(sign * along).max(axis=0, initial=-np.inf) for sign in (-1, 1)]))
-        return (high + minus_low).round(12), (high - minus_low) / 2 @ axes
+        low, high = bounds_of(points @ axes.T, comm)
+        return (high - low).round(12), (high + low) / 2 @ axes
 
     principal = np.linalg.eigh(comm.sum_array(centred.T @ centred))[1].T[::-1]
     principal *= np.sign(principal[range(3), np.abs(principal).argmax(axis=1)])[:, None]

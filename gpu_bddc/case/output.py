@@ -140,9 +140,10 @@ class Output(Table):
             if len(electrodes) < len(self.electrodes):
                 raise ValueError("a standard electrode is given twice; V1 to V6 are the same as C1 to C6")
             self.electrodes = electrodes
+        known = {*self.electrodes, *self.missing_electrodes}
         for lead, (plus, minus) in self.lead_table.items():
             if lead in self.electrodes:
                 raise ValueError(f"{lead!r} names both a lead and an electrode")
-            if unknown := {name for name in (plus, *minus) if name not in [*self.electrodes, *self.missing_electrodes]}:
+            if unknown := {plus, *minus} - known:
                 raise ValueError(f"the lead {lead!r} names {min(unknown)!r}, which is no electrode")
         return self

@@ -129,6 +129,11 @@ class MeshTable(Table):
         return self._reader
 
     @property
+    def source_unit(self) -> float:
+        """In cm: that of the points as they are read or generated."""
+        return 1.0 if self.shape else self.unit or 1.0
+
+    @property
     def is_grid(self) -> bool:
         """Whether it is generated, and its nodes fill a box of indices."""
         return self.shape not in (None, "biventricle")

@@ -76,7 +76,7 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
     table = case.mesh
     fibres = case.fibres
     mesh_slice = _slice_of_source(table, comm)
-    mesh_slice.points *= 1.0 if table.shape else table.unit
+    mesh_slice.points *= table.source_unit
     source = str(table.file or "the mesh")
     number_real_tags(mesh_slice, [table.tag_array, table.surface_array], source, comm)
 

@@ -26,7 +26,7 @@ from ..mesh.formats.mesh_slices import checked, dealt
 from ..mesh.locating import interpolation, tetrahedra_of
 from ..mesh.mesh import Mesh
 from ..mesh.prepare import conducting_part
-from ..mesh.spreading import bounding_box, spread
+from ..mesh.spreading import bounding_box, bounds_of, spread
 from ..mesh.tags import tagged
 from .domain import Domain
 
@@ -75,8 +75,9 @@ class Torso:
             self._sigma[chosen] = organ.sigma
 
         self._box = bounding_box(self._mesh, comm)
-        if (extent := np.subtract(*self._box[::-1]).max()) > _TALLEST:
-            log.warning("%s is %.3g cm across: is torso.unit right?", self._name, extent)
+        self._extent = np.ptp(self._box, axis=0).max()
+        if self._extent > _TALLEST:
+            log.warning("%s is %.3g cm across: is torso.unit right?", self._name, self._extent)
         tetrahedra = tetrahedra_of(self._mesh)
         self._sites = sites
         self._around_heart = self._part_around(sites, tetrahedra)
@@ -88,7 +89,7 @@ class Torso:
         assert table is not None
         if table.file:
             mesh_slice = read_mesh(table.file, comm)
-            mesh_slice.points *= table.unit or (1.0 if case.mesh.shape else case.mesh.unit or 1.0)
+            mesh_slice.points *= table.unit or case.mesh.source_unit
             lungs, blood = table.lungs, table.blood
         else:
             assert chest is not None
@@ -105,10 +106,8 @@ class Torso:
     def _part_around(self, sites: np.ndarray, tetrahedra: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """All ranks' tetrahedra that reach into the heart's box: their nodes' ids and points, and they themselves."""
         comm, mesh = self._comm, self._mesh
-        minus_low, high = comm.max_array(
-            np.array([-sites.min(axis=0, initial=np.inf), sites.max(axis=0, initial=-np.inf)])
-        )
-        is_beyond = np.hstack([mesh.points < -minus_low, mesh.points > high])
+        low, high = bounds_of(sites, comm)
+        is_beyond = np.hstack([mesh.points < low, mesh.points > high])
         near = tetrahedra[~is_beyond[tetrahedra.T].all(axis=0).any(axis=1)]
         used = np.unique(near)
         parts = zip(*comm.allgather((mesh.ids[used], mesh.points[used], mesh.ids[near])))
@@ -133,7 +132,7 @@ class Torso:
         least = -comm.max_array(-misses)
         is_ours = comm.max_array(np.where(misses == least, comm.rank, -1)) == comm.rank
         for name, miss in zip(electrodes, least):
-            if miss > _MOST_MISS * np.subtract(*self._box[::-1]).max():
+            if miss > _MOST_MISS * self._extent:
                 raise InputError(f"the electrode {name!r} misses {self._name} by {miss:.3g} cm: is its unit right?")
         if far := [f"{name} by {miss:.2g} cm" for name, miss in zip(electrodes, least) if miss > _NOTABLE_MISS]:
             log.warning("electrodes are moved onto %s: %s", self._name, ", ".join(far[:12]))

@@ -14,6 +14,7 @@ from ..linalg import Communicator, Executor
 from ..linalg.space import Space
 from ..mesh.fibres import unit_vectors
 from ..mesh.mesh import Mesh
+from ..mesh.spreading import bounds_of
 from .anatomy import FREE_WALL, Anatomy, Axes
 from .clouds import thinned
 from .fibres import Angles, fibres_and_sheets
@@ -90,9 +91,7 @@ def _long_axis(space: Space, wall: Mesh, surfaces: Surfaces) -> tuple[np.ndarray
     Gives its direction, the apex on the epicardium, its length from there, and the wall's nodes on it (nodes,).
     """
     comm, points = space.comm, wall.points
-    lv = points[surfaces["lv"]]
-    spacing = comm.max_array(np.array([lv.max(axis=0, initial=-np.inf), -lv.min(axis=0, initial=np.inf)]))
-    spacing = spacing.sum(axis=0).max() / _SAMPLES_ALONG
+    spacing = np.ptp(bounds_of(points[surfaces["lv"]], comm), axis=0).max() / _SAMPLES_ALONG
     cavity, base, epi = (thinned(comm, points[surfaces[key]], spacing) for key in ("lv", "base", "epi"))
 
     from_base = KDTree(base).query(cavity)[0]

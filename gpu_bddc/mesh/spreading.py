@@ -86,7 +86,11 @@ def count_used_nodes(mesh: Mesh, comm: Communicator) -> int:
 
 def bounding_box(mesh: Mesh, comm: Communicator) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest coordinates (3,) of the elements."""
-    points = mesh.points[mesh.used_nodes()]
+    return bounds_of(mesh.points[mesh.used_nodes()], comm)
+
+
+def bounds_of(points: np.ndarray, comm: Communicator) -> tuple[np.ndarray, np.ndarray]:
+    """The same of all ranks' points (n, 3)."""
     minus_low, high = comm.max_array(
         np.array([-points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
     )

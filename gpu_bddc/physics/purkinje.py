@@ -41,7 +41,6 @@ class PurkinjeSystem:
 
     def __init__(self, model: Model, table: Purkinje) -> None:
         self._model = model
-        self._table = table
         time = model.case.time
         self._interval = time.most_ticks if time.scheme == "multirate" else max(int(_PLAIN_INTERVAL / time.step), 1)
         self._subticks = ceil(time.step / _LONGEST_TICK - 1e-9)
@@ -133,7 +132,7 @@ def _network(model: Model, table: Purkinje, longest: float) -> Network:
     domain = model.domain
     if table.files:
         with model.comm.together():
-            unit = table.unit or (1.0 if model.case.mesh.shape else model.case.mesh.unit or 1.0)
+            unit = table.unit or model.case.mesh.source_unit
             trees = {side: read_tree(path, unit) for side, path in table.files.items()}
         for side, tree in trees.items():
             if np.abs(tree.points.clip(domain.low, domain.high) - tree.points).max() > _FURTHEST * domain.extent:

@@ -67,7 +67,7 @@ def clinical_figure(ecg: Mapping[str, np.ndarray], found: Mapping[str, float | N
 
 
 def purkinje_figure(purkinje: Mapping[str, np.ndarray], skin: np.ndarray) -> Figure:
-    """Each tree from the other's side, before some of the points (n, 3) of the heart's surface."""
+    """Both trees from two sides, before some of the points (n, 3) of the heart's surface."""
     points, segments, side = (purkinje[key] for key in ("points", "segments", "side"))
     times = purkinje["activation"][segments].mean(axis=1)
     limits = (np.nanmin(times), np.nanmax(times)) if np.isfinite(times).any() else (0, 1)
