@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from .domain import NodeSets
 log = logging.getLogger("gpu_bddc")
 
 _ANGLES = (60, -60)  # of the fibres at the endocardium and the epicardium
-_UNTAGGED_BASE = ()  # its key among the node sets, which no selection has
+_UNTAGGED_BASE = Path("untagged base")  # its key among the node sets, whose own paths are absolute
 
 
 def with_base(case: Case, mesh: Mesh, node_sets: NodeSets, comm: Communicator) -> NodeSets:

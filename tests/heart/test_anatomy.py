@@ -185,3 +185,9 @@ def test_a_bath_may_be_a_region(tmp_path):
     meshio.write(tables["mesh"]["file"], meshio.Mesh(mesh.points, cells, cell_data={"tag": tags}))
     as_region, as_tags = domain_of(tables, region={"tags": 11, "bath": True}), domain_of(tables, tissue_bath_tags=11)
     np.testing.assert_array_equal(as_region.mesh.column("depth"), as_tags.mesh.column("depth"))
+
+
+def test_an_empty_list_of_nodes_does_not_take_the_untagged_base(tmp_path):
+    shell = half_shell(tmp_path / "shell.vtu", count=8) | {"fibres": {"lv": 3, "epi": 2}}
+    with pytest.raises(InputError, match="touches no node"):
+        live(case(PASSIVE | shell, stimulus={"nodes": [], "current": 1, "duration": 1}))
