@@ -1,4 +1,4 @@
-"""The Bidomain and monodomain models of cardiac tissue."""
+"""The Bidomain, monodomain and eikonal models of cardiac tissue."""
 
 from dataclasses import replace
 from functools import cache, partial
@@ -8,8 +8,11 @@ from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.physics.scheme import Problem, scheme_of
 from gpu_bddc.physics.stopwatch import Stopwatch
 
+from .demands import Demands
+from .eikonal.model import EikonalTissue
 from .recovery import Recovery
 from .schemes import SCHEMES
+from .schemes.reaction_eikonal import ReactionEikonal
 from .schemes.thickened import ThickenedSplit
 from .tissue import Tissue
 
@@ -23,19 +26,30 @@ def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) 
     name: str = case.time.scheme if case.model == "bidomain" else case.model
     if (case.model, case.time.scheme) == ("monodomain", "multirate"):
         name = "multirate monodomain"
+    if case.has_eikonal_fronts:  # which no mesh slows down
+        name = case.time.scheme
+        case = case.model_copy(update={"tissue": case.tissue.model_copy(update={"front": "plain"})})
     demands = SCHEMES[name].demands
     recovers_ue = case.model == "monodomain" and case.has_extracellular_space
     if recovers_ue:
         demands = replace(demands, fields=1, bytes_per_node=SCHEMES["multirate"].demands.bytes_per_node)
-    is_multirate = case.time.scheme == "multirate"
+    is_multirate = case.time.is_multirate
     if case.tissue.front == "thickened":
         tasks = demands.cell_tasks if is_multirate else (*demands.cell_tasks, "delayed")
         demands = replace(demands, bytes_per_node=demands.bytes_per_node + _BYTES_OF_THICKENING, cell_tasks=tasks)
-    if case.heart_surfaces:
-        demands = replace(demands, bytes_per_node=max(demands.bytes_per_node, _BYTES_OF_COORDINATES))
-    tissue = Tissue(case, executor, comm, watch, demands)
+    tissue = Tissue(case, executor, comm, watch, _with_coordinates(demands, case))
 
     if recovers_ue:  # lead fields need the solver only during the set-up
         make_recovery = partial(Recovery, tissue)
         tissue.recovery = cache(make_recovery) if case.output.solves_for_frames else make_recovery
     return Problem(tissue, ThickenedSplit if tissue.thickening and not is_multirate else SCHEMES[name])
+
+
+def build_eikonal(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> EikonalTissue:
+    return EikonalTissue(case, executor, comm, watch, _with_coordinates(ReactionEikonal.demands, case))
+
+
+def _with_coordinates(demands: Demands, case: Case) -> Demands:
+    return replace(
+        demands, bytes_per_node=max(demands.bytes_per_node, _BYTES_OF_COORDINATES * bool(case.heart_surfaces))
+    )

@@ -23,6 +23,8 @@ class Conduction:
         self._materials = materials
         self._intracellular_alone = case.tissue.monodomain_sigma == "intracellular"
         self._second_across = case.fibres.without_sheets == "second"
+        stands_still = [kind.velocity is not None and not any(kind.velocity) for kind in materials.kinds]
+        self.is_scar = np.array(stands_still) & case.has_eikonal_fronts  # (materials,): it has no sigma_i
 
     def capacity(self, block: Block) -> np.ndarray:
         """chi C_m: (elements,)."""
@@ -31,9 +33,11 @@ class Conduction:
     def surface_to_volume(self, block: Block) -> np.ndarray:
         return self._materials.on(block, "surface_to_volume")
 
-    def sigma(self, which: Conductivity, block: Block) -> np.ndarray:
+    def sigma(self, which: Conductivity, block: Block, with_scars: bool = True) -> np.ndarray:
         """Along the fibre, the sheet and its normal: (elements, 3). A bath has its own, whichever is asked for."""
         intra = self._of_space("sigma_i", block)
+        if with_scars and self.is_scar.any():
+            intra[self.is_scar[block.data["material"]]] = 0
         extra = self._of_space("sigma_e", block)
         in_bath = self._materials.on(block, "sigma_bath") * block.data.get("sigma_e_factor", 1.0)
         return np.where(block.data["tissue"][:, None], self.combined(which, intra, extra), in_bath[:, None])

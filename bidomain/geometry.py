@@ -89,6 +89,7 @@ def mark_tissue(domain: Domain, materials: Materials) -> np.ndarray:
     """Give every element a `fibre` and a `tissue` flag; return the flags. A zero fibre marks bath, as in openCARP."""
     mesh = domain.mesh
     anisotropic = any(np.ptp(materials.values(key), axis=1).any() for key in ("sigma_i", "sigma_e"))
+    anisotropic |= any(kind.velocity and np.ptp(kind.velocity) for kind in materials.kinds)
     for block in mesh.blocks:
         if "fibre" not in block.data and block.dimension == 1:
             block.data["fibre"] = mesh.points[block.nodes[:, 1]] - mesh.points[block.nodes[:, 0]]

@@ -16,6 +16,7 @@ if not (_FOLDER / "kernels").is_dir():
 _HOMES = {
     "Case": "case.schema",
     "load_case": "case.toml_file",
+    "Eikonal": "study.eikonal",
     "Mesh": "domain.array_mesh",
     "Simulation": "study.simulation",
     "run": "study.simulation",
@@ -26,6 +27,7 @@ _HOMES = {
 }
 __all__ = [
     "Case",
+    "Eikonal",
     "InputError",
     "Mesh",
     "NumericalError",

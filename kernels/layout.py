@@ -18,6 +18,9 @@ OPPOSED = -0.3  # the cosine between two normals below which they belong to fron
 BEFORE, REST, PEAK, UP, DOWN, CALM_RATE, COUNT, TIMES = range(8)  # a detector's rows, as in gpu_bddc.linalg.crossings
 ROOM_FOR_WAVERS = 2  # the first entries of its list
 IN_A_BEAT, RECOVERING = -1.0, float("inf")  # its calm rates
+FACES = 8  # as in gpu_bddc.linalg.eikonal, like the next
+PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+FLAT = 1e-9  # of the product of its diagonal: a Gram matrix with a lesser determinant is singular
 INT16_RANGE = 32767.0  # to which narrow entries are scaled, as in gpu_bddc.linalg.blocks
 
 Array = Any

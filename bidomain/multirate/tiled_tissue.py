@@ -13,6 +13,7 @@ from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.ionic.tile_cells import TileCells
 from gpu_bddc.linalg.backend import Array
 from gpu_bddc.linalg.crossings import COUNT, Detector
+from gpu_bddc.linalg.fronts import CLOCK_ROWS
 from gpu_bddc.linalg.indexing import padded_length, round_up_divide
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.tiles import SLOT_ROWS, TILE, Clocks, Sweeps, TileMatrix, Tiles
@@ -68,8 +69,12 @@ class TiledTissue:
         watch: Stopwatch,
         has_source: bool = False,
         thickening: Thickening | None = None,
+        is_driven: bool = False,
     ) -> None:
-        """The matrices are on the membrane's sites, and the accuracy is the membrane's."""
+        """The matrices are on the membrane's sites, and the accuracy is the membrane's.
+
+        If it `is_driven`, a `driver(time, age, slots, due)` sets the CLOCK_ROWS before the cells step.
+        """
         self._membrane = membrane
         self._executor = membrane.space.executor
         self._comm = membrane.space.comm
@@ -82,8 +87,10 @@ class TiledTissue:
         self.tiling = Tiling(membrane)
         self._site_of_slot = self._executor.adopt(self.tiling.site_of_slot)
         self._slot_of_site = self._executor.adopt(self.tiling.slot_of_site)
+        self._has_clocks = bool(thickening) or is_driven
+        self.driver: Callable[[float, float, Array, Array], None] | None = None
         self.cells = TileCells(
-            membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step, bool(thickening)
+            membrane, self.tiling.site_of_slot, self.tiling.first_tiles, table.step, self._has_clocks
         )
         self.control = self.cells.control
         packed = pack(matrices, self.tiling)
@@ -121,7 +128,9 @@ class TiledTissue:
         steps = table.step * np.minimum(2.0 ** np.arange(_level_of(self.longest) + 1), self.longest)
         counts, horizons = counts_and_horizons(stiffest, discretisation.least_mass, steps)
 
-        slots = executor.zeros(len(ROWS if thickening else SLOT_ROWS), padded_length(size))
+        slots = executor.zeros(
+            len(ROWS if thickening else SLOT_ROWS + CLOCK_ROWS * self._has_clocks), padded_length(size)
+        )
         return Tiles(
             tick=table.step,
             accuracy=membrane.accuracy * membrane.millivolt,
@@ -237,7 +246,7 @@ class TiledTissue:
         return v, slope, lag.take(slots // TILE)
 
     def delays(self, sites: Array) -> Array | None:
-        return self.tiles.slots[ROWS.index("delay")].take(self._slot_of_site.take(sites)) if self.front else None
+        return self.tiles.slots[ROWS.index("delay")].take(self._slot_of_site.take(sites)) if self._has_clocks else None
 
     def update_states(self) -> None:
         """They are the membrane's own."""
@@ -357,6 +366,8 @@ class TiledTissue:
             with self._watch("thickened front"):
                 self.front.prepare(age, self.tiles.due)
         with self._watch("membrane"):
+            if self.driver:
+                self.driver(time, age, self.tiles.slots, self.tiles.due)
             self.cells.run(time, age, self.tiles.slots, self.tiles.due)
         if self._held:
             self._held.level(age)

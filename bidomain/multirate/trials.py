@@ -91,4 +91,5 @@ def _trials(sample: Sample, reference: Reference, table: TimeTable, factor: floa
         return f"shorten time.step to {enough:g} ms" if enough else f"shorten time.step to less than {steps[-1]:g} ms"
 
     trials = reference_trials(reference, lambda accuracy: _Cables(sample, table, accuracy, TILE, [0]))
-    return trials + [Trial(of_a_front, fronts.TOLERATED_OF_A_FRONT, remedy)] * bool(reference.fires.any())
+    has_own_speed = reference.fires.any() and table.scheme == "multirate"
+    return trials + [Trial(of_a_front, fronts.TOLERATED_OF_A_FRONT, remedy)] * bool(has_own_speed)

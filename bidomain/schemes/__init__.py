@@ -15,6 +15,7 @@ from .implicit import Decoupled, Monolithic
 from .laplace import Laplace
 from .monodomain import Monodomain
 from .multirate import MultirateBidomain, MultirateMonodomain
+from .reaction_eikonal import ReactionEikonal
 from .split import Split
 
 
@@ -31,4 +32,5 @@ SCHEMES: dict[str, TissueSchemeType] = {
     "monolithic": Monolithic,
     "multirate": MultirateBidomain,
     "multirate monodomain": MultirateMonodomain,
+    "reaction-eikonal": ReactionEikonal,
 }

@@ -47,7 +47,13 @@ class MultirateMonodomain(Stepper):
         else:
             matrices = Matrices.whole(tissue.mass, stiffness, tissue.discretisation.is_lumped)
         self._tiled = TiledTissue(
-            tissue.membrane, matrices, tissue.case.time, tissue.watch, has_source, tissue.thickening
+            tissue.membrane,
+            matrices,
+            tissue.case.time,
+            tissue.watch,
+            has_source,
+            tissue.thickening,
+            bool(tissue.fronts),
         )
 
     def describe(self) -> dict[str, Any]:

@@ -11,6 +11,7 @@ Rule = tuple[object, str, str]
 _OF_CELLS = "ionic_model voltage_variable stimulus_variable parameters scale initial cell_state prepace"
 _OF_MEMBRANES = f"{_OF_CELLS} surface_to_volume capacitance"
 _OF_THE_ENGINE = "primal scaling threshold levels local_solver coarse_solver share_identical narrow"
+_NOT_EIKONAL = "only for eikonal fronts"
 _SHAPES_OF_CELLS = ("cross", "convex", "myocytes")
 
 
@@ -22,9 +23,10 @@ def idle_keys(case: Case) -> dict[str, str]:
         *_materials(case),
         *_purkinje(case),
         *_stimuli(case),
-        ("time", case.time, _of_time(case)),
+        ("eikonal", case.eikonal, _of_eikonal(case)),
+        ("time", case.time, _of_time(case) if case.model != "eikonal" else []),
         *_stop(case),
-        ("solver", case.solver, _of_solver(case)),
+        ("solver", case.solver, _of_solver(case) if case.model != "eikonal" else []),
         ("output", case.output, _of_output(case)),
         ("output.igb_names", case.output.igb_names, _of_igb_names(case)),
     ]
@@ -99,9 +101,19 @@ def _purkinje(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
         rules: list[Rule] = [
             (table.files, "seed spacing", "the trees are read from files"),
             (not table.files, "unit", "the trees are grown"),
+            (case.has_eikonal_fronts, "ionic_model parameters scale", "eikonal trees have no cells"),
+            (case.has_eikonal_fronts, "cross_section junction_resistance", "eikonal junctions have their delays"),
             (table.count == 1, "period", "a train of pulses needs a count"),
         ]
         yield "purkinje", table, rules
+
+
+def _of_eikonal(case: Case) -> list[Rule]:
+    return [
+        (not case.has_eikonal_fronts, " ".join(type(case.eikonal).model_fields), _NOT_EIKONAL),
+        (not case.purkinje, "junction_delay retrograde_delay left_delay right_delay", "there is no [purkinje]"),
+        (case.model != "eikonal", "action_potential", "the cells have their own"),
+    ]
 
 
 def _materials(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
@@ -122,6 +134,8 @@ def _materials(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
         checks_bath = is_own and (is_region or not lead_integral)
         stays_bath = material.bath and all(later.bath is not False for later in case.region[number:])
         rules: list[Rule] = [
+            (not case.has_eikonal_fronts, "velocity", _NOT_EIKONAL),
+            (case.model != "eikonal", "ap_duration", "only for model 'eikonal'"),
             (case.model != "emi", "gap_resistance", "only for EMI"),
             (case.model == "emi", "surface_to_volume sigma_bath", "not for EMI"),
             (case.model == "laplace", _OF_MEMBRANES, "a Laplace case has no cells"),
@@ -151,7 +165,7 @@ def _stimuli(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
 
 def _of_time(case: Case) -> list[Rule]:
     time = case.time
-    is_multirate = time.scheme == "multirate"
+    is_multirate = time.is_multirate
     return [
         (case.model == "monodomain" and not is_multirate, "scheme", f"monodomain runs 'split' for {time.scheme!r}"),
         (is_multirate, "adaptive max_change", "multirate follows time.accuracy"),
@@ -165,6 +179,7 @@ def _stop(case: Case) -> Iterator[tuple[str, Table, list[Rule]]]:
     if stop := case.stop:
         is_late = stop.not_before is not None and stop.not_before + stop.quiet_for >= case.time.end
         rules: list[Rule] = [
+            (case.model == "eikonal", "quiet_for not_before crossing", "model 'eikonal' takes no steps"),
             (stop.quiet_for >= case.time.end, "quiet_for", "time.end comes first"),
             (is_late and stop.not_before, "not_before", "time.end comes first"),
         ]
@@ -175,7 +190,7 @@ def _of_solver(case: Case) -> list[Rule]:
     solver = case.solver
     time = case.time
     has_blocks = solver.method.startswith("block")
-    is_multirate = time.scheme == "multirate"
+    is_multirate = time.is_multirate
     is_newton = time.is_nonlinear and case.model == "bidomain"
     is_symmetric = not is_newton or time.is_symmetric
     has_no_ue = not case.has_extracellular_space
@@ -199,10 +214,14 @@ def _has_electrodes(case: Case) -> bool:
 
 def _of_output(case: Case) -> list[Rule]:
     output = case.output
-    has_no_frames = output.every == 0
+    is_eikonal = case.model == "eikonal"
+    has_no_frames = output.every == 0 or (is_eikonal and output.every is None)
     return [
         (not _has_electrodes(case) and output.ecg != "solve", "ecg", "there are no electrodes"),
         (case.model != "monodomain", "ue", "only monodomain has no u_e without it"),
+        (is_eikonal, "checkpoint_every states crossings", "model 'eikonal' takes no steps"),
+        (is_eikonal and output.fields != ["v"], "fields", "model 'eikonal' has only v"),
+        (is_eikonal and any(each.field != "v" for each in output.igb_files.values()), "igb_files", "but those of v"),
         (has_no_frames and not output.probes, "fields", "there are neither frames nor probes"),
         (has_no_frames and not output.igb_names.electrodes, "igb", "there are no frames"),
         (output.ecg == "solve" and not output.probes, "traces_every", "the ECG has a row for each frame"),
@@ -211,8 +230,8 @@ def _of_output(case: Case) -> list[Rule]:
 
 def _of_igb_names(case: Case) -> list[Rule]:
     output = case.output
-    potentials = {"bidomain": ["v", "ue"], "emi": ["v", "ue", "ui"], "laplace": ["ue"], "monodomain": ["v"]}
-    saved = [*(output.fields or potentials[case.model]), *["ue"] * output.solves_for_frames]
+    potentials = {"bidomain": ["v", "ue"], "emi": ["v", "ue", "ui"], "laplace": ["ue"]}
+    saved = [*(output.fields or potentials.get(case.model, ["v"])), *["ue"] * output.solves_for_frames]
     return [
         (not output.igb, "v ue ui electrodes", "output.igb is off"),
         *((name not in saved, name, "no such field is saved") for name in ("v", "ue", "ui")),

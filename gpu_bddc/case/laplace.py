@@ -20,16 +20,16 @@ def with_laplace_defaults(tables: dict[Any, Any]) -> dict[Any, Any]:
     if str(tables.get(spelling.get("model"))).lower() != "laplace":
         return tables
 
-    filled = dict(tables)
+    whole = dict(tables)
     for name, defaults in _DEFAULTS.items():
         key = spelling.get(name, name)
-        filled[key] = _filled(tables.get(key, {}), defaults)
+        whole[key] = filled(tables.get(key, {}), defaults)
     if "stimulus" in spelling:
-        filled[spelling["stimulus"]] = [_filled(each, _STIMULUS) for each in listed(tables[spelling["stimulus"]])]
-    return filled
+        whole[spelling["stimulus"]] = [filled(each, _STIMULUS) for each in listed(tables[spelling["stimulus"]])]
+    return whole
 
 
-def _filled(table: Any, defaults: dict[str, Any]) -> Any:
+def filled(table: Any, defaults: dict[str, Any]) -> Any:
     if not isinstance(table, dict):
         return table
     given = {str(key).lower() for key in table}

@@ -10,6 +10,7 @@ from ..fem.discretisation import DISCRETISATIONS, Discretisation
 from ..mesh.biventricle import SURFACE_TAGS
 from ..mesh.mesh import Mesh
 from .cells import Discs, Junction
+from .eikonal import SCHEME, EikonalTable, with_eikonal_defaults
 from .heart import Fibres, Purkinje, Torso
 from .laplace import refuse_keys_of_time, with_laplace_defaults
 from .limits import FRAMES, PULSES, STEPS, require_within
@@ -28,6 +29,7 @@ from .units import (
     PerLength,
     Resistance,
     Size,
+    Speed,
     Time,
     Voltage,
     convert,
@@ -41,6 +43,12 @@ Sigma = Annotated[
     BeforeValidator(listed),
     AfterValidator(lambda sigma: [*sigma, sigma[-1], sigma[-1]][:3]),
 ]
+Speeds = Annotated[
+    list[Speed],
+    Field(min_length=1, max_length=3),
+    BeforeValidator(listed),
+    AfterValidator(lambda speeds: [*speeds, speeds[-1], speeds[-1]][:3]),
+]
 
 
 _SLACK = 1e-9  # so that a step of exactly max_step is allowed
@@ -48,7 +56,9 @@ _MOST_TICKS = 1024
 LONGER_STEPS = (16, 4)  # ticks. They are few, since each needs a solver of its own.
 USUAL_ACCURACY = 0.5  # mV
 _TISSUE_SHAPES = ("slab", "ellipsoid", "biventricle")
-_ON_NODES = ("bidomain", "monodomain", "laplace")
+_OF_MUSCLE = ("monodomain", "bidomain", "eikonal")
+_ON_NODES = (*_OF_MUSCLE, "laplace")
+_SPEEDS = (1e-6, 1e3)  # m/s
 _KEYS_OF_SHAPE = {
     None: ["unit"],
     "slab": ["size", "elements"],
@@ -182,6 +192,8 @@ class Material(Table):
     capacitance: Capacitance | None = None
     gap_resistance: Resistance | None = None
     bath: bool | None = None
+    velocity: Speeds | None = None
+    ap_duration: OfSites | None = None
 
     @model_validator(mode="after")
     def _conducts(self) -> Self:
@@ -229,7 +241,7 @@ class Fibroblasts(Material):
 class TimeTable(Table):
     step: Duration
     end: Time
-    scheme: Literal["split", "imex", "newton", "monolithic", "multirate"] = "split"
+    scheme: Literal["split", "imex", "newton", "monolithic", "multirate", "reaction-eikonal"] = "split"
     mass: Literal["lumped", "consistent", "blended"] = "lumped"
     adaptive: bool = False
     max_change: Annotated[Voltage, Field(gt=0)] = 1.0
@@ -245,6 +257,11 @@ class TimeTable(Table):
         return DISCRETISATIONS[self.mass]
 
     @property
+    def is_multirate(self) -> bool:
+        """Whether each part of the tissue takes steps of its own."""
+        return self.scheme in ("multirate", SCHEME)
+
+    @property
     def is_nonlinear(self) -> bool:
         """Whether the scheme solves for the new v by Newton's method."""
         return self.scheme in ("newton", "monolithic")
@@ -257,7 +274,7 @@ class TimeTable(Table):
     @property
     def longer_steps(self) -> list[int]:
         """In ticks, the longest first: those that all sites take together, if `adaptive`."""
-        most = self.max_step * (self.adaptive and self.scheme != "multirate")
+        most = self.max_step * (self.adaptive and not self.is_multirate)
         return [ticks for ticks in LONGER_STEPS if ticks * self.step <= most * (1 + _SLACK)]
 
     @property
@@ -294,7 +311,7 @@ class Stop(Table):
 
 class Case(Table):
     format: Literal[1] = 1
-    model: Literal["bidomain", "monodomain", "emi", "laplace"]
+    model: Literal["bidomain", "monodomain", "emi", "laplace", "eikonal"]
     mesh: MeshTable = MeshTable()
     fibres: Fibres = Fibres()
     tissue: Tissue
@@ -304,6 +321,7 @@ class Case(Table):
     fibroblasts: Fibroblasts | None = None
     purkinje: Purkinje | None = None
     torso: Torso | None = None
+    eikonal: EikonalTable = EikonalTable()
     stimulus: Annotated[list[Stimulus], BeforeValidator(listed)] = []
     ground: Annotated[list[NodeSelection], BeforeValidator(listed)] = []
     time: TimeTable
@@ -326,12 +344,18 @@ class Case(Table):
 
     @property
     def has_extracellular_space(self) -> bool:
-        return self.model != "monodomain" or self.output.solves_for_frames or self.output.ecg == "lead-fields"
+        needs_ue = self.output.solves_for_frames or self.output.ecg == "lead-fields"
+        return self.model != "eikonal" and (self.model != "monodomain" or needs_ue)
+
+    @property
+    def has_eikonal_fronts(self) -> bool:
+        """Its stimuli then only say where and when those start."""
+        return self.model == "eikonal" or self.time.scheme == SCHEME
 
     @model_validator(mode="before")
     @classmethod
-    def _laplace_needs_few_keys(cls, tables: Any) -> Any:
-        return with_laplace_defaults(tables) if isinstance(tables, dict) else tables
+    def _some_models_need_few_keys(cls, tables: Any) -> Any:
+        return with_eikonal_defaults(with_laplace_defaults(tables)) if isinstance(tables, dict) else tables
 
     @model_validator(mode="after")
     def _currents_in_the_models_unit(self) -> Self:
@@ -399,6 +423,25 @@ class Case(Table):
         return self
 
     @model_validator(mode="after")
+    def _eikonal_fronts_can_start(self) -> Self:
+        if not self.has_eikonal_fronts:
+            return self
+        what = "model 'eikonal'" if self.model == "eikonal" else f"time.scheme {SCHEME!r}"
+        if self.model not in ("eikonal", "monodomain"):
+            raise ValueError(f"{what} needs model 'monodomain'")
+        for number, stimulus in enumerate(self.stimulus):
+            if stimulus.kind == "extracellular" or not stimulus.is_current:
+                raise ValueError(f"stimulus.{number}: {what} takes only transmembrane currents, which start its fronts")
+        if self.model == "eikonal" and (self.output.ue or self.output.ecg not in ("auto", "integral") or self.start):
+            raise ValueError(f"{what} has no u_e and no states: drop [start], output.ue and output.ecg")
+        for name, material in {"tissue": self.tissue, **self.named_regions}.items():
+            speeds = material.velocity or []
+            if any(speeds) and not all(_SPEEDS[0] <= speed <= _SPEEDS[1] for speed in speeds):
+                raise ValueError(f"{name}.velocity needs speeds from {_SPEEDS[0]:g} to {_SPEEDS[1]:g} m/s, or all 0")
+        require_within(sum(len(each.start) * each.count for each in self.stimulus), PULSES, "pulses")
+        return self
+
+    @model_validator(mode="after")
     def _torso_has_electrodes(self) -> Self:
         """Electrodes that the run places are on the torso that it generates."""
         output = self.output
@@ -423,28 +466,28 @@ class Case(Table):
         if any(stimulus.kind == "extracellular" for stimulus in self.stimulus):
             require_model(("bidomain", "emi", "laplace"), "an extracellular stimulus")
         if self.output.ecg != "auto":
-            tissue_models = ("monodomain", "bidomain") if self.output.ecg == "integral" else ("monodomain",)
+            tissue_models = _OF_MUSCLE if self.output.ecg == "integral" else ("monodomain",)
             require_model(tissue_models, f"output.ecg {self.output.ecg!r}")
         if self.purkinje or self.torso or self.output.missing_electrodes:
-            require_model(("monodomain", "bidomain"), "[purkinje], [torso] or placing electrodes")
+            require_model(_OF_MUSCLE, "[purkinje], [torso] or placing electrodes")
         if self.output.source != "intracellular":
-            require_model(("monodomain", "bidomain"), "output.source")
+            require_model(_OF_MUSCLE, "output.source")
         if self.mesh.cross_section or self.mesh.thickness or self.mesh.mixed_width:
             require_model(_ON_NODES, "a cross-section or a thickness")
         if self.tissue.sigma_i_factor is not None or self.tissue.sigma_e_factor is not None:
             require_model(_ON_NODES, "a factor on the conductivities")
         if self.tissue.border_cells != "later":
-            require_model(("monodomain", "bidomain"), "tissue.border_cells")
+            require_model(_OF_MUSCLE, "tissue.border_cells")
         if self.tissue.front != "plain":
-            require_model(("monodomain", "bidomain"), "a thickened front")
+            require_model(_OF_MUSCLE, "a thickened front")
             if self.model == "bidomain" and self.time.scheme not in ("split", "multirate"):
                 raise ValueError(
                     f"a thickened front needs time.scheme 'split' or 'multirate', not {self.time.scheme!r}"
                 )
         if self.tissue.monodomain_sigma != "harmonic":
-            require_model(("monodomain",), "tissue.monodomain_sigma")
+            require_model(("monodomain", "eikonal"), "tissue.monodomain_sigma")
         if self.time.is_nonlinear:
-            require_model(("bidomain", "monodomain"), f"time.scheme {self.time.scheme!r}")
+            require_model(_OF_MUSCLE, f"time.scheme {self.time.scheme!r}")
 
         method = self.solver.method
         if method != "bddc":

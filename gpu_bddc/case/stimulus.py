@@ -3,13 +3,14 @@
 from math import inf
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from .selections import NodeSelection
 from .table import File, Nodal, Table, listed
 from .units import Current, CurrentPerArea, Duration, Factor, Potential, Time
 
-_STRENGTHS = ("current", "membrane_current", "total_current", "voltage", "clamp")
+STRENGTHS = ("current", "membrane_current", "total_current", "voltage", "clamp")
 
 
 class Shape(Table):
@@ -52,8 +53,8 @@ class Stimulus(NodeSelection):
 
     @model_validator(mode="after")
     def _one_strength(self) -> Self:
-        if sum(getattr(self, key) is not None for key in _STRENGTHS) != 1:
-            raise ValueError(f"exactly one of these keys is required: {', '.join(_STRENGTHS)}")
+        if sum(getattr(self, key) is not None for key in STRENGTHS) != 1:
+            raise ValueError(f"exactly one of these keys is required: {', '.join(STRENGTHS)}")
         if self.voltage is not None:
             if self.kind != "extracellular" and "kind" in self.model_fields_set:
                 raise ValueError("a `voltage` holds u_e, and so is extracellular")
@@ -68,6 +69,11 @@ class Stimulus(NodeSelection):
     @property
     def is_current(self) -> bool:
         return self.voltage is None and self.clamp is None
+
+    @property
+    def pulses(self) -> np.ndarray:
+        """When they begin, in ascending order."""
+        return np.unique(np.add.outer(self.start, (self.period or 0.0) * np.arange(self.count)))
 
     def last_start(self, end: float) -> float:
         """Of the pulses that begin by the end, or 0."""

@@ -104,6 +104,8 @@ def run(
     if "steps" in summary:
         message = "%d steps, %.1f iterations for each solve, %.0f%% activated"
         log.info(message, summary["steps"], summary["linear_iterations"], 100 * summary["activated_fraction"])
+    elif "beats" in summary:
+        log.info("%.0f%% activated by the %s scheme", 100 * summary["activated_fraction"], summary["eikonal_scheme"])
     else:
         log.info("%d iterations", summary["linear_iterations"])
     log.info("seconds: %s", ", ".join(f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()))

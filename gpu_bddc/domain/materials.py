@@ -1,5 +1,6 @@
 """The tissue with its regions laid over it, in order. Each combination of regions that occurs is one material."""
 
+import copy
 from collections.abc import Iterable
 from typing import Any
 
@@ -41,6 +42,12 @@ class Materials:
         self._stacks, self.of_elements = self._laid([()], np.zeros(domain.mesh.element_count, np.int32), masks)
         self.kinds = self._kinds(self._stacks)
         domain.mesh.set_column("material", self.of_elements)
+
+    def kinds_in(self, case: Case) -> list[Tissue]:
+        """The `kinds` of a case whose tissue and regions have other values, but the same places."""
+        other = copy.copy(self)
+        other._tissue, other._regions = case.tissue, self._regions | case.named_regions
+        return other._kinds(self._stacks)
 
     def at_sites(self, sites: Sites) -> tuple[list[Tissue], np.ndarray]:
         """Kinds, and each site's (sites,): the last of its elements', with the regions of parts of cells."""

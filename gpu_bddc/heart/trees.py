@@ -56,6 +56,11 @@ class Network:
     def lengths(self) -> np.ndarray:
         return np.linalg.norm(np.subtract(*self.points[self.segments.T]), axis=1)
 
+    def arrays(self, activation: np.ndarray, muscle_nodes: np.ndarray) -> dict[str, np.ndarray]:
+        """For the results, with a time for each node, and the mesh's node at each end."""
+        of_graph = {"points": self.points, "segments": self.segments, "side": self.side}
+        return {**of_graph, "activation": activation, "ends": self.ends, "muscle_nodes": muscle_nodes}
+
     def subdivided(self, longest: float) -> Self:
         """The old nodes keep their numbers."""
         counts = np.ceil(self.lengths / longest).astype(int)

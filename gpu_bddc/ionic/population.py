@@ -83,6 +83,10 @@ class Population:
         self._views = {name: data[number][:size] for number, name in enumerate(self.rows)}
         self._views |= {f"state {number}": self._views[name] for number, name in enumerate(self.model.initial)}
 
+    def at_start(self, row: str) -> np.ndarray:
+        """(size,), on the host."""
+        return np.broadcast_to(self._at_start[row], self.size)
+
     def rearrange(self, cells: np.ndarray) -> None:
         """Keep these cells (n,), in this order."""
         self._at_start = {

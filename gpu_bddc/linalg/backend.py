@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import scipy.sparse as sp
 
+from .eikonal import EikonalKernels, Front, Stars
 from .fronts import Stencil
 from .tiles import TileKernels, Tiles
 
@@ -228,3 +229,5 @@ class Kernels(Protocol):
         """
 
     def tile_kernels(self, tiles: Tiles) -> TileKernels: ...
+
+    def eikonal_kernels(self, stars: Stars, front: Front) -> EikonalKernels: ...

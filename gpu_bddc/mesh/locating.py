@@ -1,10 +1,13 @@
-"""Linear interpolation from the nodes of a solid mesh to points that are none of its own."""
+"""Points that are none of a mesh's nodes: linear interpolation to them, and their nearest places in elements."""
+
+from itertools import combinations
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from .mesh import Mesh
+from .shapes import corner_simplices
 
 _TETRAHEDRA = {
     "tetra": [[0, 1, 2, 3]],
@@ -14,6 +17,7 @@ _TETRAHEDRA = {
 }
 _CANDIDATES = (2, 8, 32, 256)  # nearest tetrahedra that are tried, in rounds
 _PAIRS_AT_ONCE = 200_000
+_FLAT = 1e-12  # of the product of its diagonal: a Gram matrix with a lesser determinant is singular
 _INSIDE = 1e-9  # of a barycentric coordinate
 
 
@@ -53,3 +57,21 @@ def interpolation(nodes: np.ndarray, tetrahedra: np.ndarray, points: np.ndarray)
             found[some], weights[some], misses[some] = candidates[best], barycentric[best], distances[best]
     rows = 4 * np.arange(len(points) + 1)
     return sp.csr_array((weights.ravel(), tetrahedra[found].ravel(), rows), (len(points), len(nodes))), misses
+
+
+def nearest_in_elements(kind: str, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The place (n, 3) in each of some elements (n, nodes of one, 3) that is nearest to its point (n, 3)."""
+    simplices = _TETRAHEDRA.get(kind) or corner_simplices(kind).tolist()
+    parts = {part for nodes in simplices for size in range(1, 5) for part in combinations(sorted(nodes), size)}
+    nearest = corners[:, 0].copy()
+    for first, *others in sorted(parts):
+        edges = corners[:, others] - corners[:, [first]]
+        gram = edges @ edges.swapaxes(1, 2)
+        is_sound = np.linalg.det(gram) > _FLAT * np.einsum("nii->ni", gram).prod(axis=1)
+        gram[~is_sound] = np.eye(len(others))
+        weights = np.linalg.solve(gram, edges @ (points - corners[:, first])[:, :, None])
+        place = corners[:, first] + (weights * edges).sum(axis=1)
+        is_inside = is_sound & (weights >= 0).all(axis=(1, 2)) & (weights.sum(axis=(1, 2)) <= 1)
+        is_nearer = is_inside & (((place - points) ** 2).sum(axis=1) < ((nearest - points) ** 2).sum(axis=1))
+        nearest[is_nearer] = place[is_nearer]
+    return nearest

@@ -106,3 +106,13 @@ def signed_measures(kind: str, corners: np.ndarray) -> np.ndarray:
     if shape.dimension == 2:
         measures *= np.where(np.einsum("xqe,xe->qe", span, span[:, 0]) < 0, -1, 1)
     return shape.weights * measures.T
+
+
+def corner_simplices(kind: str) -> np.ndarray:
+    """(simplices, dimension + 1): each node with the ends of its edges. They overlap, and so prefer no diagonal."""
+    shape = SHAPES[kind]
+    if shape.size == shape.dimension + 1:
+        return np.arange(shape.size)[None]
+    edges = {(facet[k], facet[k - 1]) for facet in shape.facets for k in range(len(facet))}
+    around = [sorted({end for edge in edges if node in edge for end in edge}) for node in range(shape.size)]
+    return np.array([nodes for nodes in around if len(nodes) == shape.dimension + 1])

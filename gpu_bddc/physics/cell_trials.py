@@ -101,7 +101,7 @@ def try_cells(
     states = {name: values[name] for name in cells.model.initial}
     sample = Sample(cells, values, millivolt(cells, states, table.step))
     name = cells.model.name
-    if table.scheme != "multirate":
+    if not table.is_multirate:
         fine_steps = cache(partial(Reference, cells, states, table.step))
         if complaint := try_step(cells, states, table.step, fine_steps):
             log.warning("%s", complaint)

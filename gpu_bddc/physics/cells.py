@@ -20,7 +20,7 @@ from ..ionic.population import Population
 from ..ionic.sv_file import read_sv
 from ..linalg import Communicator, CpuExecutor, Executor
 from .cell_trials import MultirateTrials, Sample, try_cells
-from .model import Model, site_values
+from .model import Body, site_values
 from .prepacing import Phases, prepaced
 from .strengths import steady_currents
 
@@ -44,7 +44,7 @@ class _Cell:
 
 
 def build_membrane(
-    tissue: Model,
+    tissue: Body,
     kinds: Sequence[Tissue],
     material: np.ndarray,
     trials_of: MultirateTrials,

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.spatial import KDTree
 
 from ..case.heart import Purkinje
+from ..domain.domain import Domain
 from ..errors import InputError
 from ..heart.clouds import point_text
 from .model import Model
@@ -35,7 +36,7 @@ class Junctions:
         """For the points (ends, 3), whose currents are renewed every `interval` ms."""
         self._comm = comm = model.comm
         sites = model.sites
-        radius = max(table.junction_radius, _FEWEST_EDGES * model.domain.mean_edge)
+        radius = reach_of(table, model.domain)
         if radius > table.junction_radius:
             log.info("on this coarse mesh the Purkinje junctions have a radius of %.2g cm", radius)
 
@@ -69,7 +70,7 @@ class Junctions:
         np.maximum.at(keys, end_of_entry, nearness << 40 | sites.nodes[self.sites[columns]])
         keys = comm.max_array(keys)
         self.nodes = np.where(keys < 0, -1, keys % 2**40)
-        _check_loose_ends(ends, self.nodes < 0, radius, model.domain.bounds)
+        check_loose_ends(ends, self.nodes < 0, radius, model.domain.bounds)
 
     def means(self, v: np.ndarray) -> np.ndarray:
         """(ends,): of the muscle's v (n,), weighted by the conductances."""
@@ -81,7 +82,12 @@ class Junctions:
         return (self._matrix.T @ v_of_ends - self._of_sites * v) / self.capacities
 
 
-def _check_loose_ends(ends: np.ndarray, is_loose: np.ndarray, radius: float, bounds: str) -> None:
+def reach_of(table: Purkinje, domain: Domain) -> float:
+    """An end that is further from the muscle is loose."""
+    return max(table.junction_radius, _FEWEST_EDGES * domain.mean_edge)
+
+
+def check_loose_ends(ends: np.ndarray, is_loose: np.ndarray, radius: float, bounds: str) -> None:
     if not is_loose.any():
         return
     message = (

@@ -133,8 +133,8 @@ class HasCells(Protocol):
     def cut(self, volume: OutputGrid) -> Cut: ...
 
 
-class Model(Protocol):
-    """Its constructor and all its methods are collective."""
+class Body(Protocol):
+    """A model apart from its cells and its solvers. Its constructor and all its methods are collective."""
 
     case: Case
     executor: Executor
@@ -142,30 +142,14 @@ class Model(Protocol):
     watch: Stopwatch
 
     domain: Domain
-    solvers: Solvers
-    front_width: float | None  # in cm, if the model can tell
-
     sites: Sites  # of the membrane
-    membrane: Membrane
     capacitance: np.ndarray  # (sites,): a stimulus current over this is in A/F
-    purkinje: "PurkinjeSystem | None"
     surface: Surface
-    grid_of_field: dict[str, str]  # for each of its potentials
-
     outside: Sites  # where u_e is known after each step
-    electrodes_in_mesh: bool  # or anywhere, by the lead integral
 
     @property
     def bytes_per_node(self) -> float:
         """An estimate for the peak of a run."""
-
-    @property
-    def expected_speed_error(self) -> dict[str, float | None] | None:
-        """Of a plane front, `along` and `across` the fibres. It is measured, and logged, when it is first asked for."""
-
-    @property
-    def ue(self) -> Array | None:
-        """On `outside`, with zero mean unless grounded. None if the model has no u_e."""
 
     @property
     def injection(self) -> Injection | None:
@@ -180,10 +164,27 @@ class Model(Protocol):
 
     def grids(self) -> list[OutputGrid]: ...
 
+    def size_of_grid(self, name: str) -> int: ...
+
+
+class Model(Body, Protocol):
+    solvers: Solvers
+    front_width: float | None  # in cm, if the model can tell
+    membrane: Membrane
+    purkinje: "PurkinjeSystem | None"
+    grid_of_field: dict[str, str]  # for each of its potentials
+    electrodes_in_mesh: bool  # or anywhere, by the lead integral
+
+    @property
+    def expected_speed_error(self) -> dict[str, float | None] | None:
+        """Of a plane front, `along` and `across` the fibres. It is measured, and logged, when it is first asked for."""
+
+    @property
+    def ue(self) -> Array | None:
+        """On `outside`, with zero mean unless grounded. None if the model has no u_e."""
+
     def fields(self, names: Sequence[str]) -> dict[str, Field]:
         """These potentials, in the executor's memory. They may be the model's own vectors."""
-
-    def size_of_grid(self, name: str) -> int: ...
 
     def leads(self, points: list[list[float]]) -> Leads: ...
 
@@ -197,11 +198,11 @@ class Model(Protocol):
         """The `potentials` once the membrane's v has jumped to these values (sites,)."""
 
 
-def site_values(model: Model) -> SiteValues:
+def site_values(model: Body) -> SiteValues:
     return SiteValues(model.sites, model.domain, are_nodes=model.case.model != "emi")
 
 
-def anatomy_fields(model: Model) -> dict[str, Field]:
+def anatomy_fields(model: Body) -> dict[str, Field]:
     """On the host. Empty unless the domain is a heart with coordinates."""
     domain = model.domain
     if domain.anatomy is None:

@@ -21,7 +21,7 @@ from ..ionic.population import Population
 from ..linalg import CpuExecutor
 from ..mesh.fibres import unit_vectors
 from .junctions import Junctions
-from .model import Model
+from .model import Body, Model
 
 log = logging.getLogger("gpu_bddc")
 
@@ -45,7 +45,7 @@ class PurkinjeSystem:
         self._interval = time.most_ticks if time.scheme == "multirate" else max(int(_PLAIN_INTERVAL / time.step), 1)
         self._subticks = ceil(time.step / _LONGEST_TICK - 1e-9)
         speed = table.speed * _CM_PER_MS
-        self.network = network = _network(model, table, speed * _SEGMENT_TIME)
+        self.network = network = network_of(model, table)
         self.junctions = Junctions(model, table, network.points[network.ends], self._interval * time.step)
         self._sites = model.executor.indices(self.junctions.sites)
         self._v_of_sites = model.executor.zeros(len(self.junctions.sites))
@@ -117,18 +117,12 @@ class PurkinjeSystem:
 
     def arrays(self, time: float) -> dict[str, np.ndarray]:
         """For the results up to this time."""
-        network, activation = self.network, self.cables.activation
-        return {
-            "points": network.points,
-            "segments": network.segments,
-            "side": network.side,
-            "activation": np.where(activation <= time, activation, np.nan),
-            "ends": network.ends,
-            "muscle_nodes": self.junctions.nodes,
-        }
+        activation = self.cables.activation
+        return self.network.arrays(np.where(activation <= time, activation, np.nan), self.junctions.nodes)
 
 
-def _network(model: Model, table: Purkinje, longest: float) -> Network:
+def network_of(model: Body, table: Purkinje) -> Network:
+    longest = table.speed * _CM_PER_MS * _SEGMENT_TIME
     domain = model.domain
     if table.files:
         with model.comm.together():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from ..case.schema import Case
+from ..errors import InputError
 from ..linalg import Communicator, Executor
 from ..substructure import SubdomainMatrix
 from .model import Model
@@ -50,14 +51,16 @@ class Problem(Generic[M]):
 
 
 def scheme_of(case: Case) -> str | None:
-    """The name of the one that runs. Besides multirate, monodomain and EMI have one each, and Laplace has none."""
-    if case.model == "bidomain" or case.time.scheme == "multirate":
+    """The name of the one that runs. Besides multirate, monodomain and EMI have one each, and the others none."""
+    if case.model == "bidomain" or (case.time.is_multirate and case.model != "eikonal"):
         return case.time.scheme
     return _PLAIN_SCHEMES.get(case.model)
 
 
 def build_problem(case: Case, executor: Executor, comm: Communicator) -> Problem[Model]:
     """A model's package registers a `build` function, with these arguments and a Stopwatch, in gpu_bddc.models."""
+    if case.model == "eikonal":
+        raise InputError("model 'eikonal' has no time steps and no linear system: use run, check or gpu_bddc.Eikonal")
     name = "bidomain" if case.model == "laplace" else case.model  # whose elliptic equation it solves
     return builder_of(name)(case, executor, comm, Stopwatch())
 

@@ -139,6 +139,14 @@ class Stepper(ABC):
         """From the probes' indices in the model's `outside` and `sites`, on their owners. None if it knows nothing."""
         return None
 
+    def has_fronts_to_come(self) -> bool:
+        """Whether it will fire cells for a pulse that is over."""
+        return False
+
+    def purkinje(self) -> dict[str, np.ndarray]:
+        """The system's arrays up to this tick, if there is one."""
+        return self.model.purkinje.arrays(self.time) if self.model.purkinje else {}
+
     def fault(self) -> tuple[int, str] | None:
         """After a failure: the tick at which a cell first blew up, and which it was."""
         fault = self.model.membrane.fault()

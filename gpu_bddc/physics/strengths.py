@@ -13,7 +13,7 @@ from ..ionic.single_cell import Pulse
 from ..linalg.indexing import round_up_divide
 from ..linalg.slices import Slices
 from ..mesh.formats import carp
-from .model import Model, site_values
+from .model import Body, site_values
 
 _STEADY = 10  # ms; a shorter pulse holds no two action potentials
 _MOST_STEADY = 4  # currents to try
@@ -26,9 +26,9 @@ class Strength(NamedTuple):
     values: np.ndarray
 
 
-def strength_of(model: Model, number: int) -> Strength:
-    """Of the case's stimulus with that number. Collective."""
-    stimulus = model.case.stimulus[number]
+def strength_of(model: Body, number: int, stimulus: Stimulus | None = None) -> Strength:
+    """Of the case's stimulus with that number, or of one in its place. Collective."""
+    stimulus = stimulus or model.case.stimulus[number]
     name = f"stimulus.{number}"
     grounding = model.injection.grounding if stimulus.kind == "extracellular" and model.injection else None
     sites = grounding.nodes if grounding else model.sites
@@ -56,7 +56,7 @@ def strength_of(model: Model, number: int) -> Strength:
     return Strength(indices, stimulus.total_current / covered * profile)
 
 
-def steady_currents(model: Model) -> list[Pulse]:
+def steady_currents(model: Body) -> list[Pulse]:
     """The long transmembrane stimuli, each where it is strongest, as for a single cell from time 0. Collective."""
     found = set()
     for number, stimulus in enumerate(model.case.stimulus):

@@ -13,7 +13,7 @@ from ..mesh.facets import outer_triangles
 from ..mesh.formats.xdmf import TOPOLOGIES
 from ..mesh.mesh import Block, Mesh
 from ..mesh.orientation import right_side_out
-from ..physics.model import Field, HasCells, Model, OutputGrid, anatomy_fields
+from ..physics.model import Body, Field, HasCells, OutputGrid, anatomy_fields
 from .activation_files import write_activation_files
 from .cell_pictures import save_cell_picture, save_cut
 from .folder import beat_name, clear_folder, frame_name
@@ -31,14 +31,14 @@ _ALWAYS_INDEXED = 50  # frames. The index grows with them, so after these it is 
 _GROWTH_OF_THE_INDEX = 1.25  # when they have grown by this factor
 
 
-def igb_writer(model: Model, grid_of_field: dict[str, str]) -> IgbWriter:
+def igb_writer(model: Body, grid_of_field: dict[str, str]) -> IgbWriter:
     return IgbWriter(model.case.output, {name: model.size_of_grid(grid) for name, grid in grid_of_field.items()})
 
 
 class ResultWriter:
     """Keeps the first `kept_frames` and the checkpoints, or with None starts afresh. Methods are collective."""
 
-    def __init__(self, folder: Path, model: Model, grid_of_field: dict[str, str], kept_frames: int | None) -> None:
+    def __init__(self, folder: Path, model: Body, grid_of_field: dict[str, str], kept_frames: int | None) -> None:
         self._folder = folder
         self._model = model
         self._comm = model.comm

@@ -14,7 +14,7 @@ def explained(error: NumericalError, model: Model, fault: str | None, time: floa
 
 def _for_a_cell(model: Model, stimulated: bool) -> list[str]:
     """Under multirate a shorter step alone would leave the long steps as they are."""
-    step = "a shorter time.step" + " with a smaller time.accuracy" * (model.case.time.scheme == "multirate")
+    step = "a shorter time.step" + " with a smaller time.accuracy" * model.case.time.is_multirate
     return ["a weaker stimulus", step] if stimulated else [step]
 
 

@@ -9,7 +9,7 @@ from ..linalg.backend import Array
 from ..linalg.crossings import BEFORE, DOWN, PEAK, REST, UP
 from ..mesh.mesh import Block
 from ..mesh.shapes import SHAPES
-from ..physics.model import Field, Model
+from ..physics.model import Body, Field, Model
 
 log = logging.getLogger("gpu_bddc")
 
@@ -64,35 +64,37 @@ class Maps:
 
     def of_first_beat(self, rows: Array) -> dict[str, Field]:
         """From the rows in the executor's memory."""
-        return self.of_beat(*self._model.executor.to_host(rows[UP : DOWN + 1]))
+        return beat_maps(self._model, *self._model.executor.to_host(rows[UP : DOWN + 1]))
 
-    def of_beat(self, activation: np.ndarray, repolarisation: np.ndarray) -> dict[str, Field]:
-        """From two times (sites,)."""
-        maps = {
-            "activation": activation,
-            "repolarisation": repolarisation,
-            "apd": repolarisation - activation,
-            "velocity": self._velocity(activation),
-        }
-        return {name: self._model.surface.field(values) for name, values in maps.items()}
 
-    def _velocity(self, activation: np.ndarray) -> np.ndarray:
-        """In m/s: one over the mean of |grad t| on the activated elements around each site."""
-        surface = self._model.surface
-        space = self._model.sites.space
-        total = np.zeros(space.size)
-        count = np.zeros(space.size)
-        for block in surface.blocks:
-            for chunk in block.chunks():
-                activated = Block(chunk.kind, chunk.nodes[np.isfinite(activation[chunk.nodes]).all(axis=1)])
-                slowness = _gradient_norms(surface.points, activated, activation)
-                np.add.at(total, activated.nodes.ravel(), np.repeat(slowness, activated.nodes.shape[1]))
-                np.add.at(count, activated.nodes.ravel(), 1.0)
+def beat_maps(model: Body, activation: np.ndarray, repolarisation: np.ndarray) -> dict[str, Field]:
+    """From two times (sites,). Collective."""
+    maps = {
+        "activation": activation,
+        "repolarisation": repolarisation,
+        "apd": repolarisation - activation,
+        "velocity": _velocity(model, activation),
+    }
+    return {name: model.surface.field(values) for name, values in maps.items()}
 
-        total = space.reduce(total)
-        count = space.reduce(count)
-        undefined = np.full(space.size, np.nan)
-        return np.divide(_M_PER_S_IN_CM_PER_MS * count, total, out=undefined, where=total > _LEAST_SLOWNESS)
+
+def _velocity(model: Body, activation: np.ndarray) -> np.ndarray:
+    """In m/s: one over the mean of |grad t| on the activated elements around each site."""
+    surface = model.surface
+    space = model.sites.space
+    total = np.zeros(space.size)
+    count = np.zeros(space.size)
+    for block in surface.blocks:
+        for chunk in block.chunks():
+            activated = Block(chunk.kind, chunk.nodes[np.isfinite(activation[chunk.nodes]).all(axis=1)])
+            slowness = _gradient_norms(surface.points, activated, activation)
+            np.add.at(total, activated.nodes.ravel(), np.repeat(slowness, activated.nodes.shape[1]))
+            np.add.at(count, activated.nodes.ravel(), 1.0)
+
+    total = space.reduce(total)
+    count = space.reduce(count)
+    undefined = np.full(space.size, np.nan)
+    return np.divide(_M_PER_S_IN_CM_PER_MS * count, total, out=undefined, where=total > _LEAST_SLOWNESS)
 
 
 def _gradient_norms(points: np.ndarray, block: Block, values: np.ndarray) -> np.ndarray:

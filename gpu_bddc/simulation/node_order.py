@@ -9,13 +9,13 @@ from ..domain.nodal_values import real_numbers
 from ..errors import InputError
 from ..linalg.backend import Array
 from ..mesh.seams import NONE_MERGED
-from ..physics.model import Field, Model
+from ..physics.model import Body, Field
 
 
 class NodeOrder:
     """The whole arrays are on every rank. A merged node shows the one that stands for it. Methods are collective."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Body) -> None:
         self._model = model
 
     @cached_property

@@ -7,7 +7,7 @@ import numpy as np
 from ..domain.sites import Nearest
 from ..linalg import Executor
 from ..linalg.backend import Array
-from ..physics.model import Model
+from ..physics.model import Body
 from ..physics.state import Variable
 from ..physics.stepper import SharpParts, Stepper
 from .between import fill_between
@@ -21,7 +21,7 @@ def rows_in_a_batch(width: int) -> int:
     return min(_BATCH, 1 + _NUMBERS_IN_A_BATCH // width)
 
 
-def locate_probes(model: Model) -> dict[str, Nearest]:
+def locate_probes(model: Body) -> dict[str, Nearest]:
     """Each probe's site on the model's `outside`. Refuses one that misses the mesh. Collective."""
     found = {}
     for name, point in model.case.output.probes.items():

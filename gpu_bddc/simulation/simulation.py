@@ -169,7 +169,7 @@ class Simulation:
     def _warn_of_a_late_clock(self, wanted: float) -> None:
         """The set-up has looked at the cells' own clocks only up to the end."""
         table = self.case.time
-        for population in self.model.membrane.populations if table.scheme == "multirate" or table.adaptive else ():
+        for population in self.model.membrane.populations if table.is_multirate or table.adaptive else ():
             if population.depends_on_time and not population.changes_with_time(table.step, table.end):
                 message = "%s depends on time, and beyond time.end a long step may miss a change: raise that to %g ms"
                 log.warning(message, population.model.name, wanted)
@@ -193,7 +193,8 @@ class Simulation:
 
     def _stop_if_quiet(self) -> None:
         """With the crossings just collected."""
-        if self._stop and self.tick < self.end and self._stop.holds(self.time, self._quiet_from):
+        may_stop = self.tick < self.end and not self.stepper.has_fronts_to_come()
+        if self._stop and may_stop and self._stop.holds(self.time, self._quiet_from):
             log.info("the tissue is quiet, so the run ends at %g ms", self.time)
             self.end = self.tick
 
@@ -325,7 +326,7 @@ class Simulation:
     @property
     def purkinje(self) -> dict[str, np.ndarray]:
         """The Purkinje system's graph, and its `activation` so far. Empty if there is none."""
-        return self.model.purkinje.arrays(self.time) if self.model.purkinje else {}
+        return self.stepper.purkinje()
 
     @property
     def probes(self) -> Table:

@@ -21,7 +21,7 @@ class Stimuli:
     def __init__(self, model: Model) -> None:
         self._model = model
         self.row = StimulusRow(model)
-        self._stimuli = model.case.stimulus
+        self._stimuli = [] if model.case.has_eikonal_fronts else model.case.stimulus
         self._strengths = [strength_of(model, number) for number in range(len(self._stimuli))]
         is_extracellular = any(stimulus.kind == "extracellular" for stimulus in self._stimuli)
         self._injection = model.injection if is_extracellular else None

@@ -13,6 +13,15 @@ Table = dict[str, np.ndarray]
 """Columns by their names."""
 
 
+def ecg_table(output: Output, time: np.ndarray, traces: list[np.ndarray]) -> Table:
+    """With the leads, from a trace (n,) for each electrode."""
+    electrodes = dict(zip(output.electrodes, traces))
+    ecg = {f"{name}_mV": trace for name, trace in electrodes.items()}
+    for lead, (plus, minus) in output.lead_table.items():
+        ecg[f"{lead}_mV"] = electrodes[plus] - np.mean([electrodes[name] for name in minus], axis=0)
+    return {"time_ms": time, **ecg}
+
+
 class Sink(Protocol):
     """Where the rows go as they come."""
 
@@ -84,11 +93,7 @@ class Traces:
 
     def add_ecg(self, time: np.ndarray, traces: list[np.ndarray]) -> None:
         """From a trace (n,) for each electrode."""
-        electrodes = dict(zip(self._output.electrodes, traces))
-        ecg = {f"{name}_mV": trace for name, trace in electrodes.items()}
-        for lead, (plus, minus) in self._output.lead_table.items():
-            ecg[f"{lead}_mV"] = electrodes[plus] - np.mean([electrodes[name] for name in minus], axis=0)
-        self.sink.append("ecg", {"time_ms": time, **ecg})
+        self.sink.append("ecg", ecg_table(self._output, time, traces))
 
     def _update_extremes(self, rows: np.ndarray) -> None:
         """The first row of a run is left out, since no solve has made its u_e."""

@@ -16,7 +16,10 @@ from ..ionic.files import imported_files
 from ..linalg.indexing import scramble
 from ..text import read_bytes
 
-_PHYSICS = {"model", "tissue", "region", "junction", "discs", "fibroblasts", "ground", "fibres", "purkinje", "torso"}
+_PHYSICS = {
+    *("model", "tissue", "region", "junction", "discs", "fibroblasts"),
+    *("ground", "fibres", "purkinje", "torso", "eikonal"),
+}
 _STUDY = _PHYSICS | {"mesh", "stimulus", "start"}
 _KEYS_THAT_STAY = (
     *(f"output.{key}" for key in ("repolarisation", "beats", "crossings", "ecg", "source", "ue", "fields")),

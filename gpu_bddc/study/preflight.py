@@ -4,15 +4,17 @@ from pathlib import Path
 from typing import Any
 
 from ..domain.array_mesh import Mesh
-from ..linalg import Communicator, Executor
+from ..linalg import Communicator, Executor, world
 from ..memory import memory_limit
 from ..physics.state import Variables
 from ..results.writer import igb_writer
 from ..simulation.clock import first_tick
 from ..simulation.recorder import locate_probes
 from ..simulation.stimuli import Stimuli
+from .eikonal import Eikonal
+from .eikonal_run import checked
 from .footprint import Footprint, free_disk
-from .startup import CaseLike, device_load, opened
+from .startup import CaseLike, device_load, loaded, opened
 from .states import StartingState
 
 
@@ -25,7 +27,10 @@ def check(
     mesh: Mesh | None = None,
 ) -> dict[str, Any]:
     """Raises InputError for a bad case; else gives its sizes, resolution, memory and disk. Every rank calls this."""
-    with opened(case, executor, threads, comm, mesh) as problem:
+    case = loaded(case, comm or world(), mesh)
+    if case.model == "eikonal":
+        return checked(Eikonal(case, executor=executor, threads=threads, comm=comm))
+    with opened(case, executor, threads, comm) as problem:
         model = problem.model
         case = model.case
         domain = model.domain

@@ -11,6 +11,7 @@ from ..results.reader import Results, load_results
 from ..results.trace_files import Marks, TraceFiles
 from ..results.writer import ResultWriter
 from ..simulation.clock import Schedule
+from ..simulation.maps import beat_maps
 from ..simulation.parts import Observer
 from ..simulation.simulation import Simulation
 from .checkpoint import resume_from_checkpoint, save_checkpoint
@@ -188,6 +189,6 @@ class RunFolder(Observer):
         self._writer.save_maps(simulation.time, maps.of_first_beat(simulation.stepper.rows_of_maps()))
         self._writer.save_purkinje(simulation.purkinje)
         crossings.warn_of_lost_crossings()
-        self._writer.save_beats(maps.of_beat(*times) for times in crossings.beats())
+        self._writer.save_beats(beat_maps(self._model, *times) for times in crossings.beats())
         self._writer.save_crossings(simulation.time, crossings.listed())
         self._states.warn_of_missed(simulation.tick)

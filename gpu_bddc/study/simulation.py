@@ -17,6 +17,8 @@ from ..results.claim import Claim
 from ..results.folder import check_folder, checkpoints, saved_case, spare_checkpoint
 from ..results.reader import Results
 from ..simulation import simulation as in_memory
+from .eikonal import Eikonal
+from .eikonal_run import write_solution
 from .footprint import Footprint
 from .identity import same_study
 from .progress import progress_display
@@ -80,7 +82,7 @@ class Simulation(in_memory.Simulation):
         super().__init__(problem, start)
         log.info("%(dofs)d unknowns, %(subdomains)d subdomains, %(solver)s", self.description)
         self.expected_speed_error = self.model.expected_speed_error
-        if self.has_time and case.time.scheme != "multirate":
+        if self.has_time and not case.time.is_multirate:
             log.info("time.scheme = 'multirate' skips the work that buys no accuracy, and would likely finish sooner")
         if resume and not self._has_resumed and self.has_time:
             log.info("%s has no checkpoint yet, so the run starts at %g ms", folder, self.time)
@@ -186,6 +188,29 @@ def _spared(start: Path, folder: Path, comm: Communicator) -> Path:
     return comm.broadcast(moved) or start
 
 
+def _run_eikonal(
+    case: Case,
+    folder: Path,
+    resume: bool,
+    overwrite: bool,
+    executor: str | Executor,
+    threads: int | None,
+    comm: Communicator,
+) -> Results:
+    """It has no checkpoints, so a resumption starts again."""
+    began = time.perf_counter()
+    claim = None
+    try:
+        with comm.together():
+            claim = Claim(folder) if comm.is_root else None
+        _is_to_be_resumed(folder, case, resume, overwrite, comm)
+        with one_blas_thread():
+            return write_solution(Eikonal(case, executor=executor, threads=threads, comm=comm), folder, began)
+    finally:
+        if claim:
+            claim.release()
+
+
 def run(
     case: CaseLike,
     out: str | Path,
@@ -198,10 +223,14 @@ def run(
     mesh: Mesh | None = None,
 ) -> Results:
     """Simulate a case and write its results into the folder `out`. Every rank calls this."""
+    comm = comm or world()
+    case = loaded(case, comm, mesh)
+    if case.model == "eikonal":
+        return _run_eikonal(case, Path(out), resume, overwrite, executor, threads, comm)
     with (
         Signals().listening() as signals,
         Simulation(
-            case, mesh, Path(out), resume=resume, overwrite=overwrite, executor=executor, threads=threads, comm=comm
+            case, None, Path(out), resume=resume, overwrite=overwrite, executor=executor, threads=threads, comm=comm
         ) as simulation,
     ):
         assert simulation.output is not None

@@ -65,10 +65,10 @@ def one_blas_thread() -> AbstractContextManager:
     return _thread_pools().limit(limits=1)
 
 
-def problem_of(
+def executor_for(
     case: Case, executor: str | Executor, threads: int | None, comm: Communicator, is_for_a_run: bool = True
-) -> Problem[Model]:
-    """The model and the scheme of a case that is `loaded`. A single solve reads other keys than a run. Collective."""
+) -> Executor:
+    """Says what will run, and which keys it will not read. Collective."""
     if isinstance(executor, str):
         executor = choose_executor(executor, comm, threads, case.solver.gpu_aware_mpi)
     ranks = "1 rank" if comm.size == 1 else f"{comm.size} ranks"
@@ -76,6 +76,14 @@ def problem_of(
     log.info("%s on %s, executor %s%s", case.model, ranks, executor, scheme)
     if is_for_a_run and comm.is_root and (warning := warning_of_idle_keys(case)):
         log.warning("%s", warning)
+    return executor
+
+
+def problem_of(
+    case: Case, executor: str | Executor, threads: int | None, comm: Communicator, is_for_a_run: bool = True
+) -> Problem[Model]:
+    """The model and the scheme of a case that is `loaded`. A single solve reads other keys than a run. Collective."""
+    executor = executor_for(case, executor, threads, comm, is_for_a_run)
     problem = build_problem(case, executor, comm)
     if (load := device_load(problem.model)) and load.needed > load.free:
         log.warning("this case needs up to %s. If it runs out of memory, %s", load, REMEDY)

@@ -115,6 +115,8 @@ def tune(
     case: Case, speeds: Sequence[float], region: int | None = None, spacing: float | None = None
 ) -> dict[str, Any]:
     """For up to three speeds in m/s, of which the last also counts for the directions that follow."""
+    if case.has_eikonal_fronts:
+        raise InputError("eikonal fronts need no tuning: give their speeds as tissue.velocity")
     if case.model not in ("monodomain", "bidomain"):
         raise InputError(f"tune is for tissue, not for the model {case.model!r}")
     if not (0 < len(speeds) <= len(DIRECTIONS) and all(0 < speed < np.inf for speed in speeds)):

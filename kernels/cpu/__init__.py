@@ -14,6 +14,7 @@ from ..host import HostKernels
 from ..krylov import ALPHA, BETA, MOVES
 from ..layout import Array, Product
 from . import blocks, crossings, elements, fronts, inverse, packing, sparse, vectors
+from .eikonal import EikonalKernels
 from .program import CompiledProgram, CompiledTileProgram
 from .threads import Team
 from .tiles import TileKernels
@@ -132,3 +133,6 @@ class Kernels(HostKernels):
 
     def tile_kernels(self, tiles: Any) -> TileKernels:
         return TileKernels(self._team, tiles)
+
+    def eikonal_kernels(self, stars: Any, front: Any) -> EikonalKernels:
+        return EikonalKernels(self._team, stars, front)

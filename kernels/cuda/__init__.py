@@ -12,6 +12,7 @@ from ..layout import TILE, Array, Product
 from . import dense
 from .blocks import LONGEST_PANEL, THREADS_PER_BUNDLE, BlockProduct
 from .capture import aside
+from .eikonal import EikonalKernels
 from .graph_cache import HAS_GRAPHS, GraphCache
 from .identity import unique_name
 from .launch import THREADS, Kernel, scalar, sources
@@ -192,3 +193,6 @@ class Kernels:
 
     def tile_kernels(self, tiles: Any) -> TileKernels:
         return TileKernels(self._kernel, tiles)
+
+    def eikonal_kernels(self, stars: Any, front: Any) -> EikonalKernels:
+        return EikonalKernels(self._kernel, self.graph_cache(), stars, front)

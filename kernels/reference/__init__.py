@@ -12,6 +12,7 @@ from ..host import HostKernels
 from ..krylov import ALPHA, BETA, MOVES
 from ..layout import TILE, Array, Product
 from . import blocks, crossings, program
+from .eikonal import EikonalKernels
 from .fronts import differentiate_front
 from .tiles import TileKernels
 
@@ -22,6 +23,7 @@ class Kernels(HostKernels):
     longest_panel = 128
     pack_blocks = staticmethod(blocks.pack)
     interleave = staticmethod(blocks.interleave)
+    eikonal_kernels = EikonalKernels
     track_crossings = staticmethod(crossings.track_crossings)
 
     def axpby(self, alpha: float, x: Array, beta: float, y: Array) -> None:
