@@ -70,7 +70,7 @@ class Cells:
 
     @cached_property
     def _samples(self) -> list[tuple[Population, dict[str, np.ndarray], np.ndarray, np.ndarray]]:
-        """For each population: the means of its classes of like cells, their values and sizes, and each cell's class."""
+        """For each population: the mean cells of its classes, their values and sizes, and each cell's class."""
         membrane, comm = self._membrane, self._comm
         executor = membrane.space.executor
         samples = []

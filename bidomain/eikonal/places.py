@@ -7,13 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
-from gpu_bddc.linalg.indexing import distinct, entry_rows, offsets, ranges
+from gpu_bddc.linalg.indexing import distinct, offsets, ranges
 from gpu_bddc.mesh.locating import nearest_in_elements
 from gpu_bddc.mesh.mesh import names_of_rows
 
 from ..muscle import Muscle
 
 _NEAR_NODES = 12  # whose elements are tried
+_MOST_CORNERS = 8
 _TIE = 1e-9  # of the mesh's extent
 
 
@@ -25,6 +26,7 @@ class Places(NamedTuple):
     elements: np.ndarray  # (n,): among this rank's elements of tissue, or -1
     owners: np.ndarray  # (corners,): the point of each node of those elements
     sites: np.ndarray  # (corners,)
+    weights: np.ndarray  # (corners,): which interpolate at the nearest place
 
 
 class Locator:
@@ -57,10 +59,13 @@ class Locator:
         comm, sites = self._muscle.comm, self._muscle.sites
         point, element = self._candidates(points)
         nearest, names = np.zeros((len(point), 3)), np.zeros(len(point), np.int64)
+        weights = np.zeros((len(point), _MOST_CORNERS))
         for block, first in zip(self._blocks, self._firsts):
             chosen = (element >= first) & (element < first + len(block))
             nodes = block.nodes[element[chosen] - first]
-            nearest[chosen] = nearest_in_elements(block.kind, sites.points[nodes], points[point[chosen]])
+            corners = sites.points[nodes]
+            weights[chosen, : nodes.shape[1]] = own = nearest_in_elements(block.kind, corners, points[point[chosen]])
+            nearest[chosen] = np.einsum("nk,nkx->nx", own, corners)
             names[chosen] = names_of_rows(sites.nodes[nodes]) >> np.uint64(1)
 
         tie = _TIE * self._muscle.domain.extent
@@ -76,9 +81,11 @@ class Locator:
         elements, found = np.full(len(points), -1), np.zeros(points.shape)
         elements[point[wins]], found[point[wins]] = element[wins], nearest[wins]
         found = comm.sum_array(found)
-        corners = self._corners[element[wins]]
-        owners = point[wins][entry_rows(corners)]
-        return Places(found, np.linalg.norm(found - points, axis=1), elements, owners, corners.indices)
+        starts = self._corners.indptr[element[wins]]
+        sizes = self._corners.indptr[element[wins] + 1] - starts
+        of_corners = np.repeat(point[wins], sizes), self._corners.indices[ranges(starts, sizes)]
+        weights = weights[wins][np.arange(_MOST_CORNERS) < sizes[:, None]]
+        return Places(found, np.linalg.norm(found - points, axis=1), elements, *of_corners, weights)
 
     def _candidates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a point and an element."""

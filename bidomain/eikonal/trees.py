@@ -1,7 +1,7 @@
 """The Purkinje system as a graph of travel times, which every rank has whole. All is collective.
 
 An end activates the muscle within the junction's radius after a delay, and the nodes of its nearest element as the
-front goes on from there. Those nodes activate the end, after another delay.
+front goes on from there. The muscle at the end activates it, after another delay.
 """
 
 from collections.abc import Callable
@@ -36,6 +36,7 @@ class Trees:
 
         is_joined = ~is_loose[places.owners]
         self._corner_ends, self._corners = places.owners[is_joined], places.sites[is_joined]
+        self._weights = places.weights[is_joined]
         self._elements = places.elements[self._corner_ends]
         points = muscle.sites.points[self._corners]
         self._rays = points - places.nearest[self._corner_ends]
@@ -53,8 +54,9 @@ class Trees:
 
     def measure(self, metrics: np.ndarray, conducts: np.ndarray) -> None:
         """Take the elements' metrics, and the mask (sites,) of those at an element that conducts."""
-        self._lags_back = times_along(metrics[self._elements], self._rays)
-        lags = self._lags_back * np.where(self._lags_back < np.inf, self._beyond_radius, 1)
+        lags = times_along(metrics[self._elements], self._rays)
+        self._is_in_scar = lags == np.inf
+        lags *= np.where(self._is_in_scar, 1, self._beyond_radius)
         self._seeded = np.concatenate([self._corners, self._ball])
         self._seeding = np.concatenate([self._corner_ends, self._ends_of_ball])
         self._lags = np.concatenate([lags, np.where(conducts[self._ball], 0, np.inf)])
@@ -87,7 +89,9 @@ class Trees:
     def shortcut(self, times_of: Callable[[np.ndarray], np.ndarray]) -> Seeds:
         ends = self.network.ends
         arrivals = np.full(len(ends), np.inf)
-        np.minimum.at(arrivals, self._corner_ends, times_of(self._corners) + self._lags_back)
+        arrivals[self._corner_ends] = 0
+        times = np.where(self._is_in_scar, np.inf, times_of(self._corners))
+        np.add.at(arrivals, self._corner_ends, times * np.where(times < np.inf, self._weights, 1))
         has_news = self._enter(ends, self._delays.retrograde_delay - self._comm.max_array(-arrivals)) or self._has_news
         self._has_news = False
         if not has_news:

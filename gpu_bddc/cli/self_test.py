@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..case.toml_file import load_case
+from ..fem.arrivals import Arrivals, Seeds
 from ..fem.assembly import Assembler
 from ..ionic.model import CellModel
 from ..ionic.population import Population
@@ -15,6 +16,8 @@ from ..linalg import Executor, stop
 from ..linalg.blocks import BlockBuilder, BlockProduct
 from ..linalg.comm import SERIAL
 from ..linalg.crossings import rows_at_start
+from ..linalg.eikonal import PAIRS
+from ..linalg.space import Space
 from ..linalg.tally import Tally
 from ..mesh import grids
 from ..mesh.mesh import Block
@@ -175,6 +178,29 @@ def _assembly(executor: Executor, size: int) -> np.ndarray:
     return np.concatenate([assembled(dimension, simplices) for dimension, simplices in kinds])
 
 
+def _eikonal(executor: Executor, size: int) -> np.ndarray:
+    """Both schemes, on lines, sheets and solids with metrics of all kinds, and some scar."""
+    random = np.random.default_rng(size)
+    found = []
+    for elements, simplices in (
+        ([size + 1], False),
+        ([size % 13 + 1, 3], False),
+        ([size % 7 + 2, 3, 2], size % 2 == 0),
+    ):
+        mesh = grids.slab(elements, elements, (0, 0), simplices).whole()
+        points = mesh.points + 0.2 * random.random(mesh.points.shape)
+        factors = np.eye(3) + 0.3 * random.normal(size=(mesh.element_count, 3, 3))
+        metrics = (factors @ factors.swapaxes(1, 2))[:, *np.transpose(PAIRS)].astype(np.float32, order="C")
+        source = np.concatenate([points[0], [0.5], metrics[0]])
+        metrics[5::9] = np.nan
+
+        arrivals = Arrivals(Space(executor, SERIAL, mesh.ids), Assembler(executor, points, mesh.blocks))
+        arrivals.measure(metrics)
+        seeds = Seeds(np.array([0, len(points) - 1]), np.array([0.5, 2.0]))
+        found += [arrivals.solve(seeds), arrivals.solve(seeds, np.array([source, source + 3 * np.eye(10)[0]]))]
+    return np.nan_to_num(np.concatenate(found), posinf=-1.0)
+
+
 def _cells(name: str, executor: Executor, size: int) -> np.ndarray:
     cells = Population(executor, CellModel(name), size, initial={"v": np.linspace(-160, 60, size)})
     cells.run("explicit", 0.01, 0.0, 3)
@@ -188,6 +214,7 @@ KERNEL_JOBS: dict[str, tuple[Job, float]] = {
     "crossings": (_crossings, 1e-13),
     "tiles": (tile_steps, 1e-6),
     "thickened fronts": (front_sums, 1e-12),
+    "eikonal fronts": (_eikonal, 1e-5),
     "sparse products": (_sparse, 1e-13),
     "triangular solves": (_triangular, 1e-12),
     "float64 blocks": (partial(_blocks, np.float64), 1e-13),

@@ -14,9 +14,8 @@ from ..mesh.mesh import Block
 from ..mesh.shapes import corner_simplices
 from .assembly import Assembler
 
-_STRIDE = 1.0  # of the time in which a front crosses a typical edge
+_STRIDE = 1.3  # of the time in which a front crosses a typical edge
 _TOLERANCE = 1e-6  # of that time. What is not passed on may add up along a path.
-_STRIDES_BETWEEN_EXCHANGES = 1
 _BITS = 20  # of a coordinate
 _NODES_AT_ONCE = 16_384
 _SAMPLED_BATCHES = 4096
@@ -85,7 +84,7 @@ class Arrivals:
         if sources is not None:
             self._kernels.aim_faces(self._points, self._executor.array(sources))
         if self._comm.size > 1:
-            window = min(window, _STRIDES_BETWEEN_EXCHANGES * pace.stride)
+            window = pace.stride
 
         due = self._lower(seeds, 0.0)
         while True:

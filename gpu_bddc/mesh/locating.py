@@ -60,10 +60,10 @@ def interpolation(nodes: np.ndarray, tetrahedra: np.ndarray, points: np.ndarray)
 
 
 def nearest_in_elements(kind: str, corners: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """The place (n, 3) in each of some elements (n, nodes of one, 3) that is nearest to its point (n, 3)."""
+    """The place in each of some elements (n, k, 3) that is nearest to its point (n, 3), as weights (n, k)."""
     simplices = _TETRAHEDRA.get(kind) or corner_simplices(kind).tolist()
     parts = {part for nodes in simplices for size in range(1, 5) for part in combinations(sorted(nodes), size)}
-    nearest = corners[:, 0].copy()
+    nearest, least = np.zeros(corners.shape[:2]), np.full(len(points), np.inf)
     for first, *others in sorted(parts):
         edges = corners[:, others] - corners[:, [first]]
         gram = edges @ edges.swapaxes(1, 2)
@@ -72,6 +72,8 @@ def nearest_in_elements(kind: str, corners: np.ndarray, points: np.ndarray) -> n
         weights = np.linalg.solve(gram, edges @ (points - corners[:, first])[:, :, None])
         place = corners[:, first] + (weights * edges).sum(axis=1)
         is_inside = is_sound & (weights >= 0).all(axis=(1, 2)) & (weights.sum(axis=(1, 2)) <= 1)
-        is_nearer = is_inside & (((place - points) ** 2).sum(axis=1) < ((nearest - points) ** 2).sum(axis=1))
-        nearest[is_nearer] = place[is_nearer]
+        squares = ((place - points) ** 2).sum(axis=1)
+        rows = np.flatnonzero(is_inside & (squares < least))
+        least[rows], nearest[rows] = squares[rows], 0
+        nearest[rows[:, None], [first, *others]] = np.hstack([1 - weights[rows].sum(axis=1), weights[rows, :, 0]])
     return nearest

@@ -190,7 +190,10 @@ def _arrival(node: int, stars: Any, passed: Array, is_factored: bool) -> float:
 def _march(
     stars: Any, front: Any, due_of_blocks: Array, is_factored: bool, stride: float, tolerance: float, until: float
 ) -> float:
-    """A node sees at once what those before it have found. `due_of_blocks` has the least `due` of each."""
+    """A node sees at once what those before it have found. `due_of_blocks` has the least `due` of each.
+
+    Its neighbours wait a stride for more news, or until their own time, which halves the updates.
+    """
     neighbour_starts, neighbours = stars[-2:]
     times, passed, due = front
     while True:
@@ -212,6 +215,7 @@ def _march(
                         passed[node] = time
                         for entry in range(np.uint64(neighbour_starts[node]), np.uint64(neighbour_starts[node + 1])):
                             other = np.uint32(neighbours[entry])
-                            due[other] = min(due[other], time)
-                            due_of_blocks[other // _BLOCK] = min(due_of_blocks[other // _BLOCK], time)
+                            when = min(times[other], time + stride) if times[other] > time else time + stride
+                            due[other] = min(due[other], when)
+                            due_of_blocks[other // _BLOCK] = min(due_of_blocks[other // _BLOCK], when)
                 due_of_blocks[block] = min(due_of_blocks[block], due[node])
