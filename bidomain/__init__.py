@@ -5,6 +5,7 @@ from functools import cache, partial
 
 from gpu_bddc.case.schema import Case
 from gpu_bddc.linalg import Communicator, Executor
+from gpu_bddc.physics.family import Family
 from gpu_bddc.physics.scheme import Problem, scheme_of
 from gpu_bddc.physics.stopwatch import Stopwatch
 
@@ -20,7 +21,7 @@ _BYTES_OF_THICKENING = 2000  # for each node, at the peak of the set-up
 _BYTES_OF_COORDINATES = 4200  # likewise, in all, while the engine finds those of a heart
 
 
-def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> Problem[Tissue]:
+def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, family: Family) -> Problem[Tissue]:
     if case.model == "monodomain":  # so that the cells are tried for the scheme that runs, and case.json names it
         case = case.model_copy(update={"time": case.time.model_copy(update={"scheme": scheme_of(case)})})
     name: str = case.time.scheme if case.model == "bidomain" else case.model
@@ -37,7 +38,7 @@ def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) 
     if case.tissue.front == "thickened":
         tasks = demands.cell_tasks if is_multirate else (*demands.cell_tasks, "delayed")
         demands = replace(demands, bytes_per_node=demands.bytes_per_node + _BYTES_OF_THICKENING, cell_tasks=tasks)
-    tissue = Tissue(case, executor, comm, watch, _with_coordinates(demands, case))
+    tissue = Tissue(case, executor, comm, watch, _with_coordinates(demands, case), family)
 
     if recovers_ue:  # lead fields need the solver only during the set-up
         make_recovery = partial(Recovery, tissue)
@@ -45,8 +46,10 @@ def build(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) 
     return Problem(tissue, ThickenedSplit if tissue.thickening and not is_multirate else SCHEMES[name])
 
 
-def build_eikonal(case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> EikonalTissue:
-    return EikonalTissue(case, executor, comm, watch, _with_coordinates(ReactionEikonal.demands, case))
+def build_eikonal(
+    case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, family: Family
+) -> EikonalTissue:
+    return EikonalTissue(case, executor, comm, watch, _with_coordinates(ReactionEikonal.demands, case), family)
 
 
 def _with_coordinates(demands: Demands, case: Case) -> Demands:

@@ -1,18 +1,21 @@
 """Tissue without its cells: the mesh, the materials, and what electrodes see of a v."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
+from gpu_bddc.domain.domain import Domain
 from gpu_bddc.domain.materials import Materials
 from gpu_bddc.domain.torso import Torso, chest_of, with_electrodes
 from gpu_bddc.errors import InputError
 from gpu_bddc.fem.assembly import Assembler
+from gpu_bddc.heart.chest import Chest
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.linalg.indexing import round_up_divide
+from gpu_bddc.physics.family import Family
 from gpu_bddc.physics.model import Injection, OutputGrid, Surface
 from gpu_bddc.physics.stopwatch import Stopwatch
 
@@ -30,14 +33,17 @@ class Muscle:
     Sparse matrices here are this rank's part, on its sites.
     """
 
-    def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, demands: Demands) -> None:
+    def __init__(
+        self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, demands: Demands, family: Family
+    ) -> None:
         self.executor = executor
         self.comm = comm
         self.watch = watch
         self.injection: Injection | None = None
 
+        lender: Muscle | None = family.lender
         with watch("mesh"):
-            self.domain = load_domain(case, executor, comm, demands)
+            self.domain: Domain = lender.domain if lender else load_domain(case, executor, comm, demands)
             set_sections(self.domain, case.mesh)
             self.materials = Materials(case, self.domain)
             self.conduction = Conduction(case, self.materials)
@@ -57,9 +63,13 @@ class Muscle:
         self.sites, tissue_blocks = in_tissue
         self.outside, self.outside_blocks = everywhere
         with watch("torso"):
-            chest = chest_of(case, self.domain)
-            self.case = case = with_electrodes(case, chest)
-            self._torso = Torso(case, chest, self.sites.points, comm) if case.torso else None
+            self._chest: Chest | None = lender._chest if lender else chest_of(case, self.domain)
+            self.case = case = with_electrodes(case, self._chest)
+            self._torso: Torso | None = lender._torso if lender else None
+            if case.torso and not lender:
+                self._torso = Torso(case, self._chest, self.sites.points, comm)
+        self._is_a_study = bool(family.cases)
+        self._lead_fields: list[np.ndarray] = lender._lead_fields if lender else []
         self.surface = Surface(
             GRID,
             self.domain.node_count,
@@ -113,7 +123,10 @@ class Muscle:
         if self._torso:
             with self.watch("torso"):
                 sources = self.source_stiffness()
-                yield from (space.reduce(-(sources @ z)) for z in self._torso.lead_fields(self.executor))
+                fields: Iterable[np.ndarray] = self._lead_fields or self._torso.lead_fields(self.executor)
+                if self._is_a_study:
+                    fields = self._lead_fields = list(fields)
+                yield from (space.reduce(-(sources @ z)) for z in fields)
             return
         scale, nearest = self._scale_and_nearest
 

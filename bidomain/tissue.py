@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpu_bddc.case.schema import Case
+from gpu_bddc.case.schema import Tissue as Kind
 from gpu_bddc.fem.assembly import Assembler
 from gpu_bddc.ionic.membrane import Membrane
 from gpu_bddc.linalg import Communicator, Executor
@@ -16,7 +17,8 @@ from gpu_bddc.linalg.indexing import entry_rows, renumber
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.linop import Csr
 from gpu_bddc.linalg.space import Space
-from gpu_bddc.physics.cells import build_membrane
+from gpu_bddc.physics.cells import Cells
+from gpu_bddc.physics.family import Family
 from gpu_bddc.physics.grounding import Grounding
 from gpu_bddc.physics.leads import MOST_STORED, AtNodes, LeadFields, Leads, PointSources
 from gpu_bddc.physics.model import Field
@@ -25,7 +27,7 @@ from gpu_bddc.physics.solvers import Solvers
 from gpu_bddc.physics.stopwatch import Stopwatch
 
 from .demands import Demands
-from .eikonal.cells import Cells
+from .eikonal.cells import LoneCells
 from .eikonal.fronts import Fronts
 from .extracellular import Extracellular, HeldVoltages
 from .geometry import material_of_sites, nested_grids
@@ -51,8 +53,10 @@ class Recovering(Protocol):
 class Tissue(Muscle):
     """A Model. layout.py has its matrices on the subdomains, for the engine."""
 
-    def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, demands: Demands) -> None:
-        super().__init__(case, executor, comm, watch, demands)
+    def __init__(
+        self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, demands: Demands, family: Family
+    ) -> None:
+        super().__init__(case, executor, comm, watch, demands, family)
         case, materials = self.case, self.materials
         has_ue = case.model != "monodomain" or case.output.solves_for_frames
         self.grid_of_field = dict.fromkeys(["v"] * (case.model != "laplace") + ["ue"] * has_ue, GRID)
@@ -74,11 +78,9 @@ class Tissue(Muscle):
 
         with watch("cell models"):
             material_of_site = material_of_sites(case, self.domain, self.sites, materials)
-            kinds = materials.kinds
-            if case.model == "laplace":  # a bath has sites too, and nothing reads their cells
-                kinds = [kind.model_copy(update={"bath": False}) for kind in kinds]
             trials = TileTrials(comm.max(metric.crossing.max(initial=0)) if metric else None)
-            self.membrane: Membrane = build_membrane(self, kinds, material_of_site, trials, demands.cell_tasks)
+            self.cells = Cells(self, self._kinds_in, material_of_site, trials, demands.cell_tasks, others=family.cases)
+            self.membrane: Membrane = self.cells.membrane
 
         with watch("thickened front"):
             self.thickening = thicken(case, metric, self.membrane, material_of_site) if metric else None
@@ -88,11 +90,16 @@ class Tissue(Muscle):
         self.purkinje: PurkinjeSystem | None = None
         self.fronts: Fronts | None = None
         if case.has_eikonal_fronts:
-            self.cells = Cells(self.membrane, material_of_site, len(kinds))
-            self.fronts = Fronts(self, lambda: self.cells.foot_times)
+            self.lone_cells = LoneCells(self.membrane, material_of_site, len(materials.kinds))
+            self.fronts = Fronts(self, lambda: self.lone_cells.foot_times)
         elif case.purkinje:
             with watch("Purkinje set-up"):
                 self.purkinje = PurkinjeSystem(self, case.purkinje)
+
+    def _kinds_in(self, case: Case) -> list[Kind]:
+        """In a Laplace case a bath has sites too, and nothing reads their cells."""
+        kinds = self.materials.kinds_in(case)
+        return [kind.model_copy(update={"bath": False}) for kind in kinds] if case.model == "laplace" else kinds
 
     def _new_extracellular(self) -> Extracellular | None:
         everywhere = self.assembler

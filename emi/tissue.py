@@ -1,7 +1,7 @@
 """Cells in their extracellular space, discrete in space: the membrane's sites, the potentials and the outputs."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 
 import numpy as np
@@ -17,7 +17,8 @@ from gpu_bddc.linalg.indexing import selection
 from gpu_bddc.linalg.krylov import KrylovSolver
 from gpu_bddc.linalg.space import Space
 from gpu_bddc.memory import return_free_memory
-from gpu_bddc.physics.cells import build_membrane
+from gpu_bddc.physics.cells import Cells
+from gpu_bddc.physics.family import Family
 from gpu_bddc.physics.leads import AtNodes, Leads
 from gpu_bddc.physics.model import Cut, Field, Homogenised, OutputGrid, Surface
 from gpu_bddc.physics.purkinje import PurkinjeSystem
@@ -55,7 +56,7 @@ class CellTissue:
     electrodes_in_mesh = True
     grid_of_field = {"v": "membrane", "ui": "volume", "ue": "volume"}
 
-    def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch) -> None:
+    def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, family: Family) -> None:
         self.case = case
         self.purkinje: PurkinjeSystem | None = None
         self.executor = executor
@@ -82,7 +83,9 @@ class CellTissue:
         self.surface_to_volume = np.broadcast_to(1.0, space.size)
         with watch("cell models"):
             factors = membranes.sodium_factors()
-            self.membrane = build_membrane(self, kinds, material, LongStepTrials(), sodium_factors=factors)
+            kinds_in = partial(materials.kinds_in, of_sites=True)
+            self.cells = Cells(self, kinds_in, material, LongStepTrials(), sodium_factors=factors, others=family.cases)
+            self.membrane = self.cells.membrane
         self.outside = self.sites
         self.ue = space.zeros()
         self.injection = None

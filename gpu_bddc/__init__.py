@@ -23,6 +23,8 @@ _HOMES = {
     "solve": "study.single_solve",
     "check": "study.preflight",
     "homogenise": "study.homogenising",
+    "sweep": "study.sweeping",
+    "load_study": "results.study",
     "load_results": "results.reader",
 }
 __all__ = [
@@ -36,8 +38,10 @@ __all__ = [
     "homogenise",
     "load_case",
     "load_results",
+    "load_study",
     "run",
     "solve",
+    "sweep",
 ]
 
 

@@ -60,7 +60,7 @@ def longest_edge(example):
 
 
 @pytest.mark.process
-@pytest.mark.parametrize("page", ["tutorial.md", "python.md", "opencarp.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "python.md", "opencarp.md", "eikonal.md"])
 def test_the_manuals_commands_and_examples_run(page, tmp_path):
     """A toml block whose first line is `# NAME` is saved under that name."""
     blocks = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text())

@@ -115,6 +115,11 @@ def _cable(small: bool, cell: str, scheme: str) -> Case:
     return case(tables, tissue_ionic_model=cell, time_scheme=scheme, solver_rtol=1e-10)
 
 
+def _eikonal(small: bool) -> Case:
+    tables = _piece(small, "monodomain").model_dump(exclude_unset=True, include={"mesh", "fibres", "stimulus"})
+    return case(tables | {"model": "eikonal", "tissue": {"velocity": [0.6, 0.3, 0.2]}, "output": {"every": 1}})
+
+
 _MULTIRATE = {"time_scheme": "multirate", "time_mass": "blended", "output_electrodes": {"far": [1, 1, 1]}}
 _ONE_OF_EACH_FILE = {built_in.stem: name for name, built_in in reversed(BUILT_IN.items())}
 
@@ -122,6 +127,10 @@ COMPARISONS: dict[str, dict[str, Sized]] = {
     "monodomain": {
         "split": partial(_piece, model="monodomain"),
         "multirate": partial(_piece, model="monodomain", **_MULTIRATE),
+    },
+    "eikonal fronts": {
+        "eikonal": _eikonal,
+        "reaction-eikonal": partial(_piece, model="monodomain", time_scheme="reaction-eikonal"),
     },
     "Bidomain": {
         "split": partial(_piece, model="bidomain", solver_levels=3),

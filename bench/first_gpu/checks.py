@@ -64,12 +64,12 @@ def compare(context: Context, group: str) -> None:
 
 
 def _comparison(study: Case, found: Results, expected: Results) -> Row:
-    fields = {"monodomain": ["v"], "laplace": ["ue"]}.get(study.model, ["v", "ue"])
+    fields = {"monodomain": ["v"], "eikonal": ["v"], "laplace": ["ue"]}.get(study.model, ["v", "ue"])
     pairs = [(found.field(name), expected.field(name)) for name in fields]
     pairs = [(own[~np.isnan(true)], true[~np.isnan(true)]) for own, true in pairs]  # EMI has no u_e within its cells
     difference = float(np.max([np.abs(own - true).max() for own, true in pairs]))
     allowed = _WITH_A_SWITCH.get(study.tissue.ionic_model, _MOST_DIFFERENCE)
-    if study.time.scheme == "multirate":
+    if study.time.scheme in ("multirate", "reaction-eikonal"):
         allowed = study.time.accuracy
     return {
         "agrees": bool(difference <= allowed and np.ptp(pairs[0][1]) > _LEAST_RANGE),

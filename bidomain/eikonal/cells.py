@@ -25,7 +25,7 @@ _UPSTROKE = 10  # ms
 _TAIL = 1.3  # of the APD90
 
 
-class Cells:
+class LoneCells:
     """`material` is (sites,), out of `count`. All is collective."""
 
     def __init__(self, membrane: Membrane, material: np.ndarray, count: int) -> None:

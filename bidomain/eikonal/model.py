@@ -11,8 +11,9 @@ from gpu_bddc.case.schema import Case, TimeTable
 from gpu_bddc.errors import InputError
 from gpu_bddc.linalg import Communicator, Executor
 from gpu_bddc.memory import require_memory
-from gpu_bddc.physics.cells import build_membrane
+from gpu_bddc.physics.cells import Cells
 from gpu_bddc.physics.eikonal import Sources
+from gpu_bddc.physics.family import Family
 from gpu_bddc.physics.model import site_values
 from gpu_bddc.physics.stopwatch import Stopwatch
 
@@ -21,7 +22,7 @@ from ..geometry import material_of_sites
 from ..multirate.trials import TileTrials
 from ..muscle import Muscle
 from .action_potential import ActionPotential, usual_points
-from .cells import STEP, Cells
+from .cells import STEP, LoneCells
 from .fronts import Fronts, Lost, warn_of_lost
 
 log = logging.getLogger("gpu_bddc")
@@ -32,18 +33,22 @@ _MOST_PULSES = 10_000
 class EikonalTissue(Muscle):
     """An EikonalModel. Its cells, if it has any, give only what the case leaves out."""
 
-    def __init__(self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, demands: Demands) -> None:
+    def __init__(
+        self, case: Case, executor: Executor, comm: Communicator, watch: Stopwatch, demands: Demands, family: Family
+    ) -> None:
         time = TimeTable.model_construct(step=STEP, end=case.time.end)
-        super().__init__(case.model_copy(update={"time": time}), executor, comm, watch, demands)
+        super().__init__(case.model_copy(update={"time": time}), executor, comm, watch, demands, family)
         self._material = material_of_sites(case, self.domain, self.sites, self.materials)
+        if case.drug or any(kind.parameters or kind.scale or kind.initial for kind in self.materials.kinds):
+            _ = self.cells  # which refuse a misspelt key, since that arrives as a parameter
         self.fronts = Fronts(self, lambda: self.cells.foot_times)
         self._weights: tuple[list[bool], np.ndarray] | None = None
 
     @cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> LoneCells:
         with self.watch("cell models"):
-            membrane = build_membrane(self, self.materials.kinds, self._material, TileTrials(None))
-        return Cells(membrane, self._material, len(self.materials.kinds))
+            membrane = Cells(self, self.materials.kinds_in, self._material, TileTrials(None)).membrane
+        return LoneCells(membrane, self._material, len(self.materials.kinds))
 
     @cached_property
     def _of_cells(self) -> np.ndarray | None:

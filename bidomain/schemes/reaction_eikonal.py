@@ -34,22 +34,30 @@ class ReactionEikonal(MultirateMonodomain):
         assert tissue.fronts
         self._fronts = tissue.fronts
         self._sites = self._tiled.tiling.site_of_slot
-        rests = tissue.cells.rests[self._sites]
+        rests = tissue.lone_cells.rests[self._sites]
         self._feet = self._tiled.driver = Feet(tissue.executor, self._tiled.control, tissue.membrane.millivolt, rests)
+        self._plan()
+
+    def _plan(self) -> None:
+        """For the tissue's case, which a study may replace."""
+        tissue = self._tissue
 
         def refractory() -> np.ndarray:
-            return _SURELY_REFRACTORY * np.nan_to_num(tissue.cells.apd, nan=_USUAL_APD)
+            return _SURELY_REFRACTORY * np.nan_to_num(tissue.lone_cells.apd, nan=_USUAL_APD)
 
+        self._case = tissue.case
         self._lost: Lost = []
         self._coming = self._fronts.beats(tissue.case, None, refractory, self._lost)
         self._beats = [next(self._coming)]
-        self._has_warned_of_lost = False
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"eikonal_scheme": "factored" if self._beats[0].is_factored else "plain"}
 
     def begin(self, *arguments: Any, **counts: Any) -> None:
         super().begin(*arguments, **counts)
+        if self._case is not self._tissue.case:
+            self._plan()
+        self._has_warned_of_lost = False
         self._feet.has_failed.fill(0.0)
         self._failed = 0
         self._renews_at = 0

@@ -5,9 +5,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
-from .laplace import filled
 from .stimulus import STRENGTHS
-from .table import Table, listed
+from .table import Table, entry_of, filled, listed
 from .units import Potential, Time, Unit
 
 SCHEME = "reaction-eikonal"
@@ -42,25 +41,19 @@ class EikonalTable(Table):
         return self
 
 
-def _entry(table: Any, name: str) -> tuple[Any, Any]:
-    """The key as it is spelt there, and its value."""
-    keys = [key for key in table if str(key).lower() == name] if isinstance(table, dict) else []
-    return (keys[0], table[keys[0]]) if keys else (name, None)
-
-
 def with_eikonal_defaults(tables: dict[Any, Any]) -> dict[Any, Any]:
     """A stimulus only says where and when a front starts. The tables of any other case stay as they are."""
-    is_the_model = str(_entry(tables, "model")[1]).lower() == "eikonal"
-    if not (is_the_model or str(_entry(_entry(tables, "time")[1], "scheme")[1]).lower() == SCHEME):
+    is_the_model = str(entry_of(tables, "model")[1]).lower() == "eikonal"
+    if not (is_the_model or str(entry_of(entry_of(tables, "time")[1], "scheme")[1]).lower() == SCHEME):
         return tables
 
     def source(stimulus: Any) -> Any:
-        has_strength = any(_entry(stimulus, key)[1] is not None for key in STRENGTHS)
+        has_strength = any(entry_of(stimulus, key)[1] is not None for key in STRENGTHS)
         return filled(stimulus, {"duration": 1.0} | ({} if has_strength else {"current": 1.0}))
 
     tables = dict(tables)
     for name, defaults in _DEFAULTS.items() if is_the_model else ():
-        key, table = _entry(tables, name)
+        key, table = entry_of(tables, name)
         tables[key] = filled({} if table is None else table, defaults)
-    key, stimuli = _entry(tables, "stimulus")
+    key, stimuli = entry_of(tables, "stimulus")
     return tables if stimuli is None else tables | {key: list(map(source, listed(stimuli)))}

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .table import listed
+from .table import filled, listed
 
 _TIME = {"step": 1.0, "end": 1.0}
 _DEFAULTS: dict[str, dict[str, Any]] = {
@@ -27,13 +27,6 @@ def with_laplace_defaults(tables: dict[Any, Any]) -> dict[Any, Any]:
     if "stimulus" in spelling:
         whole[spelling["stimulus"]] = [filled(each, _STIMULUS) for each in listed(tables[spelling["stimulus"]])]
     return whole
-
-
-def filled(table: Any, defaults: dict[str, Any]) -> Any:
-    if not isinstance(table, dict):
-        return table
-    given = {str(key).lower() for key in table}
-    return {key: value for key, value in defaults.items() if key not in given} | table
 
 
 def refuse_keys_of_time(tables: dict[str, Any]) -> None:

@@ -10,15 +10,32 @@ from ..fem.discretisation import DISCRETISATIONS, Discretisation
 from ..mesh.biventricle import SURFACE_TAGS
 from ..mesh.mesh import Mesh
 from .cells import Discs, Junction
+from .drug import Drug
 from .eikonal import SCHEME, EikonalTable, with_eikonal_defaults
 from .heart import Fibres, Purkinje, Torso
 from .laplace import refuse_keys_of_time, with_laplace_defaults
 from .limits import FRAMES, PULSES, STEPS, require_within
 from .output import Output
-from .selections import NodeSelection, Selection
+from .protocol import Protocol, with_protocol_defaults
+from .selections import ArrayRange, NodeSelection, Selection
 from .solver import Solver
 from .stimulus import Stimulus
-from .table import Count, Direction, File, Fraction, MeshUnit, ModelSource, Nodal, OfSites, Seed, Table, Tags, listed
+from .table import (
+    Count,
+    Direction,
+    File,
+    Fraction,
+    FromArray,
+    MeshUnit,
+    ModelSource,
+    Nodal,
+    OfSites,
+    Seed,
+    Table,
+    Tags,
+    listed,
+    tables_within,
+)
 from .units import (
     LARGEST,
     Angle,
@@ -316,6 +333,7 @@ class Case(Table):
     fibres: Fibres = Fibres()
     tissue: Tissue
     region: Annotated[list[Region], BeforeValidator(listed)] = []
+    drug: Annotated[list[Drug], BeforeValidator(listed)] = []
     junction: Annotated[list[Junction], BeforeValidator(listed)] = []
     discs: Discs | None = None
     fibroblasts: Fibroblasts | None = None
@@ -325,6 +343,7 @@ class Case(Table):
     stimulus: Annotated[list[Stimulus], BeforeValidator(listed)] = []
     ground: Annotated[list[NodeSelection], BeforeValidator(listed)] = []
     time: TimeTable
+    protocol: Protocol | None = None
     start: Start | None = None
     stop: Stop | None = None
     solver: Solver = Solver()
@@ -333,6 +352,11 @@ class Case(Table):
     @property
     def selections(self) -> list[Selection]:
         return [*self.region, *self.stimulus, *self.ground]
+
+    @property
+    def mesh_arrays(self) -> list[str]:
+        """The names of those that it reads."""
+        return sorted({each.array for each in tables_within(self) if isinstance(each, FromArray | ArrayRange)})
 
     @property
     def heart_surfaces(self) -> dict[str, list[int | str]]:
@@ -355,7 +379,11 @@ class Case(Table):
     @model_validator(mode="before")
     @classmethod
     def _some_models_need_few_keys(cls, tables: Any) -> Any:
-        return with_eikonal_defaults(with_laplace_defaults(tables)) if isinstance(tables, dict) else tables
+        return (
+            with_protocol_defaults(with_eikonal_defaults(with_laplace_defaults(tables)))
+            if isinstance(tables, dict)
+            else tables
+        )
 
     @model_validator(mode="after")
     def _currents_in_the_models_unit(self) -> Self:
@@ -442,6 +470,14 @@ class Case(Table):
         return self
 
     @model_validator(mode="after")
+    def _protocol_can_find_re_entry(self) -> Self:
+        if self.protocol and (self.has_eikonal_fronts or self.model == "laplace"):
+            raise ValueError("a [protocol] looks for re-entry, which eikonal fronts and model 'laplace' cannot have")
+        if self.protocol and (self.start or self.stop):
+            raise ValueError("a [protocol] starts and stops its own runs: drop [start] and [stop]")
+        return self
+
+    @model_validator(mode="after")
     def _torso_has_electrodes(self) -> Self:
         """Electrodes that the run places are on the torso that it generates."""
         output = self.output
@@ -463,6 +499,10 @@ class Case(Table):
 
         if shape := self.mesh.shape:
             require_model(_ON_NODES if shape in _TISSUE_SHAPES else ("emi",), f"mesh.shape {shape!r}")
+            if names := self.mesh_arrays:
+                raise ValueError(f"a generated mesh has no array {names[0]!r}")
+        if self.drug and self.model == "laplace":
+            raise ValueError("[[drug]] does not go with model 'laplace', which has no cells")
         if any(stimulus.kind == "extracellular" for stimulus in self.stimulus):
             require_model(("bidomain", "emi", "laplace"), "an extracellular stimulus")
         if self.output.ecg != "auto":

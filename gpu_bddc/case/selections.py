@@ -1,12 +1,13 @@
 """The keys that choose elements and nodes."""
 
-from math import dist
+from math import dist, inf
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from .table import File, Fraction, Numbers, Point, Seed, Table, Tags, listed
-from .units import LARGEST, Size
+from .units import LARGEST, Factor, Size
 
 
 class Box(Table):
@@ -36,6 +37,23 @@ class Patches(Table):
     seed: Seed = 0
 
 
+class ArrayRange(Table):
+    array: Annotated[str, Field(min_length=1)]
+    min: Factor | None = None
+    max: Factor | None = None
+
+    @model_validator(mode="after")
+    def _has_a_bound(self) -> Self:
+        if self.min is None and self.max is None:
+            raise ValueError("give `min`, `max` or both")
+        return self
+
+    def holds(self, values: np.ndarray) -> np.ndarray:
+        return (values >= (-inf if self.min is None else self.min)) & (
+            values <= (inf if self.max is None else self.max)
+        )
+
+
 class Selection(Table):
     """What satisfies all the keys that are given."""
 
@@ -48,6 +66,7 @@ class Selection(Table):
     rotational: tuple[Fraction, Fraction] | None = None
     ventricle: Literal["left", "right"] | None = None
     aha: Annotated[list[Annotated[int, Field(ge=0, le=17)]], BeforeValidator(listed)] | None = None
+    array_range: ArrayRange | None = None
     random: Patches | None = None
     nodes: Numbers | None = None
     elements: Numbers | None = None

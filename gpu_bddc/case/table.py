@@ -1,6 +1,8 @@
 """What all tables of a case have in common: keys in any case, no unknown keys, and paths relative to the file."""
 
 import difflib
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 
@@ -41,6 +43,19 @@ def listed(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def filled(table: Any, defaults: dict[str, Any]) -> Any:
+    if not isinstance(table, dict):
+        return table
+    given = {str(key).lower() for key in table}
+    return {key: value for key, value in defaults.items() if key not in given} | table
+
+
+def entry_of(table: Any, name: str) -> tuple[Any, Any]:
+    """In a table that is not checked yet: the key as it is spelt there, and its value or None."""
+    keys = [key for key in table if str(key).lower() == name] if isinstance(table, dict) else []
+    return (keys[0], table[keys[0]]) if keys else (name, None)
+
+
 def _nodal(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
@@ -79,8 +94,6 @@ Tag = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 Tags = Annotated[list[Tag | str], BeforeValidator(listed)]
 Numbers = Annotated[tuple[Annotated[int, Field(ge=0, lt=2**62)], ...], BeforeValidator(_numbers)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
-Nodal = Annotated[float | list[float] | File, BeforeValidator(_nodal)]
-"""One number, or one for each node or element: as a list, or in a .npy or text file."""
 
 
 def _words(annotation: Any) -> list[Any]:
@@ -136,9 +149,40 @@ class Graded(Table):
         return np.interp(coordinate, self.at or np.linspace(0, 1, len(self.values)), self.values)
 
 
-def _graded_if_a_table(value: Any, handler: Any) -> Any:
-    """So that a slip in it gets its own message, and not that of a number."""
-    return Graded.model_validate(value) if isinstance(value, dict) else handler(value)
+class FromArray(Table):
+    """The values of an array of the mesh; or `values` that are linear in it between the places `at`."""
+
+    array: Annotated[str, Field(min_length=1)]
+    at: list[Factor] | None = None
+    values: Annotated[list[Factor], Field(min_length=2)] | None = None
+
+    @model_validator(mode="after")
+    def _places_ascend(self) -> Self:
+        if len(self.at or []) != len(self.values or []) or (np.diff(self.at or []) <= 0).any():
+            raise ValueError("`at` needs an ascending place for each of the `values`")
+        return self
+
+    def of(self, array: np.ndarray) -> np.ndarray:
+        return np.interp(array, self.at, self.values) if self.at and self.values else array
 
 
-OfSites = Annotated[Nodal | Graded, WrapValidator(_graded_if_a_table)]
+def _table_or_numbers(may_be_graded: bool, value: Any, handler: Any) -> Any:
+    """So that a slip in a table gets its own message, and not that of a number."""
+    if not isinstance(value, dict):
+        return handler(_nodal(value))
+    is_graded = may_be_graded and "array" not in (str(key).lower() for key in value)
+    return (Graded if is_graded else FromArray).model_validate(value)
+
+
+Nodal = Annotated[float | list[float] | File | FromArray, WrapValidator(partial(_table_or_numbers, False))]
+"""One number, or one for each node or element: as a list, in a .npy or text file, or in an array of the mesh."""
+OfSites = Annotated[float | list[float] | File | FromArray | Graded, WrapValidator(partial(_table_or_numbers, True))]
+
+
+def tables_within(value: Any) -> Iterator[Table]:
+    if isinstance(value, Table):
+        yield value
+        value = dict(value)
+    is_of_tables = isinstance(value, list) and value and isinstance(value[0], Table)
+    for each in value.values() if isinstance(value, dict) else value if is_of_tables else ():
+        yield from tables_within(each)

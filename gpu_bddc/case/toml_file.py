@@ -26,16 +26,17 @@ _TOO_DEEP = f"tables and lists are nested more than {NESTING} deep, which is the
 
 def load_case(source: str | Path | Mapping[str, Any], overrides: Iterable[str] | Mapping[str, Any] = ()) -> Case:
     """A case from a file, or from a dict of its tables. Overrides are `table.key=value`, or {"table.key": value}."""
-    if isinstance(source, Mapping):
-        name = "the case"
-        folder = Path()
-        tables = _copied(source, name)
-    else:
-        name = str(source)
-        folder = Path(source).parent
-        tables = _copied(_parse(Path(source)), name)
-
+    tables, name, folder = tables_of(source)
     return validated(with_overrides(tables, overrides), name, folder)
+
+
+def tables_of(source: str | Path | Mapping[str, Any] | Case) -> tuple[dict[str, Any], str, Path]:
+    """A copy of a case's tables, its name for messages, and the folder of its paths."""
+    if isinstance(source, Case):
+        return source.model_dump(exclude_unset=True), "the case", Path()
+    if isinstance(source, Mapping):
+        return _copied(source, "the case"), "the case", Path()
+    return _copied(_parse(Path(source)), str(source)), str(source), Path(source).parent
 
 
 def with_overrides(tables: dict[str, Any], overrides: Iterable[str] | Mapping[str, Any]) -> dict[str, Any]:
@@ -93,12 +94,17 @@ def _split(override: str) -> tuple[str, Any]:
     key, equals, text = override.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set takes table.key=value, not {override!r}")
+    return key.strip(), value_of(text, f"{key:.60}")
+
+
+def value_of(text: str, source: str) -> Any:
+    """As TOML has it, or else the text itself."""
     if _DEEP_KEY.search(text):
-        raise InputError(f"{key:.60}: {_TOO_DEEP}")
+        raise InputError(f"{source}: {_TOO_DEEP}")
     try:
-        return key.strip(), tomllib.loads(f"value = {text}")["value"]
+        return tomllib.loads(f"value = {text}")["value"]
     except (ValueError, RecursionError):
-        return key.strip(), text.strip()
+        return text.strip()
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:

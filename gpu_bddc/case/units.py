@@ -83,4 +83,5 @@ Capacitance = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("uF/cm^2"
 PerLength = Annotated[float, Field(gt=1 / LARGEST, lt=LARGEST), Unit("1/cm")]
 Resistance = Annotated[float, Field(gt=1 / LARGEST, allow_inf_nan=True), Unit("kohm*cm^2")]
 Angle = Annotated[float, Field(ge=-_MOST_DEGREES, le=_MOST_DEGREES), Unit("degree")]
+Concentration = Annotated[float, Field(ge=0, lt=LARGEST), Unit("uM")]
 Speed = Annotated[float, Unit("m/s")]

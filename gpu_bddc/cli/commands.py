@@ -23,6 +23,7 @@ Overrides = Annotated[
 ExecutorName = Annotated[str, typer.Option(metavar="auto|cuda|cpu|reference", help="auto takes a GPU if there is one.")]
 Threads = Annotated[int | None, typer.Option(min=1, max=1024, help="For each rank; by default its share of the cores.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON alone.")]
+Folder = Annotated[Path, typer.Argument(metavar="DIR")]
 Triple = tuple[float, float, float] | None
 
 _WITH_OPENCARPS_ARGUMENTS = {"allow_extra_args": True, "ignore_unknown_options": True}
@@ -98,9 +99,15 @@ def run(
         if resume and source.is_translated and _world().broadcast(bool(checkpoints(out))):
             loaded = as_begun(loaded, _world().broadcast(saved_case(out)))
         results = simulation.run(loaded, out, resume=resume, overwrite=overwrite, executor=executor, threads=threads)
-    summary = results.summary
     if not _world().is_root:
         return
+    if source.case.protocol:
+        reentries = sum(row["verdict"] == "re-entry" for row in results.rows)
+        log.info(
+            "%d of %d trials have re-entered; the verdicts are in %s", reentries, len(results.rows), out / "summary.csv"
+        )
+        return
+    summary = results.summary
     if "steps" in summary:
         message = "%d steps, %.1f iterations for each solve, %.0f%% activated"
         log.info(message, summary["steps"], summary["linear_iterations"], 100 * summary["activated_fraction"])
@@ -111,6 +118,37 @@ def run(
     log.info("seconds: %s", ", ".join(f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()))
     picture = picture_of(source.case.model)
     log.info("the results are in %s, and the %s map is %s", out, Path(picture.name).stem, out / picture.name)
+
+
+@app.command()
+def sweep(
+    case: CaseFile,
+    variants: Annotated[
+        Path, typer.Argument(metavar="VARIANTS.csv", help="A column for each key, a row for each variant.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The variants that it holds already are not run again.")],
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Run those again too.")] = False,
+    resume: Annotated[bool, typer.Option("--resume", help="As for run. A sweep always resumes.")] = False,
+    ranks_per_variant: Annotated[int, typer.Option(min=1, help="The other ranks take other variants.")] = 1,
+    overrides: Overrides = None,
+    executor: ExecutorName = "auto",
+    threads: Threads = None,
+) -> None:
+    """Run a case for each row of a table, and compare their biomarkers in DIR/summary.csv."""
+    from ..case.opencarp.syntax import names_a_par_file
+    from ..study import sweeping
+
+    if _world().rank % ranks_per_variant == 0:  # each team tells of its own variants
+        log.setLevel(logging.INFO)
+    source: Any = case
+    if names_a_par_file([str(case)]):
+        from ..case.opencarp.translation import translate
+
+        source = translate([str(case)], []).case
+    options: dict[str, Any] = {"overwrite": overwrite, "executor": executor, "threads": threads}
+    sweeping.sweep(source, variants, out, overrides=overrides or [], ranks_per_variant=ranks_per_variant, **options)
+    if _world().is_root:
+        log.info("the biomarkers are in %s", out / "summary.csv")
 
 
 @contextmanager
@@ -283,13 +321,52 @@ def info(file: Path, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR")]) -> None:
-    """Write DIR/report.html, one self-contained page."""
+def report(
+    folder: Folder,
+    beat: Annotated[list[int] | None, typer.Option(help="Show this beat's maps, from 1; repeatable.")] = None,
+) -> None:
+    """Write DIR/report.html, one self-contained page about a run, a sweep or a protocol."""
     from ..results.report import write_report
 
     with _world().together():
         if _world().is_root:
-            log.info("wrote %s", write_report(folder))
+            log.info("wrote %s", write_report(folder, beat))
+
+
+@app.command()
+def movie(
+    folder: Folder,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help=".gif or .mp4; by default DIR/FIELD.gif.")] = None,
+    field: Annotated[str, typer.Option(help="One that the frames have, or phase.")] = "v",
+    fps: Annotated[float, typer.Option(min=0.1, max=50, help="Frames in a second.")] = 20,
+    start: Annotated[float, typer.Option(metavar="MS")] = 0,
+    end: Annotated[float, typer.Option(metavar="MS")] = float("inf"),
+    every: Annotated[int, typer.Option(min=1, help="Take one frame in so many.")] = 1,
+) -> None:
+    """Draw a run's frames as a movie."""
+    from ..results.movie import write_movie
+    from ..results.reader import load_results
+
+    with _world().together():
+        if _world().is_root:
+            path = out or folder / f"{field}.gif"
+            write_movie(load_results(folder), path, field, fps, start, end, every)
+            log.info("wrote %s", path)
+
+
+@app.command()
+def phase(
+    folder: Folder,
+    delay: Annotated[float | None, typer.Option(metavar="MS", help="By default that of the frames.")] = None,
+    start: Annotated[float | None, typer.Option(metavar="MS", help="Of the dominant frequency.")] = None,
+) -> None:
+    """Write a run's phase maps, phase singularities and dominant frequency into its folder."""
+    from ..results.phase_files import write_phase_files
+    from ..results.reader import load_results
+
+    with _world().together():
+        if _world().is_root:
+            write_phase_files(load_results(folder), delay, start)
 
 
 @app.command()

@@ -28,8 +28,9 @@ class Mesh:
     unit     of the points, such as "mm", "um" or "0.5 mm"
     tags     (elements,) whole numbers
     fibres   (3,) for all, (elements, 3) or (nodes, 3); the same for `sheets`
+    arrays   {name: (elements,) or (nodes,)}, for a case to name
 
-    Elements count through the kinds in turn. The last three may also be {kind: array}, like `cells`.
+    Elements count through the kinds in turn. All but the first three may also be {kind: array}, like `cells`.
     """
 
     def __init__(
@@ -40,6 +41,7 @@ class Mesh:
         tags: Any = None,
         fibres: Any = None,
         sheets: Any = None,
+        arrays: Mapping[str, Any] | None = None,
     ) -> None:
         self.points = _numbers(points, "points").astype(float)
         if self.points.ndim == 1:
@@ -58,6 +60,8 @@ class Mesh:
         for role, given in (("fibre", fibres), ("sheet", sheets)):
             if given is not None:
                 self._add_directions(role, given)
+        for name, given in (arrays or {}).items():
+            self._add_array(name, given)
         if sheets is not None and fibres is None:
             raise InputError("the mesh has sheets but no fibres")
         self._whole()  # refuses nodes that do not exist
@@ -98,6 +102,15 @@ class Mesh:
             raise InputError(f"the mesh's {role}s need one vector, or one for each of {counts}, not {vectors.shape}")
         arrays = self._of_elements if len(vectors) == self._element_count else self._of_nodes
         arrays[role] = vectors
+
+    def _add_array(self, name: str, given: Any) -> None:
+        if not isinstance(name, str) or name in ("tag", "fibre", "sheet", "number"):
+            raise InputError(f"{name!r} cannot be the name of one of the mesh's arrays")
+        values = self._in_turn(given, f"array {name!r}", 0).astype(float)
+        if values.shape not in ((self._element_count,), (len(self.points),)):
+            counts = f"{self._element_count} elements or {len(self.points)} nodes"
+            raise InputError(f"the mesh's array {name!r} needs a number for each of {counts}, not {values.shape}")
+        (self._of_elements if len(values) == self._element_count else self._of_nodes)[name] = values
 
     def _whole(self) -> meshes.Mesh:
         """A new one each time, since the set-up changes it."""

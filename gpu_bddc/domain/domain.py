@@ -14,6 +14,7 @@ from ..linalg.space import Space
 from ..mesh.mesh import Mesh
 from ..mesh.seams import NONE_MERGED
 from ..mesh.spreading import bounding_box
+from .mesh_arrays import column_of
 from .sites import Sites
 
 log = logging.getLogger("gpu_bddc")
@@ -40,7 +41,9 @@ class Domain:
         node_sets: NodeSets,
         merged_nodes: np.ndarray = NONE_MERGED,
         anatomy: Anatomy | None = None,
+        nodal_arrays: dict[str, np.ndarray] | None = None,
     ) -> None:
+        self._nodal_arrays = nodal_arrays or {}
         self.anatomy = anatomy
         self.merged_nodes = merged_nodes
         self.comm = comm
@@ -61,6 +64,12 @@ class Domain:
     def bounds(self) -> str:
         low, high = (", ".join(f"{x:.4g}" for x in corner) for corner in (self.low, self.high))
         return f"the mesh's bounding box is ({low}) to ({high}) cm"
+
+    def array_at(self, name: str, sites: Sites) -> np.ndarray:
+        """(sites,): one of the case's `mesh_arrays`. Of one of elements, a site has the mean around it. Collective."""
+        if name in self._nodal_arrays:
+            return self._nodal_arrays[name][sites.nodes]
+        return sites.mean(self.mesh.column(column_of(name)))
 
     def require_anatomy(self, what: str, both_ventricles: bool = False) -> Anatomy:
         if self.anatomy is None or (both_ventricles and not self.anatomy.has_right_ventricle):

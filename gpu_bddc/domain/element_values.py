@@ -5,6 +5,7 @@ from math import prod
 import numpy as np
 
 from ..case.schema import Case, MeshTable
+from ..case.table import FromArray
 from ..errors import InputError
 from ..linalg import Communicator
 from ..linalg.slices import among
@@ -12,6 +13,7 @@ from ..mesh.formats import carp
 from ..mesh.grids import Grid
 from ..mesh.mesh import Mesh
 from ..mesh.tags import FURTHER_TAGS, tagged
+from .mesh_arrays import column_of
 from .nodal_values import nodal_values
 
 FACTORS = ("sigma_i_factor", "sigma_e_factor")
@@ -24,14 +26,17 @@ def attach_factors(case: Case, mesh: Mesh, numbers: np.ndarray, count: int, comm
         if (given := getattr(case.tissue, key)) is None:
             continue
         with comm.together():
-            factors = np.broadcast_to(nodal_values(given, key, count, "elements"), count)
+            if isinstance(given, FromArray):
+                factors, names = given.of(mesh.column(column_of(given.array))), numbers
+            else:
+                factors, names = np.broadcast_to(nodal_values(given, key, count, "elements"), count), np.arange(count)
             must_conduct = key == "sigma_e_factor" and case.has_extracellular_space
             is_usable = factors > 0 if must_conduct else factors >= 0
             if not is_usable.all():
                 least = "above 0" if must_conduct else "at least 0"
-                element = is_usable.argmin()
-                raise InputError(f"tissue.{key} must be {least}, and is {factors[element]:g} for element {element}")
-        mesh.set_column(key, factors[numbers])
+                bad = is_usable.argmin()
+                raise InputError(f"tissue.{key} must be {least}, and is {factors[bad]:g} for element {names[bad]}")
+        mesh.set_column(key, factors if isinstance(given, FromArray) else factors[numbers])
 
 
 def keep_numbers_if_listed(case: Case, mesh: Mesh, count: int) -> None:

@@ -41,13 +41,14 @@ class Materials:
         )
         self._stacks, self.of_elements = self._laid([()], np.zeros(domain.mesh.element_count, np.int32), masks)
         self.kinds = self._kinds(self._stacks)
+        self._stacks_of_sites = self._stacks
         domain.mesh.set_column("material", self.of_elements)
 
-    def kinds_in(self, case: Case) -> list[Tissue]:
-        """The `kinds` of a case whose tissue and regions have other values, but the same places."""
+    def kinds_in(self, case: Case, of_sites: bool = False) -> list[Tissue]:
+        """The `kinds`, or those of `at_sites`, in a case whose regions have other values in the same places."""
         other = copy.copy(self)
         other._tissue, other._regions = case.tissue, self._regions | case.named_regions
-        return other._kinds(self._stacks)
+        return other._kinds(self._stacks_of_sites if of_sites else self._stacks)
 
     def at_sites(self, sites: Sites) -> tuple[list[Tissue], np.ndarray]:
         """Kinds, and each site's (sites,): the last of its elements', with the regions of parts of cells."""
@@ -56,8 +57,8 @@ class Materials:
         if not of_parts:
             return self.kinds, material
         masks = ((number, sites_within(self._domain, region, sites)) for number, region in of_parts)
-        stacks, material = self._laid(self._stacks, material, masks)
-        return self._kinds(stacks), material
+        self._stacks_of_sites, material = self._laid(self._stacks, material, masks)
+        return self._kinds(self._stacks_of_sites), material
 
     def _kinds(self, stacks: list[Stack]) -> list[Tissue]:
         named = list(self._regions.items())

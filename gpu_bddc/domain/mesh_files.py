@@ -29,6 +29,7 @@ from .domain import Domain, NodeSets
 from .element_values import attach_factors, keep_numbers_if_listed, retag, with_only_tags
 from .fibres_by_position import attach_fibres_by_position
 from .generated_meshes import require_room
+from .mesh_arrays import Arrays, attach_arrays, read_arrays, refine_arrays
 from .node_sets import find_node_sets, refined_node_sets
 from .walls import add_rule_based_fibres, drop_directions, with_base
 
@@ -56,9 +57,9 @@ def file_domain(
     patch_nodes: float | None = None,
 ) -> Domain:
     """`bytes_per_node` takes the dimension, and `cutting_for` this rank's part of the mesh."""
-    mesh, node_sets, merged_nodes = _read(case, comm)
+    mesh, node_sets, merged_nodes, arrays = _read(case, comm)
     node_sets = with_base(case, mesh, node_sets, comm)
-    levels, node_sets, prolongations = _refinements(case, mesh, node_sets, comm)
+    levels, node_sets, prolongations = _refinements(case, mesh, node_sets, arrays, comm)
     mesh = levels[-1]
     nodes = count_used_nodes(mesh, comm)
     require_room(executor, comm, nodes, comm.sum(mesh.element_count), bytes_per_node(mesh.dimension))
@@ -68,16 +69,17 @@ def file_domain(
     del levels
     mesh = deal_out(mesh, comm, patch_nodes)
     mesh.prolongations = lambda: prolongations
-    return Domain(comm, mesh, node_sets, merged_nodes, anatomy.on(mesh) if anatomy else None)
+    return Domain(comm, mesh, node_sets, merged_nodes, anatomy.on(mesh) if anatomy else None, arrays.of_nodes)
 
 
-def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
-    """Some of what conducts, of the node sets, and of the merged nodes."""
+def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray, Arrays]:
+    """Some of what conducts, of the node sets, and of the merged nodes; and the arrays that the case names."""
     table = case.mesh
     fibres = case.fibres
     mesh_slice = _slice_of_source(table, comm)
     mesh_slice.points *= table.source_unit
     source = str(table.file or "the mesh")
+    arrays = read_arrays(case.mesh_arrays, mesh_slice, source, comm)
     number_real_tags(mesh_slice, [table.tag_array, table.surface_array], source, comm)
 
     file_of_points = fibres.file if fibres.file and is_vtk(fibres.file) else None
@@ -102,9 +104,10 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
     mesh = conducting_part(mesh_slice, table.tag_array, source, table.thickness is not None, comm)
     listed_elements = comm.sum(mesh_slice.element_count)
     retag(table, mesh, listed_elements, comm)
+    mesh = with_only_tags(table, mesh, comm)
+    attach_arrays(arrays, mesh, source, comm)
     attach_factors(case, mesh, mesh.column("number"), listed_elements, comm)
     keep_numbers_if_listed(case, mesh, listed_elements)
-    mesh = with_only_tags(table, mesh, comm)
     if count := count_coincident(mesh, comm):
         log.warning("%d nodes lie on others, and no current passes between them; mesh.merge_nodes joins them", count)
     if file_of_points:
@@ -113,7 +116,7 @@ def _read(case: Case, comm: Communicator) -> tuple[Mesh, NodeSets, np.ndarray]:
         mesh.set_fibre(fibres.direction)
     if fibres.angles and not (fibres.endo or case.heart_surfaces):
         log.warning("fibres.angles is not used: with a mesh file it needs surfaces, such as fibres.lv, rv and epi")
-    return mesh, node_sets, merged_nodes
+    return mesh, node_sets, merged_nodes, arrays
 
 
 def _slice_of_source(table: MeshTable, comm: Communicator) -> Mesh:
@@ -131,7 +134,7 @@ def _slice_of_source(table: MeshTable, comm: Communicator) -> Mesh:
 
 
 def _refinements(
-    case: Case, mesh: Mesh, node_sets: NodeSets, comm: Communicator
+    case: Case, mesh: Mesh, node_sets: NodeSets, arrays: Arrays, comm: Communicator
 ) -> tuple[list[Mesh], NodeSets, list[sp.csr_array]]:
     """The levels that descend from a part that is compact in space; the last one's node sets; and the prolongations."""
     elements = comm.sum(mesh.element_count) * 2 ** (mesh.dimension * case.mesh.refine)
@@ -147,6 +150,7 @@ def _refinements(
         coarse = levels[-1]
         fine, interpolation = refine(coarse, comm)
         node_sets = refined_node_sets(node_sets, coarse, fine, interpolation, comm)
+        refine_arrays(arrays, coarse, fine, interpolation, comm)
         if case.solver.blocks == "schwarz":
             prolongations.insert(0, _on_root(interpolation, fine.ids, coarse.ids, comm))
         is_uneven = comm.size > 1 and comm.sum(coarse.element_count) < _FEWEST_TO_SPREAD * comm.size

@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..linalg.indexing import scramble
 from ..mesh.tags import tagged
 from .domain import Domain
+from .mesh_arrays import column_of
 from .sites import Sites
 
 _SLACK = 1e-9  # of the mesh's extent: a point on a selection's boundary is inside, whatever the round-off
@@ -17,6 +18,8 @@ _SLACK = 1e-9  # of the mesh's extent: a point on a selection's boundary is insi
 def select_elements(domain: Domain, selection: Selection, centres: np.ndarray) -> np.ndarray:
     """A mask (elements,), from their centres (elements, 3). A list of nodes takes the elements that have no other."""
     chosen = _by_position(domain, selection, centres) & _by_element_data(domain, selection)
+    if within := selection.array_range:
+        chosen &= within.holds(domain.mesh.column(column_of(within.array)))
     if selection.nodes is not None:
         is_listed = np.isin(domain.mesh.ids, domain.node_sets[selection.nodes])
         chosen &= np.concatenate([is_listed[block.nodes].all(axis=1) for block in domain.mesh.blocks])
@@ -52,6 +55,8 @@ def sites_within(domain: Domain, selection: Selection, sites: Sites) -> np.ndarr
         chosen &= sites.largest(_by_element_data(domain, selection))
     if selection.nodes is not None:
         chosen &= np.isin(sites.nodes, domain.node_sets[selection.nodes])
+    if within := selection.array_range:
+        chosen &= within.holds(domain.array_at(within.array, sites))
     if selection.cell_part and sites.on_part:
         chosen &= sites.on_part(selection.cell_part)
     return chosen

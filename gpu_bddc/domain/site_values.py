@@ -6,10 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..case.table import Graded
+from ..case.table import FromArray, Graded
 from .domain import Domain
 from .nodal_values import nodal_values
 from .sites import Sites
+
+
+def _source_of(value: Graded | FromArray) -> tuple[str, str]:
+    return ("along", value.along) if isinstance(value, Graded) else ("array", value.array)
 
 
 class SiteValues:
@@ -22,18 +26,20 @@ class SiteValues:
         self._sites = sites
         self._domain = domain
         self._node_count = node_count = domain.node_count
-        self._coordinates: dict[str, np.ndarray] = {}
+        self._wholes: dict[tuple[str, str], np.ndarray] = {}
         self._are_nodes = are_nodes
         self.count = node_count if are_nodes else sites.space.global_size
         self.places = sites.nodes if are_nodes else sites.space.positions
 
     def prepare(self, values: Iterable[Any]) -> None:
-        """For reading those of them that are graded. Collective."""
-        for name in sorted({value.along for value in values if isinstance(value, Graded)}):
+        """For reading those of them that are graded, or in an array of the mesh. Collective."""
+        names = {_source_of(value) for value in values if isinstance(value, Graded | FromArray)}
+        for kind, name in sorted(names - self._wholes.keys()):
+            own = self._coordinate(name) if kind == "along" else self._domain.array_at(name, self._sites)
             whole = np.zeros(self.count)
             owned = self._sites.space.owned
-            whole[self.places[owned]] = self._coordinate(name)[owned]
-            self._coordinates[name] = self._domain.comm.sum_array(whole)
+            whole[self.places[owned]] = own[owned]
+            self._wholes[kind, name] = self._domain.comm.sum_array(whole)
 
     def _coordinate(self, name: str) -> np.ndarray:
         """(sites,), with 0 outside the wall. Other meshes have only a depth, which is that of their elements."""
@@ -45,10 +51,10 @@ class SiteValues:
         anatomy = domain.require_anatomy(f"a value along {name!r}")
         return np.nan_to_num(anatomy.at_nodes[name][np.searchsorted(mesh.ids, sites.nodes)])
 
-    def read(self, value: float | list[float] | Path | Graded, name: str) -> float | np.ndarray:
+    def read(self, value: float | list[float] | Path | Graded | FromArray, name: str) -> float | np.ndarray:
         """A number stays one, and anything else becomes (count,). Only the entries at `places` are sure to be set."""
-        if isinstance(value, Graded):
-            return value.of(self._coordinates[value.along])
+        if isinstance(value, Graded | FromArray):
+            return value.of(self._wholes[_source_of(value)])
         if self._are_nodes:
             return nodal_values(value, name, self.count)
         values = nodal_values(value, name, self._node_count, or_else=(self.count, "sites of the membranes"))

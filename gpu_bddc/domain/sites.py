@@ -34,6 +34,15 @@ class Sites:
                 np.maximum.at(result, corner, values[elements])
         return self.space.reduce(result, np.maximum)
 
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """For each site, that of the values (elements,) around it. Collective."""
+        sums = np.zeros((self.space.size, 2))
+        for elements, sites in self.corners:
+            for corner in sites.T:
+                np.add.at(sums, corner, np.column_stack([values[elements], np.ones(len(elements))]))
+        totals, counts = self.space.reduce(sums).T
+        return totals / counts
+
     def nearest(self, point: list[float]) -> Nearest:
         """Ties go to the lowest id, on any number of ranks. Collective."""
         owned = np.flatnonzero(self.space.owned)

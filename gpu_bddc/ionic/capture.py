@@ -54,7 +54,11 @@ def missed_beats(cell: Population, starts: Sequence[States], pulse: Pulse, perio
 
 def _excitation(cell: Population, rested: States, step: float) -> Excitation | None:
     """After the weakest kick that the cell amplifies. The first is no kick, and shows how v drifts."""
-    states = {**rested, "v": rested["v"] + _KICKS}
+    states = {
+        **{name: cell[name] for name in cell.code.parameters if name in cell},
+        **rested,
+        "v": rested["v"] + _KICKS,
+    }
     times, v = _response(PlainSteps(cell.sample(cell.executor, len(_KICKS), {}), states, step), NO_CURRENT, _LATENCY)
     for kick, rise in zip(_KICKS[1:], v.T[1:] - v.T[0]):
         height = float(rise.max())

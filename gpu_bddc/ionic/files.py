@@ -48,6 +48,11 @@ BUILT_IN = {
     "ten-tusscher-2006-epi": BuiltIn("ten-tusscher-2006"),
     "ten-tusscher-2006-endo": BuiltIn("ten-tusscher-2006", {"transient.G_to": 0.073, "transient.endocardial": 1}),
     "ten-tusscher-2006-mid": BuiltIn("ten-tusscher-2006", {"slow.G_Ks": 0.098}),
+    **{
+        f"{stem}-{name}": BuiltIn(stem, {"cell.cell_type": number})
+        for stem in ("ohara-rudy-2011", "tor-ord-2020")
+        for number, name in enumerate(("endo", "epi", "mid"))
+    },
 }
 
 

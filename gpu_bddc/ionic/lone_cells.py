@@ -15,6 +15,8 @@ _LONGEST_BEAT = 1500  # ms
 _UPSTROKE_SAMPLING = 0.05  # ms
 _LATER_SAMPLING = 1.0  # ms
 _RECOVERY = 0.9
+_KICK = 45  # mV, which is past the threshold of the sodium current
+_STEP_OF_AN_UPSTROKE = 0.01  # ms
 
 _LONGEST_RHYTHM = 5000  # ms, which holds two beats of a slow Purkinje cell
 NO_CURRENT = Pulse(0, _LONGEST_RHYTHM, 0)
@@ -162,3 +164,16 @@ def find_rhythm(integrator: Integrator, millivolt: float, current: Pulse = NO_CU
     if not cycles.any():
         return None
     return Rhythm(current, levels, cycles, end=1.1 * max(times[-1] for times, count in zip(falls, cycles) if count))
+
+
+def upstrokes(cells: Population, states: States, millivolt: float) -> tuple[np.ndarray, np.ndarray]:
+    """The v (cells,) at which they have come to rest, and their greatest dv/dt (cells,) after a kick from there."""
+    states = {name: values for name, values in states.items() if name in cells}  # the others are compiled in
+    resting = PlainSteps(cells, states, _STEP_OF_AN_UPSTROKE)
+    resting.restart()
+    rest = resting.advance(NO_CURRENT, 0, round(_WATCHING / resting.step))
+    kicked = {name: cells[name].copy() for name in states} | {"v": rest + _KICK * millivolt}
+    trace = Trace(PlainSteps(cells, kicked, resting.step), NO_CURRENT)
+    while trace.time < _UPSTROKE:
+        trace.extend_to(trace.ticks[-1] + 1)
+    return rest, np.diff(trace.samples, axis=0).max(axis=0) / resting.step

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from math import isfinite
 
 from ..errors import InputError
+from .files import BUILT_IN
 from .model import CellModel
 
 _TEN_TUSSCHER = "ten-tusscher-2006"
@@ -14,6 +15,8 @@ _TEN_TUSSCHER = "ten-tusscher-2006"
 MODELS = {
     "tenTusscherPanfilov": f"{_TEN_TUSSCHER}-epi",
     "TT2": f"{_TEN_TUSSCHER}-epi",
+    "OHara": "ohara-rudy-2011-endo",
+    "Tomek": "tor-ord-2020-endo",
     "Courtemanche": "courtemanche-1998",
     "mMS": "modified-mitchell-schaeffer",
     "MitchellSchaeffer": "mitchell-schaeffer",
@@ -21,13 +24,13 @@ MODELS = {
     "AlievPanfilov": "aliev-panfilov",
     "PASSIVE": "passive",
 }
-_FLAGS = {"EPI": f"{_TEN_TUSSCHER}-epi", "ENDO": f"{_TEN_TUSSCHER}-endo", "MCELL": f"{_TEN_TUSSCHER}-mid"}
+_FLAGS = {"EPI": "epi", "ENDO": "endo", "MCELL": "mid"}
 
 _MITCHELL_SCHAEFFER = MODELS["MitchellSchaeffer"]
 
 _AS_IN_OPENCARP = {
     # With these, 100 beats end in a state that openCARP has written. Without, the sodium is 9% higher.
-    _FLAGS["EPI"]: {"unpaced": 1.0, "stimulus_is_potassium": 0.0},
+    MODELS["TT2"]: {"unpaced": 1.0, "stimulus_is_potassium": 0.0},
     MODELS["Courtemanche"]: {"sodium_is_held": 1.0, "Na_start": 11.2},
     MODELS["mMS"]: {"V_min": 0.0, "V_max": 1.0},
     _MITCHELL_SCHAEFFER: {"v_rest": 0.0, "amplitude": 1.0},
@@ -49,6 +52,8 @@ _OTHER_NAMES = {
     "maxINaK": "pumps.I_NaK_max",
     "maxIup": "store.I_up_max",
     "Nai": "ions.Na_start",
+    "PCa": "calcium.P_CaL",
+    "Gncx": "exchanger.G_NaCa",
     "V_gate": "cell.s_gate",
     "V_min": "cell.v_rest",
     "V_max": "cell.amplitude",  # until `read_changes` takes V_min off
@@ -66,6 +71,9 @@ def find_name(name: str, among: Sequence[str]) -> str | None:
     def plain(text: str) -> str:
         return text.rpartition(".")[2].replace("_", "").lower()
 
+    name = (
+        name.removesuffix("_b") if name not in among and plain(name) not in map(plain, among) else name
+    )  # a base value
     for exact in (name, _OTHER_NAMES.get(name)):
         if exact in among:
             return exact
@@ -92,9 +100,10 @@ def read_changes(model: str, text: str, voltage: str | None = None, stimulus: st
     flags = [entry for entry in entries if re.match(r"flags\s*=", entry)]
     for entry in flags:
         flag = entry.partition("=")[2].strip().upper()
-        if not (model.startswith(_TEN_TUSSCHER) and flag in _FLAGS):
-            raise InputError(f"{entry!r} is unknown; ten Tusscher alone has flags, which are {', '.join(_FLAGS)}")
-        model = _FLAGS[flag]
+        of_type = f"{model.rpartition('-')[0]}-{_FLAGS.get(flag)}"
+        if of_type not in BUILT_IN:
+            raise InputError(f"{entry!r} is unknown; the human ventricle's models have the flags {', '.join(_FLAGS)}")
+        model = of_type
 
     changes = Changes(model, dict(defaults))
     if others := [entry for entry in entries if entry not in flags]:

@@ -1,16 +1,17 @@
 """One cell under a train of pulses: its state at any phase, its action potentials, and S1-S2 restitution."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
 from ..linalg.executor import Executor
 from .capture import missed_beats
-from .model import CellModel
+from .model import CellModel, Values
 from .population import Population
 from .single_cell import MOST_STEPS, SAMPLING, Pulse, advance, require_bounded
 
@@ -50,25 +51,73 @@ class Pacing:
         return max(1, round(SAMPLING / self.step))
 
 
+class Beats(NamedTuple):
+    """One `cell` with its parameters, and its states at the starts of the last beats and after the last."""
+
+    cell: Population
+    states: list[States]
+
+
+def paced_together(
+    executor: Executor,
+    model: CellModel,
+    parameters: Sequence[Mapping[str, float]],
+    initial: Sequence[States],
+    pacing: Pacing,
+) -> list[Beats]:
+    """Cells that set the same parameters. They fill the vectors of one program, so several cost as much as one."""
+    table = {name: np.array([each[name] for each in parameters]) for name in parameters[0]}
+    shared: Values = {name: values if np.ptp(values) else float(values[0]) for name, values in table.items()}
+    starts = [model.initial_values(own) | states for own, states in zip(parameters, initial)]
+    cells = Population(
+        executor,
+        model,
+        len(starts),
+        shared,
+        {name: np.array([each[name] for each in starts]) for name in model.initial},
+    )
+
+    def present() -> dict[str, np.ndarray]:
+        return {name: executor.to_host(cells[name]).copy() for name in model.initial}
+
+    seen = deque([present()], maxlen=_WATCHED_BEATS + 1)
+    for first in range(0, pacing.beats * pacing.steps_of_a_beat, pacing.steps_of_a_beat):
+        pulse = Pulse(first * pacing.step, pacing.duration, pacing.amplitude)
+        advance(cells, pulse, pacing.step, first, first + pacing.steps_of_a_beat)
+        seen.append(present())
+        if not np.isfinite(seen[-1]["v"]).any():
+            break
+    found = []
+    for number, own in enumerate(parameters):
+        states = [{name: float(values[number]) for name, values in each.items()} for each in seen]
+        found.append(Beats(cells.sample(executor, 1, {**own, **states[-1]}), states))
+    return found
+
+
 class PacedCell:
-    """It has had all the beats of its `pacing`, and `paced` is its state when the next one is due."""
+    """It has had all the beats of its `pacing`, and `paced` is its state when the next one is due.
+
+    A caller that has paced it among others gives its `beats`.
+    """
 
     def __init__(
-        self, executor: Executor, model: CellModel, parameters: Mapping[str, float], initial: States, pacing: Pacing
+        self,
+        executor: Executor,
+        model: CellModel,
+        parameters: Mapping[str, float],
+        initial: States,
+        pacing: Pacing,
+        beats: Beats | None = None,
     ) -> None:
         self._executor = executor
         self._pacing = pacing
-        self._cell = Population(executor, model, 1, parameters, initial)
-        self._first_step = 0
-        self._before_last = self._states()
-        self._starts: deque[States] = deque(maxlen=_WATCHED_BEATS)
-        for beat in range(pacing.beats):
-            self._first_step = beat * pacing.steps_of_a_beat
-            self._before_last = self._states()
-            self._starts.append(self._before_last)
-            self._advance(0, pacing.steps_of_a_beat)
-            require_bounded(self._cell, (beat + 1) * pacing.period)
-        self.paced = self._states()
+        self._cell, (*self._starts, self.paced) = (
+            beats or paced_together(executor, model, [parameters], [initial], pacing)[0]
+        )
+        self._first_step = max(pacing.beats - 1, 0) * pacing.steps_of_a_beat
+        self._before_last = self._starts[-1] if self._starts else self.paced
+        if pacing.beats:
+            require_bounded(self._cell, pacing.beats * pacing.period)
 
     def loss_of_capture(self) -> str | None:
         """A clause, if some of the last pulses gave no beat. An amplitude of 0 is meant to let the cell rest."""

@@ -74,7 +74,7 @@ class Population:
         return other
 
     def _begin(self, size: int, values: Values) -> None:
-        self._at_start = {name: value for name, value in values.items() if name in self.rows}
+        self.start_from(values)
         self._hold(size, self.executor.adopt(_padded(self.rows, size, self._at_start)))
 
     def _hold(self, size: int, data: Array) -> None:
@@ -82,6 +82,10 @@ class Population:
         self._data = data
         self._views = {name: data[number][:size] for number, name in enumerate(self.rows)}
         self._views |= {f"state {number}": self._views[name] for number, name in enumerate(self.model.initial)}
+
+    def start_from(self, values: Values) -> None:
+        """These take the place of the start's, from the next `reset` on."""
+        self._at_start = {name: value for name, value in values.items() if name in self._codes[frozenset()].rows}
 
     def at_start(self, row: str) -> np.ndarray:
         """(size,), on the host."""

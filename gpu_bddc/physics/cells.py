@@ -1,226 +1,161 @@
 """The cell models of a case, with their parameters and initial states, on the sites of a membrane."""
 
-import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from functools import cached_property
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from ..case.schema import Case, Material, Tissue
-from ..domain.materials import OF_THE_CELL_MODEL
-from ..domain.site_values import SiteValues
-from ..errors import InputError
+from ..case.schema import Case
+from ..ionic.lone_cells import upstrokes
 from ..ionic.membrane import Membrane
-from ..ionic.model import CellModel, factor_on
 from ..ionic.plane_wave import TypicalCell
 from ..ionic.population import Population
-from ..ionic.sv_file import read_sv
 from ..linalg import Communicator, CpuExecutor, Executor
 from .cell_trials import MultirateTrials, Sample, try_cells
-from .model import Body, site_values
-from .prepacing import Phases, prepaced
+from .cell_values import Alike, Cell, CellValues, KindsIn, Values, typical
+from .model import Body
 from .strengths import steady_currents
 
-log = logging.getLogger("gpu_bddc")
-
 _MOST_TRIED = 16  # materials of one model; beyond that, they are a gradient and not kinds of cell
-
-Values = dict[str, Any]
-"""By whole name: a number, or an array with one for each site of all ranks."""
+_SAME_REST = 1.0  # mV
 
 
-@dataclass(frozen=True)
-class _Cell:
-    """Of one material."""
+class Cells:
+    """It builds the `membrane` of a body, which has its sites and their capacitances by now. All is collective.
 
-    model: CellModel
-    parameters: Values
-    initial: Values
-    phases: Phases | None  # which take the place of some initial values
-    given: list[str]  # those that the case's `initial` sets
-
-
-def build_membrane(
-    tissue: Body,
-    kinds: Sequence[Tissue],
-    material: np.ndarray,
-    trials_of: MultirateTrials,
-    tasks: tuple[str, ...] = ("explicit",),
-    sodium_factors: np.ndarray | None = None,
-) -> Membrane:
-    """Site k has kinds[material[k]]. Materials that set the same parameters of one model share their kernels.
-
-    The tissue has its sites and their capacitances by now. `sodium_factors` (sites,) are those of EMI's discs.
-    Collective.
+    A parameter that differs among the `others`, which are cases of its family, gets a row. So they can take turns.
+    `CellValues` has the other arguments.
     """
-    domain, sites, table = tissue.domain, tissue.sites, tissue.case.time
-    executor = sites.space.executor
-    load_model = cache(_load_model)
-    alike: dict[tuple[CellModel, frozenset[str]], dict[int, _Cell]] = {}
-    cell_with: dict[str, _Cell] = {}  # materials that differ only in their conductivities are paced once
-    values_of = site_values(tissue)
-    values_of.prepare(
-        value for kind in kinds for each in (kind.parameters, kind.scale, kind.initial) for value in each.values()
-    )
-    places = values_of.places
-    of_discs = {} if sodium_factors is None else _of_discs(values_of, sodium_factors, material, domain.comm)
 
-    with domain.comm.together():
-        for number, kind in enumerate(kinds):
-            if kind.bath:
-                continue
-            model = load_model(kind.ionic_model, kind.voltage_variable, kind.stimulus_variable)
-            keys = repr([getattr(kind, key) for key in ("ionic_model", *OF_THE_CELL_MODEL)] + [number in of_discs])
-            if keys not in cell_with:
-                cell_with[keys] = _cell(model, kind, values_of)
-                if number in of_discs:
-                    _move_sodium_channels(cell_with[keys], tissue.case, of_discs[number])
-            alike.setdefault((model, frozenset(cell_with[keys].parameters)), {})[number] = cell_with[keys]
+    def __init__(
+        self,
+        body: Body,
+        kinds_in: KindsIn,
+        material: np.ndarray,
+        trials_of: MultirateTrials,
+        tasks: tuple[str, ...] = ("explicit",),
+        sodium_factors: np.ndarray | None = None,
+        others: Sequence[Case] = (),
+    ) -> None:
+        comm, sites, case = body.comm, body.sites, body.case
+        executor = sites.space.executor
+        self._comm = comm
+        self._values = values_of = CellValues(body, kinds_in, material, sodium_factors)
+        values_of.prepare(case)
+        with comm.together():
+            values_of.pace_together([case, *others] if others else [])
+            self._alike = alike = values_of.cells_of(case)
+            self._of_others = [values_of.sound_cells_of(each) for each in others]
+        relatives = [[each[number] for each in filter(None, self._of_others)] for number in range(len(alike))]
 
-    steady = steady_currents(tissue) if table.scheme == "multirate" else []
-    tried = [_tried(cells, material, places, domain.comm) for cells in alike.values()]
-    populations = []
-    verdicts = []
-    typical_cells: dict[int, TypicalCell] = {}
-    with domain.comm.together():
-        for ((model, _), cells), tables in zip(alike.items(), tried):
-            members = np.flatnonzero(np.isin(material, list(cells)))
-            on_members = material[members], places[members]
-            parameters = _on_sites({number: cell.parameters for number, cell in cells.items()}, *on_members)
-            initial = _on_sites({number: cell.initial for number, cell in cells.items()}, *on_members)
-            _set_phases(initial, cells, *on_members)
-            population = Population(executor, model, len(members), parameters, initial, tasks)
-            populations.append((population, members))
-            if domain.comm.is_root:
-                sample, values = _sampled(executor, population, tables)
-                verdicts.append(try_cells(sample, values, population, table, trials_of, steady))
-                chosen = _spread(list(cells))
-                typical = [
-                    Sample(sample, values, verdicts[-1].millivolt).typical(k, population) for k in range(len(chosen))
-                ]
-                typical_cells |= {number: typical[np.abs(np.subtract(chosen, number)).argmin()] for number in cells}
+        steady = steady_currents(body) if case.time.scheme == "multirate" else []
+        tried = [_tried(cells, material, values_of.places, comm) for cells in alike]
+        populations = []
+        verdicts = []
+        typical_cells: dict[int, TypicalCell] = {}
+        with comm.together():
+            for cells, tables, of_others in zip(alike, tried, relatives):
+                members = np.flatnonzero(np.isin(material, list(cells)))
+                parameters, initial = values_of.on_sites(cells, members)
+                extremes = _extremes(cells, of_others)
+                parameters |= {name: np.full(len(members), parameters[name]) for name in extremes}
+                population = Population(executor, _first(cells).model, len(members), parameters, initial, tasks)
+                populations.append((population, members))
+                if comm.is_root:
+                    sample, values = _sampled(executor, population, tables + _spread(_distinct(extremes, tables)))
+                    verdicts.append(try_cells(sample, values, population, case.time, trials_of, steady))
+                    chosen = _spread(list(cells))
+                    of_chosen = Sample(sample, values, verdicts[-1].millivolt)
+                    usual = [of_chosen.typical(k, population) for k in range(len(chosen))]
+                    typical_cells |= {number: usual[np.abs(np.subtract(chosen, number)).argmin()] for number in cells}
 
-    first, *_ = next(iter(alike.values())).values()
-    rest = first.model.initial_values(_typical(first.parameters))["v"]
-    verdicts = domain.comm.broadcast(verdicts)
-    for (population, _), verdict in zip(populations, verdicts):
-        population.ranges = verdict.ranges
-        population.is_mixed = verdict.is_mixed
-    millivolt = min(verdict.millivolt for verdict in verdicts)
-    accuracy = min(verdict.accuracy for verdict in verdicts)
-    membrane = Membrane(sites.space, sites.points, populations, float(rest), millivolt, accuracy)
-    membrane.typical_cells = typical_cells
-    membrane.given = _given(
-        {number: cell for cells in alike.values() for number, cell in cells.items()}, material, places
-    )
-    return membrane
+        verdicts = comm.broadcast(verdicts)
+        for (population, _), verdict in zip(populations, verdicts):
+            population.ranges = verdict.ranges
+            population.is_mixed = verdict.is_mixed
+        millivolt = min(verdict.millivolt for verdict in verdicts)
+        accuracy = min(verdict.accuracy for verdict in verdicts)
+        self.membrane = Membrane(sites.space, sites.points, populations, _rest_of(alike), millivolt, accuracy)
+        self.membrane.typical_cells = typical_cells
+        self.membrane.given = values_of.given(alike)
+
+    def take(self, case: Case) -> None:
+        """From its next `reset` on, the membrane starts with the cells of this case of the family."""
+        membrane = self.membrane
+        with self._comm.together():
+            alike = self._values.cells_of(case)
+        for population, members, cells in zip(membrane.populations, membrane.sites, alike):
+            parameters, initial = self._values.on_sites(cells, members)
+            population.start_from(initial | parameters)
+        membrane.rest = _rest_of(alike)
+        membrane.given = self._values.given(alike)
+
+    def upstrokes_are_alike(self, tolerance: float) -> list[bool]:
+        """For each of the others: whether its cells rest and rise as the case's do, or else it will fail anyway."""
+        with self._comm.together():
+            found = self._upstrokes if self._comm.is_root else None
+        rests, rates = self._comm.broadcast(found)
+        is_alike = np.abs(rests - rests[0]) <= _SAME_REST * self.membrane.millivolt
+        is_alike &= np.abs(rates - rates[0]) <= tolerance * np.abs(rates[0])
+        return is_alike.all(axis=1)[1:].tolist()
+
+    @cached_property
+    def _upstrokes(self) -> np.ndarray:
+        """(2, the case and the others, materials)."""
+        family = [self._alike, *(each or self._alike for each in self._of_others)]
+        found = []
+        for number, population in enumerate(self.membrane.populations):
+            tables = [typical(cell.parameters | cell.initial) for each in family for cell in each[number].values()]
+            sample, values = _sampled(population.executor, population, tables)
+            found.append(np.reshape(upstrokes(sample, values, self.membrane.millivolt), (2, len(family), -1)))
+        return np.concatenate(found, axis=2)
 
 
-def _of_discs(values_of: SiteValues, factors: np.ndarray, material: np.ndarray, comm: Communicator) -> dict:
-    """The factors of all ranks' sites, for each material that has any other than 1."""
-    return dict.fromkeys(comm.union(material[factors != 1]).tolist(), values_of.whole(factors))
+def _first(cells: dict[int, Cell]) -> Cell:
+    return next(iter(cells.values()))
 
 
-def _move_sodium_channels(cell: _Cell, case: Case, factors: np.ndarray) -> None:
-    assert case.discs is not None
-    try:
-        name = factor_on(cell.model.resolve(case.discs.sodium_conductance, cell.model.parameters, "parameter"))
-    except InputError as error:
-        raise InputError(
-            f"discs.sodium_conductance: {error}. With discs.junctions = 'ends', a cell at another's side has no disc"
-        ) from None
-    cell.parameters[name] = cell.parameters.get(name, 1.0) * factors
+def _rest_of(alike: Alike) -> float:
+    first = _first(alike[0])
+    return float(first.model.initial_values(typical(first.parameters))["v"])
 
 
-def _load_model(source: str, voltage: str | None, stimulus: str | None) -> CellModel:
-    model = CellModel(source, voltage, stimulus)
-    model.log_choices()
-    return model
-
-
-def _given(cells: dict[int, _Cell], material: np.ndarray, places: np.ndarray) -> Values:
-    """(sites,) for each state that any material's `initial` sets, with NaN in the others."""
-    names = sorted({name for cell in cells.values() for name in cell.given})
-    tables = {
-        number: {name: cell.initial[name] if name in cell.given else np.nan for name in names}
-        for number, cell in cells.items()
+def _extremes(cells: dict[int, Cell], of_others: list[dict[int, Cell]]) -> dict[str, list[Values]]:
+    """For each parameter that the other cases change, the typical cells with the least and with the most of it."""
+    names = {
+        name
+        for each in of_others
+        for number, cell in each.items()
+        for name, value in cell.parameters.items()
+        if not np.array_equal(value, cells[number].parameters[name])
     }
-    return {name: np.broadcast_to(each, len(material)) for name, each in _on_sites(tables, material, places).items()}
+    tables = [typical(cell.parameters | cell.initial) for each in of_others if names for cell in each.values()]
+    return {name: [pick(tables, key=lambda table: table[name]) for pick in (min, max)] for name in sorted(names)}
 
 
-def _parameters(model: CellModel, kind: Tissue, values_of: SiteValues) -> Values:
-    def resolved(table: Values) -> Values:
-        other_keys = list(Material.model_fields)  # a misspelt key of the table arrives here as a parameter
-        return {
-            model.resolve(key, model.parameters, "parameter", other_keys): values_of.read(value, key)
-            for key, value in table.items()
-        }
-
-    return resolved(kind.parameters) | {factor_on(name): factor for name, factor in resolved(kind.scale).items()}
+def _distinct(extremes: dict[str, list[Values]], known: list[Values]) -> list[Values]:
+    tables = [table for both in extremes.values() for table in both]
+    return [table for number, table in enumerate(tables) if table not in known + tables[:number]]
 
 
-def _typical(table: Values) -> dict[str, float]:
-    return {name: float(np.median(values)) for name, values in table.items()}
-
-
-def _cell(model: CellModel, kind: Tissue, values_of: SiteValues) -> _Cell:
-    """Its states are the model's, then those of `cell_state`, those after `prepace`, and last those of `initial`."""
-    parameters = _parameters(model, kind, values_of)
-    stored: dict[str, float] = {}
-    if kind.cell_state:
-        stored, constants = read_sv(kind.cell_state, model, parameters)
-        parameters |= constants
-    states: Values = model.initial_values(parameters) | stored
-
-    phases = None
-    if kind.prepace:
-        if varying := [name for name, values in parameters.items() if np.ndim(values) and np.ptp(values)]:
-            log.warning("prepace paces one cell, which has the median of %s", " and of ".join(varying))
-        states, phases = prepaced(model, _typical(parameters), stored, kind.prepace, values_of)
-
-    given = {
-        model.resolve(key, list(model.initial), "state"): values_of.read(value, key)
-        for key, value in kind.initial.items()
-    }
-    if given and (earlier := " and ".join(key for key in ("cell_state", "prepace") if getattr(kind, key))):
-        if given.keys() >= (states if kind.prepace else stored).keys():
-            log.warning("`initial` overrides every state that %s would give %s", earlier, model.name)
-        else:
-            log.info("`initial` sets %s of %s after %s", ", ".join(given), model.name, earlier)
-    if phases:
-        for name in given:
-            phases.samples.pop(name, None)
-    return _Cell(model, parameters, states | given, phases, list(given))
-
-
-def _set_phases(initial: Values, cells: dict[int, _Cell], material: np.ndarray, nodes: np.ndarray) -> None:
-    """In place, for sites (n,) with these materials and nodes."""
-    for number, cell in cells.items():
-        if cell.phases:
-            samples = cell.phases.sample_of_node[nodes]
-            for name, values in cell.phases.samples.items():
-                initial[name] = np.where(material == number, values[samples], initial[name])
-
-
-def _tried(cells: dict[int, _Cell], material: np.ndarray, places: np.ndarray, comm: Communicator) -> list[Values]:
+def _tried(cells: dict[int, Cell], material: np.ndarray, places: np.ndarray, comm: Communicator) -> list[Values]:
     """A typical cell of each material, and those with the least and the most of each parameter. Collective."""
-    typical: list[Values] = []
+    usual: list[Values] = []
     extreme: list[Values] = []
     for number in _spread(list(cells)):
         cell = cells[number]
-        typical.append(_typical(cell.parameters | cell.initial))
+        usual.append(typical(cell.parameters | cell.initial))
         varying = {name: values for name, values in cell.parameters.items() if np.ndim(values) and np.ptp(values)}
         nodes = np.sort(places[material == number])
         for values, sign in product(varying.values(), (1, -1)):
             keys = sign * values[nodes]
             own = (keys.min(), nodes[keys.argmin()]) if len(nodes) else (np.inf, 0)
             _, node = comm.combine(own, min)
-            table = typical[-1] | {name: float(each[node]) for name, each in varying.items()}
-            extreme += [table] * (table not in typical + extreme)
-    return typical + _spread(extreme)
+            table = usual[-1] | {name: float(each[node]) for name, each in varying.items()}
+            extreme += [table] * (table not in usual + extreme)
+    return usual + _spread(extreme)
 
 
 def _spread(items: list[Any]) -> list[Any]:
@@ -239,18 +174,3 @@ def _sampled(executor: Executor, population: Population, tried: list[Values]) ->
         parameters = {name: values[name] if name in population else tried[0][name] for name in names}
         sample = Population(cpu, population.model, len(tried), parameters, tasks=("backward",))
     return sample, values
-
-
-def _on_sites(tables: dict[int, Values], material: np.ndarray, nodes: np.ndarray) -> Values:
-    """For each name, one number if all materials' tables agree, and else one for each site (sites,)."""
-    result: Values = {}
-    for name, first in next(iter(tables.values())).items():
-        of_material = {number: table[name] for number, table in tables.items()}
-        if np.ndim(first) == 0 and all(np.ndim(value) == 0 and value == first for value in of_material.values()):
-            result[name] = first
-            continue
-        result[name] = np.zeros(len(nodes))
-        for number, value in of_material.items():
-            its_sites = material == number
-            result[name][its_sites] = value[nodes[its_sites]] if np.ndim(value) else value
-    return result

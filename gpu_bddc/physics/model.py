@@ -21,6 +21,7 @@ from .solvers import Solvers
 from .stopwatch import Stopwatch
 
 if TYPE_CHECKING:
+    from .cells import Cells
     from .purkinje import PurkinjeSystem
 
 
@@ -170,6 +171,7 @@ class Body(Protocol):
 class Model(Body, Protocol):
     solvers: Solvers
     front_width: float | None  # in cm, if the model can tell
+    cells: "Cells"
     membrane: Membrane
     purkinje: "PurkinjeSystem | None"
     grid_of_field: dict[str, str]  # for each of its potentials

@@ -20,6 +20,7 @@ from ..ionic.model import CellModel, factor_on
 from ..ionic.population import Population
 from ..linalg import CpuExecutor
 from ..mesh.fibres import unit_vectors
+from .drugs import with_drugs
 from .junctions import Junctions
 from .model import Body, Model
 
@@ -155,6 +156,7 @@ def _cells(model: Model, table: Purkinje, size: int) -> tuple[Population, dict[s
         return {cell.resolve(key, cell.parameters, "parameter"): value for key, value in values.items()}
 
     parameters = resolved(table.parameters) | {factor_on(name): each for name, each in resolved(table.scale).items()}
+    parameters = with_drugs(cell, parameters, model.case.drug)
     executor = model.executor if model.executor.kernels.on_host else CpuExecutor()
     values = {name: float(value) for name, value in cell.initial_values(parameters).items()}
     if not values["v"] < _HIGHEST_REST:

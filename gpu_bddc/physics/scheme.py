@@ -8,6 +8,7 @@ from ..case.schema import Case
 from ..errors import InputError
 from ..linalg import Communicator, Executor
 from ..substructure import SubdomainMatrix
+from .family import Family
 from .model import Model
 from .registry import builder_of
 from .stepper import Stepper
@@ -57,12 +58,14 @@ def scheme_of(case: Case) -> str | None:
     return _PLAIN_SCHEMES.get(case.model)
 
 
-def build_problem(case: Case, executor: Executor, comm: Communicator) -> Problem[Model]:
-    """A model's package registers a `build` function, with these arguments and a Stopwatch, in gpu_bddc.models."""
+def build_problem(case: Case, executor: Executor, comm: Communicator, family: Family | None = None) -> Problem[Model]:
+    """A model's package registers a `build` function, which also takes a Stopwatch, in gpu_bddc.models."""
     if case.model == "eikonal":
         raise InputError("model 'eikonal' has no time steps and no linear system: use run, check or gpu_bddc.Eikonal")
+    if case.protocol:
+        raise InputError("a [protocol] is many simulations, and so is for run, sweep and check alone")
     name = "bidomain" if case.model == "laplace" else case.model  # whose elliptic equation it solves
-    return builder_of(name)(case, executor, comm, Stopwatch())
+    return builder_of(name)(case, executor, comm, Stopwatch(), family or Family())
 
 
 class PerStep(dict[float, T]):

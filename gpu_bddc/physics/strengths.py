@@ -36,6 +36,7 @@ def strength_of(model: Body, number: int, stimulus: Stimulus | None = None) -> S
     values_of = SiteValues(sites, model.domain, are_nodes=True) if grounding else site_values(model)
     profile = _vertex_values(model.domain, stimulus, sites.nodes[indices])
     if stimulus.profile is not None:
+        values_of.prepare([stimulus.profile])
         with model.comm.together():
             of_all = values_of.read(stimulus.profile, f"{name}.profile")
         profile *= np.broadcast_to(of_all, values_of.count)[values_of.places[indices]]

@@ -12,12 +12,14 @@ from .storage import write_text
 _NEEDS_APOSTROPHE = ("=", "+", "-", "@", "'")
 
 
+def as_text(cell: str) -> str:
+    return "'" + cell if cell.lstrip().startswith(_NEEDS_APOSTROPHE) else cell
+
+
 def csv_text(columns: dict[str, np.ndarray], with_names: bool = True) -> str:
     text = io.StringIO()
     if with_names:
-        csv.writer(text).writerow(
-            "'" + name if name.lstrip().startswith(_NEEDS_APOSTROPHE) else name for name in columns
-        )
+        csv.writer(text).writerow(map(as_text, columns))
     np.savetxt(text, np.column_stack(list(columns.values())), fmt="%.10g", delimiter=",", newline="\r\n")
     return text.getvalue()
 

@@ -1,4 +1,4 @@
-"""What a cardiologist reads off the first beat of a twelve-lead ECG. The maps only tell where to look for its waves."""
+"""What a cardiologist reads off a beat of an ECG. That beat's maps only tell where to look for its waves."""
 
 from collections.abc import Mapping
 
@@ -15,7 +15,9 @@ _FEWEST_ACTIVATED = 0.05  # of the nodes: fewer are a stimulus that has not capt
 
 
 def ecg_figures(ecg: Mapping[str, np.ndarray], maps: Mapping[str, np.ndarray]) -> dict[str, float | None]:
-    """From the columns of ecg.csv. A figure is None if there is no beat, or the run has ended within its wave.
+    """From the standard leads in ecg.csv, or else from all its columns.
+
+    A figure is None if there is no beat, or the run has ended within its wave.
 
     The QRS lasts while the *spatial velocity*, the norm of the leads' slopes, is high. The T wave ends where the
     steepest tangent to the fall of the leads' norm meets zero. The axis is that of the QRS's areas in I and aVF.
@@ -28,7 +30,10 @@ def ecg_figures(ecg: Mapping[str, np.ndarray], maps: Mapping[str, np.ndarray]) -
     time = np.arange(max(np.floor(activation[0]) - _AROUND_QRS, ecg["time_ms"][0]), ecg["time_ms"][-1])
     if not len(time) or time[-1] < last + _AROUND_QRS:
         return figures
-    leads = np.array([np.interp(time, ecg["time_ms"], ecg[f"{name}_mV"]) for name in _INDEPENDENT_LEADS])
+    standard = [f"{name}_mV" for name in _INDEPENDENT_LEADS]
+    is_standard = ecg.keys() >= set(standard)
+    names = standard if is_standard else [name for name in ecg if name != "time_ms"]
+    leads = np.array([np.interp(time, ecg["time_ms"], ecg[name]) for name in names])
     leads -= leads[:, :1]
 
     velocity = np.linalg.norm(_slopes(leads), axis=0)[time <= last + _AROUND_QRS]
@@ -37,8 +42,9 @@ def ecg_figures(ecg: Mapping[str, np.ndarray], maps: Mapping[str, np.ndarray]) -
     figures["qrs_ms"] = float(offset - onset)
 
     # aVF = II - I / 2, and its vector is shorter than that of I by sqrt(3) / 2.
-    first, second = leads[:2, onset:offset].sum(axis=1)
-    figures["axis_degrees"] = float(np.degrees(np.arctan2((2 * second - first) / np.sqrt(3), first)))
+    if is_standard:
+        first, second = leads[:2, onset:offset].sum(axis=1)
+        figures["axis_degrees"] = float(np.degrees(np.arctan2((2 * second - first) / np.sqrt(3), first)))
 
     recoveries = np.sort(maps["repolarisation"][maps["activation"] <= last])
     recovered = recoveries[int(_RECOVERED * len(recoveries))]

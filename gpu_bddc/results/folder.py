@@ -10,6 +10,7 @@ from ..case.schema import Case
 from ..errors import InputError
 
 TRACES = ("probes", "ecg", "iterations")
+PHASE_FILES = ("phase.xdmf", "phase/singularities.csv", "frequency.xdmf", "phase/frequency.h5")
 _FILES = {
     ".json": ("summary", "case"),
     ".h5": ("mesh", "maps", "crossings", "cut", "anatomy", "purkinje"),
@@ -136,4 +137,13 @@ def _saved_files(folder: Path) -> list[Path]:
     case = saved_case(folder)
     names = _FIXED_NAMES + (_chosen_names(case) if case else [])
     numbered = (path for name in ("frames", "beats") for path in folder.glob(f"{name}/" + "[0-9]" * 6 + ".h5"))
-    return [*filter(Path.exists, (folder / name for name in names)), *checkpoints(folder), *numbered]
+    of_phases = [
+        *folder.glob("phase/" + "[0-9]" * 6 + ".h5"),
+        *filter(Path.exists, (folder / name for name in PHASE_FILES)),
+    ]
+    return [
+        *filter(Path.exists, (folder / name for name in names)),
+        *checkpoints(folder),
+        *numbered,
+        *of_phases * bool(case),
+    ]

@@ -5,7 +5,7 @@ import logging
 from functools import cached_property
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -16,6 +16,9 @@ from .conversions import pyvista_grid, xarray_dataset
 from .csv_files import read_csv
 from .storage import check_format
 from .topology import blocks_of
+
+if TYPE_CHECKING:
+    from .phase import Phases
 
 log = logging.getLogger("gpu_bddc")
 
@@ -29,6 +32,9 @@ class Results:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._phases_by_delay: dict[float | None, Phases] = {}
+        if (folder / "study.json").exists() and not (folder / "mesh.h5").exists():
+            raise InputError(f"{folder} holds a study: name one of the runs within it, or open it with load_study")
         with self._open("mesh.h5") as mesh:
             self._surface = mesh.attrs["surface"]
             self._has_volume = "volume" in mesh
@@ -149,10 +155,35 @@ class Results:
         frame = self._chosen_frame(frame, time)
         if frame is None:
             return np.array([self.field(name, number) for number in range(len(self._frames))])
+        return self.part_of_field(name, frame, slice(None))
+
+    def part_of_field(self, name: str, frame: int, points: slice) -> np.ndarray:
         with self._open(self._frames[frame]) as file:
             if name not in file:
                 raise InputError(f"the results have no field {name!r}; they have {list(file)}")
-            return file[name][()]
+            return file[name][points]
+
+    def phase(self, frame: int | None = None, *, time: float | None = None, delay: float | None = None) -> np.ndarray:
+        """Of v in a frame, by its number or its time, against v `delay` ms later. With neither, a row for each."""
+        phases, chosen = self._phases(delay), self._chosen_frame(frame, time)
+        return np.array(list(map(phases.of, phases.frames))) if chosen is None else phases.of(chosen)
+
+    def singularities(self, delay: float | None = None) -> dict[str, np.ndarray]:
+        """Of the phase on the visible surface: a row for each in each frame, in the order of their paths."""
+        return self._phases(delay).singularities()
+
+    def dominant_frequency(self, start: float | None = None, end: float | None = None) -> np.ndarray:
+        """Of v at each point, in Hz, from the frames between two times."""
+        from .phase import dominant_frequency  # which loads SciPy's optimisers
+
+        return dominant_frequency(self, self._phases(None), start, end)
+
+    def _phases(self, delay: float | None) -> "Phases":
+        from .phase import Phases
+
+        if delay not in self._phases_by_delay:
+            self._phases_by_delay[delay] = Phases(self, delay)
+        return self._phases_by_delay[delay]
 
     def _chosen_frame(self, frame: int | None, time: float | None) -> int | None:
         """A front would be smeared between two frames, so the nearest stands for a time."""

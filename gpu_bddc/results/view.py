@@ -1,5 +1,7 @@
 """Which triangle each pixel shows. The work grows with the pixels that are covered, and hardly with the mesh."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..linalg.comm import SERIAL, Communicator
@@ -11,6 +13,7 @@ _EDGE_ON = 1e-9  # square pixels: a triangle with less area is not drawn
 _OVERLAP = 1e-9  # in barycentric coordinates, so that no pixel falls between two triangles
 _TRIANGLE_BITS = 32  # of a key in the depth buffer; the depth is above them
 _DEPTH_STEPS = 2**30
+_BEHIND = 5  # pixels of depth, from which a place is hidden
 _AMBIENT_LIGHT = 0.55  # what a surface gets that is seen edge on
 
 
@@ -30,7 +33,8 @@ class View:
         comm: Communicator = SERIAL,
     ) -> None:
         self._comm = comm
-        on_screen = _projected(points, triangles, towards_eye, room, comm)
+        self._project = _projection(points, triangles, towards_eye, room, comm)
+        on_screen = self._project(points)
         first = comm.offset(len(triangles))
         nearest = _nearest_triangles(on_screen, triangles, first, comm)
         self.covered = nearest >= 0
@@ -48,6 +52,15 @@ class View:
         self._barycentric = _barycentric_planes(corners)
         facing = np.abs(unit_vectors(_normals(corners))[:, 2])
         self.light = self._from_all_ranks((_AMBIENT_LIGHT + (1 - _AMBIENT_LIGHT) * facing)[self._triangle_of_pixel])
+        self._depths = on_screen[:, 2]
+
+    def pixels_of(self, places: np.ndarray) -> np.ndarray:
+        """(n, 2) for places (n, 3) on the triangles, with NaN for those that others hide."""
+        x, y, depth = self._project(places).T
+        front = np.full(self.covered.shape, -np.inf)
+        front[self.covered] = self.interpolate(self._depths)
+        rows, columns = np.rint([y, x]).astype(int).clip(0, np.array(front.shape)[:, None] - 1)
+        return np.where((depth > front[rows, columns] - _BEHIND)[:, None], np.column_stack([x, y]), np.nan)
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
         """From the points (m,) to the covered pixels. A triangle with a NaN at a corner is all NaN."""
@@ -61,19 +74,20 @@ class View:
         return self._comm.sum_array(values)
 
 
-def _projected(
+def _projection(
     points: np.ndarray, triangles: np.ndarray, towards_eye: np.ndarray, room: tuple[int, int], comm: Communicator
-) -> np.ndarray:
-    """Right, up and towards the eye (m, 3), in pixels from a corner of the triangles' box. z is up if it can be."""
+) -> Callable[[np.ndarray], np.ndarray]:
+    """To right, up and towards the eye (m, 3), in pixels from a corner of the triangles' box. z is up if it can be."""
     eye = unit_vectors(towards_eye)
     upward = [0, 0, 1] if abs(eye[2]) < 0.99 else [0, 1, 0]
     right = unit_vectors(np.cross(upward, eye))
-    turned = points @ np.stack([right, np.cross(eye, right), eye], axis=1)
+    axes = np.stack([right, np.cross(eye, right), eye], axis=1)
 
-    corners = turned[triangles.ravel()]
+    corners = (points @ axes)[triangles.ravel()]
     low = -comm.max_array(-corners.min(axis=0, initial=np.inf))
     extent = comm.max_array(corners.max(axis=0, initial=-np.inf)) - low
-    return (turned - low) / (extent[:2] / np.subtract(room, 1)).max()
+    pixel = (extent[:2] / np.subtract(room, 1)).max()
+    return lambda places: (places @ axes - low) / pixel
 
 
 def _nearest_triangles(on_screen: np.ndarray, triangles: np.ndarray, first: int, comm: Communicator) -> np.ndarray:

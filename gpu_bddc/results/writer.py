@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,10 +36,34 @@ def igb_writer(model: Body, grid_of_field: dict[str, str]) -> IgbWriter:
     return IgbWriter(model.case.output, {name: model.size_of_grid(grid) for name, grid in grid_of_field.items()})
 
 
+class Thrift:
+    """For the many runs of one set-up: they draw no pictures, and their mesh.h5 is one file under several names."""
+
+    mesh: Path | None = None
+
+    def has_linked(self, path: Path, comm: Communicator) -> bool:
+        """Some file systems have no links."""
+        is_linked = False
+        if self.mesh and comm.is_root:
+            with suppress(OSError):
+                path.hardlink_to(self.mesh)
+                is_linked = True
+        self.mesh = path
+        return comm.broadcast(is_linked)
+
+
 class ResultWriter:
     """Keeps the first `kept_frames` and the checkpoints, or with None starts afresh. Methods are collective."""
 
-    def __init__(self, folder: Path, model: Body, grid_of_field: dict[str, str], kept_frames: int | None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        model: Body,
+        grid_of_field: dict[str, str],
+        kept_frames: int | None,
+        thrift: Thrift | None = None,
+    ) -> None:
+        self._draws = thrift is None
         self._folder = folder
         self._model = model
         self._comm = model.comm
@@ -54,7 +79,8 @@ class ResultWriter:
         grids = model.grids()
         self._grid_sizes = {grid.name: grid.size for grid in grids}
         self._merged_nodes = {grid.name: grid.merged_nodes for grid in grids}
-        _write_mesh(self._comm, folder / "mesh.h5", grids, model.surface)
+        if not (thrift and thrift.has_linked(folder / "mesh.h5", self._comm)):
+            _write_mesh(self._comm, folder / "mesh.h5", grids, model.surface)
         if isinstance(model, HasCells):
             save_cut(folder, model.cut(grids[0]), self._comm)
 
@@ -117,14 +143,16 @@ class ResultWriter:
     def finish(self, summary: dict[str, Any]) -> None:
         """summary.json comes last, and marks a run that reached its end."""
         self._save_index()
-        return_free_memory()
-        save_picture(self._folder, picture_of(self._model.case.model), self._comm)
+        if self._draws:
+            return_free_memory()
+            save_picture(self._folder, picture_of(self._model.case.model), self._comm)
         with self._comm.together():
             if self._comm.is_root:
-                save_cell_picture(self._folder)
                 results = load_results(self._folder)
-                for name, figure, _ in heart_figures(results):
-                    save_figure(figure, self._folder / name)
+                if self._draws:
+                    save_cell_picture(self._folder)
+                    for name, figure, _ in heart_figures(results):
+                        save_figure(figure, self._folder / name)
                 summary |= heart_summary(results, summary.get("end_ms", 0.0))
                 self._igb.write(results)
                 write_activation_files(results)

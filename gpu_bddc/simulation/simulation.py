@@ -1,6 +1,7 @@
 """A simulation in memory: the time loop, and its variables in the order of the mesh's nodes."""
 
 import logging
+from collections.abc import Callable
 from functools import cached_property, reduce
 from math import inf, isfinite
 from numbers import Real
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..case.limits import STEPS
+from ..case.schema import Case
 from ..errors import InputError, NumericalError
 from ..linalg.backend import Array
 from ..physics.model import Field, anatomy_fields
@@ -65,10 +67,7 @@ class Simulation:
         variables = Variables(model)
         saved = variables.saved
         phases = start.load_cells() if start else None
-        stimuli = Stimuli(model)
-        self.sources: list[Source] = [stimuli]
-        if model.purkinje:
-            self.sources.append(JunctionCurrents(model.purkinje, stimuli.row))
+        self._find_sources()
         self.crossings = Crossings(model)
         self.stepper = problem.set_up_stepper()
 
@@ -78,11 +77,18 @@ class Simulation:
         self.map_maker = Maps(model, self.crossings.threshold)
         self.observers: list[Observer] = []
         self._order = NodeOrder(model)
-        self._stop = StopWhenQuiet(model, self.crossings) if self.case.stop else None
         self._first_potentials = model.potentials()[1].copy()
+        self._first_v = model.membrane.v.copy()
         self._begin(phases, start.potentials() if start else None)
 
+    def _find_sources(self) -> None:
+        stimuli = Stimuli(self.model)
+        self.sources: list[Source] = [stimuli]
+        if self.model.purkinje:
+            self.sources.append(JunctionCurrents(self.model.purkinje, stimuli.row))
+
     def _begin(self, phases: np.ndarray | None, potentials: np.ndarray | None) -> None:
+        self._stop = StopWhenQuiet(self.model, self.crossings) if self.case.stop else None
         self.first_tick = self._start.tick if self._start else 0
         self._lift_stop(self.first_tick)
         self._failure: str | None = None
@@ -243,7 +249,24 @@ class Simulation:
         if self.model.purkinje:
             self.model.purkinje.reset()
         phases = self._start.load_cells() if self._start else None
-        self._begin(phases, self._start.potentials() if self._start else self._first_potentials)
+        self._begin(phases, self._start.potentials() if self._start else self._unspoilt_potentials())
+
+    def _unspoilt_potentials(self) -> np.ndarray:
+        """Those of the set-up. In EMI, v is a difference of them, and so they follow another case's v."""
+        model = self.model
+        v = model.membrane.v
+        return self._first_potentials + (model.potentials_with(2 * v - self._first_v) - model.potentials_with(v))
+
+    def become(self, case: Case, start: Callable[[], Start] | None = None) -> None:
+        """Start afresh as another case of the model's family, which has the set-up's own changes to its keys."""
+        self.case = self.model.case = case
+        self.observers.clear()
+        self.model.cells.take(case)
+        self._find_sources()
+        self.crossings = Crossings(self.model)
+        self.map_maker = Maps(self.model, self.crossings.threshold)
+        self._start = start() if start else None
+        self.reset()
 
     def _require_sound(self) -> None:
         if self._failure:

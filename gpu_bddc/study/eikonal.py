@@ -17,6 +17,7 @@ from ..errors import InputError
 from ..linalg import Communicator, Executor, world
 from ..mesh.mesh import in_three_dimensions
 from ..physics.eikonal import Beat, EikonalModel, Rhythm, Sources
+from ..physics.family import Family
 from ..physics.model import Field, anatomy_fields
 from ..physics.registry import builder_of
 from ..physics.stopwatch import Stopwatch
@@ -49,6 +50,7 @@ class Eikonal:
         executor: str | Executor = "auto",
         threads: int | None = None,
         comm: Communicator | None = None,
+        _family: Family | None = None,
     ) -> None:
         comm = comm or world()
         case = loaded(case, comm, mesh)
@@ -56,12 +58,17 @@ class Eikonal:
             raise InputError(f"Eikonal needs model = 'eikonal', and this case has {case.model!r}")
         executor = executor_for(case, executor, threads, comm)
         with one_blas_thread():
-            self.model: EikonalModel = builder_of("eikonal")(_without_idle_output(case), executor, comm, Stopwatch())
-        self.case = self.model.case
+            self.model: EikonalModel = builder_of("eikonal")(
+                _without_idle_output(case), executor, comm, Stopwatch(), _family or Family()
+            )
         self.order = NodeOrder(self.model)
         self.probes = {
             name: self.model.sites.nearest(self.case.output.probes[name]) for name in locate_probes(self.model)
         }
+
+    @property
+    def case(self) -> Case:
+        return self.model.case
 
     @cached_property
     def points(self) -> np.ndarray:

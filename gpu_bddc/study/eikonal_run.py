@@ -11,11 +11,11 @@ from ..errors import InputError
 from ..memory import memory_limit, memory_of_run, peak_memory
 from ..results.reader import Results, load_results
 from ..results.trace_files import TraceFiles
-from ..results.writer import ResultWriter
+from ..results.writer import ResultWriter, Thrift
 from .eikonal import Eikonal, Solution
 
 
-def write_solution(eikonal: Eikonal, folder: Path, began: float) -> Results:
+def write_solution(eikonal: Eikonal, folder: Path, began: float, thrift: Thrift | None = None) -> Results:
     """`began` is the clock's time at the start of the set-up."""
     model, output = eikonal.model, eikonal.case.output
     comm, surface = model.comm, model.surface
@@ -28,7 +28,7 @@ def write_solution(eikonal: Eikonal, folder: Path, began: float) -> Results:
     maps = solution.fields_of(rhythm.beats[0])
 
     with model.watch("output"):
-        writer = ResultWriter(folder, model, {"v": surface.name}, None)
+        writer = ResultWriter(folder, model, {"v": surface.name}, None, thrift)
         with comm.together():
             if comm.is_root:
                 traces = TraceFiles(folder, {})

@@ -18,7 +18,7 @@ from ..text import read_bytes
 
 _PHYSICS = {
     *("model", "tissue", "region", "junction", "discs", "fibroblasts"),
-    *("ground", "fibres", "purkinje", "torso", "eikonal"),
+    *("ground", "fibres", "purkinje", "torso", "eikonal", "drug"),
 }
 _STUDY = _PHYSICS | {"mesh", "stimulus", "start"}
 _KEYS_THAT_STAY = (

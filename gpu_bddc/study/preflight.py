@@ -14,6 +14,7 @@ from ..simulation.stimuli import Stimuli
 from .eikonal import Eikonal
 from .eikonal_run import checked
 from .footprint import Footprint, free_disk
+from .protocol import as_one_run
 from .startup import CaseLike, device_load, loaded, opened
 from .states import StartingState
 
@@ -28,6 +29,7 @@ def check(
 ) -> dict[str, Any]:
     """Raises InputError for a bad case; else gives its sizes, resolution, memory and disk. Every rank calls this."""
     case = loaded(case, comm or world(), mesh)
+    case = as_one_run(case)
     if case.model == "eikonal":
         return checked(Eikonal(case, executor=executor, threads=threads, comm=comm))
     with opened(case, executor, threads, comm) as problem:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ..errors import InputError
 from ..results.claim import Claim
 from ..results.reader import Results, load_results
 from ..results.trace_files import Marks, TraceFiles
-from ..results.writer import ResultWriter
+from ..results.writer import ResultWriter, Thrift
 from ..simulation.clock import Schedule
 from ..simulation.maps import beat_maps
 from ..simulation.parts import Observer
@@ -76,7 +77,15 @@ class RunFolder(Observer):
 
     synchronises = True
 
-    def __init__(self, simulation: Simulation, folder: Path, claim: Claim | None = None, resumes: bool = False) -> None:
+    def __init__(
+        self,
+        simulation: Simulation,
+        folder: Path,
+        claim: Claim | None = None,
+        resumes: bool = False,
+        thrift: Thrift | None = None,
+    ) -> None:
+        self._thrift = thrift
         self._claim = claim
         self.folder = folder = folder.absolute()  # the caller may change its working directory
         self._simulation = simulation
@@ -117,7 +126,7 @@ class RunFolder(Observer):
     def _open(self, kept_frames: int | None, marks: Marks) -> _FrameWriter:
         variables = self._simulation.state.variables
         grids = {name: variables.grid_of(name) for name in variables.saved}
-        self._writer = ResultWriter(self.folder, self._model, grids, kept_frames)
+        self._writer = ResultWriter(self.folder, self._model, grids, kept_frames, self._thrift)
         with self._model.comm.together():
             if self._model.comm.is_root:
                 self._traces = TraceFiles(self.folder, marks)
@@ -158,12 +167,13 @@ class RunFolder(Observer):
             if self._claim and self._claim.is_held():
                 self._writer.write_index()
 
-    def finish(self, setup_seconds: float, stepping_seconds: float) -> Results:
+    def finish(self, setup_seconds: float, stepping_seconds: float, figures: dict[str, Any] | None = None) -> Results:
+        """`figures` are for the summary."""
         simulation = self._simulation
         self.require_ours()
         if simulation.has_time:
             self.save_maps()
-        self._writer.finish(summary_of(simulation, setup_seconds, stepping_seconds))
+        self._writer.finish(summary_of(simulation, setup_seconds, stepping_seconds) | (figures or {}))
 
         # The next run may clear the folder as soon as this one lets go.
         with self._model.comm.together():

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from ..case.schema import Case
 from ..domain.array_mesh import Mesh
@@ -22,6 +22,7 @@ from .eikonal_run import write_solution
 from .footprint import Footprint
 from .identity import same_study
 from .progress import progress_display
+from .protocol import run_protocol
 from .run_folder import RunFolder
 from .signals import CheckpointOnSignals, Signals
 from .startup import CaseLike, loaded, one_blas_thread, problem_of
@@ -221,10 +222,12 @@ def run(
     threads: int | None = None,
     comm: Communicator | None = None,
     mesh: Mesh | None = None,
-) -> Results:
-    """Simulate a case and write its results into the folder `out`. Every rank calls this."""
+) -> Any:
+    """Simulate a case into the folder `out`. Gives its Results, or the Study of a [protocol]. Every rank calls this."""
     comm = comm or world()
     case = loaded(case, comm, mesh)
+    if case.protocol:
+        return run_protocol(case, Path(out), resume, overwrite, executor, threads, comm)
     if case.model == "eikonal":
         return _run_eikonal(case, Path(out), resume, overwrite, executor, threads, comm)
     with (

@@ -20,6 +20,7 @@ from ..errors import InputError
 from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
 from ..mesh.formats.carp import read_points
+from ..physics.family import Family
 from ..physics.model import Model
 from ..physics.scheme import Problem, build_problem, scheme_of
 
@@ -80,11 +81,16 @@ def executor_for(
 
 
 def problem_of(
-    case: Case, executor: str | Executor, threads: int | None, comm: Communicator, is_for_a_run: bool = True
+    case: Case,
+    executor: str | Executor,
+    threads: int | None,
+    comm: Communicator,
+    is_for_a_run: bool = True,
+    family: Family | None = None,
 ) -> Problem[Model]:
     """The model and the scheme of a case that is `loaded`. A single solve reads other keys than a run. Collective."""
     executor = executor_for(case, executor, threads, comm, is_for_a_run)
-    problem = build_problem(case, executor, comm)
+    problem = build_problem(case, executor, comm, family)
     if (load := device_load(problem.model)) and load.needed > load.free:
         log.warning("this case needs up to %s. If it runs out of memory, %s", load, REMEDY)
     return problem

@@ -14,7 +14,7 @@ from gpu_bddc.case.output import TWELVE_LEADS
 from gpu_bddc.results.report import write_report
 from tests.fronts import LEFT_END, eikonal, rms, slab
 from tests.hearts import HEARTS, checked, live, tree_file
-from tests.helpers import ROOT, case, command, launch, needs_shared, one_error, toml
+from tests.helpers import ROOT, cable, case, command, launch, needs_shared, one_error, toml
 
 STRAND = slab([2], [40], 0.5, stimulus=[LEFT_END])
 CELLS = {"ionic_model": "ten-tusscher-2006-epi", "sigma_i": 1.7, "sigma_e": 6.2}
@@ -245,3 +245,18 @@ def test_the_example_finds_its_pacing_site(tmp_path):
     done = launch(sys.executable, "-c", script, cwd=tmp_path)
     miss, speed = map(float, re.search(r"(?s)is (\S+) mm.*is (\S+) m/s", done.stdout).groups())
     assert miss < 6 and speed == pytest.approx(0.65, rel=0.06)
+
+
+def test_a_misspelt_key_is_refused_although_there_are_no_cells():
+    with pytest.raises(InputError, match="speed"):
+        eikonal(STRAND | {"region": RIGHT_HALF | {"speed": 0.1}})
+
+
+def test_a_cell_model_keeps_its_own_constant_named_velocity(tmp_path):
+    text = (
+        "[[model]]\ncell.v = -80\n[cell]\nt = 0 bind time\ndot(v) = velocity label membrane_potential\nvelocity = 1\n"
+    )
+    (tmp_path / "ramp.mmt").write_text(text)
+    simulation = live(cable(tmp_path / "ramp.mmt", velocity=-3))
+    simulation.advance()
+    assert simulation.get("v") == pytest.approx(-83)

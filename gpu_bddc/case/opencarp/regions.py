@@ -9,7 +9,7 @@ from .settings import Settings, Table, with_suffix, with_unit
 _INTRACELLULAR = 0
 _EXTRACELLULAR = 1
 _LIST_OF_ELEMENTS = 4
-_WITH_PUBLISHED_CONSTANTS = ("ten-tusscher", "courtemanche", "luo-rudy")
+_WITH_PUBLISHED_CONSTANTS = ("ten-tusscher", "courtemanche", "luo-rudy", "ohara-rudy", "tor-ord")
 
 
 def mesh_and_tissue(settings: Settings, has_cells: bool, has_extracellular_space: bool) -> Table:
