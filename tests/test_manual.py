@@ -14,11 +14,12 @@ from tests.helpers import BIN, ROOT, case, launch
 
 OF_CELLS = ROOT / "examples/myocytes.toml"
 HEART = ROOT / "examples/heart.toml"
+SCAR = ROOT / "examples/scar.toml"  # which the tests of protocols run
 COARSER = {"left-ventricle": [48, 28, 15], "ventricle-in-bath": [28, 16, 12]}  # whose set-up would take too long
 
 
 @pytest.mark.parametrize(
-    "path", sorted({*ROOT.glob("examples/*.toml")} - {OF_CELLS, HEART}), ids=lambda path: path.name
+    "path", sorted({*ROOT.glob("examples/*.toml")} - {OF_CELLS, HEART, SCAR}), ids=lambda path: path.name
 )
 def test_the_examples_are_valid_and_resolved(path, simulate):
     example = load_case(path)
@@ -60,13 +61,13 @@ def longest_edge(example):
 
 
 @pytest.mark.process
-@pytest.mark.parametrize("page", ["tutorial.md", "python.md", "opencarp.md", "eikonal.md"])
+@pytest.mark.parametrize("page", ["tutorial.md", "python.md", "opencarp.md", "eikonal.md", "sweeps.md"])
 def test_the_manuals_commands_and_examples_run(page, tmp_path):
-    """A toml block whose first line is `# NAME` is saved under that name."""
+    """A toml or csv block whose first line is `# NAME` is saved under that name."""
     blocks = re.findall(r"(?ms)^```(\w+)\n(.*?)^```", (ROOT / "docs" / page).read_text())
     assert blocks
     for language, text in blocks:
-        if language == "toml":
+        if language in ("toml", "csv"):
             (tmp_path / text.split()[1]).write_text(text)
         runs = [[sys.executable, "-c", text]] if language == "python" else []
         for line in text.splitlines() if language == "sh" else []:

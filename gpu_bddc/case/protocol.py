@@ -44,6 +44,11 @@ class Protocol(Table):
         return [site.name or f"site {number}" for number, site in enumerate(self.site)]
 
     @property
+    def train(self) -> list[float]:
+        """The times of S1."""
+        return [self.s1_period * number for number in range(self.s1_count)]
+
+    @property
     def intervals(self) -> list[float]:
         """The coupling intervals, from the longest down."""
         count = int((self.longest - self.shortest) / self.decrement + 1e-9) + 1

@@ -379,11 +379,9 @@ class Case(Table):
     @model_validator(mode="before")
     @classmethod
     def _some_models_need_few_keys(cls, tables: Any) -> Any:
-        return (
-            with_protocol_defaults(with_eikonal_defaults(with_laplace_defaults(tables)))
-            if isinstance(tables, dict)
-            else tables
-        )
+        if not isinstance(tables, dict):
+            return tables
+        return with_protocol_defaults(with_eikonal_defaults(with_laplace_defaults(tables)))
 
     @model_validator(mode="after")
     def _currents_in_the_models_unit(self) -> Self:

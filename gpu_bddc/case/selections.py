@@ -49,9 +49,8 @@ class ArrayRange(Table):
         return self
 
     def holds(self, values: np.ndarray) -> np.ndarray:
-        return (values >= (-inf if self.min is None else self.min)) & (
-            values <= (inf if self.max is None else self.max)
-        )
+        low, high = -inf if self.min is None else self.min, inf if self.max is None else self.max
+        return (values >= low) & (values <= high)
 
 
 class Selection(Table):

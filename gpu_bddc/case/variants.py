@@ -57,13 +57,9 @@ def variants_of(given: Any) -> Variants:
 def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return list(map(_plain, value))
-    return (
-        value.tolist()
-        if isinstance(value, np.ndarray | np.generic)
-        else str(value)
-        if isinstance(value, Path)
-        else value
-    )
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return str(value) if isinstance(value, Path) else value
 
 
 def _is_key(name: Any) -> bool:

@@ -71,9 +71,8 @@ def find_name(name: str, among: Sequence[str]) -> str | None:
     def plain(text: str) -> str:
         return text.rpartition(".")[2].replace("_", "").lower()
 
-    name = (
-        name.removesuffix("_b") if name not in among and plain(name) not in map(plain, among) else name
-    )  # a base value
+    if plain(name) not in map(plain, among):
+        name = name.removesuffix("_b")  # as a base value is called
     for exact in (name, _OTHER_NAMES.get(name)):
         if exact in among:
             return exact

@@ -3,6 +3,7 @@
 Every run draws one, so a field's figure is laid out by hand, in pixels: that spares resampling and a layout engine.
 """
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,6 +28,7 @@ from .view import View
 
 DPI = 100
 _HEIGHT = 420
+_TITLE_HEIGHT = 25
 ROOM_FOR_VIEW = (430, 400)
 _PANEL_WIDTH = 445
 _COLOUR_BAR_WIDTH = 120  # with its numbers and its label
@@ -39,7 +41,7 @@ _ISOLINES = 16  # at most
 _OUTLIERS = 2  # percent at each end, beyond which the bulk of a map ends
 _BEYOND_THE_BULK = 0.5  # of its range
 _LEAST_MARGIN = 0.002  # of its size, so that round-off gets no colours
-_LONGEST_NAME = 12
+_NAME_WIDTH = 10  # letters in a line
 LEAST_RANGE = 1e-9  # of the colours, for a field that is constant
 
 
@@ -94,7 +96,8 @@ class Painter:
 
         panels_width = _PANEL_WIDTH * len(self._views)
         width = panels_width + _COLOUR_BAR_WIDTH
-        figure = Figure((width / DPI, _HEIGHT / DPI), dpi=DPI)
+        height = _HEIGHT + _TITLE_HEIGHT * any(title for _, title in self._views)
+        figure = Figure((width / DPI, height / DPI), dpi=DPI)
         for number, (view, title) in enumerate(self._views):
             own = self._in_view(number, values)
             at_pixels = (
@@ -104,7 +107,7 @@ class Painter:
             corner = _PANEL_WIDTH * number + (_PANEL_WIDTH - image.shape[1]) // 2, (_HEIGHT - image.shape[0]) // 2
             figure.figimage(image, *corner, origin="lower")
             if title:
-                figure.text((_PANEL_WIDTH * (number + 0.5)) / width, 0.005, title, ha="center", va="bottom")
+                figure.text((_PANEL_WIDTH * (number + 0.5)) / width, 0.99, title, ha="center", va="top", size=14)
             for line in lines:
                 x, y = (view.pixels_of(line) + corner).T
                 style: dict[str, Any] = {"color": "black", "marker": "o", "markerfacecolor": "white", "markevery": [-1]}
@@ -168,7 +171,8 @@ def rows_figure(time: np.ndarray, traces: Mapping[str, np.ndarray], label: str) 
     panels: Any = figure.subplots(len(traces), sharex=True, squeeze=False)[:, 0]
     for axes, (name, values) in zip(panels, traces.items()):
         axes.plot(time, values, "k", linewidth=1)
-        axes.text(-0.09, 0.5, name[:_LONGEST_NAME], transform=axes.transAxes, ha="right", va="center", parse_math=False)
+        name = textwrap.fill(name, _NAME_WIDTH, max_lines=4, placeholder="…")
+        axes.text(-0.08, 0.5, name, transform=axes.transAxes, ha="right", va="center", parse_math=False)
         axes.locator_params("y", nbins=3)
         axes.ticklabel_format(useOffset=False)
         axes.tick_params(labelsize=8)

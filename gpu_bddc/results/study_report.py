@@ -21,6 +21,7 @@ _MOST_COLUMNS = 6  # of plots
 _MOST_TRACED = 60  # variants
 _MOST_TRACES = 4  # of each kind
 _MOST_MAPPED = 8  # trials
+_CHANGE = 1.005  # the ratio of a biomarker's extremes, from which it is plotted
 _WIDE = 100  # the ratio of a key's extremes, from which its axis is logarithmic
 _MARKS = {"no capture": ("x", "grey"), "no re-entry": ("o", "tab:blue"), "re-entry": ("*", "tab:red")}
 
@@ -52,7 +53,7 @@ def _biomarkers(study: Study) -> Iterator[str]:
     yield table(["", "least", "median", "most"], spreads)
 
     keys = _numeric(study)
-    shown = {name: values for name, values in known.items() if np.nanmax(values) > np.nanmin(values)} or known
+    shown = {name: values for name, values in known.items() if np.nanmax(values) > _CHANGE * np.nanmin(values)} or known
     across = min(len(shown), 3) if len(keys) == 1 else len(keys)
     down = -(-len(shown) * len(keys) // across)
     figure = Figure((9.6, 2.3 * down + 0.3), dpi=DPI, layout="constrained")
@@ -62,6 +63,8 @@ def _biomarkers(study: Study) -> Iterator[str]:
         axes.set_xlabel(key, fontsize=9, parse_math=False)
         axes.set_ylabel(_FIGURES[name], fontsize=9)
         axes.ticklabel_format(useOffset=False)
+        axes.locator_params(nbins=4)
+        axes.tick_params(labelsize=8)
         positive = keys[key][keys[key] > 0]
         if len(positive) and np.nanmin(keys[key]) >= 0 and positive.max() >= _WIDE * positive.min():
             axes.set_xscale("symlog", linthresh=positive.min())

@@ -26,7 +26,7 @@ from ..simulation.node_order import NodeOrder
 from . import verdicts
 from .relatives import identity_key
 from .runner import Runner, kept_warnings
-from .study_folder import RECORD, claimed, read_record
+from .study_folder import BRANCH, RECORD, claimed, discard_runs, read_record
 from .verdicts import NO_CAPTURE, NO_REENTRY, REENTRY
 
 log = logging.getLogger("gpu_bddc")
@@ -36,7 +36,6 @@ COLUMNS = (
     *("first_return_ms", "x_cm", "y_cm", "z_cm", "warnings"),
 )
 _NEVER = 1e12  # ms
-_STATE = "branch.h5"
 _RISES = "activation"
 _MARGIN = 2.0  # ms before the earliest extra stimulus, at which a state is saved
 
@@ -47,10 +46,10 @@ def as_one_run(case: Case) -> Case:
         return case
     pulse = {"current": protocol.current, "duration": protocol.duration}
     sites = [site.model_dump(exclude={"name"}) | pulse | {"start": _NEVER} for site in protocol.site]
-    sites[0] |= {"start": 0, "count": protocol.s1_count, "period": protocol.s1_period}
+    sites[0]["start"] = protocol.train
     tables = case.model_dump(exclude_unset=True, exclude={"protocol"})
     tables["stimulus"] = [*tables.get("stimulus", []), *sites]
-    tables["time"]["end"] = (protocol.s1_count - 1) * protocol.s1_period + protocol.observe
+    tables["time"]["end"] = protocol.train[-1] + protocol.observe
     tables["output"] = tables.get("output", {}) | {"beats": True}
     try:
         return validated(tables, "[protocol]", Path()).model_copy(update={"mesh": case.mesh})
@@ -76,9 +75,11 @@ class Programme:
         self._runner = runner
         self._comm: Communicator = runner.model.comm
         self._folder = folder
-        self._overwrite = overwrite
         self._rows: list[Row] = []
         self._warnings: set[str] = set()
+        with self._comm.together():
+            if overwrite and self._comm.is_root:
+                discard_runs(folder, "protocol")
 
     def run(self) -> list[Row]:
         self._write()
@@ -100,8 +101,7 @@ class Programme:
     def _trials_from(self, site: int) -> Iterator[_Trial]:
         """A further stimulus follows the earliest one that has captured, unless any has started a re-entry."""
         protocol, name = self._protocol, self._protocol.names[site]
-        train = (protocol.s1_period * np.arange(protocol.s1_count)).tolist()
-        yield (parent := self._trial(site, train, None, None))
+        yield (parent := self._trial(site, protocol.train, None, None))
         first = parent
         if parent.row["verdict"] == NO_CAPTURE:
             log.warning("%s: not every S1 captures; raise protocol.current or s1_period", name)
@@ -113,7 +113,7 @@ class Programme:
                 if trials[-1].row["verdict"] == NO_CAPTURE:
                     break
                 if len(trials) > 1 and self._comm.is_root:
-                    (trials[-2].folder / _STATE).unlink(missing_ok=True)
+                    (trials[-2].folder / BRANCH).unlink(missing_ok=True)
             found = [trial.row["verdict"] for trial in trials]
             stimulus = trials[0].row["stimulus"]
             if found[0] == NO_CAPTURE:
@@ -130,7 +130,7 @@ class Programme:
         relative = Path(RUNS["protocol"], "-".join([f"site{site}", *intervals]))
         folder = self._folder / relative
         with comm.together():
-            row = read_record(folder, self._identity, self._overwrite) if comm.is_root else None
+            row = read_record(folder, self._identity) if comm.is_root else None
         if row := comm.broadcast(row):
             return _Trial(pulses, folder, row)
 
@@ -161,12 +161,12 @@ class Programme:
     def _case_of(self, site: int, pulses: list[float], parent: _Trial | None) -> Case:
         base, protocol = self._base, self._protocol
         stimuli = base.stimulus[: self._own_stimuli] + [
-            each.model_copy(update={"start": pulses if number == site else [_NEVER], "count": 1, "period": None})
+            each.model_copy(update={"start": pulses if number == site else [_NEVER]})
             for number, each in enumerate(base.stimulus[self._own_stimuli :])
         ]
         has_children = len(pulses) < protocol.s1_count + protocol.extra_stimuli
         output = {
-            "states": {_STATE: self._saved_at(pulses)} if has_children else {},
+            "states": {BRANCH: self._saved_at(pulses)} if has_children else {},
             "crossings": base.output.crossings | {_RISES: Crossing(threshold=Crossings(self._runner.model).threshold)},
         }
         not_before = self._saved_at(pulses) if has_children else pulses[-1]
@@ -175,7 +175,7 @@ class Programme:
             "time": base.time.model_copy(update={"end": pulses[-1] + protocol.observe}),
             "output": base.output.model_copy(update=output),
             "stop": Stop(quiet_for=protocol.quiet_for, not_before=not_before, crossing=_RISES),
-            "start": Start(state=(parent.folder / _STATE).absolute()) if parent else None,
+            "start": Start(state=(parent.folder / BRANCH).absolute()) if parent else None,
         }
         return base.model_copy(update=tables)
 
@@ -195,7 +195,8 @@ class Programme:
         counts = is_outside & (verdicts.count(beats_of(first, -np.inf)) > 0)
         since = self._saved_at(parent.pulses) + _MARGIN / 2 if parent else -np.inf
         without = verdicts.count(beats_of(parent, since)) if parent else np.full(len(counts), len(pulses) - 1)
-        return verdicts.verdict(beats_of(None, since), without, counts, results.points(), results.summary["end_ms"])
+        goes_on = results.summary.get("quiet_at_ms") is None
+        return verdicts.verdict(beats_of(None, since), without, counts, results.points(), goes_on)
 
 
 def run_protocol(

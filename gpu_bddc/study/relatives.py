@@ -17,7 +17,8 @@ def _key(tables: Any) -> str:
 
 
 def identity_key(case: Case) -> str:
-    return _key(case.model_dump(mode="json"))
+    """Without the defaults, so that it outlasts a release with more keys."""
+    return _key(case.model_dump(mode="json", exclude_defaults=True))
 
 
 def family_key(case: Case) -> str:

@@ -2,16 +2,20 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ..errors import InputError
 from ..linalg import Communicator
 from ..results.claim import Claim
-from ..results.study import Row, require_free
+from ..results.folder import clear_folder
+from ..results.study import INDEX, RUNS, TABLE, Row, is_study, require_free
 
 RECORD = "record.json"
 """It is written last, with the case's identity and the run's row."""
+
+BRANCH = "branch.h5"
+"""The state from which a trial's children start."""
 
 
 @contextmanager
@@ -37,12 +41,29 @@ def stored_record(folder: Path) -> dict | None:
     return record if isinstance(record, dict) and record.keys() >= {"case", "row"} else None
 
 
-def read_record(folder: Path, identity: str, overwrite: bool) -> Row | None:
+def read_record(folder: Path, identity: str) -> Row | None:
     """The row of a run that need not be done again. Refuses to replace a finished one of another case."""
     record = stored_record(folder)
-    if record and not overwrite and record["row"].get("status") != "failed":
+    if record and record["row"].get("status") != "failed":
         if record["case"] != identity:
             raise InputError(f"{folder} holds a run of another case: choose another --out, or add --overwrite")
         return record["row"]
     (folder / RECORD).unlink(missing_ok=True)
     return None
+
+
+def discard_runs(folder: Path, kind: str) -> None:
+    """Those of a study that have a record. Files that no run wrote stay."""
+    for run in [record.parent for record in folder.glob(f"{RUNS[kind]}/*/{RECORD}")]:
+        (run / RECORD).unlink()
+        if is_study(run):
+            discard_runs(run, "protocol")
+            left = [INDEX, TABLE, "report.html"]
+        else:
+            clear_folder(run, None)
+            left = ["case.json", BRANCH]
+        for name in left:
+            (run / name).unlink(missing_ok=True)
+        for path in [*filter(Path.is_dir, run.iterdir()), run]:
+            with suppress(OSError):  # unless it is empty
+                path.rmdir()

@@ -22,7 +22,7 @@ from .protocol import Programme, as_one_run
 from .relatives import family_key, identity_key, lender_key
 from .runner import Runner, kept_warnings
 from .startup import CaseLike, loaded
-from .study_folder import RECORD, claimed, read_record, stored_record
+from .study_folder import RECORD, claimed, discard_runs, read_record, stored_record
 from .verdicts import REENTRY
 
 log = logging.getLogger("gpu_bddc")
@@ -108,15 +108,16 @@ class _Sweep:
         self._cases = cases
         self._folder = folder
         self._comm = comm
-        self._overwrite = overwrite
         self._written = 0.0
         self._found: dict[int, Row] = {}
         with comm.together():
             if comm.is_root:
+                if overwrite:
+                    discard_runs(folder, "sweep")
                 for number, case in enumerate(cases):
                     if isinstance(case, str):
                         self._found[number] = {"status": "failed", "message": case}
-                    elif row := read_record(self._folder_of(number), identity_key(case), overwrite):
+                    elif row := read_record(self._folder_of(number), identity_key(case)):
                         self._found[number] = row
                 self._write()
         done = comm.broadcast(set(self._found))

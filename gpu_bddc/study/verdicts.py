@@ -9,7 +9,6 @@ NO_CAPTURE, NO_REENTRY, REENTRY = "no capture", "no re-entry", "re-entry"
 _SAME_BEAT = 40.0  # ms: v may waver about the threshold
 _CAPTURED = 0.1  # of the nodes outside the electrode that S1 activates. A local response dies out before.
 _REENTERED = 0.02  # of them
-_STILL_ACTIVE = 1.0  # cycles before the end, within which a re-entry that goes on has activated a node
 
 
 def beats_after(times: np.ndarray, since: float) -> np.ndarray:
@@ -23,7 +22,7 @@ def count(beats: np.ndarray) -> np.ndarray:
 
 
 def verdict(
-    beats: np.ndarray, without: np.ndarray, counts: np.ndarray, points: np.ndarray, end: float
+    beats: np.ndarray, without: np.ndarray, counts: np.ndarray, points: np.ndarray, goes_on: bool
 ) -> dict[str, Any]:
     """`without` (nodes,) has the beats that each node would have had anyway, and the mask `counts` those that judge.
 
@@ -44,7 +43,7 @@ def verdict(
         "verdict": REENTRY,
         "cycle_length_ms": cycle,
         "cycles": int(np.median(extra[again])) - 1,
-        "sustained": bool(end - np.nanmax(beats) < _STILL_ACTIVE * cycle),
+        "sustained": goes_on,
         "first_return_ms": float(returns.min()),
         **place,
     }

@@ -253,7 +253,12 @@ def test_every_model_scheme_and_cell_model_is_compared():
     assert {BUILT_IN[study.tissue.ionic_model].stem for study in studies} == {each.stem for each in BUILT_IN.values()}
 
     of_model = {model: {each.time.scheme for each in studies if each.model == model} for model in ("bidomain", "emi")}
-    assert of_model["bidomain"] == SCHEMES.keys() - {"monodomain", "laplace", "multirate monodomain", "reaction-eikonal"}
+    assert of_model["bidomain"] == SCHEMES.keys() - {
+        "monodomain",
+        "laplace",
+        "multirate monodomain",
+        "reaction-eikonal",
+    }
     assert "reaction-eikonal" in {each.time.scheme for each in studies}
     assert of_model["emi"] == {"split", "multirate"}
 
