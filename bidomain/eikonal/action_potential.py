@@ -24,7 +24,7 @@ _ELECTRODES_AT_ONCE = 16
 def usual_points() -> np.ndarray:
     """Of human ventricular muscle, with an APD90 of about 280 ms."""
     times = np.concatenate([np.arange(-6, 6, 0.05), np.arange(6, 400.5, 1)])
-    rise, fall = (1 + np.tanh(times)) / 2, (1 - np.tanh((times - 253) / 30)) / 2
+    rise, fall = (1 + np.tanh(times)) / 2, (1 - np.tanh((times - 251.5) / 30)) / 2
     return np.column_stack([times, -85 + 110 * rise * (1 - times.clip(min=0) / 1200) * fall])
 
 

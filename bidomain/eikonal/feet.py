@@ -29,10 +29,10 @@ _HOLD = 1.0  # after t_a, for cells with a slow upstroke
 _AT_ITS_TIME = 50.0
 _TOP = 55.0
 _REFRACTORY = 25.0
-_EXCITED = 35.0
+_EXCITED = 58.0  # which it takes the cell's own currents to reach
 
 _ROWS = (*SLOT_ROWS, *CLOCK_ROWS)
-_OWN_ROWS = ("activation", "rest", "has failed")
+_OWN_ROWS = ("activation", "rest", "has failed", "peak")
 
 
 @cache
@@ -54,12 +54,14 @@ def _program(control: ErrorControl, millivolt: float) -> Program:
     # An error indicator that lets the next step end no later than the foot begins.
     room = larger(-_ONSET - ends, control.tick)
     indicator = select(is_below(ends, _HOLD), 2 * control.accuracy / (room * room), ZERO)
-    fails = larger(holds_at(-BEFORE, is_below(_REFRACTORY, rise)), holds_at(AFTER, is_below(rise, _EXCITED)))
+    peak = select(is_below(begins, 0), ZERO, larger(variable("peak"), rise))
+    fails = larger(holds_at(-BEFORE, is_below(_REFRACTORY, rise)), holds_at(AFTER, is_below(peak, _EXCITED)))
     outputs = {
         "factor": ONE,
         "drift": drift,
         "state indicator": indicator,
         "has failed": larger(variable("has failed"), fails),
+        "peak": peak,
     }
     program = Program(instructions_for(outputs, list(outputs.values()), [*_ROWS, *_OWN_ROWS]))
     return replace(program, slot_rows=len(_ROWS))
@@ -69,8 +71,8 @@ class Feet:
     """For the tiles whose slots have these `rests` (slots,). `has_failed` marks those that were not fit to fire."""
 
     def __init__(self, executor: Executor, control: ErrorControl, millivolt: float, rests: np.ndarray) -> None:
-        self._data = executor.array([np.full(len(rests), NEVER), rests, np.zeros(len(rests))])
-        self.activation, _, self.has_failed = self._data
+        self._data = executor.array([np.full(len(rests), NEVER), rests, *np.zeros((2, len(rests)))])
+        self.activation, _, self.has_failed, _ = self._data
         self._unused = executor.zeros(1)
         self._run = executor.kernels.compile_tile_program(_program(control, millivolt))
 

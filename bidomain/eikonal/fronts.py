@@ -37,7 +37,6 @@ class Fronts:
         case, kinds = muscle.case, muscle.materials.kinds
         with muscle.watch("eikonal set-up"):
             self.speeds = Speeds(muscle, foot_times)
-            self._require_speeds(kinds)
             self._locator = Locator(muscle)
             self.trees = Trees(muscle, self._locator) if case.purkinje else None
             self._arrivals = Arrivals(muscle.sites.space, muscle.assembler)
@@ -86,6 +85,7 @@ class Fronts:
     def _measure(self, kinds: list[Tissue]) -> None:
         velocities = [kind.velocity for kind in kinds]
         if velocities != self._velocities:
+            self._require_speeds(kinds)
             self._velocities = []
             metrics = self.speeds.metrics(kinds)
             self._arrivals.measure(metrics)
@@ -133,11 +133,14 @@ class Fronts:
             times = first + beat.times[electrodes.sites]
             of_his = first + beat.tree_times[0] if self.trees else inf
             has_acted = starts <= -least_of_each(electrodes.lags.clip(max=1e300) - times, -of_his) + _AT_ONCE
-            pulses = [each[1:] if acted else each for each, acted in zip(pulses, has_acted)]
+            # One that has acted may also cover sites that have recovered, and then starts the next beat too.
+            is_spent = has_acted & (starts <= least_of_each(times, of_his) + _AT_ONCE)
+            pulses = [each[1:] if spent else each for each, spent in zip(pulses, is_spent)]
             if any(map(len, pulses)):
                 periods = refractory()
                 ready = least_of_each(times + periods[electrodes.sites], of_his + comm.max(periods.max(initial=0)))
-                lost += [(name, time) for name, each, until in zip(names, pulses, ready) for time in each[each < until]]
+                for name, each, until, has_fired in zip(names, pulses, ready, has_acted & ~is_spent):
+                    lost += [(name, time) for time in each[each < until][int(has_fired) :]]
                 pulses = [each[each >= until] for each, until in zip(pulses, ready)]
             yield beat
 

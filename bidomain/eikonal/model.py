@@ -28,6 +28,7 @@ from .fronts import Fronts, Lost, warn_of_lost
 log = logging.getLogger("gpu_bddc")
 
 _MOST_PULSES = 10_000
+_LONGEST_BEAT = 2e4  # ms, which the ECG samples finely
 
 
 class EikonalTissue(Muscle):
@@ -140,6 +141,8 @@ class Rhythm:
 
     def electrodes(self, times: np.ndarray) -> np.ndarray:
         shape, apd = self._action_potentials
+        if (last := max(beat.last for beat in self.beats)) > _LONGEST_BEAT:
+            raise InputError(f"a front that takes {last:.3g} ms is too slow for an ECG: speeds are in m/s")
         weights = self._tissue.weights(self._case)
         potentials = np.zeros((weights.shape[1], len(times)))
         summed = None

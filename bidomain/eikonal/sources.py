@@ -8,6 +8,7 @@ import numpy as np
 from gpu_bddc.case.schema import Case
 from gpu_bddc.errors import InputError
 from gpu_bddc.heart.clouds import point_text
+from gpu_bddc.linalg.eikonal import PAIRS
 from gpu_bddc.physics.eikonal import Sources
 from gpu_bddc.physics.strengths import strength_of
 
@@ -18,6 +19,8 @@ from .speeds import times_along
 log = logging.getLogger("gpu_bddc")
 
 MOST_FACTORED = 32  # points. More of them are samples of a front, and not its origins.
+_ABSENT = 1e-6  # of a metric's largest eigenvalue
+_PLACES = [[0, 3, 4], [3, 1, 5], [4, 5, 2]]  # among the PAIRS
 _FURTHEST = 0.5  # of the mesh's extent, by which a point may miss the tissue
 
 
@@ -74,10 +77,8 @@ class SourceFinder:
             if (is_far := places.distances > _FURTHEST * self._muscle.domain.extent).any():
                 point = point_text(given.points[is_far][0])
                 raise InputError(f"the point {point} is far from the tissue; {self._muscle.domain.bounds}")
-            rays = sites.points[places.sites] - places.nearest[places.owners]
-            lags = times_along(self._metrics[places.elements[places.owners]], rays)
-            centres = np.column_stack([places.nearest, self._metrics_at(places)])
-            return Electrodes(names, pulses, places.owners, places.sites, lags, centres)
+            metrics = self._metrics_at(places)
+            return Electrodes(names, pulses, *self._around(places, metrics), np.column_stack([places.nearest, metrics]))
 
         assert given.nodes is not None
         owners = np.flatnonzero(np.isin(given.nodes, sites.nodes))
@@ -87,9 +88,21 @@ class SourceFinder:
         points = self._muscle.comm.max_array(points)
         if (is_absent := np.isinf(points[:, 0])).any():
             raise InputError(f"the node {given.nodes[is_absent][0]} is none of the tissue's, which count from 0")
+        if self._muscle.comm.any(not self.conducts[indices].all()):
+            log.warning("some of the `nodes` are in a scar, and start no front")
         return Electrodes(
             names, pulses, owners, indices, np.where(self.conducts[indices], 0, np.inf), self._centres(points)
         )
+
+    def _around(self, places: Places, metrics: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The owners, sites and lags. The samples of a front seed only their own elements, as in other codes."""
+        if len(metrics) > MOST_FACTORED:
+            rays = self._muscle.sites.points[places.sites] - places.nearest[places.owners]
+            return places.owners, places.sites, times_along(self._metrics[places.elements[places.owners]], rays)
+        halo = self._locator.halo(places, self._is_scar)
+        of_halo = self._metrics[halo.elements]
+        slowness = np.sqrt(np.maximum(_largest(of_halo), _largest(metrics)[halo.owners]))
+        return halo.owners, halo.sites, slowness * halo.detours + times_along(of_halo, halo.rays)
 
     def _centres(self, points: np.ndarray) -> np.ndarray:
         centres = np.full((len(points), 3 + self._metrics.shape[1]), np.nan)
@@ -100,6 +113,14 @@ class SourceFinder:
         return centres
 
     def _metrics_at(self, places: Places) -> np.ndarray:
+        """Out of a line or a sheet, they get its slowest speed."""
         metrics = np.zeros((len(places.elements), self._metrics.shape[1]))
         metrics[places.elements >= 0] = self._metrics[places.elements[places.elements >= 0]]
-        return self._muscle.comm.sum_array(metrics)
+        values, axes = np.linalg.eigh(self._muscle.comm.sum_array(metrics)[:, _PLACES])
+        values = np.where(values < _ABSENT * values[:, -1:], values[:, -1:], values)
+        return (axes * values[:, None] @ axes.swapaxes(1, 2))[:, *np.transpose(PAIRS)]
+
+
+def _largest(metrics: np.ndarray) -> np.ndarray:
+    """The eigenvalue (n,) of metrics (n, PAIRS)."""
+    return np.linalg.eigvalsh(metrics[:, _PLACES])[:, -1]

@@ -51,8 +51,8 @@ class Arrivals:
             executor.adopt(corners),
             executor.adopt(elements),
             executor.xp.zeros((len(corners), 6, FACES), np.float32),
-            executor.xp.zeros(corners.shape, np.float32),
-            executor.zeros(space.size, 2),
+            executor.xp.zeros((len(corners), 4, FACES), np.float32),
+            space.zeros(),
             executor.array(pattern.indptr, np.int64),
             executor.indices(pattern.indices),
         )
@@ -65,7 +65,8 @@ class Arrivals:
 
     def measure(self, metrics: np.ndarray) -> None:
         """Take these metrics (elements, PAIRS) of float32, in (ms/cm)^2, with NaN where nothing conducts."""
-        self._kernels.measure_faces(self._points, self._executor.adopt(metrics))
+        self._metrics = self._executor.adopt(metrics)
+        self._kernels.measure_faces(self._points, self._metrics)
         gram = self._stars.gram
         squares = self._executor.to_host(gram[:: len(gram) // _SAMPLED_BATCHES + 1, :3, 0])
         squares = squares[squares > 0]
@@ -82,7 +83,7 @@ class Arrivals:
             row.fill(inf)
         pace = Pace(_STRIDE * self.crossing, _TOLERANCE * self.crossing, sources is not None)
         if sources is not None:
-            self._kernels.aim_faces(self._points, self._executor.array(sources))
+            self._kernels.aim_faces(self._points, self._metrics, self._executor.array(sources))
         if self._comm.size > 1:
             window = pace.stride
 

@@ -8,12 +8,14 @@ the Gram matrix of the edges from x to a face, or to one of its sides, the least
 
 The *plain* scheme takes c_i = t_i, which is exact for a plane front, but late for a round one. The *factored* scheme
 also knows of point sources. Each node belongs to the one that would reach it first, if all tissue had the source's
-metric. With that source's `start`, its `distance` from x, and the angle at it between x and the corner,
+metric. That source has fired at `start`. In the metric of the face's element it is at a `distance` from x, and sees x
+and the corner at some angle. With d = max(t_i - start, 0),
 
-    c_i = t_i - (1 - max(cos angle, 0)) clip(t_i - start, 0, distance + |x_i - x|).
+    c_i = t_i - (1 - max(cos angle, 0)) min(d, (distance + |x_i - x|)^2 / d).
 
-This projects the corners onto the ray to x, which is exact in uniform tissue. Elsewhere it is a change of the order
-h^2 / distance. Both schemes are monotone, so their solution does not depend on the order of the updates or the ranks.
+This projects the corners onto the ray to x, which is exact in uniform tissue. Elsewhere it is a change of the order of
+h^2 / max(d, distance), so a front that has gone a long way round is hardly touched. Both schemes are monotone, so their
+solution does not depend on the order of the updates or the ranks.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -32,8 +34,8 @@ class Stars(NamedTuple):
     corners: Array  # (batches, 3, FACES) int32
     elements: Array  # (batches, FACES) int32
     gram: Array  # (batches, PAIRS, FACES) float32, in ms^2. It is NaN in an element that does not conduct.
-    bends: Array  # (batches, 3, FACES) float32: 1 - max(cos angle, 0)
-    origins: Array  # (nodes, 2): the start and the distance of each node's source
+    bends: Array  # (batches, 4, FACES) float32: 1 - max(cos angle, 0) of each corner, and the distance
+    origins: Array  # (nodes,): the start of each node's source
     neighbour_starts: Array  # (nodes + 1,) int64
     neighbours: Array  # int32: all nodes that have this one as a corner
 
@@ -60,7 +62,7 @@ class EikonalKernels(Protocol):
     def measure_faces(self, points: Array, metrics: Array) -> None:
         """Find the Gram matrices, from the points (nodes, 3) and the metrics (elements, PAIRS) of float32."""
 
-    def aim_faces(self, points: Array, sources: Array) -> None:
+    def aim_faces(self, points: Array, metrics: Array, sources: Array) -> None:
         """Find the bends and the origins. `sources` (k > 0, 10) has each one's point, its start and its metric."""
 
     def march(self, pace: Pace, until: float) -> float:

@@ -27,6 +27,7 @@ class CutPainter(Painter):
             turned = points @ axes.T
             for axis, name in enumerate(names):
                 level = np.median(turned[used, axis]) / 2 + (turned[used, axis].min() + turned[used, axis].max()) / 4
+                title = name.format(round(level, 4) + 0.0)
                 level += _OFF_THE_NODES * np.ptp(turned[used, axis])
                 _, ends, fractions = map(
                     np.concatenate, zip(*(section_of(each, turned, axis, level) for each in solids))
@@ -35,7 +36,7 @@ class CutPainter(Painter):
                     self._sections.append((ends.reshape(-1, 2), fractions.ravel()))
                     corners = self._on_section(len(views), turned.T).T
                     view = View(corners, np.arange(len(corners)).reshape(-1, 3), np.eye(3)[axis], ROOM_FOR_VIEW)
-                    views.append((view, name.format(level)))
+                    views.append((view, title))
         self._show(views)
 
     def _on_section(self, number: int, values: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from .study_report import study_sections
 _MOST_FRAMES = 40  # of the animation, whose pictures are all in the page
 _MOST_TRACES = 30  # in one figure
 _MOST_BEATS = 8
-_VELOCITY_PERCENTILE = 90  # at which its colours end, since it is unbounded at a stimulus
+_VELOCITY_ROOM = 2  # medians, at which its colours end, since it is unbounded at a stimulus
 _MOST_SPACING = 10  # ms between frames, from which phases are drawn
 _SHORTEST_PATH = 3  # frames
 _MAPS = {
@@ -93,7 +93,7 @@ def _maps(maps: Mapping[str, np.ndarray], painter: Painter, cuts: CutPainter) ->
         if np.isfinite(values).any():
             is_a_time = name in ("activation", "repolarisation")
             limits = (
-                (0.0, float(np.nanpercentile(values, _VELOCITY_PERCENTILE)))
+                (0.0, _VELOCITY_ROOM * float(np.nanmedian(values)))
                 if name == "velocity"
                 else robust_limits(values)
             )
@@ -113,8 +113,8 @@ def _reentry(results: Results, painter: Painter) -> Iterator[str]:
         spans = [found["time_ms"][found["path"] == path][[0, -1]] for path in paths]
         rows = ([int(path), *span.tolist()] for path, span in zip(paths[:_MOST_BEATS], spans))
         yield table(["phase singularity", "from (ms)", "to (ms)"], rows)
-        time = min(spans[0][1], times[-1] - 2 * _MOST_SPACING)
-        label = f"phase at {time:.0f} ms, with the singularities' paths"
+        time = times[np.searchsorted(times, min(spans[0][1], times[-1] - 2 * _MOST_SPACING)) - 1]
+        label = f"phase at {time:.0f} ms, and the singularities"
         figure = painter.figure(
             results.phase(time=time),
             label,

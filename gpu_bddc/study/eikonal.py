@@ -104,10 +104,10 @@ def _changed(case: Case, changes: Mapping[str, Any]) -> Case:
     if not isinstance(changes, Mapping):
         raise InputError(f"the changes are a dict, such as {{'tissue.velocity': 0.6}}, not {changes!r:.60}")
     for key in changes:
-        if not (isinstance(key, str) and _CHANGEABLE.fullmatch(key.lower())) or (
-            key.lower().startswith("purkinje") and not case.purkinje
-        ):
+        if not (isinstance(key, str) and _CHANGEABLE.fullmatch(key.lower())):
             raise InputError(f"{key!r} cannot change without a new set-up: see the keys in docs/eikonal.md")
+        if key.lower().startswith("purkinje") and not case.purkinje:
+            raise InputError(f"{key!r} cannot change, since the case has no [purkinje]")
     tables = case.model_dump(exclude_defaults=True)
     tables["time"]["step"] = _ROWS_APART
     changes = {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in changes.items()}

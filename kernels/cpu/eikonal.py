@@ -10,6 +10,7 @@ from .compiling import inlined, kernel
 from .reals import any_of, everywhere, gather, least, load, sqrt, store, where
 from .threads import Team
 
+_TINY = 1e-300
 _BLOCK = 64  # consecutive nodes, which a round passes over at once if none is due
 
 
@@ -24,8 +25,8 @@ class EikonalKernels:
     def measure_faces(self, points: Array, metrics: Array) -> None:
         self._team.run(_measure_faces, len(points), self._stars.gram.nbytes, tuple(self._stars), points, metrics)
 
-    def aim_faces(self, points: Array, sources: Array) -> None:
-        self._team.run(_aim_faces, len(points), self._stars.gram.nbytes, tuple(self._stars), points, sources)
+    def aim_faces(self, points: Array, metrics: Array, sources: Array) -> None:
+        self._team.run(_aim_faces, len(points), self._stars.gram.nbytes, tuple(self._stars), points, metrics, sources)
 
     def march(self, pace: Any, until: float) -> float:
         due = self._front.due
@@ -42,6 +43,18 @@ def _to_corners(corners: Array, row: int, points: Array, tail: Any) -> Any:
         gather(points, corners, row, 3, 0) - tail[0],
         gather(points, corners, row, 3, 1) - tail[1],
         gather(points, corners, row, 3, 2) - tail[2],
+    )
+
+
+@inlined
+def _metrics_of(metrics: Array, elements: Array, batch: int) -> Any:
+    return (
+        gather(metrics, elements, batch, 6, 0),
+        gather(metrics, elements, batch, 6, 1),
+        gather(metrics, elements, batch, 6, 2),
+        gather(metrics, elements, batch, 6, 3),
+        gather(metrics, elements, batch, 6, 4),
+        gather(metrics, elements, batch, 6, 5),
     )
 
 
@@ -66,14 +79,7 @@ def _measure_faces(begin: int, end: int, stars: Any, points: Array, metrics: Arr
     for node in range(begin, end):
         point = points[node, 0], points[node, 1], points[node, 2]
         for batch in range(starts[node], starts[node + 1]):
-            metric = (
-                gather(metrics, elements, batch, 6, 0),
-                gather(metrics, elements, batch, 6, 1),
-                gather(metrics, elements, batch, 6, 2),
-                gather(metrics, elements, batch, 6, 3),
-                gather(metrics, elements, batch, 6, 4),
-                gather(metrics, elements, batch, 6, 5),
-            )
+            metric = _metrics_of(metrics, elements, batch)
             a = _to_corners(corners, 3 * batch, points, point)
             b = _to_corners(corners, 3 * batch + 1, points, point)
             c = _to_corners(corners, 3 * batch + 2, points, point)
@@ -95,23 +101,29 @@ def _source(sources: Array, number: int, points: Array, node: int) -> Any:
 
 
 @kernel
-def _aim_faces(begin: int, end: int, stars: Any, points: Array, sources: Array) -> None:
-    starts, corners, _, _, bends, origins, _, _ = stars
+def _aim_faces(begin: int, end: int, stars: Any, points: Array, metrics: Array, sources: Array) -> None:
+    starts, corners, elements, _, bends, origins, _, _ = stars
     for node in range(begin, end):
-        own, arrival, distance = 0, inf, 0.0
+        own, first = 0, inf
         for number in range(len(sources)):
             _, metric, ray = _source(sources, number, points, node)
-            length = np.sqrt(max(_dot(ray, _times(metric, ray)), 0.0))
-            if sources[number, 3] + length < arrival:
-                own, arrival, distance = number, sources[number, 3] + length, length
-        origins[node, 0], origins[node, 1] = sources[own, 3], distance
+            arrival = sources[number, 3] + np.sqrt(max(_dot(ray, _times(metric, ray)), 0.0))
+            if arrival < first:
+                own, first = number, arrival
+        origins[node] = sources[own, 3]
 
-        point, metric, ray = _source(sources, own, points, node)
-        for row in range(3 * starts[node], 3 * starts[node + 1]):
-            to_corners = _to_corners(corners, row, points, point)
-            weighted = _times(metric, to_corners)
-            cosine = _dot(weighted, ray) / (sqrt(_dot(weighted, to_corners)) * distance)
-            store(bends, row, where(cosine < 0, 1, where(cosine < 1, 1 - cosine, 0)))
+        point, _, ray = _source(sources, own, points, node)
+        for batch in range(starts[node], starts[node + 1]):
+            of_faces = _metrics_of(metrics, elements, batch)
+            square = _dot(_times(of_faces, ray), ray)
+            distance = where(square >= _TINY, sqrt(square), 0)
+            store(bends, 4 * batch + 3, distance)
+            for corner in range(3):
+                to_corners = _to_corners(corners, 3 * batch + corner, points, point)
+                weighted = _times(of_faces, to_corners)
+                lengths = sqrt(_dot(weighted, to_corners)) * distance
+                cosine = where(lengths >= _TINY, _dot(weighted, ray) / lengths, 1)
+                store(bends, 4 * batch + corner, where(cosine < 0, 1, where(cosine < 1, 1 - cosine, 0)))
 
 
 @inlined
@@ -149,8 +161,9 @@ def _over_face(best: Any, g: Any, c0: Any, c1: Any, c2: Any) -> Any:
 
 
 @inlined
-def _projected(t: Any, bend: Any, start: float, longest: Any) -> Any:
-    return t - bend * where(t < start, 0, _lesser(t - start, longest))
+def _projected(t: Any, bend: Any, start: float, reach: Any) -> Any:
+    since = t - start
+    return t - bend * where(since < reach, where(since < 0, 0, since), reach * reach / since)
 
 
 @inlined
@@ -174,10 +187,10 @@ def _arrival(node: int, stars: Any, passed: Array, is_factored: bool) -> float:
         )
         lengths = sqrt(g[0]), sqrt(g[1]), sqrt(g[2])
         if is_factored:
-            start, distance = origins[node, 0], origins[node, 1]
-            c0 = _projected(c0, load(bends, 3 * batch), start, distance + lengths[0])
-            c1 = _projected(c1, load(bends, 3 * batch + 1), start, distance + lengths[1])
-            c2 = _projected(c2, load(bends, 3 * batch + 2), start, distance + lengths[2])
+            start, distance = origins[node], load(bends, 4 * batch + 3)
+            c0 = _projected(c0, load(bends, 4 * batch), start, distance + lengths[0])
+            c1 = _projected(c1, load(bends, 4 * batch + 1), start, distance + lengths[1])
+            c2 = _projected(c2, load(bends, 4 * batch + 2), start, distance + lengths[2])
         best = _lesser(c0 + lengths[0], _lesser(c1 + lengths[1], _lesser(c2 + lengths[2], best)))
         best = _over_side(best, g[0], g[1], g[3], c0, c1)
         best = _over_side(best, g[0], g[2], g[4], c0, c2)

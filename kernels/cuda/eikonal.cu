@@ -34,32 +34,41 @@ extern "C" __global__ void measure_faces(index_t n, const index_t* starts, const
     }
 }
 
-__device__ inline double product(const double* m, const double* a, const double* b) {
+template <typename Real>
+__device__ inline double product(const Real* m, const double* a, const double* b) {
     return a[0] * (m[0] * b[0] + m[3] * b[1] + m[4] * b[2]) + a[1] * (m[3] * b[0] + m[1] * b[1] + m[5] * b[2]) +
            a[2] * (m[4] * b[0] + m[5] * b[1] + m[2] * b[2]);
 }
 
 // Likewise.
-extern "C" __global__ void aim_faces(index_t n, const index_t* starts, const int* corners, float* bends,
-                                     double* origins, const double* __restrict__ points, index_t count,
+extern "C" __global__ void aim_faces(index_t n, const index_t* starts, const int* corners, const int* elements,
+                                     float* bends, double* origins, const double* __restrict__ points,
+                                     const float* __restrict__ metrics, index_t count,
                                      const double* __restrict__ sources) {
     if (entry() >= n) return;
     const index_t node = entry() / FACES, lane = entry() % FACES;
     const double *point = points + 3 * node, *own = sources;
-    double first = never(), distance = 0;
+    double first = never();
     for (const double* each = sources; each < sources + 10 * count; each += 10) {
         const double ray[3] = {point[0] - each[0], point[1] - each[1], point[2] - each[2]};
-        const double length = sqrt(fmax(product(each + 4, ray, ray), 0.0));
-        if (each[3] + length < first) own = each, first = each[3] + length, distance = length;
+        const double arrival = each[3] + sqrt(fmax(product(each + 4, ray, ray), 0.0));
+        if (arrival < first) own = each, first = arrival;
     }
-    if (lane == 0) origins[2 * node] = own[3], origins[2 * node + 1] = distance;
+    if (lane == 0) origins[node] = own[3];
 
     const double ray[3] = {point[0] - own[0], point[1] - own[1], point[2] - own[2]};
-    for (index_t row = 3 * starts[node]; row < 3 * starts[node + 1]; ++row) {
-        const double* corner = points + 3 * (index_t)corners[FACES * row + lane];
-        const double other[3] = {corner[0] - own[0], corner[1] - own[1], corner[2] - own[2]};
-        const double cosine = product(own + 4, other, ray) / (sqrt(product(own + 4, other, other)) * distance);
-        bends[FACES * row + lane] = cosine < 0 ? 1 : cosine < 1 ? 1 - cosine : 0;
+    for (index_t batch = starts[node]; batch < starts[node + 1]; ++batch) {
+        const float* m = metrics + 6 * (index_t)elements[FACES * batch + lane];
+        const double distance = sqrt(fmax(product(m, ray, ray), 0.0));
+        bends[FACES * (4 * batch + 3) + lane] = distance;
+#pragma unroll
+        for (int i = 0; i < 3; ++i) {
+            const double* corner = points + 3 * (index_t)corners[FACES * (3 * batch + i) + lane];
+            const double other[3] = {corner[0] - own[0], corner[1] - own[1], corner[2] - own[2]};
+            const double lengths = sqrt(fmax(product(m, other, other), 0.0)) * distance;
+            const double cosine = lengths > 0 ? product(m, other, ray) / lengths : 1;
+            bends[FACES * (4 * batch + i) + lane] = 1 - fmin(fmax(cosine, 0.0), 1.0);
+        }
     }
 }
 
@@ -96,7 +105,10 @@ __device__ inline double arrival(const int* corners, const float* gram, const fl
 #pragma unroll
     for (int i = 0; i < 3; ++i) {
         const double length = sqrt(g[i]);
-        if (origin) c[i] -= bends[FACES * i] * fmin(fmax(c[i] - origin[0], 0.0), origin[1] + length);
+        if (origin && c[i] > *origin) {
+            const double since = c[i] - *origin, reach = bends[3 * FACES] + length;
+            c[i] -= bends[FACES * i] * (since < reach ? since : reach * reach / since);
+        }
         best = fmin(best, c[i] + length);
     }
     best = fmin(best, over_side(g[0], g[1], g[3], c[0], c[1]));
@@ -123,11 +135,12 @@ extern "C" __global__ void update_nodes(index_t n, const index_t* starts, const 
     for (int place = threadIdx.x / FACES; place < THREADS; place += TEAMS) {
         if (!is_due[place]) continue;
         const index_t node = first + place;
-        const double* origin = clock[0] ? origins + 2 * node : nullptr;
+        const double* origin = clock[0] ? origins + node : nullptr;
         double time = never();
         for (index_t batch = starts[node]; batch < starts[node + 1]; ++batch) {
-            const index_t at = 3 * FACES * batch + lane;
-            time = fmin(time, arrival(corners + at, gram + 6 * FACES * batch + lane, bends + at, origin, passed));
+            const index_t row = FACES * batch;
+            time = fmin(time, arrival(corners + 3 * row + lane, gram + 6 * row + lane, bends + 4 * row + lane, origin,
+                                      passed));
         }
         best[lane][place] = time;
     }

@@ -26,9 +26,9 @@ class EikonalKernels:
     def measure_faces(self, points: Array, metrics: Array) -> None:
         self._measure(FACES * len(points), FACES * len(points), *self._stars[:4], points, metrics)
 
-    def aim_faces(self, points: Array, sources: Array) -> None:
+    def aim_faces(self, points: Array, metrics: Array, sources: Array) -> None:
         stars, lanes = self._stars, FACES * len(points)
-        self._aim(lanes, lanes, stars.starts, stars.corners, stars.bends, stars.origins, points, len(sources), sources)
+        self._aim(lanes, lanes, *stars[:3], stars.bends, stars.origins, points, metrics, len(sources), sources)
 
     def march(self, pace: Any, until: float) -> float:
         due = self._front.due

@@ -23,20 +23,22 @@ class EikonalKernels:
         for place, (i, j) in enumerate(PAIRS):
             stars.gram[:, place] = (edges[:, i] * weighted[:, j]).sum(axis=2)
 
-    def aim_faces(self, points: Array, sources: Array) -> None:
+    def aim_faces(self, points: Array, metrics: Array, sources: Array) -> None:
         stars = self._stars
         rays = points[:, None] - sources[:, :3]
-        metrics = sources[:, 4:][:, _PLACES]
-        distances = np.sqrt(np.einsum("nkx,kxy,nky->nk", rays, metrics, rays).clip(min=0))
+        distances = np.sqrt(np.einsum("nkx,kxy,nky->nk", rays, sources[:, 4:][:, _PLACES], rays).clip(min=0))
         own = (sources[:, 3] + distances).argmin(axis=1)
-        stars.origins[:] = np.column_stack([sources[own, 3], distances[np.arange(len(points)), own]])
+        stars.origins[:] = sources[own, 3]
 
         nodes = np.repeat(np.arange(len(points)), np.diff(stars.starts))
+        ray, of_faces = rays[nodes, own[nodes]], metrics[:, _PLACES][stars.elements]
+        distances = np.sqrt(np.einsum("bx,bfxy,by->bf", ray, of_faces, ray).clip(min=0))[:, None]
         to_corners = points[stars.corners] - sources[own[nodes], None, None, :3]
-        weighted = np.einsum("bxy,bify->bifx", metrics[own[nodes]], to_corners)
-        lengths = np.sqrt((weighted * to_corners).sum(axis=3).clip(min=0)) * stars.origins[nodes, 1, None, None]
-        products = np.einsum("bifx,bx->bif", weighted, rays[nodes, own[nodes]])
-        stars.bends[:] = 1 - np.divide(products, lengths, out=np.ones(lengths.shape), where=lengths > 0).clip(0, 1)
+        weighted = np.einsum("bfxy,bify->bifx", of_faces, to_corners)
+        lengths = np.sqrt((weighted * to_corners).sum(axis=3).clip(min=0)) * distances
+        products = np.einsum("bifx,bx->bif", weighted, ray)
+        cosines = np.divide(products, lengths, out=np.ones(lengths.shape), where=lengths > 0)
+        stars.bends[:] = np.concatenate([1 - cosines.clip(0, 1), np.nan_to_num(distances)], axis=1)
 
     def march(self, pace: Any, until: float) -> float:
         stars = self._stars
@@ -47,10 +49,11 @@ class EikonalKernels:
             owners, batches = _entries(stars.starts, nodes)
             gram = stars.gram[batches].astype(float)
             c = passed[stars.corners[batches]]
-            if pace.is_factored:
-                start, distance = stars.origins[owners].T[:, :, None, None]
-                c -= stars.bends[batches] * np.clip(c - start, 0, distance + np.sqrt(gram[:, :3]))
             with np.errstate(all="ignore"):
+                if pace.is_factored:
+                    since = (c - stars.origins[owners, None, None]).clip(min=0)
+                    reach = stars.bends[batches, 3:] + np.sqrt(gram[:, :3])
+                    c -= stars.bends[batches, :3] * np.minimum(since, reach**2 / since)
                 arrivals = _arrivals(gram.swapaxes(1, 2)[..., _PLACES], c.swapaxes(1, 2))
             np.fmin.at(times, owners, np.fmin.reduce(arrivals, axis=1))
 

@@ -211,7 +211,7 @@ def test_bad_cases_are_refused(keys, words):
     ("arguments", "words"),
     [
         ({"changes": {"mesh.refine": 1}}, "new set-up"),
-        ({"changes": {"purkinje.speed": 1}}, "new set-up"),
+        ({"changes": {"purkinje.speed": 1}}, "has no .purkinje"),
         ({"changes": {"tissue.velocity": -1}}, "or all 0"),
         ({"nodes": 41}, "node 41"),
         ({"nodes": [True, False]}, "mask"),
@@ -260,3 +260,20 @@ def test_a_cell_model_keeps_its_own_constant_named_velocity(tmp_path):
     simulation = live(cable(tmp_path / "ramp.mmt", velocity=-3))
     simulation.advance()
     assert simulation.get("v") == pytest.approx(-83)
+
+
+def test_a_wide_pulse_starts_a_beat_behind_a_front_while_it_hastens_that_front(caplog):
+    stimuli = [LEFT_END, {"box": {"min": [0], "max": [8]}, "start": 150}]
+    solution = eikonal(case(slab([10], [100], 0.5, stimulus=stimuli), tissue_ap_duration=100)).solve()
+    assert [beat["activation"][[0, 100]] for beat in solution.beats] == pytest.approx(np.array([[0, 190], [150, 190]]))
+    solution.rhythm.warn()
+    assert "starts no front" not in caplog.text
+
+
+def test_changes_that_leave_no_usable_speed_are_refused():
+    heart = eikonal(case(STRAND, output_electrodes={"a": [9, 9]}))
+    with pytest.raises(InputError, match="need speeds"):
+        heart.solve({"tissue.velocity": None})
+    with pytest.raises(InputError, match="m/s"):
+        _ = heart.solve({"tissue.velocity": 1e-5}).ecg
+    assert heart.solve().maps["apd"] == pytest.approx(280, abs=0.2)

@@ -102,3 +102,11 @@ def test_ranks_agree(tmp_path, ranks):
     together, alone = run_all({"sheet": sheet}, ranks, tmp_path)["sheet"], run(sheet, tmp_path / "alone")
     assert together.maps["activation"] == pytest.approx(alone.maps["activation"], abs=0.02)
     assert together.summary["refractory_cells"] == alone.summary["refractory_cells"] == 231
+
+
+def test_cells_that_cannot_fire_are_counted(simulate, caplog):
+    tables = slab([3], [30], 0.5, stimulus=LEFT_END) | {"model": "monodomain"}
+    tables["tissue"] |= {"ionic_model": "ten-tusscher-2006-epi", "sigma_i": 1.7, "sigma_e": 6.2}
+    tables["region"] = {"box": {"min": [1.5], "max": [3]}, "scale": {"G_Na": 0, "G_CaL": 0}}
+    summary = simulate(tables | {"time": {"scheme": "reaction-eikonal", "step": 0.1, "end": 80}}).summary
+    assert 13 <= summary["refractory_cells"] <= 16 and "did not fire" in caplog.text

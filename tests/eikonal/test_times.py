@@ -1,5 +1,7 @@
 """Activation times against exact ones."""
 
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,7 +10,7 @@ from hypothesis import strategies as st
 from gpu_bddc import Mesh
 from tests.fronts import LEFT_END, OBLIQUE, eikonal, from_a_point, irregular, rms, slab
 from tests.hearts import run
-from tests.helpers import case, on_file, run_all
+from tests.helpers import case, launch, on_file, run_all
 
 THREE_TO_ONE = {"model": "eikonal", "tissue": {"velocity": [0.6, 0.2]}}
 
@@ -101,6 +103,42 @@ def test_a_front_goes_round_a_scar():
     assert heart.solve(points=[0.5, 0.4]).activation[behind] == pytest.approx(exact, rel=0.015)
 
 
+def test_a_front_goes_round_a_cylinder():
+    errors = []
+    for count in (30, 60):
+        angle, z = np.indices((count, count + 1)).reshape(2, -1) * [[2 * np.pi / count], [4 / count]]
+        here = np.arange(len(z)).reshape(count, -1)
+        beside = np.roll(here, -1, axis=0)
+        quads = np.stack([here[:, :-1], beside[:, :-1], beside[:, 1:], here[:, 1:]], axis=-1).reshape(-1, 4)
+        mesh = Mesh(np.column_stack([np.cos(angle), np.sin(angle), z]), {"quad": quads}, "cm", fibres=[0, 0, 1])
+        times = eikonal({"model": "eikonal", "tissue": {"velocity": 0.5}}, mesh).solve(nodes=0).activation
+        errors.append(np.abs(times - 20 * np.hypot(np.minimum(angle, 2 * np.pi - angle), z)).max())
+    assert errors[1] < min(1, 0.6 * errors[0])
+
+
+@pytest.mark.parametrize("slow", [0.1, 0.01])
+def test_a_source_in_a_slow_patch_does_not_leak_out(slow):
+    patch = {"box": {"min": [1, 1, 0], "max": [3, 3, 1]}, "velocity": slow}
+    heart = eikonal(case(slab([4, 4, 1], [20, 20, 5], 0.6, region=patch), mesh_simplices=True))
+    outside = np.linalg.norm(heart.points - [0, 2, 0.4], axis=1).argmin()
+    assert heart.solve(points=[2, 2, 0.4]).activation[outside] == pytest.approx(10 / slow + 10 / 0.6, rel=0.003)
+
+
+@pytest.mark.parametrize("factored", [False, True])
+def test_times_move_smoothly_with_a_point_where_the_fibres_turn(factored):
+    """It crosses several faces. A step of 0.002 cm takes the slowest front 0.1 ms."""
+    heart = eikonal(case(slab([2, 2, 1], [8, 8, 4], [0.6, 0.2], fibres={"angles": [60, -60]}), mesh_simplices=True))
+    path = [0.7, 0.65, 0.4] + np.arange(0, 0.3, 0.002)[:, None] * [0.6, 0.64, 0.48]
+    times = [heart.solve({"eikonal.factored": factored}, points=each).activation for each in path]
+    assert np.abs(np.diff(times, axis=0)).max() < 0.5
+
+
+def test_a_point_in_a_scar_stands_for_the_nearest_place_that_conducts(caplog):
+    heart = eikonal(slab([4], [40], 1, region={"box": {"min": [0], "max": [2]}, "velocity": 0}))
+    assert heart.solve(points=[0.3]).activation[[20, 40]] == pytest.approx([0, 20])
+    assert np.isnan(heart.solve(nodes=3).activation).all() and "are in a scar" in caplog.text
+
+
 def test_hexahedra_prefer_no_diagonal():
     times = eikonal(slab([1] * 3, [6] * 3, 1)).solve({"eikonal.factored": False}, nodes=171).activation
     times = times.reshape(7, 7, 7)
@@ -123,7 +161,28 @@ def test_no_front_is_faster_than_the_fastest_tissue_however_rough_that_is(seed, 
     distances = np.linalg.norm(points[:, None] - places, axis=2)
     soonest = (starts + 10 * distances / speeds.max()).min(axis=1)
     assert (plain >= soonest - 1e-4).all() and (factored <= plain + 1e-4).all()
-    assert (factored - starts.min() >= 0.5 * (soonest - starts.min())).all()
+    assert (factored - starts.min() >= 0.7 * (soonest - starts.min())).all()
+
+
+AT_POINTS = """
+import sys, numpy as np, gpu_bddc
+from gpu_bddc.linalg import world
+tables = {"model": "eikonal", "tissue": {"velocity": [0.6, 0.2]}, "fibres": {"angles": [60, -60]}}
+tables["mesh"] = {"shape": "slab", "size": [1, 1, 1], "elements": [6, 6, 6], "simplices": True}
+tables["region"] = {"sphere": {"center": [0.5, 0.5, 0.5], "radius": 0.2}, "velocity": 0}
+heart = gpu_bddc.Eikonal(tables, executor="cpu", threads=1)
+times = [heart.solve(points=each).activation for each in np.random.default_rng(0).uniform(0.3, 0.7, (20, 3))]
+if world().is_root:
+    np.save(sys.argv[1], times)
+"""
+
+
+@pytest.mark.mpi
+def test_ranks_agree_on_points_near_their_borders(tmp_path):
+    for ranks in (1, 3):
+        done = launch(sys.executable, "-m", "mpi4py", "-c", AT_POINTS, tmp_path / f"{ranks}.npy", ranks=ranks)
+        assert done.returncode == 0, done.stderr
+    assert np.load(tmp_path / "3.npy") == pytest.approx(np.load(tmp_path / "1.npy"), abs=1e-3, nan_ok=True)
 
 
 @pytest.mark.mpi
