@@ -9,6 +9,8 @@ from pydantic import BeforeValidator, Field, model_validator
 from .table import File, Fraction, Numbers, Point, Seed, Table, Tags, listed
 from .units import LARGEST, Factor, Size
 
+_ROUND_OFF = 1e-7  # of float32, in which images are often stored
+
 
 class Box(Table):
     min: Point
@@ -50,7 +52,7 @@ class ArrayRange(Table):
 
     def holds(self, values: np.ndarray) -> np.ndarray:
         low, high = -inf if self.min is None else self.min, inf if self.max is None else self.max
-        return (values >= low) & (values <= high)
+        return (values >= low - _ROUND_OFF * abs(low)) & (values <= high + _ROUND_OFF * abs(high))
 
 
 class Selection(Table):

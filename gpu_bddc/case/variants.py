@@ -19,6 +19,7 @@ LABELS = ("name", "label", "id", "variant", "comment", "note", "notes")
 """Columns that are no keys, and only go along into the summary."""
 
 _DELIMITERS = (",", ";", "\t", "|")
+_NO_VALUES = ("-", "NA", "N/A", "NAN")
 _KEY = re.compile(r"[A-Za-z_]\w*(\.\w+)+")
 _NUMBER = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)(\s*%|\s*[^\W\d].*|\s+/.*|)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")  # thousands, or decimals
@@ -51,7 +52,12 @@ def variants_of(given: Any) -> Variants:
         raise InputError("the variants are a CSV file, a dict of columns or a list of dicts, with at least one row")
     names = list(dict.fromkeys(key for row in given for key in row))
     _check_columns(names, "the variants")
-    return Variants(names, [{key: _plain(value) for key, value in row.items() if value is not None} for row in given])
+    return Variants(names, [{key: _plain(value) for key, value in row.items() if _is_given(value)} for row in given])
+
+
+def _is_given(value: Any) -> bool:
+    """pandas has NaN or NA in an empty cell."""
+    return value is not None and (isinstance(value, str) or str(value) not in ("nan", "<NA>"))
 
 
 def _plain(value: Any) -> Any:
@@ -92,7 +98,12 @@ def _lines(text: str, delimiter: str, path: Path) -> Lines:
         lines = [(reader.line_num, [cell.strip().replace("\u2212", "-") for cell in row]) for row in reader]
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    return [(number, cells) for number, cells in lines if any(cells) and not cells[0].startswith("#")]
+    return [(number, cells) for number, cells in lines if any(cells) and not _is_a_comment(cells)]
+
+
+def _is_a_comment(cells: list[str]) -> bool:
+    """A row may be named #1."""
+    return cells[0].startswith("#") and not (cells[0][1:2].strip() and any(cells[1:]))
 
 
 def _heading(lines: Lines) -> tuple[int, int]:
@@ -121,9 +132,11 @@ def _read(path: Path) -> Variants:
     if merit(delimiter)[1] == 1 and delimiter == ",":  # in a lone column, a comma is a decimal one
         delimiter = ";"
     (_, names), *lines = readings[delimiter][_heading(readings[delimiter])[1] :]
+    lines = [(number, cells) for number, cells in lines if cells != names]
+    if not names[0] and "id" not in map(str.lower, names) and any(cells[0] for _, cells in lines):
+        names[0] = "id"  # as pandas and R number their rows
     columns = [name for name in names if name]
     _check_columns(columns, str(path))
-    lines = [(number, cells) for number, cells in lines if cells != names]
     if not lines:
         raise InputError(f"{path} has no variants below its heading")
 
@@ -146,6 +159,8 @@ def _value(cell: str, decimal: str | None, place: str) -> Any:
     """`decimal` is the mark that the file's other numbers show, if they do."""
     if cell.lower() in ("true", "false"):
         return cell.lower() == "true"
+    if cell.startswith("#") or cell.upper() in _NO_VALUES:
+        raise InputError(f"{place}: {cell!r} is no value; an empty cell keeps the case's own")
     if not (found := _NUMBER.fullmatch(cell)):
         return value_of(cell, place)
     number, unit = found.groups()
@@ -155,5 +170,7 @@ def _value(cell: str, decimal: str | None, place: str) -> Any:
         )
     number = number.replace(",", ".")
     if unit.strip() == "%":
+        if number[0] in "+-":
+            raise InputError(f"{place}: {cell!r} may be a change or a share; write the value itself, such as 120%")
         return float(f"{float(number) / 100:.12g}")
     return number + unit if unit else int(number) if number.lstrip("+-").isdecimal() else float(number)

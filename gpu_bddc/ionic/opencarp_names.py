@@ -53,6 +53,7 @@ _OTHER_NAMES = {
     "maxIup": "store.I_up_max",
     "Nai": "ions.Na_start",
     "PCa": "calcium.P_CaL",
+    "PCa_b": "calcium.P_CaL",  # and not the background's P_Cab
     "Gncx": "exchanger.G_NaCa",
     "V_gate": "cell.s_gate",
     "V_min": "cell.v_rest",

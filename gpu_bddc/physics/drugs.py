@@ -14,7 +14,7 @@ from ..ionic.model import CellModel, factor_on, matches
 log = logging.getLogger("gpu_bddc")
 
 _OTHER_NAMES = {"herg": "kr", "ncx": "naca"}
-_OTHER_CONDUCTANCES = {"cal": ["pca", "gsi"], "naca": ["knaca", "gncx"], "kur": ["factorkur"]}
+_OTHER_CONDUCTANCES = {"cal": ["pcal", "pca", "gsi"], "naca": ["knaca", "gncx"], "kur": ["factorkur"]}
 
 
 def _plain(name: str) -> str:
@@ -27,6 +27,18 @@ def _acts(model: CellModel, name: str) -> bool:
     return any(factor_on(name) in rate.names for rate in rates)
 
 
+def _is_in(model: CellModel, constant: str, currents: list[str]) -> bool:
+    """Any of these currents. A model that does not name its current is believed."""
+    factor = factor_on(constant)
+    return not currents or any(factor in model.expression(each, {factor: np.ones(1)}).names for each in currents)
+
+
+def _candidates(model: CellModel) -> list[str]:
+    """By their names: currents, fluxes, conductances and permeabilities."""
+    settable = (each for each in model.variables if each not in (model.voltage, *model.states))
+    return [each for each in settable if _plain(each).startswith(tuple("ijgp"))]
+
+
 @cache
 def target_of(model: CellModel, current: str) -> str | None:
     """The current's conductance if the model has one by a usual name, or else the variable that is named."""
@@ -35,10 +47,13 @@ def target_of(model: CellModel, current: str) -> str | None:
     else:
         name = _plain(current)
         ion = _OTHER_NAMES.get(name.removeprefix("i"), name.removeprefix("i"))
-        conductances = [f"g{ion}", f"p{ion}", f"i{ion}max", *_OTHER_CONDUCTANCES.get(ion, [])]
-        tiers = [[each for each in model.parameters if _plain(each) == wanted] for wanted in conductances]
-        settable = [each for each in model.variables if each not in (model.voltage, *model.states)]
-        tiers += [[each for each in settable if _plain(each) == wanted] for wanted in (f"i{ion}", name)]
+        conductances = [f"g{ion}", f"i{ion}max", *_OTHER_CONDUCTANCES.get(ion, [])]
+        currents = [each for each in _candidates(model) if _plain(each) == f"i{ion}"]
+        tiers = [
+            [each for each in model.parameters if _plain(each) == wanted and _is_in(model, each, currents)]
+            for wanted in conductances
+        ]
+        tiers += [currents, [each for each in _candidates(model) if _plain(each) == name]]
     for tier in tiers:
         acting = [each for each in tier if each not in (model.voltage, *model.states) and _acts(model, each)]
         if len(acting) > 1:
@@ -52,9 +67,11 @@ def with_drugs(model: CellModel, parameters: dict, drugs: Sequence[Drug]) -> dic
     """The factors of several drugs multiply, and so do those of the case's `scale`."""
     parameters = dict(parameters)
     for drug in drugs:
-        for current in drug.block:
-            if target := target_of(model, current):
-                parameters[factor_on(target)] = parameters.get(factor_on(target), 1.0) * drug.factor(current)
+        targets = {current: target for current in drug.block if (target := target_of(model, current))}
+        for current, target in targets.items():
+            if twins := [other for other, each in targets.items() if each == target and other != current]:
+                raise InputError(f"a drug blocks {current!r} and {twins[0]!r}, which are both {target}")
+            parameters[factor_on(target)] = parameters.get(factor_on(target), 1.0) * drug.factor(current)
     return parameters
 
 
@@ -66,7 +83,7 @@ def describe_drugs(models: Iterable[CellModel], drugs: Sequence[Drug]) -> None:
         for current in drug.block:
             targets = {model: target_of(model, current) for model in models}
             if not any(targets.values()):
-                known = [each.rpartition(".")[2] for model in models for each in model.variables]
+                known = [each.rpartition(".")[2] for model in models for each in _candidates(model)]
                 nearest = "".join(
                     f"; the nearest name is {each!r}" for each in difflib.get_close_matches(current, known, 1)
                 )

@@ -93,9 +93,7 @@ def _maps(maps: Mapping[str, np.ndarray], painter: Painter, cuts: CutPainter) ->
         if np.isfinite(values).any():
             is_a_time = name in ("activation", "repolarisation")
             limits = (
-                (0.0, _VELOCITY_ROOM * float(np.nanmedian(values)))
-                if name == "velocity"
-                else robust_limits(values)
+                (0.0, _VELOCITY_ROOM * float(np.nanmedian(values))) if name == "velocity" else robust_limits(values)
             )
             for each in [painter, cuts][: 1 + (cuts.has_cuts and name in ("activation", "apd"))]:
                 yield image(each.figure(values, label, limits, isolines=is_a_time), label)

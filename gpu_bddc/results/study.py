@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -33,7 +33,7 @@ class Study:
             self.kind: str = index["kind"]
             self.columns: list[str] = index["columns"]
             self.rows: list[Row] = [dict.fromkeys(self.columns) | row for row in index["rows"]]
-            self.varied: list[str] = index["varied"]
+            self.varied = {key: np.array(numbers, float) for key, numbers in index["varied"].items()}
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(
                 f"{folder} holds no readable {INDEX}: is it the folder of a sweep or a protocol?"
@@ -80,9 +80,10 @@ def require_free(folder: Path, kind: str) -> None:
 
 
 def write_study(
-    folder: Path, kind: str, columns: Sequence[str], rows: Sequence[Row], varied: Sequence[str] = ()
+    folder: Path, kind: str, columns: Sequence[str], rows: Sequence[Row], varied: Mapping[str, list] | None = None
 ) -> None:
-    index = {"format": FORMAT, "kind": kind, "columns": list(columns), "varied": list(varied), "rows": list(rows)}
+    """`varied` has the number that each row gives a key, in the base unit, or None."""
+    index = {"format": FORMAT, "kind": kind, "columns": list(columns), "varied": varied or {}, "rows": list(rows)}
     write_text(folder / INDEX, json.dumps(index, indent=1))
     text = io.StringIO()
     csv.writer(text).writerows([map(as_text, columns), *([_cell(row.get(name)) for name in columns] for row in rows)])

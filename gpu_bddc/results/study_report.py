@@ -24,6 +24,7 @@ _MOST_MAPPED = 8  # trials
 _CHANGE = 1.005  # the ratio of a biomarker's extremes, from which it is plotted
 _WIDE = 100  # the ratio of a key's extremes, from which its axis is logarithmic
 _MARKS = {"no capture": ("x", "grey"), "no re-entry": ("o", "tab:blue"), "re-entry": ("*", "tab:red")}
+_MARKS["undecided"] = "s", "tab:orange"
 
 
 def study_sections(study: Study) -> dict[str, Iterable[str]]:
@@ -37,6 +38,7 @@ def study_sections(study: Study) -> dict[str, Iterable[str]]:
 def _numeric(study: Study) -> dict[str, np.ndarray]:
     """The keys that take several numbers, or else the variants' own."""
     columns = {name: study.table[name] for name in study.varied if study.table[name].dtype == float}
+    columns |= {name: values for name, values in study.varied.items() if np.isfinite(values).any()}
     varying = {name: values for name, values in columns.items() if len(np.unique(values[np.isfinite(values)])) > 1}
     return dict(list(varying.items())[:_MOST_COLUMNS]) or {"variant": np.arange(len(study.rows), dtype=float)}
 
@@ -116,7 +118,7 @@ def _verdicts(study: Study) -> Iterator[str]:
     axes.set_yticks(range(len(levels)), levels, parse_math=False)
     axes.set(xlabel="coupling interval (ms)", ylim=(len(levels) - 0.5, -0.5))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(loc="outside upper center", ncols=len(_MARKS), frameon=False)
     yield image(figure, "the verdict at each coupling interval")
 
 

@@ -32,7 +32,7 @@ class CalciumWatch(Observer):
         trains = [each.pulses for each in case.stimulus] + [case.purkinje.pulses if case.purkinje else np.zeros(0)]
         pulses = np.sort(np.concatenate(trains))
         pulses = pulses[pulses < case.time.end]
-        self._due = pulses[np.diff(pulses, prepend=-np.inf) > _SAME_BEAT].max(initial=0.0)
+        self.since = self._due = pulses[np.diff(pulses, prepend=-np.inf) > _SAME_BEAT].max(initial=0.0)
         self.observe(simulation.tick, False)
 
     def observe(self, tick: int, is_due: bool) -> None:

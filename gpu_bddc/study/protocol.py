@@ -5,6 +5,7 @@ Each trial is a run of its own, which starts from a state that the trial with on
 
 import json
 import logging
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +28,7 @@ from . import verdicts
 from .relatives import identity_key
 from .runner import Runner, kept_warnings
 from .study_folder import BRANCH, RECORD, claimed, discard_runs, read_record
-from .verdicts import NO_CAPTURE, NO_REENTRY, REENTRY
+from .verdicts import NO_CAPTURE, NO_REENTRY, REENTRY, UNDECIDED
 
 log = logging.getLogger("gpu_bddc")
 
@@ -54,7 +55,17 @@ def as_one_run(case: Case) -> Case:
     try:
         return validated(tables, "[protocol]", Path()).model_copy(update={"mesh": case.mesh})
     except InputError as error:
-        raise InputError(f"{error} (its sites count as stimuli, after the case's own)") from None
+        raise _of_sites(error, case) from None
+
+
+def _of_sites(error: InputError, case: Case) -> InputError:
+    """With the sites by their own keys, and not as the stimuli that they have become."""
+
+    def renamed(found: re.Match) -> str:
+        number = int(found[1]) - len(case.stimulus)
+        return found[0] if number < 0 else f"protocol.site.{number}"
+
+    return InputError(re.sub(r"\bstimulus\.(\d+)", renamed, str(error)))
 
 
 class _Trial(NamedTuple):
@@ -80,9 +91,11 @@ class Programme:
         with self._comm.together():
             if overwrite and self._comm.is_root:
                 discard_runs(folder, "protocol")
+                write_study(folder, "protocol", COLUMNS, [])
 
     def run(self) -> list[Row]:
-        self._write()
+        if not self._comm.broadcast(is_study(self._folder)):
+            self._write()
         for site in range(len(self._protocol.site)):
             for trial in self._trials_from(site):
                 self._rows.append(trial.row)
@@ -91,6 +104,8 @@ class Programme:
                 cycle = f", with a cycle of {row['cycle_length_ms']:.0f} ms" if row["verdict"] == REENTRY else ""
                 at = f" at {row['intervals_ms']} ms" * bool(row["intervals_ms"])
                 log.info("%s, %s%s: %s%s", row["site"], row["stimulus"], at, row["verdict"], cycle)
+        if any(row["verdict"] == UNDECIDED for row in self._rows):
+            log.warning("some trials have ended while a front was still under way: raise protocol.observe")
         return self._rows
 
     def _write(self) -> None:
@@ -120,7 +135,7 @@ class Programme:
                 log.warning("%s: even the latest %s does not capture; raise protocol.longest", name, stimulus)
             elif found[-1] != NO_CAPTURE:
                 log.warning("%s: even the earliest %s captures; lower protocol.shortest", name, stimulus)
-            if REENTRY in found or NO_REENTRY not in found:
+            if REENTRY in found or UNDECIDED in found or NO_REENTRY not in found:
                 return
             parent = trials[found.count(NO_REENTRY) - 1]
 
@@ -134,6 +149,7 @@ class Programme:
         if row := comm.broadcast(row):
             return _Trial(pulses, folder, row)
 
+        is_outside = self._outside_electrode(site)
         with kept_warnings() as warnings:
             results = self._runner.run(self._case_of(site, pulses, parent), folder)
         warnings = [each for each in warnings if "never" not in each and "rose through the threshold again" not in each]
@@ -141,7 +157,6 @@ class Programme:
             log.warning("%s", warning)
         self._warnings |= set(warnings)
 
-        is_outside = self._outside_electrode(site)
         with comm.together():
             if comm.is_root:
                 row = {
@@ -184,7 +199,10 @@ class Programme:
         model = self._runner.model
         marks = np.ones(model.sites.space.size)
         marks[strength_of(model, self._own_stimuli + site).indices] = 0
-        return NodeOrder(model).whole(model.surface.field(marks)) > 0
+        is_outside = NodeOrder(model).whole(model.surface.field(marks)) > 0
+        if not is_outside.any():
+            raise InputError(f"protocol.site.{site} covers all the tissue, so no front can leave it")
+        return is_outside
 
     def _judged(
         self, results: Results, pulses: list[float], parent: _Trial | None, first: _Trial | None, is_outside: np.ndarray
@@ -218,6 +236,10 @@ def run_protocol(
             executor = choose_executor(executor, comm, threads, case.solver.gpu_aware_mpi)
         if case.time.end and comm.is_root:
             log.warning("time.end has no effect beside [protocol], whose `observe` ends each trial")
-        Programme(case, Runner([as_one_run(case)], executor, comm), folder, overwrite).run()
+        try:
+            runner = Runner([as_one_run(case)], executor, comm)
+        except InputError as error:
+            raise _of_sites(error, case) from None
+        Programme(case, runner, folder, overwrite).run()
         with comm.together():
             return Study(folder)

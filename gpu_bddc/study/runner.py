@@ -78,7 +78,10 @@ class Runner:
             except BaseException:
                 output.abandon()
                 raise
-            figures: dict[str, Any] = {"calcium_amplitude": calcium.amplitude()}
+            figures: dict[str, Any] = {
+                "calcium_amplitude": calcium.amplitude(),
+                "calcium_since_ms": float(calcium.since),
+            }
             if (case.tissue, case.region, case.drug) != (self._first.tissue, self._first.region, self._first.drug):
                 figures["expected_speed_error"] = None
             return output.finish(ready - began, time.perf_counter() - ready, figures)

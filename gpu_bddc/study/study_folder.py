@@ -54,11 +54,12 @@ def read_record(folder: Path, identity: str) -> Row | None:
 
 def discard_runs(folder: Path, kind: str) -> None:
     """Those of a study that have a record. Files that no run wrote stay."""
+    (folder / "report.html").unlink(missing_ok=True)
     for run in [record.parent for record in folder.glob(f"{RUNS[kind]}/*/{RECORD}")]:
         (run / RECORD).unlink()
         if is_study(run):
             discard_runs(run, "protocol")
-            left = [INDEX, TABLE, "report.html"]
+            left = [INDEX, TABLE]
         else:
             clear_folder(run, None)
             left = ["case.json", BRANCH]

@@ -4,11 +4,13 @@ import json
 import logging
 import time
 from collections.abc import Iterable, Mapping
+from math import isfinite
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..case.schema import Case
+from ..case.table import Table
 from ..case.toml_file import tables_of, validated, with_overrides
 from ..case.variants import Variants, is_label, variants_of
 from ..domain.array_mesh import Mesh
@@ -17,7 +19,7 @@ from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
 from ..results.biomarkers import NAMES, biomarkers
 from ..results.storage import write_text, writing
-from ..results.study import RUNS, Row, Study, write_study
+from ..results.study import RUNS, Row, Study, is_number, is_study, write_study
 from .protocol import Programme, as_one_run
 from .relatives import family_key, identity_key, lender_key
 from .runner import Runner, kept_warnings
@@ -28,7 +30,7 @@ from .verdicts import REENTRY
 log = logging.getLogger("gpu_bddc")
 
 _OF_A_PROTOCOL = ("trials", "reentries", "cycle_length_ms")
-_BETWEEN_TABLES = 5.0  # seconds, at least, before summary.csv is written again
+_BETWEEN_TABLES = 20  # times what it took to write summary.csv, before that is done again
 
 
 class _Variant(NamedTuple):
@@ -68,9 +70,40 @@ def sweep(
 
     folder = Path(out)
     with claimed(folder, "sweep", comm):
+        if overwrite and comm.broadcast(is_study(folder)):
+            _require_a_set_up(cases, executor, comm)
         _Sweep(table, cases, folder, comm, overwrite).run(ranks_per_variant, executor)
         with comm.together():
-            return Study(folder)
+            study = Study(folder)
+            if all(row["status"] == "failed" for row in study.rows):
+                raise InputError(f"every variant has failed; in the first, {study.rows[0]['message']}")
+            return study
+
+
+def _require_a_set_up(cases: list[Case | str], executor: Executor, comm: Communicator) -> None:
+    """Before earlier results are deleted: a misspelt parameter shows only there."""
+    errors = []
+    for case in (each for each in cases if isinstance(each, Case)):
+        try:
+            with kept_warnings():
+                Runner([as_one_run(case)], executor, comm)
+            return
+        except InputError as error:
+            errors.append(error)
+    raise InputError(f"no variant is valid; in the first, {errors[0]}")
+
+
+def _number_at(case: Case | str, key: str) -> float | None:
+    """In the base unit. Three equal conductivities count as one."""
+    value: Any = case
+    for part in key.split("."):
+        if isinstance(value, list | tuple):
+            value = dict(zip(map(str, range(len(value))), value))
+        entries = dict(value) if isinstance(value, Table | dict) else {}
+        value = entries.get(part, entries.get(part.lower()))
+    if isinstance(value, list | tuple) and value and all(each == value[0] for each in value):
+        value = value[0]
+    return value if is_number(value) and isfinite(value) else None
 
 
 def _cases(
@@ -108,7 +141,8 @@ class _Sweep:
         self._cases = cases
         self._folder = folder
         self._comm = comm
-        self._written = 0.0
+        self._next_table = 0.0
+        self._varied = {key: [_number_at(each, key) for each in cases] for key in table.columns if not is_label(key)}
         self._found: dict[int, Row] = {}
         with comm.together():
             if comm.is_root:
@@ -150,7 +184,13 @@ class _Sweep:
         own = ordered[len(ordered) * number // teams : len(ordered) * (number + 1) // teams]
         team = subsets[number]
         assert team is not None
-        self._run_all(own, keys, team, executor)
+        try:
+            self._run_all(own, keys, team, executor)
+        except KeyboardInterrupt:
+            if comm.is_root:
+                self._write()
+                log.info("interrupted: the same command goes on from the finished variants")
+            raise
 
         comm.barrier()
         with comm.together():
@@ -227,10 +267,11 @@ class _Sweep:
             self._warned |= set(warnings)
             outcome = f"took {row['seconds']:.1f} s" if row["status"] == "done" else f"failed: {row['message']}"
             log.info("[%d of %d] variant %d %s", self._share - left, self._share, variant.number, outcome)
-            if self._comm.is_root and time.perf_counter() > self._written + _BETWEEN_TABLES:
+            if self._comm.is_root and time.perf_counter() > self._next_table:
                 self._write()
 
     def _write(self) -> None:
+        began = time.perf_counter()
         rows = []
         for number, given in enumerate(self._table.rows):
             if number not in self._found and (record := stored_record(self._folder_of(number))):
@@ -240,5 +281,5 @@ class _Sweep:
         protocols = [bool(each.protocol) for each in self._cases if isinstance(each, Case)]
         figures = [*(NAMES if not all(protocols) else ()), *_OF_A_PROTOCOL * any(protocols)]
         columns = ["folder", *self._table.columns, "status", *figures, "seconds", "message"]
-        write_study(self._folder, "sweep", columns, rows, [name for name in self._table.columns if not is_label(name)])
-        self._written = time.perf_counter()
+        write_study(self._folder, "sweep", columns, rows, self._varied)
+        self._next_table = began + _BETWEEN_TABLES * (time.perf_counter() - began)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-NO_CAPTURE, NO_REENTRY, REENTRY = "no capture", "no re-entry", "re-entry"
+NO_CAPTURE, NO_REENTRY, REENTRY, UNDECIDED = "no capture", "no re-entry", "re-entry", "undecided"
 
 _SAME_BEAT = 40.0  # ms: v may waver about the threshold
 _CAPTURED = 0.1  # of the nodes outside the electrode that S1 activates. A local response dies out before.
@@ -27,13 +27,13 @@ def verdict(
     """`without` (nodes,) has the beats that each node would have had anyway, and the mask `counts` those that judge.
 
     A pulse that captures gives the nodes one beat more. Any further one has come from the tissue itself.
+    A trial `goes_on` if it has ended before the tissue was quiet.
     """
     extra = (count(beats) - without) * counts
-    if (extra >= 1).sum() <= _CAPTURED * counts.sum():
-        return {"verdict": NO_CAPTURE}
     again = np.flatnonzero(extra >= 2)
     if len(again) <= _REENTERED * counts.sum():
-        return {"verdict": NO_REENTRY}
+        has_captured = (extra >= 1).sum() > _CAPTURED * counts.sum()
+        return {"verdict": UNDECIDED if goes_on else NO_REENTRY if has_captured else NO_CAPTURE}
 
     last = count(beats)[again] - 1
     cycle = float(np.median(beats[again, last] - beats[again, last - 1]))

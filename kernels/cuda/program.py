@@ -15,6 +15,7 @@ from ..instructions import INPUTS, narrow_ones, operands, order_of
 from ..layout import TILE
 
 _SEGMENT = 100  # instructions
+_SHORT_SEGMENT = 80  # in float64, where registers are short
 _MOST_VALUES = 105  # in float64, that 255 registers hold beside the addresses and the temporaries of `exp`
 
 _FORMS = {
@@ -95,13 +96,16 @@ def _inputs(instructions: Sequence[tuple]) -> set[int]:
     return found | {number for number in converted if instructions[instructions[number][1]][0] == "constant"}
 
 
-def _of_v_alone(instructions: Sequence[tuple], inputs: set[int]) -> set[int]:
-    found = {number for number in inputs if instructions[number][0] not in ("load", "table")}
+def _of_one_row(instructions: Sequence[tuple], is_only_v: bool) -> set[int]:
+    """Those that follow from v alone, or from one state."""
+    rows: dict[int, set[int]] = {}
     for number, instruction in enumerate(instructions):
-        is_arithmetic = number not in inputs and instruction[0] != "store"
-        if instruction == ("load", 0) or (is_arithmetic and found.issuperset(operands(instruction))):
-            found.add(number)
-    return found
+        if instruction[0] not in ("table", "store") and all(each in rows for each in operands(instruction)):
+            own = {row for each in operands(instruction) for row in rows[each]}
+            own |= {instruction[1]} if instruction[0] == "load" else set()
+            if len(own) <= 1 and not (is_only_v and any(own)):
+                rows[number] = own
+    return set(rows)
 
 
 def _stored_at_once(instructions: Sequence[tuple], slot_rows: int) -> tuple[list[tuple], list[int]]:
@@ -128,8 +132,8 @@ def _stored_at_once(instructions: Sequence[tuple], slot_rows: int) -> tuple[list
 class _Body:
     """The `lines` for a list of instructions.
 
-    If registers are short, the terms of v alone count as inputs too. A tile's old states then wait in the thread's
-    local memory, from which only a substep that is taken back reads them.
+    If registers are short, the terms of v alone count as inputs too, and in float64 those of any one state. A tile's
+    old states then wait in the thread's local memory, from which only a substep that is taken back reads them.
     """
 
     def __init__(self, program: Any, instructions: Sequence[tuple], pointers: list[str]) -> None:
@@ -139,12 +143,14 @@ class _Body:
         inputs = _inputs(instructions)
         order, alive = _order(instructions, inputs)
         undone: list[int] = []
+        segment = _SEGMENT
         self._narrow = narrow_ones(instructions)
         if alive > _MOST_VALUES * (2 if self._narrow else 1):
             if program.slot_rows and not self._narrow:
                 instructions, undone = _stored_at_once(instructions, program.slot_rows)
             inputs = _inputs(instructions)
-            order, _ = _order(instructions, inputs | _of_v_alone(instructions, inputs))
+            order, _ = _order(instructions, inputs | _of_one_row(instructions, program.is_mixed))
+            segment = _SEGMENT if program.is_mixed else _SHORT_SEGMENT
         self._instructions = list(instructions)
         self._undone = undone
         if undone:
@@ -155,9 +161,9 @@ class _Body:
         self._loads = {instruction[1]: k for k, instruction in enumerate(instructions) if instruction[0] == "load"}
         self._kept: dict[int, str] = {}  # for later segments. The compiler drops those that none uses.
         self._stored_in: dict[int, int] = {}
-        for start in range(0, len(order), _SEGMENT):
+        for start in range(0, len(order), segment):
             self._names = dict(self._kept)
-            for number in order[start : start + _SEGMENT]:
+            for number in order[start : start + segment]:
                 if instructions[number][0] == "store":
                     self._store(*instructions[number][1:])
                 else:

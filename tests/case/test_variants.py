@@ -57,6 +57,8 @@ def test_a_lone_column_has_decimal_commas(tmp_path):
         ("time.end,tisue.sigma_i\n1,2\n", "'tisue.sigma_i' is no key.*'tissue'"),
         ("time.end,time.end\n1,2\n", "comes twice"),
         ("time.end\n", "no variants"),
+        ("tissue.scale.G_Kr\n+20%\n", "a change or a share"),
+        ("id,time.end\na,#N/A\n", "line 2: '#N/A' is no value"),
         ("time.end,time.step\n1,0,5\n", "line 2: '5' has no heading"),
         ("time.end;time.step\n1.200;0,5\n", "line 2: '1.200' may have a thousands separator"),
     ],
@@ -78,3 +80,13 @@ def test_python_gives_columns_or_rows():
     assert variants_of(columns).rows == variants_of(ROWS).rows == ROWS
     with pytest.raises(InputError, match="unequal"):
         variants_of(columns | {"time.end": [1]})
+
+
+def test_rows_may_be_numbered(tmp_path):
+    assert read(tmp_path, '"","time.end"\n"1",5\n#2,6\n') == [{"id": "1", "time.end": 5}, {"id": "#2", "time.end": 6}]
+
+
+def test_an_empty_cell_of_a_frame_is_left_out():
+    pandas = pytest.importorskip("pandas")
+    frame = pandas.DataFrame({"time.end": [1.0, None], "time.step": pandas.array([None, 2], "Int64")})
+    assert variants_of(frame).rows == [{"time.end": 1}, {"time.step": 2}]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from gpu_bddc import InputError, Mesh, Simulation
+from gpu_bddc.case.selections import ArrayRange
 from tests.helpers import SHEET, TRIANGLES, case, run_all, tissue
 
 X = SHEET.points[:, 0]
@@ -87,3 +88,9 @@ def test_ranks_agree(simulate, imaged, tmp_path, ranks):
     study = case(imaged, mesh_refine=1, solver_rtol=1e-10)
     found = run_all({"many": study}, ranks, tmp_path)["many"]
     assert last_v(found) == pytest.approx(last_v(simulate(study.model_dump(exclude_unset=True))), abs=1e-5)
+
+
+def test_a_range_includes_ends_that_were_stored_in_float32():
+    values = np.float32([0.6, 0.7, 0.701]).astype(float)
+    assert ArrayRange(array="a", min=0.6, max=0.6).holds(values).tolist() == [True, False, False]
+    assert ArrayRange(array="a", min=0.7).holds(values).tolist() == [False, True, True]

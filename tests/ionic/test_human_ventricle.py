@@ -50,7 +50,7 @@ def test_the_epicardium_recovers_first_and_the_mid_wall_last(cpu, stem):
 @pytest.mark.parametrize(("name", "stem"), [("OHara", "ohara-rudy-2011"), ("Tomek", "tor-ord-2020")])
 def test_opencarps_names_and_flags(name, stem):
     assert MODELS[name] == f"{stem}-endo"
-    changes = read_changes(MODELS[name], "flags=MCELL,GKr*0.5,GNaL_b*2,PCa*0.7")
+    changes = read_changes(MODELS[name], "flags=MCELL,GKr*0.5,GNaL_b*2,PCa_b*0.7")
     assert changes.model == f"{stem}-mid"
     assert {key.rpartition(".")[2]: each for key, each in changes.scale.items()} == {
         "G_Kr": 0.5,

@@ -58,6 +58,20 @@ def test_the_usual_currents_are_found(model):
         assert name[1:] == current.lower() or name in ("pca", "pcab")
 
 
+def test_a_constant_of_a_like_name_in_another_current_is_left_alone(tmp_path):
+    (tmp_path / "cell.mmt").write_text(
+        "[[model]]\nc.V = -80\n[e]\nt = 0 bind time\n[c]\ndot(V) = -(I_Na + I_CaL + I_K) label membrane_potential\n"
+        "I_Na = 2 * V\nI_CaL = g_Na * V\nI_K = P_NaK * V\ng_Na = 1\nP_NaK = 0.02\nK_o = 5\n"
+    )
+    model = CellModel(tmp_path / "cell.mmt")
+    assert [target_of(model, each) for each in ("I_Na", "I_NaK", "K_o", "g_Na")] == ["c.I_Na", None, None, "c.g_Na"]
+
+
+def test_a_current_under_two_names_is_refused(simulate):
+    with pytest.raises(InputError, match="'I_Kr' and 'hERG'"):
+        trace(simulate, "ten-tusscher-2006-epi", [{"concentration": 1, "block": {"I_Kr": 1, "hERG": 1}}])
+
+
 def test_an_unknown_current_is_refused_and_a_model_without_it_is_named(simulate, caplog):
     with pytest.raises(InputError, match="'I_Krr', which is no current of ten-tusscher-2006-epi.*I_Kr"):
         trace(simulate, "ten-tusscher-2006-epi", [{"concentration": 1, "block": {"I_Krr": 1}}])

@@ -83,6 +83,17 @@ def test_a_further_stimulus_follows_the_earliest_that_captured(simulate, ring):
     assert "re-entry" not in verdicts(study) and verdicts(study).count("no capture") == 2
 
 
+def test_a_trial_that_is_cut_short_is_undecided(simulate, ring, caplog):
+    assert verdicts(simulate(ring, protocol_observe=60)) == ["undecided"]
+    assert verdicts(simulate(ring, protocol_observe=300))[2] == "undecided" and "raise protocol.observe" in caplog.text
+
+
+@pytest.mark.parametrize(("site", "cause"), [({}, "covers all"), ({"box": {"min": [7], "max": [8]}}, "no node")])
+def test_a_useless_site_is_named(simulate, ring, site, cause):
+    with pytest.raises(InputError, match=f"protocol.site.0.*{cause}"):
+        simulate(ring, protocol_site=[site])
+
+
 def test_a_weak_pulse_is_told_of(simulate, ring, caplog):
     assert verdicts(simulate(ring, protocol_current=1e3)) == ["no capture"]
     assert "raise protocol.current" in caplog.text
@@ -93,6 +104,9 @@ def test_it_resumes_and_keeps_earlier_results(ring, tmp_path):
     first = run(ring, folder, executor="cpu")
     with pytest.raises(InputError, match="--resume or --overwrite"):
         run(ring, folder, executor="cpu")
+    with pytest.raises(InputError, match="another case"):
+        run(case(ring, protocol_extra_stimuli=2), folder, executor="cpu", resume=True)
+    assert load_study(folder).rows == first.rows
     (folder / first.rows[2]["folder"] / "record.json").unlink()
     written = (kept := folder / first.rows[0]["folder"] / "summary.json").stat().st_mtime_ns
     again = run(ring, folder, executor="cpu", resume=True)

@@ -132,10 +132,12 @@ def test_it_resumes_after_a_kill(tmp_path, monkeypatch, set_ups):
                 os.kill(os.getpid(), signal.SIGKILL)
 
         monkeypatch.setattr(runner.Simulation, "advance", fatal)
+        monkeypatch.setattr("gpu_bddc.study.sweeping._BETWEEN_TABLES", 0)
         swept(SMALL, FACTORS, tmp_path)
 
     (child := in_child(killed_in_the_third)).join()
     assert child.exitcode == -signal.SIGKILL
+    assert [row["status"] for row in load_study(tmp_path / "sweep").rows] == ["done"] * 2 + ["waiting"] * 2
     resumed = swept(SMALL, FACTORS, tmp_path)
     assert set_ups == [2]
     whole = swept(SMALL, FACTORS, tmp_path / "again")
@@ -147,10 +149,23 @@ def test_finished_variants_are_kept_unless_they_are_to_be_overwritten(simulate, 
     assert len(swept(SMALL, {"tissue.scale.G": [1, 1.1, 1.2]}, tmp_path).rows) == 3 and set_ups == [2, 1]
     with pytest.raises(InputError, match="another case.*--overwrite"):
         swept(SMALL, {"tissue.scale.G": [1, 1.3]}, tmp_path)
-    assert len(load_study(tmp_path / "sweep").rows) == 3
+    with pytest.raises(InputError, match="no variant is valid.*misspelt"):
+        swept(SMALL, {"tissue.scale.misspelt": [1]}, tmp_path, overwrite=True)
+    assert load_study(tmp_path / "sweep").results(2).summary
     assert swept(SMALL, {"tissue.scale.G": [1, 1.3]}, tmp_path, overwrite=True).rows[1]["status"] == "done"
     with pytest.raises(InputError, match="does not come from a sweep"):
         sweep(SMALL, FACTORS, simulate(SMALL).folder)
+
+
+def test_a_blocked_last_pulse_gives_no_calcium_of_another_beat(tmp_path):
+    rows = swept(STRAND, {"stimulus.0.start": [[0], [0, 150]]}, tmp_path).rows
+    assert rows[0]["calcium_amplitude"] > 1e-4 and rows[1]["calcium_amplitude"] is None and rows[1]["apd_ms"] > 250
+
+
+def test_the_speed_in_emi_counts_the_junctions(tmp_path):
+    study = swept(cells((8, 1, 1), end=6), {"tissue.gap_resistance": [0.0015, 0.004]}, tmp_path)
+    assert study.table["speed_m_per_s"] == pytest.approx(0.8 / study.table["activation_ms"], rel=0.4)
+    assert study.varied["tissue.gap_resistance"] == pytest.approx([0.0015, 0.004])
 
 
 def test_users_text_stays_text(tmp_path, caplog):
