@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..layout import FLAT, Array
+from ..layout import FACES, FLAT, Array
 from .compiling import inlined, kernel
-from .reals import any_of, everywhere, gather, least, load, sqrt, store, where
+from .reals import any_of, everywhere, gather, least, load, prefetch, sqrt, store, where
 from .threads import Team
 
+_LEAD = 3  # due nodes, whose faces are on their way from memory
 _TINY = 1e-300
 _BLOCK = 64  # consecutive nodes, which a round passes over at once if none is due
 
@@ -199,6 +200,34 @@ def _arrival(node: int, stars: Any, passed: Array, is_factored: bool) -> float:
     return least(best)
 
 
+@inlined
+def _next_due(node: int, due: Array, due_of_blocks: Array, horizon: float) -> int:
+    """The first from this one on, or the number of nodes."""
+    while node < len(due):
+        if due_of_blocks[node // _BLOCK] > horizon and node % _BLOCK == 0:
+            node += _BLOCK
+        elif due[node] <= horizon:
+            return node
+        else:
+            node += 1
+    return len(due)
+
+
+@inlined
+def _prefetch_star(node: int, stars: Any, is_factored: bool) -> None:
+    """A large mesh's front does not fit into the caches. Two rows make a line."""
+    starts, corners, _, gram, bends, _, neighbour_starts, neighbours = stars
+    prefetch(neighbours, neighbour_starts[node] // FACES)
+    prefetch(neighbours, neighbour_starts[node + 1] // FACES)
+    first, last = starts[node], starts[node + 1]
+    for row in range(3 * first, 3 * last + 1, 2):
+        prefetch(corners, row)
+    for row in range(6 * first, 6 * last + 1, 2):
+        prefetch(gram, row)
+    for row in range(4 * first, (4 * last + 1) * is_factored, 2):
+        prefetch(bends, row)
+
+
 @kernel
 def _march(
     stars: Any, front: Any, due_of_blocks: Array, is_factored: bool, stride: float, tolerance: float, until: float
@@ -214,12 +243,19 @@ def _march(
         if not first < until:
             return first
         horizon = first + stride
+        ahead = lead = 0
         for block in range(len(due_of_blocks)):
             if due_of_blocks[block] > horizon:
                 continue
             due_of_blocks[block] = inf
             for node in range(_BLOCK * block, min(_BLOCK * (block + 1), len(due))):
                 if due[node] <= horizon:
+                    lead = max(lead - 1, 0) if ahead > node else 0
+                    while lead < _LEAD and ahead < len(due):
+                        ahead = _next_due(max(ahead, node) + 1, due, due_of_blocks, horizon)
+                        lead += 1
+                        if ahead < len(due):
+                            _prefetch_star(ahead, stars, is_factored)
                     time = min(times[node], _arrival(node, stars, passed, is_factored))
                     times[node] = time
                     is_news = time < passed[node] - tolerance

@@ -10,6 +10,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from ..layout import FACES
+from .simd import emit_prefetch
 
 _I32 = ir.IntType(32)
 _REALS = ir.VectorType(ir.DoubleType(), FACES)
@@ -143,3 +144,14 @@ def gather(typing_context: Any, array: Any, index: Any, row: Any, width: Any, co
         return result
 
     return REALS(array, index, types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def prefetch(typing_context: Any, array: Any, row: Any) -> Any:
+    """Ask for the cache line of that row, as `load` counts them."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        rows = builder.bitcast(_data(context, builder, array, arguments[0]), ir.VectorType(_I32, FACES).as_pointer())
+        emit_prefetch(builder, builder.bitcast(builder.gep(rows, [arguments[1]]), cgutils.voidptr_t))
+
+    return types.void(array, types.intp), generate

@@ -84,7 +84,7 @@ def test_without_frames_there_are_no_phases(simulate):
 
 def test_the_report_shows_the_re_entry(spiral):
     page = write_report(spiral.folder).read_text()
-    assert page.index("Physiology") < page.index("singularities&#x27; paths") < page.index("The run")
+    assert page.index("Physiology") < page.index("and the singularities") < page.index("The run")
     with pytest.raises(InputError, match="no beat 2"):
         write_report(spiral.folder, [2])
 
