@@ -147,6 +147,8 @@ def _read(path: Path) -> Variants:
     rows = []
     for number, cells in lines:
         place = f"{path}, line {number}"
+        if cells[0].lower().rstrip(":") in ("total", "sum"):
+            raise InputError(f"{place} seems to hold totals, which are no variant: delete it, or rename it")
         if stray := [cell for k, cell in enumerate(cells) if cell and (k >= len(names) or not names[k])]:
             raise InputError(f"{place}: {stray[0]!r} has no heading. Quote a list, or a number with a decimal comma")
         rows.append(

@@ -34,7 +34,7 @@ class Study:
             self.columns: list[str] = index["columns"]
             self.rows: list[Row] = [dict.fromkeys(self.columns) | row for row in index["rows"]]
             self.varied = {key: np.array(numbers, float) for key, numbers in index["varied"].items()}
-        except (OSError, ValueError, KeyError, TypeError) as error:
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{folder} holds no readable {INDEX}: is it the folder of a sweep or a protocol?"
             ) from error

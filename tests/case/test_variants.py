@@ -57,6 +57,7 @@ def test_a_lone_column_has_decimal_commas(tmp_path):
         ("time.end,tisue.sigma_i\n1,2\n", "'tisue.sigma_i' is no key.*'tissue'"),
         ("time.end,time.end\n1,2\n", "comes twice"),
         ("time.end\n", "no variants"),
+        ("name,time.end\na,1\nTotal,1\n", "line 3 seems to hold totals"),
         ("tissue.scale.G_Kr\n+20%\n", "a change or a share"),
         ("id,time.end\na,#N/A\n", "line 2: '#N/A' is no value"),
         ("time.end,time.step\n1,0,5\n", "line 2: '5' has no heading"),
