@@ -211,9 +211,9 @@ class Tissue(Muscle):
         space = self.outside.space
         return space, np.zeros(space.size) if self.ue is None else self.executor.to_host(self.ue)
 
-    def potentials_with(self, v: Array) -> np.ndarray:
+    def potentials_after(self, potentials: np.ndarray, jump: Array) -> np.ndarray:
         """u_e follows in the next step."""
-        return self.potentials()[1].copy()
+        return potentials.copy()
 
     def leads(self, points: list[list[float]]) -> Leads:
         space = self.sites.space

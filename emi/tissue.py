@@ -165,9 +165,9 @@ class CellTissue:
     def potentials(self) -> tuple[Space, np.ndarray]:
         return self.layout.space, self.interface.expanded()
 
-    def potentials_with(self, v: Array) -> np.ndarray:
+    def potentials_after(self, potentials: np.ndarray, jump: Array) -> np.ndarray:
         """The jump is in u_i alone."""
-        return self.interface.expanded() + self._lifted(self.executor.to_host(v - self.membrane.v))
+        return potentials + self._lifted(self.executor.to_host(jump))
 
     def leads(self, points: list[list[float]]) -> Leads:
         """An electrode reads u_e at the nearest node."""

@@ -196,8 +196,8 @@ class Model(Body, Protocol):
     def potentials(self) -> tuple[Space, np.ndarray]:
         """What a checkpoint needs beside the membrane, on a space whose ids do not depend on the partition."""
 
-    def potentials_with(self, v: Array) -> np.ndarray:
-        """The `potentials` once the membrane's v has jumped to these values (sites,)."""
+    def potentials_after(self, potentials: np.ndarray, jump: Array) -> np.ndarray:
+        """What such `potentials` become when the membrane's v jumps by this (sites,)."""
 
 
 def site_values(model: Body) -> SiteValues:

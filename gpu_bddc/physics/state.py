@@ -131,7 +131,8 @@ class State:
         self._stepper.allowed = 1
         self.writes += 1
 
-        potentials = self._model.potentials_with(values if variable.potential else self._membrane.v)
+        jump = (values if variable.potential else self._membrane.v) - self._membrane.v
+        potentials = self._model.potentials_after(self._model.potentials()[1], jump)
         if variable.potential:
             self._model.executor.copy(values, self._membrane.v)
         for number, whole in enumerate(variable.of_cells):

@@ -253,9 +253,7 @@ class Simulation:
 
     def _unspoilt_potentials(self) -> np.ndarray:
         """Those of the set-up. In EMI, v is a difference of them, and so they follow another case's v."""
-        model = self.model
-        v = model.membrane.v
-        return self._first_potentials + (model.potentials_with(2 * v - self._first_v) - model.potentials_with(v))
+        return self.model.potentials_after(self._first_potentials, self.model.membrane.v - self._first_v)
 
     def become(self, case: Case, start: Callable[[], Start] | None = None) -> None:
         """Start afresh as another case of the model's family, which has the set-up's own changes to its keys."""

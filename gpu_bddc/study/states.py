@@ -175,8 +175,7 @@ class StartingState:
         if not model.comm.any(self._jump.any()):
             return stored
         # In EMI, v is a difference of the potentials, which must jump with it.
-        v = model.membrane.v
-        return stored + (model.potentials_with(v + model.executor.array(self._jump)) - model.potentials_with(v))
+        return model.potentials_after(stored, model.executor.array(self._jump))
 
 
 def _without_folders(value: Any) -> Any:
