@@ -12,6 +12,7 @@ from gpu_bddc.ionic.population import Population
 from gpu_bddc.ionic.single_cell import Pulse
 from gpu_bddc.linalg import CpuExecutor
 from gpu_bddc.linalg.indexing import scramble
+from gpu_bddc.mesh.spreading import bounds_of
 
 log = logging.getLogger("gpu_bddc")
 
@@ -59,12 +60,12 @@ class LoneCells:
         heights = self._beats[1]
         for identity in sorted(set(typical.values())):
             theirs = heights[np.isin(self._material, [number for number, each in typical.items() if each == identity])]
-            minus_least, most = self._comm.max_array(np.array([(-theirs).max(initial=-inf), theirs.max(initial=-inf)]))
-            if most + minus_least > _UNLIKE * abs(most):
+            least, most = bounds_of(theirs, self._comm)
+            if most - least > _UNLIKE * abs(most):
                 log.warning(
                     "the speeds are those of a region's median cell, but the upstrokes within one differ by %.0f%%: "
                     "give the slower tissue a [[region]] of its own",
-                    100 * (most + minus_least) / most,
+                    100 * (most - least) / most,
                 )
                 return
 
@@ -80,8 +81,8 @@ class LoneCells:
             keys = self._material[sites].astype(np.uint64)
             levels = max(round(_SAMPLED ** (1 / max(len(varying), 1))), _FEWEST_LEVELS)
             for values in map(rows.__getitem__, varying):
-                minus_low, high = comm.max_array(np.array([(-values).max(initial=-inf), values.max(initial=-inf)]))
-                level = np.rint((values + minus_low) * ((levels - 1) / ((high + minus_low) or 1.0)))
+                low, high = bounds_of(values, comm)
+                level = np.rint((values - low) * ((levels - 1) / ((high - low) or 1.0)))
                 keys = scramble(keys) + level.astype(np.uint64)
             classes = comm.union(keys)
             of_cell, owned = np.searchsorted(classes, keys), membrane.space.owned[sites]

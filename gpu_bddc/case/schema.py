@@ -54,17 +54,18 @@ from .units import (
 
 Counts = Annotated[list[Count], Field(min_length=1, max_length=3), BeforeValidator(listed)]
 Sizes = Annotated[list[Size], Field(min_length=1, max_length=3), BeforeValidator(listed)]
+_THE_LAST_FOR_THE_REST = AfterValidator(lambda values: [*values, values[-1], values[-1]][:3])
 Sigma = Annotated[
     list[Conductivity],
     Field(min_length=1, max_length=3),
     BeforeValidator(listed),
-    AfterValidator(lambda sigma: [*sigma, sigma[-1], sigma[-1]][:3]),
+    _THE_LAST_FOR_THE_REST,
 ]
 Speeds = Annotated[
     list[Speed],
     Field(min_length=1, max_length=3),
     BeforeValidator(listed),
-    AfterValidator(lambda speeds: [*speeds, speeds[-1], speeds[-1]][:3]),
+    _THE_LAST_FOR_THE_REST,
 ]
 
 

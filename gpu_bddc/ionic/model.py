@@ -35,6 +35,11 @@ def factor_on(parameter: str) -> str:
     return f"factor on {parameter}"
 
 
+def plain_name(name: str) -> str:
+    """Without its component, underscores and capitals, in which authors differ."""
+    return name.rpartition(".")[2].replace("_", "").lower()
+
+
 def matches(name: str, names: Sequence[str]) -> list[str]:
     """Those of the whole `names` that this one fits best: as it is, as their last part, or so in any case."""
     exact = [known for known in names if known == name]

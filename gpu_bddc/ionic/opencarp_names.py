@@ -8,7 +8,7 @@ from math import isfinite
 
 from ..errors import InputError
 from .files import BUILT_IN
-from .model import CellModel
+from .model import CellModel, plain_name
 
 _TEN_TUSSCHER = "ten-tusscher-2006"
 
@@ -69,15 +69,12 @@ def built_in_for(name: str) -> str | None:
 def find_name(name: str, among: Sequence[str]) -> str | None:
     """The one of our whole names that one of openCARP's means, or one of our own."""
 
-    def plain(text: str) -> str:
-        return text.rpartition(".")[2].replace("_", "").lower()
-
-    if plain(name) not in map(plain, among):
+    if plain_name(name) not in map(plain_name, among):
         name = name.removesuffix("_b")  # as a base value is called
     for exact in (name, _OTHER_NAMES.get(name)):
         if exact in among:
             return exact
-    alike = [ours for ours in among if plain(ours) == plain(name)]
+    alike = [ours for ours in among if plain_name(ours) == plain_name(name)]
     return alike[0] if len(alike) == 1 else None
 
 

@@ -90,7 +90,7 @@ def bounding_box(mesh: Mesh, comm: Communicator) -> tuple[np.ndarray, np.ndarray
 
 
 def bounds_of(points: np.ndarray, comm: Communicator) -> tuple[np.ndarray, np.ndarray]:
-    """The same of all ranks' points (n, 3)."""
+    """The same of all ranks' points (n, 3), or values (n,)."""
     minus_low, high = comm.max_array(
         np.array([-points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
     )

@@ -9,16 +9,12 @@ import numpy as np
 
 from ..case.drug import Drug
 from ..errors import InputError
-from ..ionic.model import CellModel, factor_on, matches
+from ..ionic.model import CellModel, factor_on, matches, plain_name
 
 log = logging.getLogger("gpu_bddc")
 
 _OTHER_NAMES = {"herg": "kr", "ncx": "naca"}
 _OTHER_CONDUCTANCES = {"cal": ["pcal", "pca", "gsi"], "naca": ["knaca", "gncx"], "kur": ["factorkur"]}
-
-
-def _plain(name: str) -> str:
-    return name.rpartition(".")[2].replace("_", "").lower()
 
 
 def _acts(model: CellModel, name: str) -> bool:
@@ -36,7 +32,7 @@ def _is_in(model: CellModel, constant: str, currents: list[str]) -> bool:
 def _candidates(model: CellModel) -> list[str]:
     """By their names: currents, fluxes, conductances and permeabilities."""
     settable = (each for each in model.variables if each not in (model.voltage, *model.states))
-    return [each for each in settable if _plain(each).startswith(tuple("ijgp"))]
+    return [each for each in settable if plain_name(each).startswith(tuple("ijgp"))]
 
 
 @cache
@@ -45,15 +41,15 @@ def target_of(model: CellModel, current: str) -> str | None:
     if "." in current:
         tiers = [matches(current, model.variables)]
     else:
-        name = _plain(current)
+        name = plain_name(current)
         ion = _OTHER_NAMES.get(name.removeprefix("i"), name.removeprefix("i"))
         conductances = [f"g{ion}", f"i{ion}max", *_OTHER_CONDUCTANCES.get(ion, [])]
-        currents = [each for each in _candidates(model) if _plain(each) == f"i{ion}"]
+        currents = [each for each in _candidates(model) if plain_name(each) == f"i{ion}"]
         tiers = [
-            [each for each in model.parameters if _plain(each) == wanted and _is_in(model, each, currents)]
+            [each for each in model.parameters if plain_name(each) == wanted and _is_in(model, each, currents)]
             for wanted in conductances
         ]
-        tiers += [currents, [each for each in _candidates(model) if _plain(each) == name]]
+        tiers += [currents, [each for each in _candidates(model) if plain_name(each) == name]]
     for tier in tiers:
         acting = [each for each in tier if each not in (model.voltage, *model.states) and _acts(model, each)]
         if len(acting) > 1:

@@ -15,8 +15,8 @@ from ..linalg.slices import Slices
 from ..mesh.formats import carp
 from .model import Body, site_values
 
-_STEADY = 10  # ms; a shorter pulse holds no two action potentials
-_MOST_STEADY = 4  # currents to try
+STEADY = 10  # ms; a shorter pulse holds no two action potentials
+_MOSTSTEADY = 4  # currents to try
 
 
 class Strength(NamedTuple):
@@ -62,12 +62,12 @@ def steady_currents(model: Body) -> list[Pulse]:
     found = set()
     for number, stimulus in enumerate(model.case.stimulus):
         duration = min(stimulus.duration, model.case.time.end)
-        if stimulus.kind == "transmembrane" and stimulus.is_current and duration > _STEADY:
+        if stimulus.kind == "transmembrane" and stimulus.is_current and duration > STEADY:
             indices, values = strength_of(model, number)
             currents = values / model.capacitance[indices]
             up, down = model.comm.max_array(np.array([currents.max(initial=0), -currents.min(initial=0)]))
             found.add((float(f"{up if up >= down else -down:.6g}"), duration))  # without the partition's round-off
-    every = max(round_up_divide(len(found), _MOST_STEADY), 1)
+    every = max(round_up_divide(len(found), _MOSTSTEADY), 1)
     return [Pulse(0, duration, amplitude) for amplitude, duration in sorted(found)[::-every] if amplitude]
 
 

@@ -83,7 +83,8 @@ def _beats(results: Results, painter: Painter, wanted: list[int] | None) -> Iter
         numbers = wanted or np.unique(np.linspace(1, len(beats), _MOST_BEATS).round().astype(int)).tolist()
         cuts = CutPainter(results)
         panels = {f"{number} of {len(beats)}": _maps(beats[number - 1], painter, cuts) for number in numbers}
-        shown = [k for k, number in enumerate(numbers) if beats[number - 1] is last_beat(results)]
+        last = last_beat(results)
+        shown = [k for k, number in enumerate(numbers) if beats[number - 1] is last]
         yield choice("Beat", panels, *shown[:1])
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..ionic.model import plain_name
 from ..linalg.indexing import scramble
 from .parts import Observer
 from .simulation import Simulation
@@ -19,10 +20,7 @@ class CalciumWatch(Observer):
         model, case = simulation.model, simulation.case
         space = model.sites.space
         self._names = [
-            next(
-                (name for name in cells.model.variables if name.rpartition(".")[2].replace("_", "").lower() == "cai"),
-                None,
-            )
+            next((name for name in cells.model.variables if plain_name(name) == "cai"), None)
             for cells in model.membrane.populations
         ]
         is_chosen = space.owned & (scramble(space.ids) / 2.0**64 * space.global_size < _SAMPLED)

@@ -3,7 +3,6 @@
 Each trial is a run of its own, which starts from a state that the trial with one pulse less has saved.
 """
 
-import json
 import logging
 import re
 from collections.abc import Iterator
@@ -20,14 +19,13 @@ from ..linalg import Communicator, Executor
 from ..linalg.executor import choose_executor
 from ..physics.strengths import strength_of
 from ..results.reader import Results
-from ..results.storage import write_text
-from ..results.study import RUNS, Row, Study, is_study, write_study
+from ..results.study import RUNS, Row, Study, is_study, require_free, write_study
 from ..simulation.crossings import Crossings
 from ..simulation.node_order import NodeOrder
 from . import verdicts
 from .relatives import identity_key
 from .runner import Runner, kept_warnings
-from .study_folder import BRANCH, RECORD, claimed, discard_runs, read_record
+from .study_folder import BRANCH, claimed, discard_runs, read_record, write_record
 from .verdicts import NO_CAPTURE, NO_REENTRY, REENTRY, UNDECIDED
 
 log = logging.getLogger("gpu_bddc")
@@ -167,7 +165,7 @@ class Programme:
                     **self._judged(results, pulses, parent, first, is_outside),
                     "warnings": "; ".join(warnings),
                 }
-                write_text(folder / RECORD, json.dumps({"case": self._identity, "row": row}))
+                write_record(folder, self._identity, row)
         return _Trial(pulses, folder, comm.broadcast(row))
 
     def _saved_at(self, pulses: list[float]) -> float:
@@ -226,8 +224,10 @@ def run_protocol(
     threads: int | None,
     comm: Communicator,
 ) -> Study:
-    with claimed(folder, "protocol", comm):
+    with claimed(folder, comm):
         with comm.together():
+            if comm.is_root:
+                require_free(folder, "protocol")
             if comm.is_root and is_study(folder) and not (resume or overwrite):
                 raise InputError(
                     f"{folder} holds earlier results: choose another --out, or add --resume or --overwrite"

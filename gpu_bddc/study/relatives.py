@@ -5,10 +5,10 @@ import json
 from typing import Any
 
 from ..case.schema import Case, Material
+from ..case.stimulus import STRENGTHS
+from ..physics.strengths import STEADY
 
-_STEADY = 10  # ms: the set-up's trials have seen a longer pulse
 _OF_A_PULSE = ("start", "count", "period", "duration", "shape", "box", "sphere", "cylinder")
-_STRENGTHS = ("current", "membrane_current", "total_current")
 _OF_NODE_SETS = ("nodes", "elements", "vertices", "surfaces", "vertex_values")
 
 
@@ -22,13 +22,13 @@ def identity_key(case: Case) -> str:
 
 
 def family_key(case: Case) -> str:
-    """They take turns in one set-up. What may differ is blanked out."""
+    """They take turns in one set-up. What may differ is blanked out; its trials have seen the STEADY pulses."""
     tables = case.model_dump(mode="json")
     materials = [tables["tissue"], *tables["region"]]
     tables["time"]["end"] = tables["stop"] = None
     for stimulus in tables["stimulus"]:
-        if stimulus["kind"] == "transmembrane" and stimulus["clamp"] is None and stimulus["duration"] <= _STEADY:
-            stimulus |= dict.fromkeys(_OF_A_PULSE + _STRENGTHS)
+        if stimulus["kind"] == "transmembrane" and stimulus["clamp"] is None and stimulus["duration"] <= STEADY:
+            stimulus |= dict.fromkeys(_OF_A_PULSE + STRENGTHS)
     if case.has_eikonal_fronts:
         tables["eikonal"] = None
         if tables["purkinje"]:

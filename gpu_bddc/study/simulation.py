@@ -27,6 +27,7 @@ from .run_folder import RunFolder
 from .signals import CheckpointOnSignals, Signals
 from .startup import CaseLike, loaded, one_blas_thread, problem_of
 from .states import StartingState
+from .study_folder import claimed
 
 log = logging.getLogger("gpu_bddc")
 
@@ -200,16 +201,9 @@ def _run_eikonal(
 ) -> Results:
     """It has no checkpoints, so a resumption starts again."""
     began = time.perf_counter()
-    claim = None
-    try:
-        with comm.together():
-            claim = Claim(folder) if comm.is_root else None
+    with claimed(folder, comm), one_blas_thread():
         _is_to_be_resumed(folder, case, resume, overwrite, comm)
-        with one_blas_thread():
-            return write_solution(Eikonal(case, executor=executor, threads=threads, comm=comm), folder, began)
-    finally:
-        if claim:
-            claim.release()
+        return write_solution(Eikonal(case, executor=executor, threads=threads, comm=comm), folder, began)
 
 
 def run(

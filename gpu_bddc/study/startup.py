@@ -29,13 +29,17 @@ log = logging.getLogger("gpu_bddc")
 CaseLike = Case | str | Path | Mapping[str, Any]
 
 
+def require_a_case(case: Any) -> None:
+    if not isinstance(case, Case | str | PathLike | Mapping):
+        raise InputError(f"a case is a path, a dict of tables or what load_case gives, not {case!r:.60}")
+
+
 def loaded(case: CaseLike, comm: Communicator, mesh: Mesh | None = None) -> Case:
     """Collective."""
     if not isinstance(comm, Communicator):
         raise InputError("`comm` must be a gpu_bddc.linalg.Communicator; Communicator(comm) wraps one of mpi4py's")
     with comm.together():
-        if not isinstance(case, Case | str | PathLike | Mapping):
-            raise InputError(f"a case is a path, a dict of tables or what load_case gives, not {case!r:.60}")
+        require_a_case(case)
         if not isinstance(mesh, Mesh | None):
             raise InputError(f"`mesh` must be a gpu_bddc.Mesh, not {mesh!r:.60}")
         case = case if isinstance(case, Case) else load_case(case)

@@ -9,7 +9,8 @@ from ..errors import InputError
 from ..linalg import Communicator
 from ..results.claim import Claim
 from ..results.folder import clear_folder
-from ..results.study import INDEX, RUNS, TABLE, Row, is_study, require_free
+from ..results.storage import write_text
+from ..results.study import INDEX, RUNS, TABLE, Row, is_study
 
 RECORD = "record.json"
 """It is written last, with the case's identity and the run's row."""
@@ -19,18 +20,20 @@ BRANCH = "branch.h5"
 
 
 @contextmanager
-def claimed(folder: Path, kind: str, comm: Communicator) -> Iterator[None]:
+def claimed(folder: Path, comm: Communicator) -> Iterator[None]:
     """Collective."""
     claim = None
     try:
         with comm.together():
-            if comm.is_root:
-                claim = Claim(folder)
-                require_free(folder, kind)
+            claim = Claim(folder) if comm.is_root else None
         yield
     finally:
         if claim:
             claim.release()
+
+
+def write_record(folder: Path, identity: str, row: Row) -> None:
+    write_text(folder / RECORD, json.dumps({"case": identity, "row": row}))
 
 
 def stored_record(folder: Path) -> dict | None:

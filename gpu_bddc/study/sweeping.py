@@ -1,11 +1,9 @@
 """A sweep: the variants of a case, of which teams of ranks each take a share."""
 
-import json
 import logging
 import time
 from collections.abc import Iterable, Mapping
 from math import isfinite
-from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,13 +16,13 @@ from ..errors import InputError, NumericalError
 from ..linalg import Communicator, Executor, world
 from ..linalg.executor import choose_executor
 from ..results.biomarkers import NAMES, biomarkers
-from ..results.storage import write_text, writing
-from ..results.study import RUNS, Row, Study, is_number, is_study, write_study
+from ..results.storage import writing
+from ..results.study import RUNS, Row, Study, is_number, is_study, require_free, write_study
 from .protocol import Programme, as_one_run
 from .relatives import family_key, identity_key, lender_key
 from .runner import Runner, kept_warnings
-from .startup import CaseLike, loaded
-from .study_folder import RECORD, claimed, discard_runs, read_record, stored_record
+from .startup import CaseLike, loaded, require_a_case
+from .study_folder import claimed, discard_runs, read_record, stored_record, write_record
 from .verdicts import REENTRY
 
 log = logging.getLogger("gpu_bddc")
@@ -36,10 +34,7 @@ _BETWEEN_TABLES = 20  # times what it took to write summary.csv, before that is 
 class _Variant(NamedTuple):
     number: int
     case: Case
-
-    @property
-    def one_run(self) -> Case:
-        return as_one_run(self.case)
+    one_run: Case
 
 
 def sweep(
@@ -60,8 +55,7 @@ def sweep(
     with comm.together():
         if not (isinstance(ranks_per_variant, int) and ranks_per_variant > 0 and comm.size % ranks_per_variant == 0):
             raise InputError(f"the ranks for a variant must divide the {comm.size} that there are")
-        if not isinstance(case, Case | str | PathLike | Mapping):
-            raise InputError(f"a case is a path, a dict of tables or what load_case gives, not {case!r:.60}")
+        require_a_case(case)
         table = variants_of(variants)
     cases = _cases(case, list(overrides) if not isinstance(overrides, Mapping) else overrides, table, mesh, comm)
     if isinstance(executor, str):
@@ -69,7 +63,10 @@ def sweep(
         executor = choose_executor(executor, comm, threads, sound.solver.gpu_aware_mpi)
 
     folder = Path(out)
-    with claimed(folder, "sweep", comm):
+    with claimed(folder, comm):
+        with comm.together():
+            if comm.is_root:
+                require_free(folder, "sweep")
         if overwrite and comm.broadcast(is_study(folder)):
             _require_a_set_up(cases, executor, comm)
         _Sweep(table, cases, folder, comm, overwrite).run(ranks_per_variant, executor)
@@ -120,8 +117,8 @@ def _cases(
                 if own.model == "laplace":
                     raise InputError("model 'laplace' has no beats to compare in a sweep")
                 as_one_run(own)
-            trains = [*own.stimulus, *[own.purkinje] * bool(own.purkinje)]
-            if sum(len(each.start) * each.count for each in filter(None, trains)) > 1:  # for the last beat's biomarkers
+            trains = [each for each in (*own.stimulus, own.purkinje) if each is not None]
+            if sum(len(each.start) * each.count for each in trains) > 1:  # for the last beat's biomarkers
                 own.output = own.output.model_copy(update={"beats": True})
             cases.append(loaded(own, comm, mesh))
         except InputError as error:
@@ -155,7 +152,11 @@ class _Sweep:
                         self._found[number] = row
                 self._write()
         done = comm.broadcast(set(self._found))
-        self._left = [_Variant(k, case) for k, case in enumerate(cases) if isinstance(case, Case) and k not in done]
+        self._left = [
+            _Variant(k, case, as_one_run(case))
+            for k, case in enumerate(cases)
+            if isinstance(case, Case) and k not in done
+        ]
 
     def _folder_of(self, number: int) -> Path:
         return self._folder / RUNS["sweep"] / f"{number:04d}"
@@ -260,7 +261,7 @@ class _Sweep:
             row["message"] = "; ".join(filter(None, [row.get("message"), *warnings]))
             with writing(folder):
                 folder.mkdir(parents=True, exist_ok=True)
-            write_text(folder / RECORD, json.dumps({"case": identity_key(variant.case), "row": row}))
+            write_record(folder, identity_key(variant.case), row)
 
             for warning in (each for each in warnings if each not in self._warned):
                 log.warning("variant %d: %s", variant.number, warning)
